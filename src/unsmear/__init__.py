@@ -1,0 +1,10 @@
+"""Correct a measured spectrum for the detector's smearing.
+
+    files --read--> Pairs --fill--> Tally --estimate--> Response --unfold--> Result --> save, plot
+
+The public names are listed in ``__init__.pyi``, and each is imported on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,22 @@
+"""Array types, and the few array operations that every stage needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
+    """The quotient, with 0 wherever the denominator is 0."""
+    result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
+    np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))
+    return result
+
+
+def sum_by(index: Ints, weights: Floats, size: int) -> Floats:
+    """The sum of the weights for each index from 0 to ``size - 1``."""
+    return np.bincount(index, weights, minlength=size).astype(float, copy=False)

@@ -1,0 +1,1 @@
+"""From ROOT files and coffea events to `Pairs`."""

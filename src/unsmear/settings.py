@@ -1,0 +1,98 @@
+"""Settings objects (selections, estimators, methods) to and from names and plain data."""
+
+import dataclasses
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unsmear.errors import InputError, suggest
+
+T = TypeVar("T")
+
+
+def choose(name: object, known: Iterable[str], what: str) -> str:
+    """The known name that ``name`` spells, whatever its letter case and punctuation."""
+    by_letters = {_letters(choice): choice for choice in known}
+    if isinstance(name, str) and _letters(name) in by_letters:
+        return by_letters[_letters(name)]
+    raise InputError(f"unknown {what} {name!r}; {suggest(str(name), by_letters.values())}")
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def respell(options: Mapping[str, Any], known: Iterable[str], what: str) -> dict[str, Any]:
+    """The options under their known spellings; an unknown or repeated key is refused."""
+    known = list(known)
+    result: dict[str, Any] = {}
+    for key, value in options.items():
+        name = choose(key, known, what)
+        if name in result:
+            raise InputError(f"{what} {name!r} is given twice")
+        result[name] = value
+    return result
+
+
+def build(kind: type[T], options: Mapping[str, Any], what: str) -> T:
+    """A settings dataclass from plain options."""
+    known = [field.name for field in dataclasses.fields(kind) if field.init]  # type: ignore[arg-type]
+    if options and not known:
+        raise InputError(f"{what} takes no settings, but got {', '.join(options)}")
+    return kind(**respell(options, known, f"{what} setting"))
+
+
+def resolve(choice: object, registry: Mapping[str, type[T]], what: str) -> T:
+    """A settings object from itself, its class, its name, or what `describe` made of it."""
+    if isinstance(choice, type) and choice in registry.values():
+        return choice()  # type: ignore[no-any-return]
+    if isinstance(choice, tuple(registry.values())):
+        return choice
+    options = dict(choice) if isinstance(choice, Mapping) else {"name": choice}
+    name = choose(options.pop("name", None), registry, what)
+    return build(registry[name], options, name)
+
+
+def describe(value: Any) -> Any:
+    """Settings as plain data for JSON. A function is recorded by its name alone."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return describe({"name": getattr(value, "name", type(value).__name__), **fields})
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return describe(value.tolist())
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return {"name": "function", "called": getattr(value, "__qualname__", type(value).__name__)}
+
+
+def require_number(value: object, what: str, *, zero: bool = False) -> float:
+    """A finite number above zero, or equal to it where ``zero`` allows."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (zero and number == 0)):
+            return number
+    raise InputError(f"{what} must be a {'non-negative' if zero else 'positive'} number, not {value!r}")
+
+
+def require_count(value: object, what: str, low: int, high: int) -> int:
+    """A whole number within limits."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}")
+
+
+def require_flag(value: object, what: str) -> bool:
+    """True or false; the text "false" would otherwise count as true."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{what} must be true or false, not {value!r}")

@@ -1,0 +1,1 @@
+"""From data and a `Response` to a `Result`."""
