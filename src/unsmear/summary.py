@@ -1,0 +1,71 @@
+"""One description of an object, shown as text in a terminal and as a table in a notebook."""
+
+import html
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, named facts, and a table."""
+
+    title: str
+    facts: Mapping[str, str] = field(default_factory=dict)
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+
+    def __rich__(self) -> "RenderableType":
+        from rich import box
+        from rich.console import Group
+        from rich.table import Table
+        from rich.text import Text
+
+        # Text keeps brackets in a label from being read as markup.
+        facts = Table.grid(padding=(0, 2))
+        facts.add_column()
+        facts.add_column(overflow="fold")
+        for fact in self.facts.items():
+            facts.add_row(*map(Text, fact))
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for index, name in enumerate(self.header):
+            table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        return Group(Text(self.title, "bold"), *(part for part in (facts, table) if part.row_count))
+
+    def text(self) -> str:
+        from rich.console import Console
+
+        page = io.StringIO()
+        Console(file=page, width=110, color_system=None, force_jupyter=False).print(self)
+        return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str = "td") -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        facts = "".join(map(row, self.facts.items()))
+        table = row(self.header, "th") + "".join(map(row, self.rows)) if self.rows else ""
+        tables = "".join(f"<table>{part}</table>" for part in (facts, table) if part)
+        return f"<b>{html.escape(self.title)}</b>{tables}"
+
+
+class Summarised:
+    """Prints as its summary."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def __rich__(self) -> Summary:
+        return self._summary()

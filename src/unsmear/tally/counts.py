@@ -1,0 +1,48 @@
+"""A simulation in the analysis bins: all that the histogram estimator sees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unsmear.arrays import Floats, ratio
+from unsmear.tally.binning import Binning
+from unsmear.tally.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Three sets of events that share none, so their fluctuations are independent."""
+
+    truth_bins: Binning
+    measured_bins: Binning
+    migration: Sums
+    """Inside the range at both levels, as [measured, truth]."""
+    lost: Sums
+    """Truth inside; measured absent or outside."""
+    fakes: Sums
+    """Measured inside; truth absent or outside."""
+
+    @property
+    def truth(self) -> Sums:
+        return self.migration.total(0).plus(self.lost)
+
+    @property
+    def measured(self) -> Sums:
+        return self.migration.total(1).plus(self.fakes)
+
+    @property
+    def matrix(self) -> Floats:
+        """The fraction of each truth bin in each measured bin; 0 where the truth is not positive."""
+        return ratio(self.migration.values, np.maximum(self.truth.values, 0))
+
+    def outcomes(self) -> Sums:
+        """The migration with the lost events as a last row, so that a column holds its whole truth bin."""
+        return Sums(*(np.vstack(pair) for pair in zip(self.migration, self.lost, strict=True)))
+
+    def resampled(self, rng: np.random.Generator) -> "Counts":
+        parts = [part.resampled(rng) for part in (self.migration, self.lost, self.fakes)]
+        return Counts(self.truth_bins, self.measured_bins, *parts)
+
+    def split(self, parts: int, rng: np.random.Generator) -> list["Counts"]:
+        shares = [part.shares(parts, rng) for part in (self.migration, self.lost, self.fakes)]
+        return [Counts(self.truth_bins, self.measured_bins, *share) for share in zip(*shares, strict=True)]
