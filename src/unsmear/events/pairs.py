@@ -64,6 +64,10 @@ class Pairs:
         """``cutflow[level][cut]``: the events that pass this cut and those before it."""
         return self.provenance.cutflow
 
+    def with_provenance(self, provenance: Provenance) -> "Pairs":
+        """The same rows with other bookkeeping."""
+        return _assemble(self._arrays, provenance)
+
     def __len__(self) -> int:
         return len(self.weight)
 

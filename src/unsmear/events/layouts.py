@@ -1,0 +1,77 @@
+"""What Delphes and CMS NanoAOD call their collections and leaves."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from unsmear.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    collections: Mapping[str, str]
+    """The default for each of the selection's collection settings."""
+    leaves: Mapping[str, str]
+    weight: str
+
+    def column(self, collection: str, quantity: str, available: Collection[str]) -> str | None:
+        """The column with this quantity, whether the collection is a record or a prefix."""
+        names = (f"{collection}{separator}{self.leaves[quantity]}" for separator in "._")
+        return next((name for name in names if name in available), None)
+
+    def has(self, collection: str, available: Collection[str]) -> bool:
+        return any(self.column(collection, quantity, available) for quantity in self.leaves)
+
+    def require(self, setting: str, collection: str, quantity: str, available: Collection[str]) -> str:
+        if column := self.column(collection, quantity, available):
+            return column
+        if self.has(collection, available):
+            raise InputError(
+                f"collection {collection!r} has no {self.leaves[quantity]!r}, which the selection needs; "
+                f"keep that branch in the file, or set {setting} to another collection"
+            )
+        endings = tuple(f"{separator}{self.leaves['pt']}" for separator in "._")
+        known = [name[: -len(endings[0])] for name in available if name.endswith(endings)]
+        raise InputError(
+            f"no collection {collection!r}; name one with the selection's {setting} setting: "
+            + suggest(collection, known)
+        )
+
+
+LAYOUTS = (
+    Layout(
+        "Delphes",
+        {"gen_muons": "Particle", "gen_jets": "GenJet", "muons": "Muon", "jets": "Jet"},
+        {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass"}
+        | {"charge": "Charge", "id": "PID", "status": "Status"},
+        weight="Event.Weight",
+    ),
+    Layout(
+        "NanoAOD",
+        {"gen_muons": "GenPart", "gen_jets": "GenJet", "muons": "Muon", "jets": "Jet"},
+        {"pt": "pt", "eta": "eta", "phi": "phi", "mass": "mass"}
+        | {"charge": "charge", "id": "pdgId", "status": "status"},
+        weight="genWeight",
+    ),
+)
+
+
+def recognise(available: Collection[str], other_collections: Iterable[str] = ()) -> Layout:
+    """The first layout in which a usual collection, or one of these others, has a pT.
+
+    coffea adds NanoAOD's leaf names to Delphes collections, so Delphes is tried first.
+    """
+    for layout in LAYOUTS:
+        collections = [*layout.collections.values(), *other_collections]
+        if any(layout.column(collection, "pt", available) for collection in collections):
+            return layout
+    names = list(available)
+    raise InputError(
+        f"the layout is neither Delphes nor NanoAOD (branches: {', '.join(names[:8])}"
+        f"{', ...' if len(names) > 8 else ''}); name the branches with Columns(truth=..., measured=...)"
+    )
+
+
+def generator_weight(available: Collection[str]) -> str | None:
+    """The column with the generator's weight, which collision data lack."""
+    return next((layout.weight for layout in LAYOUTS if layout.weight in available), None)
