@@ -35,6 +35,12 @@ class Counts:
         """The fraction of each truth bin in each measured bin; 0 where the truth is not positive."""
         return ratio(self.migration.values, np.maximum(self.truth.values, 0))
 
+    @property
+    def matrix_variances(self) -> Floats:
+        """Of each fraction, whose numerator is part of its denominator."""
+        own, (truth, whole), matrix = self.migration.variances, self.truth, self.matrix
+        return ratio(own * (1 - matrix) ** 2 + (whole - own) * matrix**2, np.maximum(truth, 0) ** 2)
+
     def outcomes(self) -> Sums:
         """The migration with the lost events as a last row, so that a column holds its whole truth bin."""
         return Sums(*(np.vstack(pair) for pair in zip(self.migration, self.lost, strict=True)))

@@ -1,0 +1,31 @@
+"""The response by counting events in bins."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from unsmear.estimators.base import Estimate, Estimator, Noise
+from unsmear.tally.counts import Counts
+from unsmear.tally.tally import Tally
+
+
+@dataclass(frozen=True)
+class Histogram(Estimator):
+    """The fraction of each truth bin's events in each measured bin: unbiased, but noisy where they are few."""
+
+    name: ClassVar[str] = "histogram"
+
+    def _estimate(self, tally: Tally, dispersion: float = 1.0) -> Estimate:
+        return count(tally._counts())
+
+
+def count(counts: Counts) -> Estimate:
+    matrix, truth = counts.matrix, counts.truth.values
+    unphysical = (matrix < 0).any(0) | (matrix.sum(0) > 1 + 1e-6) | (truth < 0)
+    complaint = (
+        "negative weights leave negative cells, or an efficiency above 1, in truth bins "
+        f"{counts.truth_bins.list_bins(unphysical)}; use wider bins or a smooth estimator"
+    ) if unphysical.any() else None
+    complaints = (complaint,) if complaint else ()
+    return Estimate(matrix, np.maximum(truth, 0), Noise.of_counts(matrix.shape), complaints=complaints)

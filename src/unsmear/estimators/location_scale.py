@@ -1,0 +1,93 @@
+"""The paper's location-scale estimator."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from unsmear.arrays import Floats, sum_by
+from unsmear.errors import InputError
+from unsmear.estimators.base import Estimate, FittedKernel
+from unsmear.estimators.plug_in import PlugIn, Smooth, grid_complaints
+from unsmear.estimators.smoothing.trend import Trend, fit_trend
+from unsmear.settings import require_number
+from unsmear.tally.tally import Tally
+
+_FARTHEST = 50.0  # standard deviations; residuals beyond are put there
+_STEPS = 8  # points of the residuals' density to a bandwidth
+
+
+@dataclass(frozen=True)
+class LocationScale(Smooth):
+    """y = m(x) + s(x) e, with smoothing splines for m and s, and one kernel density for e."""
+
+    name: ClassVar[str] = "location_scale"
+    bandwidth: float | None = None
+    """Of the density of e, in standard deviations; by default from Silverman's rule."""
+    mean_dof: float | None = None
+    """Effective parameters of the spline for m, 2 being a line; by default by marginal likelihood."""
+    variance_dof: float | None = None
+    """Likewise for log s, in which a line is a power law."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bandwidth is not None and not 1e-3 <= require_number(self.bandwidth, "bandwidth") <= 10:
+            raise InputError(f"bandwidth is in standard deviations, from 0.001 to 10, not {self.bandwidth}")
+        for name, dof in (("mean_dof", self.mean_dof), ("variance_dof", self.variance_dof)):
+            if dof is not None and not 2 <= require_number(dof, name) <= 16:
+                raise InputError(f"{name} must be from 2 to 16, not {dof}")
+
+    def _fit(self, plug_in: PlugIn, tally: Tally) -> Estimate:
+        sample = plug_in.sample
+        trend, found = fit_trend(sample, robust=False, dof=(self.mean_dof, self.variance_dof))
+        location, scale = trend(sample.x)
+        row, column, weight = sample.cells(sample.support)
+        residuals = np.clip((sample.y[column] - location[row]) / scale[row], -_FARTHEST, _FARTHEST)
+        bandwidth = self.bandwidth or _silverman(residuals, weight, float(sample.matched.total(0).entries))
+        kernel = _Residuals(trend, *_density(residuals, weight, bandwidth))
+
+        z = (sample.measured_edges - location[sample.inside, None]) / scale[sample.inside, None]
+        below = np.r_[0, np.cumsum(kernel.density[1:] + kernel.density[:-1])]
+        probabilities = np.diff(np.interp(z, kernel.z, below / below[-1]))
+        chosen = {
+            "residual": bandwidth,
+            "mean_dof": found.dof["location"] + found.dof["location bend"],
+            "variance_dof": found.dof["scale"] + found.dof["scale bend"],
+        }
+        unsettled = () if found.converged else ("the location-scale fit did not converge",)
+        return Estimate(
+            plug_in.matrix(probabilities),
+            plug_in.truth,
+            details={"bandwidths": chosen},
+            kernel=kernel,
+            complaints=grid_complaints(sample) + unsettled,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals(FittedKernel):
+    trend: Trend
+    z: Floats
+    density: Floats
+
+    def _density(self, y: Floats, x: float) -> Floats:
+        location, scale = self.trend(np.array([x]))
+        return np.interp((y - location) / scale, self.z, self.density, 0, 0) / scale
+
+
+def _silverman(residuals: Floats, weight: Floats, events: float) -> float:
+    counts, edges = np.histogram(residuals, 1000, (-5, 5), weights=weight)
+    running = weight[residuals < -5].sum() + counts.cumsum()
+    low, high = np.interp(np.array([0.25, 0.75]) * weight.sum(), running, edges[1:])
+    return max(float(1.06 * min(1.0, (high - low) / 1.349) * events**-0.2), 1e-3)
+
+
+def _density(residuals: Floats, weight: Floats, bandwidth: float) -> tuple[Floats, Floats]:
+    """The Gaussian kernel density on a grid, each residual shared between its two nearest points."""
+    step = bandwidth / _STEPS
+    z = np.arange(residuals.min() - 7 * bandwidth, residuals.max() + 7 * bandwidth, step)
+    place = (residuals - z[0]) / step
+    left = place.astype(int)
+    masses = sum_by(left, weight * (left + 1 - place), len(z)) + sum_by(left + 1, weight * (place - left), len(z))
+    return z, gaussian_filter1d(masses, _STEPS, mode="constant", truncate=6) / (weight.sum() * step)

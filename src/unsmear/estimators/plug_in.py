@@ -1,0 +1,128 @@
+"""From a kernel to a matrix: its average over each truth bin, weighted by the true spectrum."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from unsmear.arrays import Floats, ratio
+from unsmear.errors import InputError
+from unsmear.estimators import functions
+from unsmear.estimators.base import Estimate, Estimator, Noise
+from unsmear.estimators.sample import Sample, non_negative
+from unsmear.estimators.smoothing.curves import fit_efficiency, fit_spectrum
+from unsmear.settings import choose
+from unsmear.tally.tally import Tally
+
+_TRUSTED = 100.0  # events in a cell at which its own count weighs as much as the fitted spectrum
+_FEWEST_EXPECTED = 0.05  # events that an empty truth bin must be expected to hold, to get a column
+
+
+class PlugIn:
+    """The true spectrum and the efficiency in each truth cell, and the sums over cells that they weight."""
+
+    def __init__(self, sample: Sample, spectrum: str | functions.Function) -> None:
+        self.sample = sample
+        self._efficiency = fit_efficiency(sample)
+        fitted = fit_spectrum(sample)
+        weight = sample.event_weight(sample.total)
+        counted = self._by_bin(sample.total.values).sum(1)
+        expected = self._by_bin(fitted.values).sum(1)
+        plausible = self._by_bin(fitted.values / weight).sum(1) * sample.dispersion > _FEWEST_EXPECTED
+        empty = counted <= 1e-9 * np.sqrt(self._by_bin(sample.total.variances).sum(1))
+        self.truth: Floats = np.where(empty, expected * plausible, counted)
+
+        # Well-filled cells speak for themselves, which follows structure too fine for the fitted curve.
+        own = np.ones(len(weight)) if spectrum == "sample" else ratio(fitted.values, fitted.values + _TRUSTED * weight)
+        own[sample.inside] *= np.repeat(~empty, sample.subdivisions)
+        self.spectrum: Floats = own * non_negative(sample.total.values) + (1 - own) * fitted.values
+        self._variations = (1 - own)[:, None] * fitted.variations
+        self._scatter = own * np.sqrt(sample.total.variances)
+        if callable(spectrum):
+            given = functions.evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
+            self.spectrum[sample.inside] = given * ratio(self.truth.sum(), given.sum())
+            self._variations, self._scatter = self._variations[:, :0], 0 * self._scatter
+            if (self._by_bin(self.spectrum).sum(1)[~empty] == 0).any():
+                raise InputError("the given spectrum is 0 throughout a truth bin that holds simulated events")
+        unfilled = np.repeat(self._by_bin(self.spectrum).sum(1) == 0, sample.subdivisions)
+        self.spectrum[sample.inside][unfilled] = fitted.values[sample.inside][unfilled]
+        self._per_bin = ratio(self.truth > 0, self._by_bin(self.spectrum).sum(1))[:, None]
+
+    def _by_bin(self, cells: Floats) -> Floats:
+        """An array over all truth cells, as [truth bin, cell within it, ...]."""
+        inside = cells[self.sample.inside]
+        return inside.reshape(len(inside) // self.sample.subdivisions, self.sample.subdivisions, *cells.shape[1:])
+
+    @property
+    def measured_spectrum(self) -> Floats:
+        """The true spectrum of the events that are measured."""
+        return self.spectrum * self._efficiency.values
+
+    @property
+    def weights(self) -> Floats:
+        """What each cell's probabilities count for in its column, as [truth bin, cell within it]."""
+        return self._by_bin(self.measured_spectrum) * self._per_bin
+
+    def matrix(self, probabilities: Floats) -> Floats:
+        """From P(measured bin | truth cell), as [cell within the bins, measured bin]."""
+        matrix: Floats = np.einsum("jc,jci->ij", self.weights, probabilities.reshape(*self.weights.shape, -1))
+        return matrix / np.maximum(matrix.sum(0), 1)
+
+    def noise(self, probabilities: Floats) -> Noise:
+        """What the uncertainty of the efficiency and of the spectrum does to the matrix."""
+        chances = probabilities.reshape(*self.weights.shape, -1).transpose(0, 2, 1)
+        by_efficiency = chances * (self._by_bin(self.spectrum) * self._per_bin)[:, None]
+        departures = chances * self._by_bin(self._efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
+        by_spectrum = departures * self._per_bin[..., None]
+        modes = [by_efficiency @ self._by_bin(self._efficiency.variations), by_spectrum @ self._by_bin(self._variations)]
+        column_modes = by_spectrum * self._by_bin(self._scatter)[:, None]
+        return Noise(np.zeros(len(self.truth)), np.concatenate(modes, 2).T, column_modes.T)
+
+
+@dataclass(frozen=True)
+class Smooth(Estimator):
+    """An estimator that fits k(y|x) first."""
+
+    spectrum: str | functions.Function = field(default="smooth", kw_only=True)
+    """The true spectrum f within the bins: "smooth" (fitted), "sample" (the events themselves) or a function."""
+
+    def __post_init__(self) -> None:
+        spectrum = functions.from_settings(self.spectrum)
+        if not callable(spectrum):
+            spectrum = choose(spectrum, ("smooth", "sample"), "spectrum")
+        object.__setattr__(self, "spectrum", spectrum)
+
+    def _estimate(self, tally: Tally, dispersion: float = 1.0) -> Estimate:
+        return self._fit(PlugIn(Sample(tally, dispersion), self.spectrum), tally)
+
+    @abstractmethod
+    def _fit(self, plug_in: PlugIn, tally: Tally) -> Estimate: ...
+
+    def _tabulated(self, tally: Tally) -> "Smooth":
+        """The same estimator for this tally, with each function of the user's replaced by its values."""
+        sample = Sample(tally)
+        x = sample.x[sample.inside]
+        tables = {
+            name: functions.Table(tuple(x), tuple(functions.evaluate(value, x, name)))
+            for name, value in vars(self).items()
+            if callable(value) and type(value) not in functions.FUNCTIONS.values()
+        }
+        return replace(self, **tables)
+
+
+def grid_complaints(sample: Sample) -> tuple[str, ...]:
+    """A warning for estimators that put each event at its cell's centre, if that hides the resolution."""
+    pairs, rows = abs(sample.pairs[sample.inside]), sample.inside
+    y = np.clip(sample.y, *sample.y_edges[[1, -2]]) - sample.measured_edges[0]
+    weight, first, second, cell = (pairs @ np.c_[np.ones(len(y)), y, y**2, sample.y_widths**2]).T
+    entries = sample.matched.entries[rows]
+    # Rows are pooled within each bin, as a row of one event has no spread.
+    spread = (ratio(second, weight) - ratio(first, weight) ** 2) * entries
+    resolved = ratio(cell, weight) * np.maximum(entries - 1, 0)
+    spread, resolved, entries = (a.reshape(-1, sample.subdivisions).sum(1) for a in (spread, resolved, entries))
+    if entries[spread < 1.5**2 * resolved].sum() < 0.05 * entries.sum():
+        return ()
+    return (
+        "the resolution is too fine for the tally's grid, which blurs this estimate; fill the tally with more "
+        f'than {sample.subdivisions} subdivisions, or use the "spline" or "histogram" estimator',
+    )

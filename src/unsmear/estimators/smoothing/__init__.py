@@ -1,0 +1,1 @@
+"""Penalised splines: the fitting that the smooth estimators share."""

@@ -1,0 +1,44 @@
+"""Cubic spline bases in which a roughness penalty is a plain sum of squared coefficients."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from unsmear.arrays import Floats
+
+
+def wiggles(
+    knots: Floats,
+    order: int,
+    nodes: Floats,
+    weights: Floats,
+    stiffening: float = 0.0,
+    keep: int | None = None,
+) -> Callable[[Floats], Floats]:
+    """The part of a cubic spline that a penalty on its ``order``-th derivative acts on.
+
+    The columns are orthogonal, on the weighted nodes, to the polynomials that the penalty leaves free.
+    Unit normal coefficients give a curve of size 1 there. The penalty is weighted by the knot spacing to
+    the power ``stiffening``, which lets the curve bend more where knots are dense. ``keep`` drops all but
+    that many of the smoothest columns. Beyond the knots the columns are constant.
+    """
+    degree = 3 - order
+    padded = np.pad(knots, degree, mode="edge")
+    spacing = (padded[degree + 1 :] - padded[: -degree - 1]) / (degree + 1)
+    spline = BSpline(padded, np.diag(spacing ** -(0.5 + stiffening / 2)), degree).antiderivative(order)
+
+    root = np.sqrt(weights / weights.sum())[:, None]
+    nodes = np.clip(nodes, knots[0], knots[-1])
+    values, powers = root * spline(nodes), root * np.vander(nodes, order)
+    polynomial = np.linalg.lstsq(powers, values)[0]
+    rest = values - powers @ polynomial
+    sizes, rotation = np.linalg.eigh(rest.T @ rest)
+    rotation = rotation[:, ::-1][:, :keep] / np.sqrt(max(sizes.sum(), 1e-12 * (values**2).sum(), 1e-300))
+
+    def basis(at: Floats) -> Floats:
+        at = np.clip(at, knots[0], knots[-1])
+        columns: Floats = (spline(at) - np.vander(at, order) @ polynomial) @ rotation
+        return columns
+
+    return basis

@@ -1,0 +1,111 @@
+"""The location m(x) and scale s(x) of the measured value, as smoothing splines."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unsmear.arrays import Floats, sum_by
+from unsmear.estimators.sample import Sample
+from unsmear.estimators.smoothing import penalised
+from unsmear.estimators.smoothing.basis import wiggles
+from unsmear.estimators.smoothing.penalised import Block, Derivatives
+
+_KNOTS = 16
+_STUDENT = 4.0  # degrees of freedom of the robust fit
+_STUDENT_SCALE = 0.816  # what that fit finds for a unit normal
+_WIDEST = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """m is a line in x, and log s a line in the sample's coordinate, each plus a penalised bend."""
+
+    sample: Sample
+    bend: Callable[[Floats], Floats]
+    level: float
+    unit: float
+    coefficients: Floats
+    """Those of m, then as many of log s."""
+
+    def designs(self, x: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of m and of log s with respect to their coefficients."""
+        u, (low, high) = self.sample.coordinate(x), self.sample.x_range
+        bend = self.bend(u)
+        # A bend in m is relative, where the coordinate is logarithmic.
+        location = np.c_[np.ones(len(x)), (x - low) / (high - low), self.sample.stretch(x)[:, None] * bend]
+        return self.unit * location, np.c_[np.ones(len(x)), u, bend]
+
+    def at(self, designs: tuple[Floats, Floats], coefficients: Floats) -> tuple[Floats, Floats]:
+        first, second = np.split(coefficients, 2)
+        return self.level + designs[0] @ first, self.unit * np.exp(designs[1] @ second)
+
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.at(self.designs(x), self.coefficients)
+
+    def blocks(self, dof: tuple[float | None, float | None] = (None, None)) -> dict[str, Block]:
+        count = len(self.coefficients) // 2 - 2
+        location, scale = (None if total is None else total - 2 for total in dof)
+        return {
+            "location": Block(2, 1e3),
+            "location bend": Block(count, dof=location),
+            "scale": Block(2, 30.0),
+            "scale bend": Block(count, dof=scale),
+        }
+
+
+def fit_trend(
+    sample: Sample, *, robust: bool, dof: tuple[float | None, float | None] = (None, None)
+) -> tuple[Trend, penalised.Fit]:
+    """The mean and standard deviation, or if ``robust`` a centre and width that outliers do not move."""
+    span = sample.support
+    x, cells = sample.x[span], sample.cells(span)
+    row, y = cells.row - span.start, sample.y[cells.column]
+    counts = cells.weight / sample.event_weight(sample.matched)[cells.row]
+    events = sum_by(row, counts, len(x))
+
+    u = sample.coordinate(x)
+    bend = wiggles(np.linspace(-1, 1, _KNOTS), 2, u, events + events.mean() / 10)
+    level = float(np.average(y, weights=counts))
+    unit = float(np.sqrt(np.average((y - level) ** 2 + sample.y_widths[cells.column] ** 2 / 12, weights=counts)))
+    trend = Trend(sample, bend, level, unit, np.zeros(2 * (_KNOTS + 2)))
+    designs = trend.designs(x)
+
+    start, line = np.zeros_like(trend.coefficients), designs[0][:, :2]
+    moments = (line.T * events) @ line
+    start[:2] = np.linalg.solve(moments + 1e-9 * moments[0, 0] * np.eye(2), line.T @ sum_by(row, counts * (y - level), len(x)))
+    # A cell's own width is added to its residual, so that an unresolved peak cannot collapse the scale.
+    blur = sample.y_widths[cells.column] ** 2 / 12
+    residual = y - trend.at(designs, start)[0][row]
+    start[len(start) // 2] = 0.5 * np.log(np.average(residual**2 + blur, weights=counts) / unit**2)
+
+    def model(coefficients: Floats) -> tuple[float, Derivatives]:
+        location, scale = trend.at(designs, coefficients)
+        residual = y - location[row]
+        squares = (residual**2 + blur) * (scale**-2)[row]
+        if robust:
+            squares /= _STUDENT * _STUDENT_SCALE**2
+            loss = (_STUDENT + 1) / 2 * counts @ np.log1p(squares)
+        else:
+            loss = counts @ squares / 2
+
+        def derivatives() -> tuple[Floats, Floats]:
+            trusted = counts * (_STUDENT + 1) / (1 + squares) if robust else counts
+            pulls = sum_by(row, trusted * residual, len(x)) / scale**2
+            excess = sum_by(row, trusted * squares, len(x))
+            known = events / scale**2, np.maximum(2 * events, excess / _WIDEST)
+            if robust:
+                pulls /= _STUDENT * _STUDENT_SCALE**2
+                known = known[0] * 1.15, events * 1.3
+            gradient = np.r_[pulls @ designs[0], (excess - events) @ designs[1]]
+            information = np.zeros((len(gradient), len(gradient)))
+            half = len(gradient) // 2
+            information[:half, :half], information[half:, half:] = (
+                (design.T * weights) @ design for design, weights in zip(designs, known, strict=True)
+            )
+            return gradient, information
+
+        return -float(loss + events @ np.log(scale)), derivatives
+
+    found = penalised.fit(model, trend.blocks(dof), start)
+    return replace(trend, coefficients=found.coefficients), found

@@ -1,0 +1,1 @@
+"""The default estimator, a penalised log-spline model of the kernel."""

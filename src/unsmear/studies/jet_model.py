@@ -1,0 +1,41 @@
+"""The paper's inclusive jet model at 7 TeV: spectrum, smearing and true response. Momenta are in GeV."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from unsmear.arrays import Floats
+from unsmear.events.pairs import Pairs
+from unsmear.studies.toys import Toy, gaussian
+
+JET_EDGES = tuple(np.linspace(400.0, 1000.0, 41).tolist())
+
+
+def jet_spectrum(pt: ArrayLike) -> Floats:
+    """The expected jets per GeV in 5.1 / fb."""
+    x = np.asarray(pt, dtype=float)
+    intensity: Floats = 5.1e17 * x**-5.0 * np.maximum(1 - 2 * x / 7000, 0) ** 10 * np.exp(-10 / x)
+    return intensity
+
+
+def jet_resolution(pt: ArrayLike) -> Floats:
+    """The standard deviation of the measured pT."""
+    x = np.asarray(pt, dtype=float)
+    return np.sqrt(x + 1 + (0.05 * x) ** 2)
+
+
+JETS = Toy(JET_EDGES, jet_spectrum, (gaussian(jet_resolution),))
+
+
+def jet_pairs(events: int, seed: int | np.random.Generator = 0) -> Pairs:
+    """Jets drawn on [400, 1000] GeV, and smeared."""
+    return JETS.pairs(events, np.random.default_rng(seed))
+
+
+def jet_matrix(edges: ArrayLike = JET_EDGES, measured_edges: ArrayLike | None = None) -> Floats:
+    """The true response matrix, as [measured, truth]."""
+    return JETS.matrix(edges, measured_edges)
+
+
+def jet_truth(edges: ArrayLike = JET_EDGES) -> Floats:
+    """The spectrum's integral over each bin."""
+    return JETS.truth(edges)
