@@ -12,7 +12,7 @@ from unsmear.events.layouts import Layout, recognise
 from unsmear.events.objects import Objects, delta_r, dimuon_mass, match
 from unsmear.events.pairs import Pairs
 from unsmear.events.provenance import Provenance
-from unsmear.events.rows import Values
+from unsmear.events.rows import event_weights
 from unsmear.events.selection import Needs, Selection, require_name, require_names
 from unsmear.settings import choose, require_flag, require_number
 
@@ -132,7 +132,7 @@ class DrellYan(Selection):
         truth = jets.get("particle", measured.take(np.empty(0, int)))
 
         events = measured.events
-        weights = _event_weights(columns["weight"]) if "weight" in columns else np.ones(events)
+        weights = event_weights(columns["weight"]) if "weight" in columns else np.ones(events)
         event, truth_rows, measured_rows = self._rows(truth, measured)
         return Pairs(
             self._observe(truth, truth_rows),
@@ -194,10 +194,3 @@ def _collection(columns: Mapping[str, Any], setting: str) -> Objects:
 
 def _within(objects: Objects, pt: float | None, eta: float | None) -> Any:
     return (objects["pt"] > (-np.inf if pt is None else pt)) & (np.abs(objects["eta"]) <= (eta or np.inf))
-
-
-def _event_weights(column: Any) -> Floats:
-    weights = Values.of(column, "the weight branch")
-    if (weights.lengths != 1).any():
-        raise InputError("the weight branch must have exactly one value in each event")
-    return weights.as_weights(None)

@@ -104,6 +104,14 @@ def rows_per_event(parts: Sequence[Values], weights: Values | None) -> Ints | No
     return counts
 
 
+def event_weights(column: Any) -> Floats:
+    """From a number for each event or, as Delphes has it, a list of one."""
+    weights = Values.of(column, "the weight branch")
+    if (weights.lengths != 1).any():
+        raise InputError("the weight branch must have exactly one value in each event")
+    return weights.as_weights(None)
+
+
 def unpack(array: Any, name: str) -> tuple[Any, Ints | None]:
     """An awkward array's numbers in NumPy, and how many each event has if it is jagged."""
     import awkward as ak

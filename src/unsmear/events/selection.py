@@ -57,15 +57,7 @@ class Selection(ABC):
         return self.select({role: events[role] for role in events.fields})
 
     def _columns(self, events: Any) -> dict[str, Any]:
-        if not getattr(events, "fields", None):
-            raise InputError(
-                f"a selection is called on NanoEvents or an awkward array with fields, not on "
-                f"{type(events).__name__}; for files, use unsmear.read(files, selection)"
-            )
-        form = events.form if is_lazy(events) else events.layout.form
-        # uproot calls a Delphes leaf "Jet/Jet.PT" or "Jet.PT", while coffea nests it as Jet, then PT.
-        paths: dict[str, tuple[str, ...]] = {leaf: tuple(leaf.split(".")) for leaf in form.columns()}
-        paths |= {field.rpartition("/")[2]: (field,) for field in events.fields}
+        paths = field_paths(events)
         return {role: events[paths[name]] for role, name in self.needs(paths).columns.items()}
 
     def _provenance(self, counted: Provenance) -> Provenance:
@@ -73,6 +65,20 @@ class Selection(ABC):
 
     def _set(self, setting: str, value: object) -> None:
         object.__setattr__(self, setting, value)
+
+
+def field_paths(events: Any) -> dict[str, tuple[str, ...]]:
+    """The fields that lead to each column of events, found without loading any."""
+    if not getattr(events, "fields", None):
+        raise InputError(
+            f"a selection is called on NanoEvents or an awkward array with fields, not on "
+            f"{type(events).__name__}; for files, use unsmear.read(files, selection)"
+        )
+    form = events.form if is_lazy(events) else events.layout.form
+    # uproot calls a Delphes leaf "Jet/Jet.PT" or "Jet.PT", while coffea nests it as Jet, then PT.
+    paths: dict[str, tuple[str, ...]] = {leaf: tuple(leaf.split(".")) for leaf in form.columns()}
+    paths |= {field.rpartition("/")[2]: (field,) for field in events.fields}
+    return paths
 
 
 def require_name(value: object, what: str) -> str:

@@ -24,6 +24,9 @@ class Source:
     def __str__(self) -> str:
         return self.path if self.name is None else f"{self.path}:{self.name}"
 
+    def absolute(self) -> "Source":
+        return self if is_url(self.path) else Source(str(Path(self.path).absolute()), self.name)
+
 
 def is_url(path: str) -> bool:
     return re.match(r"([\w+.-]+::)*[\w+.-]+://", path) is not None

@@ -6,7 +6,8 @@ from typing import Any
 
 from unsmear.errors import InputError, suggest
 
-TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+RNTUPLE = "ROOT::RNTuple"
+TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", RNTUPLE)
 USUAL_TREES = ("Delphes", "Events")
 
 CHUNK_BYTES = 24_000_000
@@ -36,12 +37,22 @@ def find_tree(directory: Any, name: str | None) -> str:
 
 def column_paths(tree: Any) -> dict[str, str]:
     """Each column's full path in the tree, under that path and, if unambiguous, under its own name."""
-    paths: list[str] = tree.keys()
+    paths = _field_paths(tree) if tree.classname == RNTUPLE else tree.keys()
     by_name: dict[str, list[str]] = {}
     for path in paths:
         by_name.setdefault(path.rpartition("/")[2], []).append(path)
     short = {name: found[0] for name, found in by_name.items() if len(found) == 1}
     return short | {path: path for path in paths}
+
+
+def _field_paths(ntuple: Any) -> list[str]:
+    """As ``ntuple.keys()``, which takes seconds on NanoAOD: its time is quadratic in the fields."""
+    paths: list[str] = []
+    for index, field in enumerate(ntuple.field_records):
+        parent = "" if field.parent_field_id == index else paths[field.parent_field_id]
+        is_item = field.field_name == "_0"  # of a collection, and known by the collection's name
+        paths.append(parent if is_item else f"{parent}.{field.field_name}" if parent else field.field_name)
+    return list(dict.fromkeys(paths))
 
 
 def load(tree: Any, paths: Mapping[str, str], start: int, stop: int) -> dict[str, Any]:
@@ -54,9 +65,8 @@ def chunk_edges(tree: Any, paths: Iterable[str], size: int | None) -> list[int]:
     entries, paths = int(tree.num_entries), list(paths)
     if size is not None or not entries:
         return [*range(0, max(entries, 1), size or 1), entries]
-    if tree.classname == "ROOT::RNTuple":
-        names = {path.rpartition(".")[2] for path in paths} | set(paths)
-        fitting = tree.num_entries_for(CHUNK_BYTES, filter_name=names.__contains__) or entries
+    if tree.classname == RNTUPLE:
+        fitting = CHUNK_EVENTS  # its sizes are as slow to ask for as its keys, and NanoAOD is slim
         boundaries = {cluster.num_first_entry for cluster in tree.cluster_summaries}
     else:
         branches = [tree[path] for path in paths]

@@ -1,0 +1,180 @@
+"""From files to a `Tally`, in bounded memory, on as many workers as there are."""
+
+import copy
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from unsmear.errors import InputError, warn
+from unsmear.events.reading import Plan, Span, require_one_kind, resolve_selection
+from unsmear.events.selection import Selection
+from unsmear.events.sources import Files, Source, expand, is_url
+from unsmear.settings import require_count, require_flag
+from unsmear.tally.tally import Tally
+from unsmear.tally.workers import Workers, borrowed_workers, local_cores, local_workers
+
+CHUNKS_PER_TASK = 10
+"""At most. A task opens its file and returns a tally once, however many chunks it reads."""
+BYTES_PER_WORKER = 150_000_000
+"""The files that can be read in the second or so that a worker takes to start."""
+BYTES_PER_FILE = 5_000_000
+"""What opening a file costs, in the same terms."""
+
+Progress = Callable[[int, int], object]
+
+
+def process(
+    files: Files,
+    truth: Any,
+    measured: Any = None,
+    selection: Any = None,
+    tree: str | None = None,
+    executor: Any = None,
+    *,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    skip_bad_files: bool = False,
+    subdivisions: int | None = None,
+    progress: Progress | None = None,
+) -> Tally:
+    """The same as ``Tally(truth, measured).fill(read(files, selection, tree))``, a chunk at a time.
+
+    ``executor`` is a `concurrent.futures.Executor` or a Dask ``Client``. Without one, ``workers`` local
+    processes are used: by default as many as pay for their start, and with 1 only this one.
+    ``chunk_size`` is in events, and by default follows from their size. A bad file stops the job, unless
+    ``skip_bad_files``: then none of it counts, and ``provenance.skipped`` lists it.
+    ``progress(done, total)`` is told of the events read.
+    """
+    empty = Tally(truth, measured, subdivisions=subdivisions)
+    selection = resolve_selection(selection)
+    workers = None if workers is None else require_count(workers, "workers", 1, 10_000)
+    chunk_size = None if chunk_size is None else require_count(chunk_size, "chunk_size", 1, 10**12)
+    skip_bad_files = require_flag(skip_bad_files, "skip_bad_files")
+    sources = expand(files, allow_missing=skip_bad_files)
+
+    with _workers(executor, workers, sources) as pool:
+        job = _Job(pool, sources, skip_bad_files)
+        tally = job.fill(empty, job.plan(selection, tree, chunk_size), progress or (lambda done, total: None))
+
+    skipped = {str(source): job.skipped[source] for source in sources if source in job.skipped}
+    inputs = tuple(sorted(str(source) for source in sources if source not in job.skipped))
+    if not inputs:
+        raise InputError(f"{next(iter(skipped.values()))} (and no other file could be read)")
+    for cause in skipped.values():
+        warn(f"skipped {cause}")
+    tally.provenance = dataclasses.replace(tally.provenance, inputs=inputs, skipped=skipped)
+    return tally
+
+
+def _workers(executor: Any, count: int | None, sources: Sequence[Source]) -> AbstractContextManager[Workers]:
+    if executor is not None:
+        return nullcontext(borrowed_workers(executor, count))
+    if count is None:
+        worthwhile = sum(map(_cost, sources)) // BYTES_PER_WORKER
+        count = min(worthwhile, local_cores()) if worthwhile > 1 else 1
+    return local_workers(count)
+
+
+def _cost(source: Source) -> int:
+    try:
+        return BYTES_PER_FILE + (
+            BYTES_PER_WORKER if is_url(source.path) else Path(source.path).stat().st_size
+        )
+    except OSError:  # reported when the file is opened
+        return 0
+
+
+class _Task(NamedTuple):
+    plan: Plan
+    spans: Sequence[Span]
+
+
+class _Job:
+    """The two passes over the files, and the files that either found bad."""
+
+    def __init__(self, pool: Workers, sources: Sequence[Source], skip_bad_files: bool) -> None:
+        self.pool = pool
+        self.skip_bad_files = skip_bad_files
+        self.skipped: dict[Source, str] = {}
+        # Workers may have been started in another folder.
+        self.given = {source.absolute() if pool.executor else source: source for source in sources}
+
+    def plan(self, selection: Selection | None, tree: str | None, chunk_size: int | None) -> list[Plan]:
+        """Open every file first, so that most bad ones stop the job before any long work."""
+        plans = {}
+        with closing(
+            self.pool.run(functools.partial(_plan, selection, tree, chunk_size), self.given)
+        ) as outcomes:
+            for source, outcome in outcomes:
+                if isinstance(outcome, InputError):
+                    self._reject(source, outcome)
+                else:
+                    plans[source] = outcome
+        in_order = [plans[source] for source in self.given if source in plans]
+        require_one_kind(in_order)
+        return in_order
+
+    def fill(self, empty: Tally, plans: Sequence[Plan], progress: Progress) -> Tally:
+        tasks = self._tasks(plans)
+        remaining = Counter(task.plan.source for task in tasks)
+        done, events = 0, sum(plan.spans[-1][1] for plan in plans)
+        progress(done, events)
+        # A file joins the total only once all of it has been read, since its last chunk may be bad.
+        total = copy.copy(empty)
+        unfinished: dict[Source, Tally] = {}
+        with closing(self.pool.run(functools.partial(_fill, empty), tasks)) as outcomes:
+            for (plan, spans), outcome in outcomes:
+                source = plan.source
+                remaining[source] -= 1
+                if isinstance(outcome, InputError):
+                    self._reject(source, outcome)
+                else:
+                    unfinished[source] = unfinished[source] + outcome if source in unfinished else outcome
+                if not remaining[source]:
+                    whole = unfinished.pop(source, empty)
+                    total = total if self.given[source] in self.skipped else total + whole
+                done += spans[-1][1] - spans[0][0]
+                progress(done, events)
+        return total
+
+    def _tasks(self, plans: Sequence[Plan]) -> list[_Task]:
+        size = CHUNKS_PER_TASK
+        if self.pool.executor:  # a few tasks for each worker, so that they finish together
+            chunks = sum(len(plan.spans) for plan in plans)
+            size = max(min(size, chunks // (3 * max(self.pool.count(), 1))), 1)
+        return [
+            _Task(plan, plan.spans[first : first + size])
+            for plan in plans
+            for first in range(0, len(plan.spans), size)
+        ]
+
+    def _reject(self, source: Source, error: InputError) -> None:
+        if not self.skip_bad_files:
+            raise error
+        self.skipped.setdefault(self.given[source], str(error))
+
+
+# These two run on the workers. They return a file's fault, so that it is told apart from a worker's.
+
+
+def _plan(
+    selection: Selection | None, tree: str | None, size: int | None, source: Source
+) -> Plan | InputError:
+    try:
+        return Plan.of(source, selection, tree, size)
+    except InputError as error:
+        return error
+
+
+def _fill(empty: Tally, task: _Task) -> Tally | InputError:
+    tally = copy.copy(empty)
+    try:
+        for pairs in task.plan.read(task.spans):
+            tally.fill(pairs)
+    except InputError as error:
+        return error
+    return tally
