@@ -59,9 +59,9 @@ class Objects:
 
     def precise(self, name: str) -> "Objects":
         """In double precision, so that no cut depends on how the file stores its numbers."""
-        fields = {quantity: flat.astype(np.float64) for quantity, flat in self.fields.items()}
-        if not all(np.isfinite(flat).all() for flat in fields.values()):
+        if not all(np.isfinite(flat).all() for flat in self.fields.values()):
             raise InputError(f"{name} have NaN or infinite values; remove those objects first")
+        fields = {quantity: flat.astype(np.float64) for quantity, flat in self.fields.items()}
         return Objects(self.events, self.event, fields)
 
     def hardest(self, besides: Ints | None = None) -> Ints:
@@ -76,11 +76,17 @@ class Objects:
 
 
 def dimuon_mass(a: Objects, b: Objects) -> Floats:
-    pz_a, pz_b = a["pt"] * np.sinh(a["eta"]), b["pt"] * np.sinh(b["eta"])
+    pz_a, pz_b = _pz(a), _pz(b)
     energies = np.sqrt((a["pt"] ** 2 + pz_a**2 + MUON_MASS**2) * (b["pt"] ** 2 + pz_b**2 + MUON_MASS**2))
     momenta = a["pt"] * b["pt"] * np.cos(a["phi"] - b["phi"]) + pz_a * pz_b
     mass: Floats = np.sqrt(np.maximum(2 * (MUON_MASS**2 + energies - momenta), 0))
     return mass
+
+
+def _pz(objects: Objects) -> Any:
+    # Five times as fast as np.sinh. Delphes gives a particle along the beam an η of 999.9.
+    growth = np.exp(objects["eta"].clip(-100, 100))
+    return objects["pt"] * (growth - 1 / growth) / 2
 
 
 def delta_r(a: Objects, b: Objects) -> Floats:

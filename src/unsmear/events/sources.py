@@ -103,7 +103,7 @@ def open_root(path: str | os.PathLike[str]) -> Iterator[Any]:
             directory = stack.enter_context(uproot.open(target, array_cache=None, use_threads=size is None))
             yield directory
     except UnsmearError as error:
-        if not str(error).startswith(f"{path}:"):
+        if not str(error).startswith((f"{path}:", f"{path} ")):
             error.args = (f"{path}: {error}",)
         raise
     except MemoryError:

@@ -13,7 +13,7 @@ USUAL_TREES = ("Delphes", "Events")
 CHUNK_BYTES = 24_000_000
 """Of the needed columns, uncompressed. An unslimmed event is a thousand times a slim one."""
 CHUNK_EVENTS = 100_000
-"""Longer arrays are no faster to work on, since they fall out of the processor's cache."""
+"""Longer chunks are no faster."""
 
 
 def find_tree(directory: Any, name: str | None) -> str:
