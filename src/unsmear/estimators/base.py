@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unsmear.arrays import Floats
+from unsmear.errors import UnsmearWarning
 from unsmear.tally.tally import Tally
 
 
@@ -61,6 +62,7 @@ class Estimator(ABC):
     """A frozen settings object that turns a tally into a matrix."""
 
     name: ClassVar[str]
+    _warning: ClassVar[type[UnsmearWarning]] = UnsmearWarning
 
     @abstractmethod
     def _estimate(self, tally: Tally, dispersion: float = 1.0) -> Estimate: ...

@@ -52,8 +52,8 @@ class LocationScale(Smooth):
         probabilities = np.diff(np.interp(z, kernel.z, below / below[-1]))
         chosen = {
             "residual": bandwidth,
-            "mean_dof": found.dof["location"] + found.dof["location bend"],
-            "variance_dof": found.dof["scale"] + found.dof["scale bend"],
+            "mean_dof": 2 + found.dof["location bend"],
+            "variance_dof": 2 + found.dof["scale bend"],
         }
         unsettled = () if found.converged else ("the location-scale fit did not converge",)
         return Estimate(

@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
 from unsmear.arrays import Floats, ratio
-from unsmear.errors import InputError
+from unsmear.errors import FitWarning, InputError, UnsmearWarning
 from unsmear.estimators import functions
 from unsmear.estimators.base import Estimate, Estimator, Noise
 from unsmear.estimators.sample import Sample, non_negative
@@ -83,6 +84,7 @@ class PlugIn:
 class Smooth(Estimator):
     """An estimator that fits k(y|x) first."""
 
+    _warning: ClassVar[type[UnsmearWarning]] = FitWarning
     spectrum: str | functions.Function = field(default="smooth", kw_only=True)
     """The true spectrum f within the bins: "smooth" (fitted), "sample" (the events themselves) or a function."""
 

@@ -59,6 +59,10 @@ class Axis:
     def __str__(self) -> str:
         return f"{len(self)} bin{'s' * (len(self) > 1)} from {self.edges[0]:g} to {self.edges[-1]:g}"
 
+    @property
+    def centres(self) -> Floats:
+        return np.add(self.edges[:-1], self.edges[1:]) / 2
+
     def to_hist(self, name: str | None = None) -> Any:
         names: Any = {"name": self.name if name is None else name, "label": self.label}
         if self.regular:
@@ -145,6 +149,16 @@ class Binning:
         names = np.array(self.bin_names())[which]
         return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
+    def matches(self, other: "Binning") -> bool:
+        """Equal up to float32 rounding."""
+        if self == other or self.shape != other.shape:
+            return self == other
+        try:
+            self.merging(other, "")
+        except InputError:
+            return False
+        return True
+
     def merging(self, finer: "Binning", what: str) -> Floats:
         """The matrix of zeros and ones that sums the bins of ``finer`` into these."""
         if len(self.axes) != len(finer.axes):
@@ -153,6 +167,16 @@ class Binning:
         for axis, fine in zip(self.axes, finer.axes, strict=True):
             starts, index = axis.positions_in(fine, what)[:, None], np.arange(len(fine))
             blocks.append((starts[:-1] <= index) & (index < starts[1:]))
+        return reduce(np.kron, reversed(blocks)).astype(float)
+
+    def containing(self, other: "Binning") -> Floats:
+        """As [own bin, other's bin]: 1 where the other's centre lies within the own bin."""
+        if len(self.axes) != len(other.axes):
+            return np.zeros((self.size, other.size))
+        blocks = []
+        for axis, theirs in zip(self.axes, other.axes, strict=True):
+            edges = np.array(axis.edges)[:, None]
+            blocks.append((edges[:-1] <= theirs.centres) & (theirs.centres < edges[1:]))
         return reduce(np.kron, reversed(blocks)).astype(float)
 
     def hist(self, values: Floats, variances: Floats | None = None) -> Hist:

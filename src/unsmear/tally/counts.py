@@ -37,9 +37,17 @@ class Counts:
 
     @property
     def matrix_variances(self) -> Floats:
-        """Of each fraction, whose numerator is part of its denominator."""
-        own, (truth, whole), matrix = self.migration.variances, self.truth, self.matrix
-        return ratio(own * (1 - matrix) ** 2 + (whole - own) * matrix**2, np.maximum(truth, 0) ** 2)
+        return self._fraction_variances(self.migration)
+
+    @property
+    def efficiency_variances(self) -> Floats:
+        return self._fraction_variances(self.migration.total(0))
+
+    def _fraction_variances(self, part: Sums) -> Floats:
+        """Of a fraction of the truth, whose numerator is part of its denominator."""
+        truth = np.maximum(self.truth.values, 0)
+        fraction, rest = ratio(part.values, truth), np.maximum(self.truth.variances - part.variances, 0)
+        return ratio(part.variances * (1 - fraction) ** 2 + rest * fraction**2, truth**2)
 
     def outcomes(self) -> Sums:
         """The migration with the lost events as a last row, so that a column holds its whole truth bin."""

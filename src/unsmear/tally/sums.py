@@ -18,6 +18,15 @@ class Sums(NamedTuple):
         """The effective number of events: exact for equal weights, and at least 1 where any fell."""
         return np.maximum(ratio(self.values**2, self.variances), self.variances > 0)
 
+    @property
+    def typical_weights(self) -> Floats:
+        """The weight of one event in each bin of a spectrum; an empty bin takes its neighbours'."""
+        filled = np.flatnonzero(self.variances > 0)
+        if not len(filled):
+            return np.zeros_like(self.values)
+        weights = np.sqrt(self.variances / np.maximum(self.entries, 1))
+        return np.interp(np.arange(len(weights)), filled, weights[filled])
+
     def grouped(self, index: Ints, size: int) -> "Sums":
         return Sums(sum_by(index, self.values, size), sum_by(index, self.variances, size))
 

@@ -42,3 +42,9 @@ def wiggles(
         return columns
 
     return basis
+
+
+def following(u: Floats, events: Floats, count: int) -> Floats:
+    """Knots on [-1, 1], of which half are spread evenly and half follow the events."""
+    rank = (events.cumsum() - events / 2) / max(events.sum(), 1e-300) + (u + 1) / 2
+    return np.interp(np.linspace(0, 2, count), np.r_[0, rank, 2], np.r_[-1, u, 1])

@@ -9,7 +9,7 @@ from scipy.special import expit
 from unsmear.arrays import Floats
 from unsmear.estimators.sample import Sample, non_negative
 from unsmear.estimators.smoothing import penalised
-from unsmear.estimators.smoothing.basis import wiggles
+from unsmear.estimators.smoothing.basis import following, wiggles
 from unsmear.estimators.smoothing.penalised import Block, Derivatives
 
 Family = Callable[[Floats], tuple[float, Floats, Floats]]
@@ -73,10 +73,7 @@ def _fit_curve(
 ) -> tuple[Floats, Floats]:
     """The linear predictor and its variations: a line, a spline, and any steps that the data demand."""
     u = sample.coordinate(sample.x[sample.support])
-    # Half of the knots follow the events, to resolve peaks and turn-on curves.
-    rank = (events.cumsum() - events / 2) / max(events.sum(), 1e-300) + np.linspace(0, 1, len(u))
-    knots = np.interp(np.linspace(0, 1, _KNOTS), np.r_[0, (rank + 1e-3) / 2.002, 1], np.r_[-1 - 1e-9, u, 1 + 1e-9])
-    smooth = np.c_[np.vander(u, 2), wiggles(knots, 2, u, trust, stiffening=1.0)(u)]
+    smooth = np.c_[np.vander(u, 2), wiggles(following(u, events, _KNOTS), 2, u, trust, stiffening=1.0)(u)]
     level = np.average(rough, weights=trust)
 
     def fitted(design: Floats, start: Floats) -> penalised.Fit:

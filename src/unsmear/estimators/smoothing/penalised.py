@@ -24,7 +24,9 @@ class Block:
 
     count: int
     size: float | None = None
-    """Fixed; otherwise chosen from the data."""
+    """Fixed, where 0 holds the coefficients at their start; by default chosen from the data."""
+    least: float = 0.0
+    """The smallest size that may be chosen."""
     dof: float | None = None
     """The effective number of parameters that the size should give."""
 
@@ -46,12 +48,17 @@ def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
     return {name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
 
 
-def fit(model: Model, blocks: Mapping[str, Block], start: Floats | None = None) -> Fit:
+def fit(model: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
     """Newton's method. Its first steps also tune each block's size, on the local quadratic model."""
     where = spans(blocks)
     sizes = np.concatenate([np.full(block.count, block.size or 0.0) for block in blocks.values()])
-    coefficients = np.zeros(len(sizes)) if start is None else start
+    held = start * np.concatenate([np.full(block.count, block.size == 0) for block in blocks.values()])
+    coefficients, unshifted = start - held, model
     sizes[(sizes == 0) & (coefficients != 0)] = 1.0
+
+    def model(free: Floats) -> tuple[float, Derivatives]:
+        return unshifted(held + free)
+
     tuned = [name for name, block in blocks.items() if block.size is None and block.count]
     likelihood, derivatives = model(coefficients)
     converged, tuning = False, True
@@ -67,13 +74,13 @@ def fit(model: Model, blocks: Mapping[str, Block], start: Floats | None = None) 
         move = -coefficients
         move[free] += scale * np.linalg.solve(precision, scale * pull[free])
         gain = move @ information @ move + np.sum((move[free] / scale) ** 2)
-        tuning = tuning and (gain > 0.5 or not np.allclose(sizes, before, rtol=0.3, atol=0))
-        if gain < 1e-2 and not coefficients[sizes == 0].any():
+        tuning = tuning and (gain > 2 or not np.allclose(sizes, before, rtol=0.3, atol=0))
+        if gain < 0.1 and not coefficients[sizes == 0].any():
             coefficients, converged = coefficients + move, True
             break
         taken = _line_search(model, coefficients, move, likelihood, sizes)
         if taken is None:
-            converged = gain < 1
+            converged = gain < 4
             break
         coefficients, likelihood, derivatives = taken
 
@@ -83,7 +90,7 @@ def fit(model: Model, blocks: Mapping[str, Block], start: Floats | None = None) 
     spread[free], dof[free] = scale[:, None] * inverse, 1 - (inverse**2).sum(1)
     evidence = likelihood - _penalty(coefficients, sizes) - np.log(root.diagonal()).sum()
     block_dof = {name: float(dof[span].sum()) for name, span in where.items()}
-    return Fit(coefficients, spread, block_dof, float(evidence), converged)
+    return Fit(held + coefficients, spread, block_dof, float(evidence), converged)
 
 
 def _precision(information: Floats, free: Ints, scale: Floats) -> Floats:
@@ -110,7 +117,7 @@ def _best_size(block: Block, span: slice, sizes: Floats, information: Floats, pu
         dof = (resolved / (1 + resolved)).sum(1)
         return float(np.exp(np.interp(block.dof, dof, np.log(_SIZES)))) if block.dof else 0.0
     evidence = 0.5 * (signals[seen] ** 2 * variances / (1 + resolved) - np.log1p(resolved)).sum(1)
-    return float(_SIZES[evidence.argmax()]) if evidence.max() > EVIDENCE_NEEDED else 0.0
+    return max(float(_SIZES[evidence.argmax()]) * (evidence.max() > EVIDENCE_NEEDED), block.least)
 
 
 def _penalty(coefficients: Floats, sizes: Floats) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from unsmear.arrays import Floats, sum_by
 from unsmear.estimators.sample import Sample
 from unsmear.estimators.smoothing import penalised
-from unsmear.estimators.smoothing.basis import wiggles
+from unsmear.estimators.smoothing.basis import following, wiggles
 from unsmear.estimators.smoothing.penalised import Block, Derivatives
 
 _KNOTS = 16
@@ -23,22 +23,22 @@ class Trend:
 
     sample: Sample
     bend: Callable[[Floats], Floats]
-    level: float
     unit: float
     coefficients: Floats
-    """Those of m, then as many of log s."""
+    """Those of m, then as many of log s. The first of each is its mean over the events."""
+    centres: tuple[Floats | float, Floats | float] = (0.0, 0.0)
 
     def designs(self, x: Floats) -> tuple[Floats, Floats]:
         """The derivatives of m and of log s with respect to their coefficients."""
         u, (low, high) = self.sample.coordinate(x), self.sample.x_range
-        bend = self.bend(u)
+        bend, one = self.bend(u), np.ones(len(x))
         # A bend in m is relative, where the coordinate is logarithmic.
-        location = np.c_[np.ones(len(x)), (x - low) / (high - low), self.sample.stretch(x)[:, None] * bend]
-        return self.unit * location, np.c_[np.ones(len(x)), u, bend]
+        location = np.column_stack([one, (x - low) / (high - low), self.sample.stretch(x)[:, None] * bend])
+        return self.unit * location - self.centres[0], np.column_stack([one, u, bend]) - self.centres[1]
 
     def at(self, designs: tuple[Floats, Floats], coefficients: Floats) -> tuple[Floats, Floats]:
-        first, second = np.split(coefficients, 2)
-        return self.level + designs[0] @ first, self.unit * np.exp(designs[1] @ second)
+        half = len(coefficients) // 2
+        return designs[0] @ coefficients[:half], self.unit * np.exp(designs[1] @ coefficients[half:])
 
     def __call__(self, x: Floats) -> tuple[Floats, Floats]:
         return self.at(self.designs(x), self.coefficients)
@@ -47,9 +47,11 @@ class Trend:
         count = len(self.coefficients) // 2 - 2
         location, scale = (None if total is None else total - 2 for total in dof)
         return {
-            "location": Block(2, 1e3),
+            "location": Block(1, 1e6),
+            "location slope": Block(1, 1e3),
             "location bend": Block(count, dof=location),
-            "scale": Block(2, 30.0),
+            "scale": Block(1, 100.0),
+            "scale slope": Block(1, 10.0),
             "scale bend": Block(count, dof=scale),
         }
 
@@ -65,15 +67,17 @@ def fit_trend(
     events = sum_by(row, counts, len(x))
 
     u = sample.coordinate(x)
-    bend = wiggles(np.linspace(-1, 1, _KNOTS), 2, u, events + events.mean() / 10)
+    bend = wiggles(following(u, events, _KNOTS), 2, u, events + events.mean() / 10)
     level = float(np.average(y, weights=counts))
     unit = float(np.sqrt(np.average((y - level) ** 2 + sample.y_widths[cells.column] ** 2 / 12, weights=counts)))
-    trend = Trend(sample, bend, level, unit, np.zeros(2 * (_KNOTS + 2)))
+    trend = Trend(sample, bend, unit, np.zeros(2 * (_KNOTS + 2)))
+    first, second = (np.r_[0, np.average(design[:, 1:], 0, events)] for design in trend.designs(x))
+    trend = replace(trend, centres=(first, second))
     designs = trend.designs(x)
 
     start, line = np.zeros_like(trend.coefficients), designs[0][:, :2]
     moments = (line.T * events) @ line
-    start[:2] = np.linalg.solve(moments + 1e-9 * moments[0, 0] * np.eye(2), line.T @ sum_by(row, counts * (y - level), len(x)))
+    start[:2] = np.linalg.solve(moments + np.diag([0, 1e-9 * moments[0, 0]]), line.T @ sum_by(row, counts * y, len(x)))
     # A cell's own width is added to its residual, so that an unresolved peak cannot collapse the scale.
     blur = sample.y_widths[cells.column] ** 2 / 12
     residual = y - trend.at(designs, start)[0][row]

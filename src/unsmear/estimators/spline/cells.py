@@ -8,7 +8,7 @@ from unsmear.arrays import Floats, Ints, ratio, sum_by
 from unsmear.estimators.sample import Sample
 from unsmear.estimators.smoothing.trend import Trend
 
-_ROW_WIDTH = 0.6  # in resolutions
+_ROW_WIDTH = 0.8  # in resolutions
 _FEWEST_ROWS = 30
 
 

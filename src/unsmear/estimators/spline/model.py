@@ -10,7 +10,7 @@ from unsmear.arrays import Floats, Ints, sum_by
 from unsmear.estimators.base import FittedKernel
 from unsmear.estimators.sample import Cells, Sample
 from unsmear.estimators.smoothing import penalised
-from unsmear.estimators.smoothing.basis import wiggles
+from unsmear.estimators.smoothing.basis import following, wiggles
 from unsmear.estimators.smoothing.penalised import Block, Derivatives
 from unsmear.estimators.smoothing.trend import Trend
 from unsmear.estimators.spline.cells import Partition, Rows, partition
@@ -20,6 +20,7 @@ _EDGE_QUANTILES = (0.001, 0.004, 0.012, 0.03)
 _TURN_ON_QUANTILES = (0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.72, 0.9)
 _BENDS = 6  # smooth functions of x along which the shape may drift, beyond a line
 _ABSENT = 8.0  # events that must be missing beyond the last one seen, for that to be a threshold
+_CURVATURE = 0.002  # least bend of log s: over many e-folds of x, no resolution is a pure power law
 _FLOOR = 1e-10
 
 
@@ -39,21 +40,27 @@ class KernelModel:
         self.limits = _thresholds(sample, self._events, location, scale)
         self._knots, sharp = _acceptance_knots(sample, self._events)
 
-        u = sample.coordinate(rows.x)
-        self._bend = wiggles(np.linspace(-1, 1, 12), 2, u, np.ones(len(u)), keep=_BENDS)
-        self._middle = float(np.average(sample.coordinate(sample.x)[cells.row], weights=self._events.weight))
+        u = sample.coordinate(sample.x[sample.support])
+        events = sum_by(cells.row, self._events.weight, len(sample.x))[sample.support]
+        # The drift is stiffer where events are few, so that a sparse tail keeps its neighbours' shape.
+        self._bend = wiggles(following(u, events, 12), 2, u, events, stiffening=3.0, keep=_BENDS)
+        self._middle = float(np.average(u, weights=events))
+        blocks = trend.blocks()
+        e_folds = np.ptp(np.log(sample.stretch(np.array(sample.x_range))))
         self.blocks = {
-            **trend.blocks(),
-            # Shifting or stretching the shape repeats what m and s do; this prior settles which does it.
-            "gaussian": Block(2, 0.1),
-            "shape": Block(self.shape.fixed.shape[1] - 2),
+            **blocks,
+            # The shape's own width stands in for the mean of log s; fitting both would never settle.
+            "scale": Block(1, 0.0),
+            "scale bend": replace(blocks["scale bend"], least=_CURVATURE * e_folds**2),
+            "width": Block(1, 10.0),
+            "shape": Block(self.shape.fixed.shape[1] - 1),
             "drift": Block(DRIFTS),
             "drift bend": Block(_BENDS * DRIFTS),
             "edge": Block(sharp),
             "turn-on": Block(len(self._knots) - 1 - sharp),
         }
         spans = penalised.spans(self.blocks)
-        self._cuts = [spans[name].start for name in ("gaussian", "drift", "edge")]
+        self._cuts = [spans[name].start for name in ("width", "drift", "edge")]
 
     def partition(self, x: Floats, blur: Floats, breaks: Ints | None = None) -> Partition:
         breaks = self._knots if breaks is None else np.r_[self._knots, breaks]
@@ -74,9 +81,10 @@ class KernelModel:
 
             def derivatives() -> tuple[Floats, Floats]:
                 slopes, expected = jacobian(), totals * probabilities
+                gradient = (counts - expected) @ slopes
                 # Counting unexpected events in the information bounds the step that they ask for.
-                weighted = slopes * np.sqrt(np.maximum(expected, counts / 4))[:, None]
-                return (counts - expected) @ slopes, weighted.T @ weighted
+                slopes *= np.sqrt(np.maximum(expected, counts / 4))[:, None]
+                return gradient, slopes.T @ slopes
 
             return float(counts @ np.log(probabilities)), derivatives
 
@@ -118,14 +126,17 @@ class KernelModel:
         def predict(coefficients: Floats) -> tuple[Floats, Callable[[], Floats]]:
             location, scale = self.trend.at(designs, coefficients[: self._cuts[0]])
             z, blur = (y - location[cells.row]) / scale[cells.row], np.maximum(cells.blur / scale, 0.01)
-            below, slopes = self.shape.below(self._masses(drift, coefficients), cells.row, z, blur[cells.row])
+            masses = self._masses(drift, coefficients)
+            below, slopes = self.shape.below(masses, cells.row, z, blur[cells.row])
             smeared = np.maximum(np.diff(below)[lower], 0) + _FLOOR
             accepted = smeared * np.exp(ramps @ coefficients[self._cuts[2] :])
             probabilities = accepted / np.add.reduceat(accepted, starts)[row]
 
             def jacobian() -> Floats:
-                local = np.diff(np.column_stack(slopes(columns)), axis=0)[lower] / smeared[:, None]
-                local = np.hstack([local, ramps])
+                *by_trend, by_masses = slopes()
+                by_masses *= masses[cells.row]
+                at_edges = np.column_stack([*by_trend, by_masses @ columns])
+                local = np.hstack([(at_edges[lower + 1] - at_edges[lower]) / smeared[:, None], ramps])
                 local -= np.add.reduceat(probabilities[:, None] * local, starts)[row]
                 by_location, by_scale, fixed, drifting, acceptance = np.split(
                     local, np.cumsum([1, 1, self.shape.fixed.shape[1], DRIFTS]), axis=1
@@ -176,6 +187,9 @@ def _thresholds(sample: Sample, events: Cells, location: Floats, scale: Floats) 
     low, high = int(events.column.min()), int(events.column.max()) + 1
     counts = sum_by(events.row, events.weight, len(sample.x))
     beyond = counts @ ndtr((sample.y_edges[[low, high]] - location[:, None]) / scale[:, None] * [1, -1])
+    # A tail that ends while it is still well filled is cut too, however far out that is.
+    last = sum_by(events.column, events.weight, len(sample.y))[[low, high - 1]]
+    beyond = np.maximum(beyond, last / 2)
     return low if beyond[0] > _ABSENT else 0, high if beyond[1] > _ABSENT else len(sample.y)
 
 

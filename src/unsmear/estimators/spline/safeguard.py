@@ -6,7 +6,8 @@ from scipy.special import ndtri
 from unsmear.arrays import Floats, ratio
 from unsmear.tally.counts import Counts
 
-_FALSE_ALARM = 1e-3  # for each width of window
+_FALSE_ALARM = 1e-4  # for each width of window
+_ONCE_REJECTED = 0.1  # the same, when the model is already known to fail somewhere
 
 
 def counted_shares(matrix: Floats, counts: Counts, dispersion: float) -> Floats:
@@ -27,9 +28,9 @@ def counted_shares(matrix: Floats, counts: Counts, dispersion: float) -> Floats:
     starts, stops = np.array([(a, a + 2**k) for k in range(len(events).bit_length() + 1) for a in range(len(events))]).T
     stops = np.minimum(stops, len(events))
     windows = (starts[:, None] <= np.arange(len(events))) & (np.arange(len(events)) < stops[:, None])
-    needed = -ndtri(_FALSE_ALARM * (stops - starts) / len(events))
     while weights.any():
         total, observed, variance = (windows @ np.c_[weights, weights * distance, weights * events]).T
+        needed = -ndtri((_ONCE_REJECTED if shares.any() else _FALSE_ALARM) * (stops - starts) / len(events))
         # Wilson and Hilferty's normal approximation, for a chi-square with matching mean and variance.
         spread = 2 / 9 * ratio(variance, total**2)
         excess = ratio(np.cbrt(ratio(observed, total)) - 1 + spread, np.sqrt(spread)) - needed

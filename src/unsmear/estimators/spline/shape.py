@@ -10,8 +10,8 @@ from unsmear.estimators.smoothing.basis import wiggles
 
 _CORE, _EASE = 3.0, 1.5
 _FARTHEST = 15.0
-_NODES, _KNOTS, _EDGES = 96, 30, 46
-DRIFTS = 9
+_NODES, _KNOTS, _EDGES = 80, 30, 42
+DRIFTS = 7
 """Ways in which the shape may change with x."""
 
 
@@ -45,9 +45,13 @@ class Shape:
         self.heavy = -3 * np.log1p(t**2 / 5)
         self.typical = np.exp(self.heavy) * np.diff(edges)
         # A third-order penalty leaves the Gaussian free.
-        self.fixed = np.c_[t, t**2, wiggles(spaced(_KNOTS), 3, t, self.typical)(t)]
+        self.fixed = np.c_[t**2, wiggles(spaced(_KNOTS), 3, t, self.typical)(t)]
         v = np.arcsinh(t / 2)
         self.drifting = np.c_[v, wiggles(np.linspace(*ends, 16), 2, v, self.typical, keep=DRIFTS - 1)(v)]
+        # Takes masses to each grid cell's own mass, and the first and second integral up to its start.
+        own = np.eye(_NODES)
+        once = np.tri(_NODES, k=-1)
+        self._integrals = np.vstack([own, once, once @ ((once + own / 2) * self.widths[:, None])])
 
     def masses(self, log_density: Floats) -> Floats:
         masses: Floats = np.exp(log_density - log_density.max(1, keepdims=True)) * self.widths
@@ -55,40 +59,27 @@ class Shape:
 
     def below(
         self, masses: Floats, row: Ints, z: Floats, blur: Floats
-    ) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats, Floats]]]:
+    ) -> tuple[Floats, Callable[[], tuple[Floats, Floats, Floats]]]:
         """P(Z + U < z) for U uniform within ±blur, and a function for its derivatives.
 
-        Those are with respect to the location (in units of the scale), the log scale, and the coefficients
-        of the given columns of the log density, without renormalising.
+        Those are by the location (in units of the scale), by the log scale, and by each mass.
         """
         # Beyond the grid nothing changes, and large values would lose digits in the difference below.
         z = np.clip(z, self.edges[0] - blur, self.edges[-1] + blur)
-        ends = np.stack([z - blur, z + blur])
+        ends, signs = np.stack([z - blur, z + blur]), np.array([[-0.5], [0.5]]) / blur
         cell = np.clip(np.searchsorted(self.edges, ends, "right") - 1, 0, _NODES - 1)
         past = np.maximum(ends - self.edges[cell], 0)
         within = np.minimum(past, self.widths[cell])
         fraction = within / self.widths[cell]
-        ramp = fraction * (past - within / 2)
-        index = row * _NODES + cell
+        index = cell + _NODES * np.arange(3)[:, None, None]
+        factors = signs * np.stack([fraction * (past - within / 2), past, np.ones_like(past)])
+        integrals = (masses @ self._integrals.T).take(index + 3 * _NODES * row)
+        probability = (factors * integrals).sum((0, 1))
 
-        def integrals(of: Floats) -> tuple[Floats, Floats]:
-            """The first and second integral up to the start of each grid cell."""
-            once = of.cumsum(1) - of
-            steps = (once + of / 2) * self.widths.reshape(-1, *[1] * (of.ndim - 2))
-            return once, steps.cumsum(1) - steps
-
-        once, twice = integrals(masses)
-        first = once.take(index) + masses.take(index) * fraction
-        second = twice.take(index) + once.take(index) * past + masses.take(index) * ramp
-        probability = (second[1] - second[0]) / (2 * blur)
-
-        def derivatives(columns: Floats) -> tuple[Floats, Floats, Floats]:
-            changes = masses[:, :, None] * columns
-            signs = np.array([[-0.5], [0.5]]) / blur
-            by_shape = np.zeros((len(z), columns.shape[1]))
-            for table, factor in zip((changes, *integrals(changes)), (ramp, past, 1.0), strict=True):
-                entries = (signs * factor).T.ravel(), index.T.ravel(), np.arange(0, 2 * len(z) + 1, 2)
-                by_shape += sparse.csr_array(entries, shape=(len(z), masses.size)) @ table.reshape(masses.size, -1)
-            return -(signs * first).sum(0), probability - (signs * ends * first).sum(0), by_shape
+        def derivatives() -> tuple[Floats, Floats, Floats]:
+            density = signs * (integrals[1] + integrals[0] * fraction)
+            entries = factors.reshape(6, -1).T.ravel(), index.reshape(6, -1).T.ravel(), 6 * np.arange(len(z) + 1)
+            by_integrals = sparse.csr_array(entries, shape=(len(z), 3 * _NODES))
+            return -density.sum(0), probability - (ends * density).sum(0), by_integrals @ self._integrals
 
         return probability, derivatives

@@ -1,0 +1,33 @@
+"""Whether a tally's events reach the bins at all."""
+
+import numpy as np
+
+from unsmear.errors import InputError, warn
+from unsmear.tally.tally import Tally
+
+_SUSPICIOUS = 0.99
+
+
+def require_level(tally: Tally, level: str, what: str) -> None:
+    """Refuse a level without events in the bins, and warn if nearly all of them lie beyond the bins."""
+    what += f" ({', '.join(tally.provenance.inputs[:2])})" if tally.provenance.inputs else ""
+    grid = tally.truth_grid if level == "truth" else tally.measured_grid
+    truth, measured, sums = tally._cells()
+    entries = np.bincount(grid.bins[truth if level == "truth" else measured], sums.entries, grid.bins[-1] + 1)
+    present, inside = entries[:-1].sum(), entries[grid.binning.inside].sum()
+    if not entries.any():
+        cause = f"none of its {tally.provenance.events:,} events passes the selection" if tally.provenance.events else "it has no events"
+        raise InputError(f"{what} is empty: {cause}; check the files and the cuts")
+    if not present:
+        cure = "collision data cannot give a response" if level == "truth" else "check the selection"
+        raise InputError(f"{what} has no event at the {'particle' if level == 'truth' else 'detector'} level; {cure}")
+    # A steep spectrum may well lie mostly below the bins; mostly above them, or wholly outside, is the unit.
+    above = entries[-2] if len(grid.binning.axes) == 1 else 0
+    message = (
+        f"{1 - inside / present:.2%} of the {level} values of {what} lie outside the bins ({grid.binning}); "
+        "check that both have the same unit (MeV or GeV)"
+    )
+    if not inside:
+        raise InputError(message)
+    if above > _SUSPICIOUS * present or inside < 1e-4 * present:
+        warn(message)

@@ -1,0 +1,32 @@
+"""Correction factors."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from unsmear.arrays import ratio
+from unsmear.errors import InputError
+from unsmear.unfolding.base import Method, Problem, Slopes, Solution
+
+
+@dataclass(frozen=True)
+class BinByBin(Method):
+    """Scale each bin by the simulation's truth over its measured. Biased towards the simulation by any migration."""
+
+    name: ClassVar[str] = "bin_by_bin"
+
+    def _solve(self, problem: Problem) -> Solution:
+        if not problem.measured_bins.matches(problem.bins):
+            raise InputError("bin-by-bin correction needs the same bins at both levels; use another method")
+        matrix, truth, own = problem.matrix, problem.truth, np.eye(len(problem.data))[problem.columns]
+        inverse = ratio(1, own @ matrix @ truth)
+        values = truth * inverse * (own @ problem.data)
+
+        def slopes(with_matrix: bool) -> Slopes:
+            by_folded = -(values * inverse)[:, None] * own
+            by_truth = np.diag(values / truth) + by_folded @ matrix
+            return Slopes((truth * inverse)[:, None] * own, by_truth, by_folded[..., None] * truth if with_matrix else None)
+
+        unfilled = f"{np.sum(inverse == 0)} bin(s) have no simulated event measured in them, and are set to 0"
+        return Solution(values, slopes, () if inverse.all() else (unfilled,))

@@ -1,0 +1,110 @@
+"""D'Agostini's iteration: expectation-maximisation, stopped early."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from unsmear import limits
+from unsmear.arrays import Floats, ratio
+from unsmear.errors import InputError
+from unsmear.settings import choose, require_count
+from unsmear.unfolding import spectra
+from unsmear.unfolding.base import Candidates, Method, Problem, Slopes, Solution
+from unsmear.unfolding.scan import CRITERIA, DEFAULT_CRITERION, ladder
+
+_MOST_CHOSEN = 500
+_BATCH = 32  # iterations whose derivatives by the matrix are summed in one product
+
+
+@dataclass(frozen=True)
+class DAgostini(Method):
+    """Fewer iterations stay closer to the prior. Errors are propagated through all of them."""
+
+    name: ClassVar[str] = "dagostini"
+    iterations: int | str = 4
+    """A number, or "auto" to choose from the data by ``criterion``."""
+    prior: Any = "truth"
+    """Either "truth" (the simulation's), "flat" (the same in each bin), or a spectrum. Only its shape matters."""
+    criterion: str = DEFAULT_CRITERION
+
+    def __post_init__(self) -> None:
+        if isinstance(self.iterations, str):
+            object.__setattr__(self, "iterations", choose(self.iterations, ["auto"], "number of iterations"))
+        else:
+            require_count(self.iterations, "iterations", 1, limits.ITERATIONS)
+        object.__setattr__(self, "prior", spectra.freeze(self.prior, ("truth", "flat"), "prior"))
+        object.__setattr__(self, "criterion", choose(self.criterion, CRITERIA, "criterion"))
+
+    def _start(self, problem: Problem) -> Floats:
+        if isinstance(self.prior, str):
+            return problem.truth if self.prior == "truth" else np.ones(len(problem.truth))
+        prior = spectra.in_columns(self.prior, problem, "the prior")
+        if (prior < 0).any() or not prior.any():
+            raise InputError("the prior must be positive")
+        return prior
+
+    def _solve(self, problem: Problem) -> Solution:
+        start = self._start(problem)
+        steps = _iterate(problem.matrix, problem.data, start, int(self.iterations))
+
+        def slopes(with_matrix: bool) -> Slopes:
+            found = _differentiate(problem.matrix, problem.data, steps[:-1], with_matrix)
+            return found._replace(by_truth=found.by_truth * (self.prior == "truth"))
+
+        complaints = []
+        if not np.isfinite(steps[-1]).all():
+            raise InputError("D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD")
+        if (problem.data < 0).any():
+            complaints.append("D'Agostini's iteration assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD")
+        if not start.all():
+            complaints.append("the prior is 0 in some bins, and so the result is 0 there with no error")
+        return Solution(steps[-1], slopes, tuple(complaints))
+
+    def _candidates(self, problem: Problem) -> Candidates | None:
+        if self.iterations != "auto":
+            return None
+        return Candidates("iterations", self.criterion, [replace(self, iterations=n) for n in ladder(_MOST_CHOSEN, 1.3)])
+
+    def _roughness(self, problem: Problem, values: Floats) -> float:
+        start = self._start(problem)
+        return float(np.linalg.norm(ratio(values, start * values.sum() / start.sum()) - 1))
+
+
+def _iterate(matrix: Floats, data: Floats, start: Floats, iterations: int) -> Floats:
+    """The start and each iterate."""
+    reached = matrix @ np.abs(start) != 0
+    back, matrix, data = (matrix / matrix.sum(0))[reached].T.copy(), matrix[reached], data[reached]
+    steps = np.empty((iterations + 1, len(start)))
+    steps[0] = values = start
+    with np.errstate(all="ignore"):
+        for step in range(iterations):
+            # A bin without data may be folded to exactly 0, and must then count for nothing.
+            steps[step + 1] = values = values * back.dot(data / (matrix.dot(values) + 1e-300))
+    return steps
+
+
+def _differentiate(matrix: Floats, data: Floats, steps: Floats, with_matrix: bool) -> Slopes:
+    """The chain rule, taken from the last iteration backwards so that it needs no third index."""
+    rows, columns = matrix.shape
+    transposed, efficiency = matrix.T.copy(), matrix.sum(0)
+    by_step, by_data = np.eye(columns), np.zeros((columns, rows))
+    by_matrix = np.zeros((columns, rows, columns)) if with_matrix else None
+    for stop in range(len(steps), 0, -_BATCH):
+        values = steps[max(stop - _BATCH, 0) : stop][::-1]
+        folded = values @ transposed
+        inverses = ratio(1, np.where(np.abs(folded) > 1e-100 * np.abs(folded).max(), folded, 0))
+        excesses, weights = data * inverses, values / efficiency
+        gains = excesses @ matrix / efficiency
+        direct, through = np.empty((len(values), columns, columns)), np.empty((len(values), columns, rows))
+        for i in range(len(values)):
+            np.dot(np.multiply(by_step, weights[i], out=direct[i]), transposed, out=through[i])
+            by_step *= gains[i]
+            by_step -= (through[i] * (excesses[i] * inverses[i])).dot(matrix)
+        by_data += np.einsum("rai,ri->ai", through, inverses)
+        if by_matrix is not None:
+            through *= (excesses * inverses)[:, None]
+            by_matrix += excesses.T @ direct.transpose(1, 0, 2)
+            by_matrix -= through.transpose(1, 2, 0) @ values
+            by_matrix -= np.einsum("raj,rj->aj", direct, gains)[:, None]
+    return Slopes(by_data, by_step, by_matrix)

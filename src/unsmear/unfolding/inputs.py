@@ -1,0 +1,87 @@
+"""The data, and the backgrounds and variations that go with them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unsmear.arrays import Floats
+from unsmear.errors import InputError
+from unsmear.estimators.response import Response
+from unsmear.events.pairs import Pairs
+from unsmear.events.provenance import Provenance
+from unsmear.settings import require_number
+from unsmear.tally.counts import Counts
+from unsmear.tally.coverage import require_level
+from unsmear.tally.histograms import read_array, read_spectrum
+from unsmear.tally.sums import Sums
+from unsmear.tally.tally import Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """A measured spectrum to subtract, in any form that data may have. Its own errors are propagated."""
+
+    spectrum: Any
+    uncertainty: float = 0.0
+    """Of the normalisation, as a fraction."""
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_number(self.uncertainty, "a background's uncertainty", zero=True)
+        require_number(self.scale, "a background's scale", zero=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """A systematic shift by one sigma: each side is an alternative `Response`, or alternative data."""
+
+    up: Any
+    down: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A measured spectrum in the response's bins."""
+
+    measured: Sums
+    provenance: Provenance = Provenance()  # noqa: RUF009 (it is immutable)
+    counts: Counts | None = None
+    """Both levels, for pseudo-data."""
+
+
+def read_data(source: Any, response: Response, what: str) -> Data:
+    if isinstance(source, Pairs):
+        source = Tally(response._truth_bins, response._measured_bins, subdivisions=1).fill(source)
+    if not isinstance(source, Tally):
+        return Data(read_spectrum(source, response._measured_bins, what))
+    require_level(source, "measured", what)
+    counts = source._counts()
+    comparable = (counts.truth_bins, counts.measured_bins) == (response._truth_bins, response._measured_bins)
+    measured = read_spectrum(source.measured, response._measured_bins, what)
+    return Data(measured, source.provenance, counts if comparable and counts.truth.values.any() else None)
+
+
+def data_variances(measured: Sums) -> Floats:
+    """The data's own, except that an empty bin gets that of one event: a count of 0 is not exact."""
+    return np.where(measured.variances > 0, measured.variances, measured.typical_weights**2 * (measured.values == 0))
+
+
+def read_covariance(source: Any, bins: int) -> Floats:
+    """A symmetric, positive semi-definite matrix, or its diagonal."""
+    covariance = read_array(source, "the data's covariance")
+    if covariance.shape not in ((bins,), (bins, bins)):
+        raise InputError(f"the data's covariance has shape {covariance.shape}, but there are {bins} measured bins")
+    matrix = covariance if covariance.ndim == 2 else np.diag(covariance)
+    scale = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1))
+    correlation = matrix / scale / scale[:, None]
+    if not np.allclose(correlation, correlation.T, atol=1e-6) or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+        raise InputError("the data's covariance must be symmetric and positive semi-definite")
+    return (covariance + covariance.T) / 2
+
+
+def named(items: Any, what: str) -> dict[str, Any]:
+    if items is not None and not (isinstance(items, Mapping) and all(isinstance(n, str) and n for n in items)):
+        raise InputError(f'{what} must be a dictionary by name, such as {{"name": ...}}')
+    return dict(items or {})

@@ -1,0 +1,122 @@
+"""Choosing the strength of the regularisation from the data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from unsmear.arrays import Floats, ratio
+from unsmear.unfolding.base import Candidates, Method, Problem, propagate
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Every criterion's score at each strength that was tried. The lowest score wins."""
+
+    parameter: str
+    criterion: str
+    chosen: float
+    values: tuple[float, ...]
+    scores: Mapping[str, tuple[float, ...]]
+    residuals: tuple[float, ...]
+    """The root of χ², which with ``roughness`` makes the L-curve."""
+    roughness: tuple[float, ...]
+
+
+class _Trials(NamedTuple):
+    """One entry for each candidate."""
+
+    problem: Problem
+    noise: Floats
+    """The covariance of data minus refolded result: the data's own, and the simulation's."""
+    values: Floats
+    slopes: Floats
+    residuals: Floats
+    roughness: Floats
+
+
+def ladder(most: int, factor: float) -> list[int]:
+    """Whole numbers from 1 to ``most``, each about ``factor`` times the last."""
+    steps = int(np.log(most) / np.log(factor)) + 2
+    return sorted(set(np.rint(np.geomspace(1, most, steps)).astype(int).tolist()))
+
+
+def scan(problem: Problem, candidates: Candidates, simulation: Floats) -> tuple[Method, Scan]:
+    """``simulation`` is the variance that the response's own noise adds to each measured bin."""
+    solutions = [method._solve(problem) for method in candidates.methods]
+    values = np.array([solution.values for solution in solutions])
+    covariance = problem.covariance if problem.covariance.ndim == 2 else np.diag(problem.covariance)
+    trials = _Trials(
+        problem,
+        covariance + np.diag(simulation),
+        values,
+        np.array([solution.slopes(False).by_data for solution in solutions]),
+        np.linalg.norm((problem.data - values @ problem.matrix.T) @ problem.whitening.T, axis=1),
+        np.array([method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]),
+    )
+    scores = {name: criterion(trials) for name, criterion in CRITERIA.items()}
+    best = int(scores[candidates.criterion].argmin())
+    strengths = tuple(getattr(method, candidates.parameter) for method in candidates.methods)
+    return candidates.methods[best], Scan(
+        candidates.parameter,
+        candidates.criterion,
+        strengths[best],
+        strengths,
+        {name: tuple(score.tolist()) for name, score in scores.items()},
+        tuple(trials.residuals.tolist()),
+        tuple(trials.roughness.tolist()),
+    )
+
+
+def _risk(trials: _Trials) -> Floats:
+    """An estimate of the summed squared error, after Goldenshluger and Lepski.
+
+    A candidate's bias shows as its distance from the less regularised ones, beyond what noise explains.
+    """
+    root = np.linalg.cholesky(trials.noise + np.diag(trials.noise.diagonal() * 1e-10 + 1e-300))
+    spreads = (trials.slopes @ root).reshape(len(trials.values), -1)
+    overlaps = spreads @ spreads.T
+    variances = overlaps.diagonal()
+    distances = ((trials.values[:, None] - trials.values) ** 2).sum(2)
+    excess = distances - _MARGIN * (variances[:, None] + variances - 2 * overlaps)
+    risk: Floats = np.triu(excess).max(1) + variances
+    return risk
+
+
+def _cross_validation(trials: _Trials) -> Floats:
+    """Generalised cross-validation: χ² over the square of the degrees of freedom that are left."""
+    left = np.count_nonzero(trials.noise.diagonal()) - np.einsum("cai,ia->c", trials.slopes, trials.problem.matrix)
+    return trials.residuals**2 / np.maximum(left, 1) ** 2
+
+
+def _global_correlation(trials: _Trials) -> Floats:
+    """The mean over bins of the largest correlation with any combination of the others."""
+    scores = []
+    for slopes in trials.slopes:
+        covariance = propagate(slopes, trials.problem.covariance)
+        scale = ratio(1, np.sqrt(covariance.diagonal()))
+        inverse = np.linalg.inv(scale[:, None] * covariance * scale + 1e-12 * np.eye(len(scale)))
+        scores.append(np.sqrt(np.clip(1 - ratio(1, inverse.diagonal()), 0, 1)).mean())
+    return np.array(scores)
+
+
+def _l_curve(trials: _Trials) -> Floats:
+    """Minus the curvature of log roughness against log residual, whose corner is the balance."""
+    if len(trials.values) < 3:
+        return np.zeros(len(trials.values))
+    x, y = (np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300)) for norms in (trials.residuals, trials.roughness))
+    dx, dy = np.gradient(x), np.gradient(y)
+    speed = np.hypot(dx, dy)
+    # Where the curve has all but stopped, a turn is no corner.
+    return ratio(dx * np.gradient(dy) - dy * np.gradient(dx), (speed**2 + (0.01 * speed.max()) ** 2) ** 1.5)
+
+
+_MARGIN = 4.0
+CRITERIA: dict[str, Callable[[_Trials], Floats]] = {
+    "risk": _risk,
+    "cross_validation": _cross_validation,
+    "l_curve": _l_curve,
+    "global_correlation": _global_correlation,
+}
+DEFAULT_CRITERION = "risk"

@@ -1,0 +1,64 @@
+"""Hoecker and Kartvelishvili's SVD unfolding."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from unsmear import limits
+from unsmear.arrays import Floats
+from unsmear.errors import InputError
+from unsmear.settings import choose, require_count
+from unsmear.unfolding import linear
+from unsmear.unfolding.base import Candidates, Method, Problem, Solution
+from unsmear.unfolding.scan import CRITERIA, DEFAULT_CRITERION, ladder
+
+_INVERTIBLE = 1e-5
+
+
+@dataclass(frozen=True)
+class SVD(Method):
+    """Hold down the curvature of the ratio to the simulation's truth, beyond the first k singular values."""
+
+    name: ClassVar[str] = "svd"
+    k: int | None = None
+    """By default chosen from the data, by ``criterion``."""
+    criterion: str = DEFAULT_CRITERION
+
+    def __post_init__(self) -> None:
+        if self.k is not None:
+            require_count(self.k, "k", 1, limits.BINS)
+        object.__setattr__(self, "criterion", choose(self.criterion, CRITERIA, "criterion"))
+
+    def _penalty(self, problem: Problem, curvature: Floats) -> Floats:
+        """The curvature without the pull to zero that made it invertible, so that closure is exact."""
+        _, piece = connected_components(curvature != 0)
+        same = piece[:, None] == piece
+        penalty: Floats = curvature - _INVERTIBLE * same / same.sum(1)
+        return penalty
+
+    def _solve(self, problem: Problem) -> Solution:
+        curvature = _curvature(problem)
+        whitened = problem.whitening @ (problem.matrix * problem.truth)
+        singular = np.linalg.svd(np.linalg.solve(curvature, whitened.T), compute_uv=False)
+        if self.k is None or self.k > len(singular):
+            raise InputError(f"k can be at most {len(singular)}, the number of filled bins, not {self.k}")
+        return linear.solve(problem, singular[self.k - 1] * self._penalty(problem, curvature), relative=True)
+
+    def _for(self, problem: Problem) -> Method:
+        return replace(self, k=min(self.k or 1, len(problem.whitening), len(problem.truth)))
+
+    def _candidates(self, problem: Problem) -> Candidates | None:
+        if self.k is not None:
+            return None
+        most = min(len(problem.whitening), len(problem.truth))
+        return Candidates("k", self.criterion, [replace(self, k=k) for k in ladder(most, 1.1)])
+
+    def _roughness(self, problem: Problem, values: Floats) -> float:
+        return float(np.linalg.norm(_curvature(problem) @ (values / problem.truth)))
+
+
+def _curvature(problem: Problem) -> Floats:
+    steps = linear.differences(problem, 1)
+    return _INVERTIBLE * np.eye(len(problem.truth)) - steps.T @ steps

@@ -1,0 +1,71 @@
+"""Tikhonov regularisation."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from unsmear.arrays import Floats
+from unsmear.settings import choose, require_flag, require_number
+from unsmear.unfolding import linear, spectra
+from unsmear.unfolding.base import Candidates, Method, Problem, Solution
+from unsmear.unfolding.scan import CRITERIA, DEFAULT_CRITERION
+
+PENALTIES = ("identity", "first_difference", "second_difference")
+_PER_DECADE = 5
+
+
+@dataclass(frozen=True)
+class Tikhonov(Method):
+    """Minimise χ² + delta |L (x - bias)|². The effect of delta depends on the number of events."""
+
+    name: ClassVar[str] = "tikhonov"
+    delta: float | None = None
+    """By default chosen from the data, by ``criterion``."""
+    penalty: str = "identity"
+    """L: "identity", "first_difference" or "second_difference"."""
+    bias: Any = None
+    """A spectrum to shrink towards, or "truth" for the simulation's, as it is normalised."""
+    area_constraint: bool = False
+    """Require the refolded total to equal the data's, as TUnfold does."""
+    criterion: str = DEFAULT_CRITERION
+
+    def __post_init__(self) -> None:
+        if self.delta is not None:
+            require_number(self.delta, "delta", zero=True)
+        require_flag(self.area_constraint, "area_constraint")
+        object.__setattr__(self, "penalty", choose(self.penalty, PENALTIES, "penalty"))
+        object.__setattr__(self, "criterion", choose(self.criterion, CRITERIA, "criterion"))
+        if self.bias is not None:
+            object.__setattr__(self, "bias", spectra.freeze(self.bias, ("truth",), "bias"))
+
+    def _operator(self, problem: Problem) -> Floats:
+        return linear.differences(problem, PENALTIES.index(self.penalty))
+
+    def _bias(self, problem: Problem) -> Floats:
+        if self.bias is None:
+            return np.zeros(len(problem.truth))
+        return problem.truth if self.bias == "truth" else spectra.in_columns(self.bias, problem, "the bias")
+
+    def _solve(self, problem: Problem) -> Solution:
+        return linear.solve(
+            problem,
+            np.sqrt(self.delta or 0.0) * self._operator(problem),
+            bias=self._bias(problem),
+            bias_is_truth=self.bias == "truth",
+            area=self.area_constraint,
+        )
+
+    def _candidates(self, problem: Problem) -> Candidates | None:
+        if self.delta is not None:
+            return None
+        # From holding down even the total, to leaving alone all that the data resolve.
+        squares = np.linalg.svd(problem.whitening @ problem.matrix, compute_uv=False) ** 2
+        high = np.log10(squares[0])
+        low = np.log10(max(squares[-1], 1e-4 / np.sum(problem.data**2 + 1e-300), squares[0] * 1e-20)) - 3
+        steps = np.arange(np.ceil(high * _PER_DECADE), min(low, high - 3) * _PER_DECADE, -1)
+        methods: list[Method] = [replace(self, delta=float(10 ** (step / _PER_DECADE))) for step in steps]
+        return Candidates("delta", self.criterion, methods)
+
+    def _roughness(self, problem: Problem, values: Floats) -> float:
+        return float(np.linalg.norm(self._operator(problem) @ (values - self._bias(problem))))

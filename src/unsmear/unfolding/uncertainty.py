@@ -1,0 +1,111 @@
+"""The uncertainty from the simulation's finite size: by linear propagation, or by a bootstrap."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from unsmear import limits
+from unsmear.arrays import Bools, Floats, ratio
+from unsmear.errors import InputError
+from unsmear.estimators.histogram import Histogram
+from unsmear.estimators.response import Response
+from unsmear.settings import choose, require_count, resolve
+from unsmear.unfolding.base import Slopes, propagate
+
+_CACHED_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Resample the simulation, estimate the response again and unfold, for each replica."""
+
+    name: ClassVar[str] = "bootstrap"
+    replicas: int = 100
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count(self.replicas, "replicas", 2, limits.REPLICAS)
+        require_count(self.seed, "the seed", 0, 2**63)
+
+
+def choose_propagation(choice: Any, response: Response) -> Bootstrap | str | None:
+    """A bootstrap, "linear", or None for no uncertainty."""
+    if choice is None or isinstance(choice, bool):
+        choice = "auto" if choice else "none"
+    if isinstance(choice, str):
+        choice = choose(choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors")
+    small = response._fit.matrix.size * response._truth_bins.size <= limits.LINEAR_TERMS
+    possible = small and response._fit.noise is not None
+    if choice == "linear" and not possible:
+        cause = f"the {response.estimator.name} estimator" if small else "this many bins"
+        raise InputError(f'linear propagation is not available for {cause}; use "bootstrap"')
+    if choice in ("auto", "linear"):
+        return "linear" if possible else Bootstrap()
+    return None if choice == "none" else resolve(choice, {Bootstrap.name: Bootstrap}, "propagation")
+
+
+def linear_covariance(response: Response, columns: Bools, slopes: Slopes, signal: Floats | None) -> Floats:
+    """Over the columns. ``signal`` is the data before fakes were taken out of them, if they were."""
+    counts, noise, by_matrix, by_truth = response._counts, response._fit.noise, slopes.by_matrix, slopes.by_truth
+    assert noise is not None
+    assert by_matrix is not None
+    matrix, truth = response._fit.matrix[:, columns], response._fit.truth[columns]
+    covariance = np.zeros((len(truth), len(truth)))
+    if signal is not None and counts.fakes.variances.any():
+        # The fraction F / m of fakes depends on the matrix and the truth too, as m = K t + F.
+        by_fraction = -slopes.by_data * ratio(signal, response._measured)
+        by_folded = -by_fraction * response._fake_fraction
+        by_matrix += by_folded[:, :, None] * truth
+        by_truth = by_truth + by_folded @ matrix
+        covariance += propagate(by_fraction + by_folded, counts.fakes.variances)
+
+    flat = by_matrix.reshape(len(truth), -1)
+    shifts = flat @ noise.modes[:, :, columns].reshape(-1, flat.shape[1]).T
+    own = (by_matrix.transpose(2, 0, 1) @ noise.column_modes[:, :, columns].T).transpose(1, 0, 2).reshape(len(truth), -1)
+    covariance += shifts @ shifts.T + own @ own.T
+
+    # One more event in a cell raises that cell, the truth, and through the truth lowers the whole column.
+    share = noise.counted[columns] / truth
+    by_lost = by_truth - share * np.einsum("aij,ij->aj", by_matrix, counts.matrix[:, columns])
+    variances = counts.migration.variances[:, columns]
+    covariance += propagate(by_lost, np.maximum(response._truth.variances[columns] - variances.sum(0), 0))
+    by_matrix *= share
+    by_matrix += by_lost[:, None]
+    by_matrix *= np.sqrt(variances)
+    flat = by_matrix.reshape(len(truth), -1)
+    return covariance + flat @ flat.T
+
+
+def bootstrap_covariance(response: Response, bootstrap: Bootstrap, solve: Callable[[Response], Floats]) -> Floats:
+    cheap = isinstance(response.estimator, Histogram) or bootstrap.replicas * response._fit.matrix.size > _CACHED_CELLS
+    replicas: Iterable[Response] = _replicas(response, bootstrap) if cheap else _kept(response, bootstrap)
+    return np.atleast_2d(np.cov([solve(replica) for replica in replicas], rowvar=False))
+
+
+def _replicas(response: Response, bootstrap: Bootstrap) -> Iterator[Response]:
+    rng = np.random.default_rng(bootstrap.seed)
+    simulation = response._counts if isinstance(response.estimator, Histogram) else response._simulation
+    for _ in range(bootstrap.replicas):
+        try:
+            # A replica has the sample's own noise and the resampling's; a fit must not take that for structure.
+            replica = response._redone(simulation.resampled(rng), dispersion=2.0)
+        except InputError as error:
+            raise InputError(f"the simulation is too small to bootstrap: in a replica, {error}") from None
+        yield replace(replica, tally=None, _fit=replace(replica._fit, kernel=None, noise=None))
+
+
+@lru_cache(maxsize=1)
+def _kept(response: Response, bootstrap: Bootstrap) -> list[Response]:
+    """The last response's replicas, so that unfolding other data with it does not estimate them again."""
+    return list(_replicas(response, bootstrap))
+
+
+def folded_variances(response: Response, signal: Floats, fakes: bool) -> Floats:
+    """Roughly, what the simulation's noise adds to each bin of data minus refolded result."""
+    counts, fraction = response._counts, response._fake_fraction * fakes
+    scale = ratio(np.abs(signal) + np.abs(signal).min(), response._measured)
+    counted = counts.migration.variances.sum(1) + counts.fakes.variances * (1 - fraction) ** 2 * fakes
+    return scale**2 * counted
