@@ -87,11 +87,11 @@ def write_tree(path, columns, name="Events", baskets=1):
     """A TTree, added to the file if there is one."""
     columns = {key: ak.Array(column) for key, column in columns.items()}
     entries = len(next(iter(columns.values())))
-    with path.open("r+b" if path.exists() else "w+b") as stream:
-        with (uproot.update if path.stat().st_size else uproot.recreate)(stream) as file:
-            tree = file.mktree(name, {key: column.type.content for key, column in columns.items()})
-            for rows in np.array_split(np.arange(entries), baskets) if entries else ():
-                tree.extend({key: column[rows] for key, column in columns.items()})
+    mode, start = ("r+b", uproot.update) if path.exists() else ("w+b", uproot.recreate)
+    with path.open(mode) as stream, start(stream) as file:
+        tree = file.mktree(name, {key: column.type.content for key, column in columns.items()})
+        for rows in np.array_split(np.arange(entries), baskets) if entries else ():
+            tree.extend({key: column[rows] for key, column in columns.items()})
     return path
 
 

@@ -65,6 +65,7 @@ def test_a_marker_is_found_after_rounding_to_single_precision(ntuple):
         ([20.0, -1.0], None, "-1"),
         ([-2.4, 1.0, -99.0], None, "-99"),
         ([-2.4, 9999.0], None, "9999"),
+        ([*np.linspace(-2.5, 2.5, 100), *[-1.0] * 40], None, "-1"),
         ([20.0, -1.0, -999.0], -999, "-1"),
     ],
 )
@@ -78,6 +79,8 @@ def test_an_undeclared_marker_is_refused(ntuple, values, declared, marker):
 
 def test_a_value_among_its_neighbours_is_no_marker(ntuple):
     assert len(read(ntuple(truth=[-1.0, -0.9, 0.5], measured=[20, 800, 999]))) == 3
+    coarse = np.random.default_rng(0).normal(size=10_000).round(1)
+    assert len(Columns()(ak.Array({"truth": coarse, "measured": coarse}))) == 10_000
 
 
 def test_vectors_give_a_row_for_each_object(ntuple):

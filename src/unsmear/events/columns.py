@@ -18,6 +18,8 @@ from unsmear.settings import require_flag
 NINES = (99, 999, 9_999, 99_999, 999_999, 999.9, 9_999.9)
 USUAL_MARKERS = (-1, -9, -10, -100, -1_000, -10_000, *(-nines for nines in NINES), *NINES[1:])
 """What ntuple makers write for "absent"."""
+SPIKE = 30
+"""Chance does not make a value this many times as frequent as the next on either side."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Columns(Selection):
         flat = np.where(_among(values.flat, self._markers()), np.nan, values.flat)
         if self.check_missing and (marker := _stray_marker(flat)) is not None:
             raise InputError(
-                f"{values.name} has the value {marker:g}, apart from all its others; if that means "
+                f"{values.name} has the value {marker:g}, which stands out; if that means "
                 f'"absent", select with missing={marker:g}, and if not, set check_missing to false'
             )
         return values._replace(flat=flat)
@@ -114,12 +116,14 @@ def _among(values: Floats, markers: Sequence[float]) -> Bools:
 
 
 def _stray_marker(values: Floats) -> float | None:
-    """A usual marker at either end of the values, with no other value even halfway to it."""
-    values = values[~np.isnan(values)]
-    for sign in (-1, 1):
-        outward = sign * values
-        end = outward.max(initial=0)
-        others = outward[outward < end]
-        if _among(np.array(sign * end), USUAL_MARKERS) and others.max(initial=0) < end / 2:
-            return float(sign * end)
+    """A usual marker that stands out: an extreme with nothing even halfway to it, or a spike."""
+    if not _among(values, USUAL_MARKERS).any():
+        return None
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    for index in np.flatnonzero(_among(distinct, USUAL_MARKERS)):
+        marker = float(distinct[index])
+        is_alone = np.count_nonzero(distinct / marker >= 0.5) == 1
+        neighbours = [counts[other] for other in (index - 1, index + 1) if 0 <= other < len(counts)]
+        if is_alone or counts[index] > SPIKE * max(neighbours):
+            return marker
     return None
