@@ -113,6 +113,7 @@ def test_a_mask_is_a_cut_and_a_slice_is_a_share():
     assert_rows(share, [1], [NAN], [1])
     assert (cut.provenance.sum_weights, share.provenance.sum_weights) == (8, 2)
     assert (share + pairs[1:]).provenance == pairs.provenance
+    assert len(pairs[[]]) == 0
     with pytest.raises(TypeError, match="mask"):
         pairs[0]
 

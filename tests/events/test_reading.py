@@ -109,6 +109,8 @@ def test_a_missing_collection_gets_near_matches():
     message = refusal(read, DATA / "dy_mc.root", DrellYan(jets="Jets"))
     assert message.startswith(f"{DATA / 'dy_mc.root'}: no collection 'Jets'")
     assert "did you mean 'Jet'" in message
+    message = refusal(read, DATA / "dy_mc.root", DrellYan(jets="AK8"))
+    assert message.endswith("choose from Particle, GenJet, Jet, Muon")
 
 
 def test_an_unknown_layout_points_to_columns(tmp_path):

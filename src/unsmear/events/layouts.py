@@ -31,7 +31,7 @@ class Layout:
                 f"keep that branch in the file, or set {setting} to another collection"
             )
         endings = tuple(f"{separator}{self.leaves['pt']}" for separator in "._")
-        known = [name[: -len(endings[0])] for name in available if name.endswith(endings)]
+        known = [name[: -len(endings[0])] for name in available if name.endswith(endings) and "/" not in name]
         raise InputError(
             f"no collection {collection!r}; name one with the selection's {setting} setting: "
             + suggest(collection, known)

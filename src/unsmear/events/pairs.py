@@ -79,7 +79,7 @@ class Pairs:
 
     def __getitem__(self, rows: Any) -> "Pairs":
         """A mask is a further cut, so the count of generated events stays. Other rows take their share."""
-        index = rows if isinstance(rows, slice) else np.asarray(rows)
+        index = rows if isinstance(rows, slice) else np.asarray(rows, None if np.size(rows) else int)
         if not isinstance(index, slice) and index.ndim != 1:
             raise TypeError("Pairs are indexed by a mask, a slice or an array of row numbers")
         arrays, provenance = [array[index] for array in self._arrays], self.provenance
