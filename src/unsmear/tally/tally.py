@@ -3,6 +3,7 @@
 import copy
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,8 +94,10 @@ class Tally(Summarised):
         return mine == theirs and all(np.array_equal(a, b) for a, b in arrays)
 
     def scaled(self, factor: float) -> "Tally":
-        """A copy with every weight multiplied. The cut flow and generator weights stay as they were."""
-        return self._with(self._sums.scaled(require_number(factor, "the scale factor", zero=True)))
+        """A copy with every weight multiplied, the sum of the generator weights too."""
+        other = self._with(self._sums.scaled(require_number(factor, "the scale factor", zero=True)))
+        other.provenance = replace(self.provenance, sum_weights=self.provenance.sum_weights * factor)
+        return other
 
     def normalised(self, cross_section: float, luminosity: float = 1.0) -> "Tally":
         """A copy scaled by cross section times luminosity over the generator weights before any cut."""

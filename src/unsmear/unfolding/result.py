@@ -39,6 +39,9 @@ class Check:
     note: str
     figures: Mapping[str, Any] = field(default_factory=dict)
 
+    def __str__(self) -> str:
+        return self.note if self.passed is None else f"{'passed' if self.passed else 'FAILED'}: {self.note}"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Summarised):
@@ -185,7 +188,7 @@ class Result(Summarised):
         facts = {
             "Estimator": self.response.estimator.name,
             "Method": method + (f" (chosen by {self.scan.criterion})" if self.scan else ""),
-            **{name: check.note for name, check in self.checks.items()},
+            **{name: str(check) for name, check in self.checks.items()},
         }
         columns = {self.quantity: self._values}
         if self._sources:

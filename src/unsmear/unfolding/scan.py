@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from unsmear.arrays import Floats, ratio
 from unsmear.unfolding.base import Candidates, Method, Problem, propagate
@@ -28,10 +29,10 @@ class _Trials(NamedTuple):
     """One entry for each candidate."""
 
     problem: Problem
-    noise: Floats
-    """The covariance of data minus refolded result: the data's own, and the simulation's."""
     values: Floats
     slopes: Floats
+    spreads: Floats
+    """The result's change with each independent fluctuation of the data and the simulation."""
     residuals: Floats
     roughness: Floats
 
@@ -42,16 +43,19 @@ def ladder(most: int, factor: float) -> list[int]:
     return sorted(set(np.rint(np.geomspace(1, most, steps)).astype(int).tolist()))
 
 
-def scan(problem: Problem, candidates: Candidates, simulation: Floats) -> tuple[Method, Scan]:
-    """``simulation`` is the variance that the response's own noise adds to each measured bin."""
+def scan(problem: Problem, candidates: Candidates, folding: Floats, truth: Floats) -> tuple[Method, Scan]:
+    """``folding`` is the covariance that the response adds to the data's, and ``truth`` the truth's variances."""
     solutions = [method._solve(problem) for method in candidates.methods]
     values = np.array([solution.values for solution in solutions])
-    covariance = problem.covariance if problem.covariance.ndim == 2 else np.diag(problem.covariance)
+    slopes = [solution.slopes(False) for solution in solutions]
+    noise = folding + (problem.covariance if problem.covariance.ndim == 2 else np.diag(problem.covariance))
+    variances, directions = np.linalg.eigh(noise)
+    root = directions * np.sqrt(np.maximum(variances, 0))
     trials = _Trials(
         problem,
-        covariance + np.diag(simulation),
         values,
-        np.array([solution.slopes(False).by_data for solution in solutions]),
+        np.array([each.by_data for each in slopes]),
+        np.array([np.hstack([each.by_data @ root, each.by_truth * np.sqrt(truth)]) for each in slopes]),
         np.linalg.norm((problem.data - values @ problem.matrix.T) @ problem.whitening.T, axis=1),
         np.array([method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]),
     )
@@ -73,20 +77,23 @@ def _risk(trials: _Trials) -> Floats:
     """An estimate of the summed squared error, after Goldenshluger and Lepski.
 
     A candidate's bias shows as its distance from the less regularised ones, beyond what noise explains.
+    The allowance for noise is a chi-square tail bound, and grows with the other's variance, as one large
+    fluctuation among the many that are compared would otherwise be taken for bias.
     """
-    root = np.linalg.cholesky(trials.noise + np.diag(trials.noise.diagonal() * 1e-10 + 1e-300))
-    spreads = (trials.slopes @ root).reshape(len(trials.values), -1)
+    spreads = trials.spreads.reshape(len(trials.values), -1)
     overlaps = spreads @ spreads.T
     variances = overlaps.diagonal()
-    distances = ((trials.values[:, None] - trials.values) ** 2).sum(2)
-    excess = distances - _MARGIN * (variances[:, None] + variances - 2 * overlaps)
-    risk: Floats = np.triu(excess).max(1) + variances
+    dof = np.maximum(ratio(variances**2, [np.sum((each @ each.T) ** 2) for each in trials.spreads]), 1)
+    tail = 2 * np.log(np.maximum(ratio(variances, variances[:, None]), 1)) / dof
+    allowance = (variances[:, None] + variances - 2 * overlaps) * (1 + 2 * np.sqrt(tail) + 2 * tail)
+    distances = cdist(trials.values, trials.values, "sqeuclidean")
+    risk: Floats = np.triu(distances - allowance).max(1) + variances
     return risk
 
 
 def _cross_validation(trials: _Trials) -> Floats:
     """Generalised cross-validation: χ² over the square of the degrees of freedom that are left."""
-    left = np.count_nonzero(trials.noise.diagonal()) - np.einsum("cai,ia->c", trials.slopes, trials.problem.matrix)
+    left = np.count_nonzero(trials.problem.whitening.any(1)) - np.einsum("cai,ia->c", trials.slopes, trials.problem.matrix)
     return trials.residuals**2 / np.maximum(left, 1) ** 2
 
 
@@ -112,7 +119,6 @@ def _l_curve(trials: _Trials) -> Floats:
     return ratio(dx * np.gradient(dy) - dy * np.gradient(dx), (speed**2 + (0.01 * speed.max()) ** 2) ** 1.5)
 
 
-_MARGIN = 4.0
 CRITERIA: dict[str, Callable[[_Trials], Floats]] = {
     "risk": _risk,
     "cross_validation": _cross_validation,

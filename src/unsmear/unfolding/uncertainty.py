@@ -10,6 +10,7 @@ import numpy as np
 from unsmear import limits
 from unsmear.arrays import Bools, Floats, ratio
 from unsmear.errors import InputError
+from unsmear.estimators.base import Noise
 from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.response import Response
 from unsmear.settings import choose, require_count, resolve
@@ -103,9 +104,19 @@ def _kept(response: Response, bootstrap: Bootstrap) -> list[Response]:
     return list(_replicas(response, bootstrap))
 
 
-def folded_variances(response: Response, signal: Floats, fakes: bool) -> Floats:
-    """Roughly, what the simulation's noise adds to each bin of data minus refolded result."""
-    counts, fraction = response._counts, response._fake_fraction * fakes
-    scale = ratio(np.abs(signal) + np.abs(signal).min(), response._measured)
-    counted = counts.migration.variances.sum(1) + counts.fakes.variances * (1 - fraction) ** 2 * fakes
-    return scale**2 * counted
+def folding_covariance(response: Response, signal: Floats, fakes: bool) -> Floats:
+    """What the noise of the matrix and of the fakes adds to the covariance of data minus refolded result.
+
+    An estimator that cannot say its noise is given that of the raw counts.
+    """
+    counts, matrix, truth = response._counts, response._fit.matrix, response._fit.truth
+    noise = response._fit.noise or Noise.of_counts(matrix.shape)
+    excess = ratio(signal, response._measured)
+    scale = ratio(excess @ matrix, matrix.sum(0))  # one step from the simulation's truth towards the data's
+    shifts = noise.modes @ (truth * scale)
+    weights, own = (noise.counted * scale) ** 2, counts.migration.variances
+    crossed = (own * weights) @ counts.matrix.T
+    counted = np.diag(own @ weights) - crossed - crossed.T + propagate(counts.matrix, weights * counts.truth.variances)
+    of_fakes = (excess * (1 - response._fake_fraction)) ** 2 * counts.fakes.variances * fakes
+    covariance: Floats = shifts.T @ shifts + counted + np.diag(of_fakes)
+    return covariance

@@ -72,7 +72,8 @@ def unfold(
     problem, scanned = pose(response, signal, noise, fakes), None
     _warn_of_gaps(response, problem, signal)
     if candidates := method._candidates(problem):
-        method, scanned = scan(problem, candidates, uncertainty.folded_variances(response, signal, fakes))
+        folding = uncertainty.folding_covariance(response, signal, fakes)
+        method, scanned = scan(problem, candidates, folding, response._truth.variances[problem.columns])
     solution = method._solve(problem)
     for complaint in solution.complaints:
         warn(complaint)

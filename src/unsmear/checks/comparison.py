@@ -1,0 +1,79 @@
+"""Which estimator predicts the user's own simulation best."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unsmear.arrays import ratio
+from unsmear.errors import InputError
+from unsmear.estimators.estimate import ESTIMATORS
+from unsmear.settings import require_count, resolve
+from unsmear.summary import Summarised, Summary
+from unsmear.tally.coverage import require_level
+from unsmear.tally.tally import Tally
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Summarised):
+    """The mean squared error of a cell, beyond that of the best estimator; the best comes first."""
+
+    excess: Mapping[str, float]
+    errors: Mapping[str, float]
+    """Of ``excess``, from the scatter between folds."""
+    failures: Mapping[str, str]
+    """Estimators that could not be fitted, each with the cause."""
+
+    @property
+    def best(self) -> str:
+        return next(iter(self.excess))
+
+    def _summary(self) -> Summary:
+        rows = [[name, f"{excess:.3g}", f"{self.errors[name]:.2g}"] for name, excess in self.excess.items()]
+        header = ["Estimator", "Squared error above the best", "±"]
+        return Summary("Estimators by cross-validation", {"Best": self.best, **self.failures}, header, rows)
+
+
+def compare_estimators(
+    tally: Tally, estimators: Iterable[Any] | Mapping[str, Any] | None = None, *, folds: int = 5, seed: int = 0
+) -> Comparison:
+    """Fit on all folds but one, and score the matrix's squared distance from the last fold's counts.
+
+    Each truth bin with events in that fold counts alike. The fold's own noise is the same for every
+    estimator, so only differences mean anything. A mapping gives the estimators names of your own.
+    """
+    chosen = {}
+    for item in ESTIMATORS if estimators is None else estimators:
+        named = isinstance(estimators, Mapping)
+        estimator = resolve(estimators[item] if named else item, ESTIMATORS, "estimator")  # type: ignore[index]
+        name = item if named else estimator.name
+        chosen[name if name not in chosen else f"{name} {len(chosen) + 1}"] = estimator
+    if not chosen:
+        raise InputError("there are no estimators to compare")
+    for level in ("truth", "measured"):
+        require_level(tally, level, "the simulation")
+
+    parts = tally.split(require_count(folds, "folds", 2, 100), require_count(seed, "the seed", 0, 2**63))
+    scores: dict[str, list[float]] = {name: [] for name in chosen}
+    failures = {}
+    for held in parts:
+        training, counts = sum(part for part in parts if part is not held), held._counts()
+        assert isinstance(training, Tally)
+        filled = counts.truth.values > 0
+        for name in list(scores):
+            try:
+                squares = (chosen[name]._estimate(training).matrix - counts.matrix)[:, filled] ** 2
+                scores[name].append(float(ratio(squares.sum(), squares.size)))
+            except InputError as error:
+                failures[name] = str(error)
+                del scores[name]
+    if not scores:
+        raise InputError(next(iter(failures.values())))
+    ranked = sorted(scores, key=lambda name: sum(scores[name]))
+    excess = {name: np.subtract(scores[name], scores[ranked[0]]) for name in ranked}
+    return Comparison(
+        {name: float(each.mean()) for name, each in excess.items()},
+        {name: float(each.std(ddof=1) / np.sqrt(folds)) for name, each in excess.items()},
+        failures,
+    )

@@ -1,0 +1,177 @@
+"""The checks that reviewers ask of an unfolded result. Each works on the counts as they were unfolded."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from unsmear.arrays import Floats, ratio
+from unsmear.checks.goodness import goodness_of_fit
+from unsmear.errors import InputError, UnsmearWarning
+from unsmear.estimators.histogram import Histogram
+from unsmear.tally.counts import Counts
+from unsmear.tally.histograms import read_spectrum
+from unsmear.unfolding.base import propagate
+from unsmear.unfolding.inputs import Data
+from unsmear.unfolding.posing import pose, spread_out
+from unsmear.unfolding.result import Check, Result
+from unsmear.unfolding.uncertainty import folding_covariance
+from unsmear.unfolding.unfold import unfold
+
+UNLIKELY = 0.01
+"""A χ² check fails below this p."""
+_GAUSSIAN = 25.0  # events in a group of bins, for its fluctuations to be normal
+_RESOLVED = 1e-3  # smallest eigenvalue of a correlation matrix that a χ² uses
+
+
+def review(result: Result) -> Result:
+    """The same result with every check that applies in ``.checks``, where `save` keeps them."""
+    checks: dict[str, Callable[[Result], Check]] = {
+        "Response fit": _response_fit,
+        "Closure": closure,
+        "Reweighted closure": reweighted_closure,
+        "Refolding": refold,
+        "Bottom line": bottom_line,
+        "Own truth": truth_agreement,
+    }
+    if isinstance(result.response.estimator, Histogram):
+        del checks["Response fit"]
+    if result.truth is None:
+        del checks["Own truth"]
+    found = {}
+    for name, check in checks.items():
+        try:
+            found[name] = check(result)
+        except InputError as error:
+            found[name] = Check(None, f"not made: {error}")
+    return replace(result, checks=found)
+
+
+def _response_fit(result: Result) -> Check:
+    fit = goodness_of_fit(result.response)
+    return _chi2_check(fit.chi2, fit.ndf)
+
+
+def truth_agreement(result: Result) -> Check:
+    """χ² of pseudo-data's result against their own particle level, with which it shares its events."""
+    result = result.counts
+    counts, slopes = result._measurement.data.counts, _slopes(result)
+    if counts is None:
+        raise InputError("the data have no particle level")
+    shared = slopes @ counts.migration.variances
+    own = propagate(slopes, counts.measured.variances) - shared - shared.T + np.diag(counts.truth.variances)
+    covariance = own + result._sources.get("simulation", 0)
+    groups = _groups(np.minimum(counts.truth.entries, result.response._counts.truth.entries))
+    return _chi2_check(*_chi2(groups @ (result._values - counts.truth.values), propagate(groups, covariance)))
+
+
+def closure(result: Result, seed: int = 0) -> Check:
+    """Split the simulation at random, and unfold one half with the response of the other."""
+    response = result.response
+    first, second = response._simulation.split(2, np.random.default_rng(seed))
+    counts = second if isinstance(second, Counts) else second._counts()
+    if not response._counts.truth.variances.any():
+        raise InputError("an exact matrix has no events to split")
+    data = counts.measured_bins.hist(*counts.measured)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnsmearWarning)  # about the half, not about the user's result
+        half = response._redone(first)._announced()
+        method = result.method._for(pose(half, counts.measured.values, counts.measured.variances, True))
+        found = unfold(data, half, method, fakes=result.settings["fakes"], simulation=result.settings["simulation"] or "auto")
+    return truth_agreement(replace(found, _measurement=replace(found._measurement, data=Data(counts.measured, counts=counts))))
+
+
+def reweighted_closure(result: Result, weights: Any = None) -> Check:
+    """The regularisation's bias: fold a reweighted truth exactly, unfold it, and compare.
+
+    ``weights`` has one for each truth bin, or is a function of the bin centres (one argument an axis).
+    By default they rise evenly from 0.8 to 1.2 along each axis. It passes if no bin's bias exceeds its error.
+    """
+    result = result.counts
+    response, bins, measurement = result.response, result._bins, result._measurement
+    if weights is None:
+        weights = np.prod(np.meshgrid(*(np.linspace(0.8, 1.2, n) for n in bins.shape), indexing="ij"), axis=0)
+    elif callable(weights):
+        weights = weights(*np.meshgrid(*(axis.centres for axis in bins.axes), indexing="ij"))
+    truth = response._fit.truth * read_spectrum(weights, bins, "the weights").values
+    problem = pose(response, measurement.signal, measurement.covariance, result.settings["fakes"])
+    truth = truth * problem.columns * ratio(problem.data.sum(), np.sum(response._fit.matrix @ truth))
+    unfolded = result.method._solve(replace(problem, data=response._fit.matrix @ truth)).values
+    bias = spread_out(unfolded, problem.columns) - truth
+    _slopes(result)
+    relative, pulls = ratio(bias, truth), np.abs(ratio(bias, np.sqrt(result._covariance.diagonal())))
+    worst = pulls.argmax()
+    note = f"bias at most {pulls[worst]:.2f} of the error ({relative[worst]:+.2%} in {bins.bin_names()[worst]})"
+    return Check(bool(pulls[worst] < 1), note, {"relative_bias": relative.tolist(), "largest_pull": float(pulls[worst])})
+
+
+def refold(result: Result) -> Check:
+    """χ² of the refolded result against the data, with the degrees of freedom that the unfolding leaves."""
+    result = result.counts
+    response, measurement, fakes = result.response, result._measurement, result.settings["fakes"]
+    problem = pose(response, measurement.signal, measurement.covariance, fakes)
+    matrix, kept = response._fit.matrix, 1 - response._fake_fraction * fakes
+    covariance = propagate(np.eye(len(kept)), problem.covariance) + folding_covariance(response, measurement.signal, fakes)
+    whitening = replace(problem, covariance=covariance).whitening
+    chi2 = float(np.sum((whitening @ (problem.data - matrix @ result._values)) ** 2))
+    # The residuals are what the unfolding does not absorb of the data's and the prior's fluctuations.
+    slopes = result.method._solve(problem).slopes(False)
+    left = propagate(whitening - whitening @ problem.matrix @ slopes.by_data, covariance)
+    left += propagate(whitening @ problem.matrix @ slopes.by_truth, response._truth.variances[problem.columns])
+    ndf, spread = float(left.trace()), float(np.sum(left**2))
+    if ndf < 1e-3:
+        return Check(True, f"χ² = {chi2:.2g}, with no degree of freedom left", {"chi2": chi2, "ndf": 0.0, "p_value": 1.0})
+    return _chi2_check(chi2, ndf, spread / ndf)
+
+
+def bottom_line(result: Result, model: Any = None) -> Check:
+    """Unfolding must not tell the data from a model better than the detector level can.
+
+    Both χ² use the data's errors alone. The model is by default the simulation's truth, scaled to the data.
+    """
+    result = result.counts
+    response, measurement = result.response, result._measurement
+    problem = pose(response, measurement.signal, measurement.covariance, result.settings["fakes"])
+    if model is None:
+        truth = problem.truth * problem.data.sum() / np.sum(problem.matrix @ problem.truth)
+    else:
+        truth = read_spectrum(model, result._bins, "the model").values[problem.columns]
+    smeared = float(np.sum((problem.whitening @ (problem.data - problem.matrix @ truth)) ** 2))
+    covariance = propagate(_slopes(result)[problem.columns], measurement.covariance)
+    unfolded, _ = _chi2(result._values[problem.columns] - truth, covariance)
+    note = f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
+    return Check(unfolded <= smeared * (1 + 1e-6) + 1e-6, note, {"unfolded_chi2": unfolded, "smeared_chi2": smeared})
+
+
+def _slopes(result: Result) -> Floats:
+    if result._measurement.slopes is None:
+        raise InputError("the result has no errors")
+    return result._measurement.slopes
+
+
+def _groups(events: Floats) -> Floats:
+    """The matrix that merges neighbouring bins until each group has enough events."""
+    group, held, groups = 0, 0.0, []
+    for count in events:
+        groups.append(group)
+        held += count
+        if held >= _GAUSSIAN:
+            group, held = group + 1, 0.0
+    return np.eye(max(group, 1))[np.minimum(groups, max(group - 1, 0))].T
+
+
+def _chi2(residuals: Floats, covariance: Floats) -> tuple[float, float]:
+    """Leaves out combinations that regularisation has fixed, where linear errors mean nothing."""
+    scale = ratio(1, np.sqrt(np.maximum(covariance.diagonal(), 0)))
+    variances, directions = np.linalg.eigh(scale[:, None] * covariance * scale)
+    kept = variances > _RESOLVED
+    return float(np.sum((scale * residuals @ directions[:, kept]) ** 2 / variances[kept])), float(kept.sum())
+
+
+def _chi2_check(chi2: float, ndf: float, unit: float = 1.0) -> Check:
+    """``unit`` scales the distribution, for residuals of unequal variances."""
+    p = float(chdtrc(ndf / unit, chi2 / unit)) if ndf else 1.0
+    return Check(p >= UNLIKELY, f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}", {"chi2": chi2, "ndf": ndf, "p_value": p})
