@@ -22,6 +22,10 @@ def choose(name: object, known: Iterable[str], what: str) -> str:
     raise InputError(f"unknown {what} {name!r}; {suggest(str(name), by_letters.values())}")
 
 
+def same_name(first: str, second: str) -> bool:
+    return _letters(first) == _letters(second)
+
+
 def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
@@ -53,7 +57,10 @@ def resolve(choice: object, registry: Mapping[str, type[T]], what: str) -> T:
     if isinstance(choice, tuple(registry.values())):
         return choice
     options = dict(choice) if isinstance(choice, Mapping) else {"name": choice}
-    name = choose(options.pop("name", None), registry, what)
+    key = next((key for key in options if same_name(key, "name")), None)
+    if key is None:
+        raise InputError(f"the {what} needs a name, one of {', '.join(registry)}")
+    name = choose(options.pop(key), registry, what)
     return build(registry[name], options, name)
 
 

@@ -14,6 +14,7 @@ from unsmear.errors import InputError, UnsmearWarning
 from unsmear.estimators.histogram import Histogram
 from unsmear.tally.counts import Counts
 from unsmear.tally.histograms import read_spectrum
+from unsmear.tally.sums import Sums
 from unsmear.unfolding.base import propagate
 from unsmear.unfolding.inputs import Data
 from unsmear.unfolding.posing import pose, spread_out
@@ -130,7 +131,7 @@ def refold(result: Result) -> Check:
 def bottom_line(result: Result, model: Any = None) -> Check:
     """Unfolding must not tell the data from a model better than the detector level can.
 
-    Both χ² use the data's errors alone. The model is by default the simulation's truth, scaled to the data.
+    Both χ² use the data's errors alone, and sparse truth bins are merged. The model is by default the simulation's truth, scaled to the data.
     """
     result = result.counts
     response, measurement = result.response, result._measurement
@@ -140,8 +141,9 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     else:
         truth = read_spectrum(model, result._bins, "the model").values[problem.columns]
     smeared = float(np.sum((problem.whitening @ (problem.data - problem.matrix @ truth)) ** 2))
-    covariance = propagate(_slopes(result)[problem.columns], measurement.covariance)
-    unfolded, _ = _chi2(result._values[problem.columns] - truth, covariance)
+    groups = _groups(Sums(result._values, propagate(_slopes(result), measurement.covariance).diagonal()).entries)
+    covariance = propagate(groups @ _slopes(result), measurement.covariance)
+    unfolded, _ = _chi2(groups @ (result._values - spread_out(truth, problem.columns)), covariance)
     note = f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
     return Check(unfolded <= smeared * (1 + 1e-6) + 1e-6, note, {"unfolded_chi2": unfolded, "smeared_chi2": smeared})
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from unsmear import limits
 from unsmear.arrays import Floats, Ints, ratio
 from unsmear.errors import InputError
 from unsmear.estimators.estimate import ESTIMATORS, estimate
@@ -14,7 +13,7 @@ from unsmear.estimators.response import Response
 from unsmear.events.pairs import Pairs
 from unsmear.roounfold import table
 from unsmear.roounfold.constants import Partial, UnsupportedError
-from unsmear.settings import require_count, resolve
+from unsmear.settings import resolve
 from unsmear.tally.binning import Axis, Binning, Hist, matrix_hist
 from unsmear.tally.histograms import is_histogram, read_histogram, read_spectrum
 from unsmear.tally.sums import Sums
@@ -51,7 +50,7 @@ class RooUnfoldResponse(Partial):
             rows, columns = given[0]._measured_bins, given[0]._truth_bins
             self._given = table.from_response(given[0])
         elif len(given) in (3, 6) and all(isinstance(argument, numbers.Real) for argument in given):
-            rows, columns = _regular(*given[:3]), _regular(*given[-3:])
+            rows, columns = (Binning.of(Axis.regularly(*each)) for each in (given[:3], given[-3:]))
         elif len(given) == 2:
             rows, columns = (Binning(read_histogram(each, "a template").axes) if is_histogram(each) else Binning.of(each) for each in given)
         elif len(given) == 3:
@@ -229,11 +228,6 @@ class RooUnfoldResponse(Partial):
         if not Binning(binned.axes).matches(bins):
             raise InputError(f"with UseOverflow, {what} must have the response's bins ({bins})")
         return binned.flat
-
-
-def _regular(bins: Any, low: Any, high: Any) -> Binning:
-    edges = np.linspace(low, high, require_count(bins, "the number of bins", 1, limits.BINS) + 1)
-    return Binning.of(Axis(tuple(edges), regular=True).to_hist())
 
 
 def _into_response(bins: Binning) -> Floats:

@@ -13,6 +13,7 @@ import numpy as np
 from unsmear import limits
 from unsmear.arrays import Floats, Ints
 from unsmear.errors import InputError
+from unsmear.settings import require_count
 
 Hist = hist.Hist[Any]
 
@@ -52,6 +53,12 @@ class Axis:
         if edges.ndim != 1:
             raise InputError(f"bins must be a hist axis or a sequence of edges, not {bins!r}")
         return cls(tuple(edges.tolist()))
+
+    @classmethod
+    def regularly(cls, bins: Any, low: float, high: float) -> "Axis":
+        """Bins of one width."""
+        count = require_count(bins, "the number of bins", 1, limits.BINS)
+        return cls.of(hist.axis.Regular(count, *cls((low, high)).edges))
 
     def __len__(self) -> int:
         return len(self.edges) - 1

@@ -173,6 +173,12 @@ class Result(Summarised):
         settings = {**self.settings, **step}
         return replace(self, _values=values, _sources=sources, settings=settings, _truth=truth, _origin=self.counts)
 
+    def _simulated(self) -> Floats:
+        """The simulation's truth, scaled to the unfolded total and taken through the same steps."""
+        truth = self.response._fit.truth
+        like = replace(self.counts, _values=truth * self.counts._values.sum() / truth.sum(), _sources={}).rebin(self._bins)
+        return (like.cross_section(**self.settings["cross_section"]) if "cross_section" in self.settings else like)._values
+
     @property
     def quantity(self) -> str:
         """What the values are, in words."""

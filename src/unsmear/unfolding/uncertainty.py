@@ -1,6 +1,6 @@
 """The uncertainty from the simulation's finite size: by linear propagation, or by a bootstrap."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -32,20 +32,29 @@ class Bootstrap:
         require_count(self.seed, "the seed", 0, 2**63)
 
 
+def parse_propagation(choice: Any) -> Bootstrap | str:
+    """A bootstrap, "auto", "linear" or "none"."""
+    if choice is None or isinstance(choice, bool):
+        return "auto" if choice else "none"
+    if isinstance(choice, Mapping):
+        choice = {"name": Bootstrap.name, **choice}
+    elif isinstance(choice, str):
+        name = choose(choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors")
+        return Bootstrap() if name == Bootstrap.name else name
+    return resolve(choice, {Bootstrap.name: Bootstrap}, "way to propagate the simulation's errors")
+
+
 def choose_propagation(choice: Any, response: Response) -> Bootstrap | str | None:
     """A bootstrap, "linear", or None for no uncertainty."""
-    if choice is None or isinstance(choice, bool):
-        choice = "auto" if choice else "none"
-    if isinstance(choice, str):
-        choice = choose(choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors")
+    parsed = parse_propagation(choice)
     small = response._fit.matrix.size * response._truth_bins.size <= limits.LINEAR_TERMS
     possible = small and response._fit.noise is not None
-    if choice == "linear" and not possible:
+    if parsed == "linear" and not possible:
         cause = f"the {response.estimator.name} estimator" if small else "this many bins"
         raise InputError(f'linear propagation is not available for {cause}; use "bootstrap"')
-    if choice in ("auto", "linear"):
+    if parsed in ("auto", "linear"):
         return "linear" if possible else Bootstrap()
-    return None if choice == "none" else resolve(choice, {Bootstrap.name: Bootstrap}, "propagation")
+    return None if parsed == "none" else parsed
 
 
 def linear_covariance(response: Response, columns: Bools, slopes: Slopes, signal: Floats | None) -> Floats:

@@ -1,0 +1,5 @@
+"""The ``unsmear`` command."""
+
+from unsmear.cli.entry import main
+
+__all__ = ["main"]

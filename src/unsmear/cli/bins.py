@@ -1,0 +1,39 @@
+"""Bins as a flag or the config file spells them."""
+
+from dataclasses import replace
+from typing import Any
+
+from unsmear.errors import InputError
+from unsmear.tally.binning import Axis, Binning
+
+DEFAULT_BINS = "40:20:400"
+
+
+def parse_bins(value: Any) -> Binning:
+    """``40:20:400``, ``20,30,50`` or a list of edges; for several dimensions a list of those, or joined by x."""
+    if isinstance(value, str):
+        value = value.lower().split("x")
+    if not isinstance(value, list):
+        raise InputError(f'bins are written as "40:20:400" or as a list of edges, not {value!r}')
+    several = value and all(isinstance(item, str | list) for item in value)
+    return Binning(tuple(map(_axis, value if several else [value])))
+
+
+def _axis(value: str | list[Any]) -> Axis:
+    if isinstance(value, list):
+        return Axis.of(value)
+    try:
+        if ":" not in value:
+            edges = [float(edge) for edge in value.split(",")]
+        else:
+            count, low, high = value.split(":")
+            limits = int(count), float(low), float(high)
+    except ValueError:
+        raise InputError(f"bins are COUNT:LOW:HIGH, or edges with commas between them, not {value!r}") from None
+    return Axis.regularly(*limits) if ":" in value else Axis.of(edges)
+
+
+def labelled(bins: Binning, labels: tuple[str, ...]) -> Binning:
+    if len(labels) != len(bins.axes):
+        raise InputError(f"axis_label has {len(labels)} label(s), but the bins have {len(bins.axes)} dimension(s)")
+    return Binning(tuple(replace(axis, label=label) for axis, label in zip(bins.axes, labels, strict=True)))

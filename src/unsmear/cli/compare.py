@@ -1,0 +1,31 @@
+"""``unsmear compare``."""
+
+import argparse
+import json
+from dataclasses import asdict
+
+from unsmear.checks import compare_estimators
+from unsmear.cli import terminal
+from unsmear.cli.arguments import UsageError
+from unsmear.cli.config import configure
+from unsmear.cli.loading import check_files, loader
+from unsmear.io.staging import staged
+
+
+def command(options: argparse.Namespace) -> None:
+    config = configure(options)
+    if not config.mc:
+        raise UsageError("FILES must be given, here or as mc in the config file")
+    check_files(config, config.mc)
+    with loader(config) as load:
+        tally = load.tally(config.mc)
+    comparison = compare_estimators(tally, options.estimators, folds=options.folds, seed=options.seed)
+    terminal.show(comparison._summary())
+    if options.output:
+        from unsmear import plot
+        from unsmear.plot import canvas
+
+        with staged(config.output) as scratch:
+            (scratch / "comparison.json").write_text(json.dumps(asdict(comparison), indent=1))
+            canvas.save(plot.comparison(comparison, style=config.style, label=config.label), scratch / "comparison", config.style)
+        terminal.wrote(config.output, [f"comparison.{suffix}" for suffix in ("json", *canvas.FORMATS)])

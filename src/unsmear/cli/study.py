@@ -1,0 +1,33 @@
+"""``unsmear study``."""
+
+import argparse
+import json
+from pathlib import Path
+
+from unsmear import studies
+from unsmear.cli import terminal
+from unsmear.events.reading import read
+from unsmear.io.staging import staged
+from unsmear.plot import canvas
+from unsmear.studies import figures
+
+NUMBERS = "results.json"
+
+
+def command(options: argparse.Namespace) -> None:
+    name, output = options.study.replace("-", "_"), Path(options.output)
+    own = ("command", "study", "parser", "output", "files")
+    settings = {key: value for key, value in vars(options).items() if key not in own and value is not None}
+    with staged(output) as scratch:
+        if name == "drell_yan":
+            numbers = studies.drell_yan(read(options.files), **settings)
+        else:
+            with terminal.progress("Trials") as progress:
+                numbers = getattr(studies, name)(**settings, progress=progress)
+        (scratch / NUMBERS).write_text(json.dumps(numbers))
+        summary, drawn = getattr(figures, name)(numbers)
+        for stem, figure in drawn:
+            canvas.save(figure, scratch / stem)
+        written = sorted(path.name for path in scratch.iterdir())
+    terminal.show(summary)
+    terminal.wrote(output, written)

@@ -1,0 +1,12 @@
+"""Plots in mplhep style. Each draws on ``ax`` or makes a figure, and returns the figure.
+
+``style`` names an mplhep style, and ``label`` is text for the top left, such as "CMS Preliminary".
+Matplotlib's global settings are left alone.
+"""
+
+from unsmear.plot.responses import comparison, diagnostics, kernel, pulls, response
+from unsmear.plot.results import correlation, scan, spectrum, uncertainties
+
+__all__ = [
+    "comparison", "correlation", "diagnostics", "kernel", "pulls", "response", "scan", "spectrum", "uncertainties",
+]

@@ -1,0 +1,51 @@
+"""Section 6 of the paper: one split of a Drell-Yan sample."""
+
+from typing import Any
+
+import numpy as np
+
+from unsmear.arrays import ratio
+from unsmear.errors import InputError
+from unsmear.estimators.estimate import estimate
+from unsmear.events.pairs import Pairs
+from unsmear.settings import describe, require_count
+from unsmear.studies import paper
+from unsmear.studies.repeating import quietly
+from unsmear.tally.tally import Tally
+from unsmear.unfolding.base import Method
+from unsmear.unfolding.dagostini import DAgostini
+from unsmear.unfolding.tikhonov import Tikhonov
+from unsmear.unfolding.unfold import unfold
+
+EDGES = np.linspace(20, 400, 41)
+METHODS: dict[str, Method] = {"tikhonov_1e-07": Tikhonov(1e-7), "dagostini_20": DAgostini(20, "flat")}
+
+
+def drell_yan(pairs: Pairs, *, mc_events: int = 100_000, seed: int | None = None) -> dict[str, Any]:
+    """Of the pairs that pass at both levels, the first ``mc_events`` are the simulation and the rest the data.
+
+    A ``seed`` shuffles them first.
+    """
+    require_count(mc_events, "mc_events", 100, 10**9)
+    pairs = pairs[~np.isnan(pairs.truth + pairs.measured)]
+    if len(pairs) <= mc_events:
+        raise InputError(
+            f"only {len(pairs):,} events pass at both levels, which leaves no data after {mc_events:,} for the "
+            "simulation; add files, or lower mc_events"
+        )
+    if seed is not None:
+        pairs = pairs[np.random.default_rng(require_count(seed, "the seed", 0, 2**63)).permutation(len(pairs))]
+    simulation, data = Tally(EDGES).fill(pairs[:mc_events]), Tally(EDGES).fill(pairs[mc_events:])
+    truth, estimators = data.truth.values(), {}
+    with quietly():
+        responses = {name: estimate(simulation, each) for name, each in paper.estimators(100.0).items()}
+        responses["full_histogram"] = full = estimate(simulation + data, "histogram")
+        for name, response in responses.items():
+            solutions = {key: unfold(data, response, method, errors=False)._values for key, method in METHODS.items()}
+            estimators[name] = {
+                "matrix": response._fit.matrix,
+                "rms_from_full_histogram": np.sqrt(np.mean((response._fit.matrix - full._fit.matrix) ** 2)),
+                "unfolded": {key: {"solution": x, "ratio": ratio(x, truth)} for key, x in solutions.items()},
+            }
+    settings = {"mc_events": mc_events, "data_events": len(pairs) - mc_events, "seed": seed}
+    return dict(describe({"settings": settings, "edges": EDGES, "truth": truth, "estimators": estimators}))

@@ -1,0 +1,92 @@
+"""Sections 4 and 5 of the paper: matrices and unfolded spectra on simulated inclusive jets."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unsmear.arrays import Floats
+from unsmear.estimators.estimate import estimate
+from unsmear.estimators.response import Response
+from unsmear.settings import describe, require_count
+from unsmear.studies import paper
+from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum
+from unsmear.studies.repeating import repeat
+from unsmear.tally.process import Progress
+from unsmear.unfolding.base import Method
+from unsmear.unfolding.dagostini import DAgostini
+from unsmear.unfolding.tikhonov import Tikhonov
+from unsmear.unfolding.unfold import unfold
+
+ESTIMATORS = paper.estimators(400.0, jet_spectrum)
+METHODS: dict[str, Method] = {
+    **{f"tikhonov_{delta:g}": Tikhonov(delta) for delta in (1e-9, 1e-10, 0.0)},
+    **{f"dagostini_{count}": DAgostini(count, "flat") for count in (5, 30, 5000)},
+}
+
+
+class _Trial(NamedTuple):
+    matrices: Floats
+    conditions: Floats
+    solutions: Floats
+    """As [estimator, method, bin]."""
+
+
+def jets(
+    *,
+    repetitions: int = 1000,
+    mc_events: int = 100_000,
+    data_events: int = 100_000_000,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """The paper's text has 1e6 data events, but its figures, and its values of delta, fit 1e8."""
+    require_count(mc_events, "mc_events", 100, 10**9)
+    require_count(data_events, "data_events", 100, 10**15)
+    matrix, truth = JETS.matrix(), JETS.truth()
+    truth *= data_events / truth.sum()
+
+    first, errors, conditions, solutions = None, np.zeros((len(ESTIMATORS) + 1, *matrix.shape)), [], []
+    for trial in repeat(partial(_trial, mc_events, matrix, truth), repetitions, seed, workers, progress):
+        first = first or trial
+        errors += np.abs(trial.matrices - matrix) / repetitions
+        conditions.append(trial.conditions)
+        solutions.append(trial.solutions)
+    assert first is not None
+    squared_bias, variance = (np.mean(solutions, axis=0) - truth) ** 2, np.var(solutions, axis=0)
+
+    estimators = {
+        name: {
+            "matrix": first.matrices[e],
+            "mae": errors[e],
+            "mean_mae": errors[e].mean(),
+            "median_condition_number": np.median(conditions, axis=0)[e],
+            "unfolded": {
+                method: {
+                    "solution": first.solutions[e, m],
+                    "mse": squared_bias[e, m] + variance[e, m],
+                    "squared_bias": squared_bias[e, m],
+                    "variance": variance[e, m],
+                }
+                for m, method in enumerate(METHODS)
+            },
+        }
+        for e, name in enumerate([*ESTIMATORS, "true"])
+    }
+    settings = {"repetitions": repetitions, "mc_events": mc_events, "data_events": data_events, "seed": seed}
+    return dict(describe({"settings": settings, "edges": JET_EDGES, "truth": truth, "estimators": estimators}))
+
+
+def _trial(mc_events: int, matrix: Floats, truth: Floats, rng: np.random.Generator) -> _Trial:
+    tally, expected = JETS.tally(mc_events, rng), matrix @ truth
+    data = rng.poisson(expected)
+    responses = [estimate(tally, estimator) for estimator in ESTIMATORS.values()]
+    responses.append(Response.from_matrix(matrix, truth, JET_EDGES))
+    # The paper whitens with the true expectation here.
+    solutions = [
+        [unfold(data, response, method, errors=False, covariance=expected)._values for method in METHODS.values()]
+        for response in responses
+    ]
+    matrices = np.array([response._fit.matrix for response in responses])
+    return _Trial(matrices, np.array([response.condition_number for response in responses]), np.array(solutions))

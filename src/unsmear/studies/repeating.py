@@ -1,0 +1,49 @@
+"""Repeating a trial, with the same numbers on any number of workers."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from unsmear.errors import UnsmearWarning
+from unsmear.settings import require_count
+from unsmear.tally.process import Progress
+from unsmear.tally.workers import local_cores, local_workers
+
+Outcome = TypeVar("Outcome")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A study provokes empty bins and singular matrices on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnsmearWarning)
+        yield
+
+
+def repeat(
+    trial: Callable[[np.random.Generator], Outcome], count: int, seed: int, workers: int | None, progress: Progress | None
+) -> Iterator[Outcome]:
+    """The outcomes in order, so that sums over them round alike."""
+    require_count(count, "the number of repetitions", 1, 100_000)
+    require_count(seed, "the seed", 0, 2**63)
+    workers = min(local_cores(), count // 10 + 1) if workers is None else require_count(workers, "workers", 1, 10_000)
+    early: dict[int, Outcome] = {}
+    done = 0
+    with local_workers(min(workers, count)) as pool:
+        for index, outcome in pool.run(partial(_run, trial, seed), range(count)):
+            early[index] = outcome
+            while done in early:
+                yield early.pop(done)
+                done += 1
+                if progress:
+                    progress(done, count)
+
+
+def _run(trial: Callable[[np.random.Generator], Outcome], seed: int, index: int) -> Outcome:
+    with threadpool_limits(1), quietly():  # threads would change the rounding
+        return trial(np.random.default_rng([seed, index]))
