@@ -7,9 +7,9 @@ from .errors import InputError as InputError
 from .errors import UnsmearError as UnsmearError
 from .errors import UnsmearWarning as UnsmearWarning
 from .estimators.estimate import estimate as estimate
+from .estimators.functions import ExponentialWindow as ExponentialWindow
 from .estimators.histogram import Histogram as Histogram
 from .estimators.kernel import Kernel as Kernel
-from .estimators.local_kernel import ExponentialWindow as ExponentialWindow
 from .estimators.local_kernel import LocalKernel as LocalKernel
 from .estimators.local_linear import LocalLinear as LocalLinear
 from .estimators.location_scale import LocationScale as LocationScale

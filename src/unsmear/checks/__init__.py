@@ -6,6 +6,15 @@ from unsmear.checks.results import bottom_line, closure, refold, review, reweigh
 from unsmear.unfolding.result import Check
 
 __all__ = [
-    "Check", "Comparison", "GoodnessOfFit", "bottom_line", "closure", "compare_estimators", "goodness_of_fit",
-    "refold", "review", "reweighted_closure", "truth_agreement",
+    "Check",
+    "Comparison",
+    "GoodnessOfFit",
+    "bottom_line",
+    "closure",
+    "compare_estimators",
+    "goodness_of_fit",
+    "refold",
+    "review",
+    "reweighted_closure",
+    "truth_agreement",
 ]

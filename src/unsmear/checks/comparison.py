@@ -36,7 +36,11 @@ class Comparison(Summarised):
 
 
 def compare_estimators(
-    tally: Tally, estimators: Iterable[Any] | Mapping[str, Any] | None = None, *, folds: int = 5, seed: int = 0
+    tally: Tally,
+    estimators: Iterable[Any] | Mapping[str, Any] | None = None,
+    *,
+    folds: int = 5,
+    seed: int = 0,
 ) -> Comparison:
     """Fit on all folds but one, and score the matrix's squared distance from the last fold's counts.
 

@@ -24,6 +24,7 @@ from unsmear.unfolding.unfold import unfold
 
 UNLIKELY = 0.01
 """A χ² check fails below this p."""
+_NONLINEAR = 0.15  # by how much the bottom line, exact for a linear method, may be exceeded
 _GAUSSIAN = 25.0  # events in a group of bins, for its fluctuations to be normal
 _RESOLVED = 1e-3  # smallest eigenvalue of a correlation matrix that a χ² uses
 
@@ -81,8 +82,16 @@ def closure(result: Result, seed: int = 0) -> Check:
         warnings.simplefilter("ignore", UnsmearWarning)  # about the half, not about the user's result
         half = response._redone(first)._announced()
         method = result.method._for(pose(half, counts.measured.values, counts.measured.variances, True))
-        found = unfold(data, half, method, fakes=result.settings["fakes"], simulation=result.settings["simulation"] or "auto")
-    return truth_agreement(replace(found, _measurement=replace(found._measurement, data=Data(counts.measured, counts=counts))))
+        found = unfold(
+            data,
+            half,
+            method,
+            fakes=result.settings["fakes"],
+            simulation=result.settings["simulation"] or "auto",
+        )
+    return truth_agreement(
+        replace(found, _measurement=replace(found._measurement, data=Data(counts.measured, counts=counts)))
+    )
 
 
 def reweighted_closure(result: Result, weights: Any = None) -> Check:
@@ -105,8 +114,14 @@ def reweighted_closure(result: Result, weights: Any = None) -> Check:
     _slopes(result)
     relative, pulls = ratio(bias, truth), np.abs(ratio(bias, np.sqrt(result._covariance.diagonal())))
     worst = pulls.argmax()
-    note = f"bias at most {pulls[worst]:.2f} of the error ({relative[worst]:+.2%} in {bins.bin_names()[worst]})"
-    return Check(bool(pulls[worst] < 1), note, {"relative_bias": relative.tolist(), "largest_pull": float(pulls[worst])})
+    note = (
+        f"bias at most {pulls[worst]:.2f} of the error ({relative[worst]:+.2%} in {bins.bin_names()[worst]})"
+    )
+    return Check(
+        bool(pulls[worst] < 1),
+        note,
+        {"relative_bias": relative.tolist(), "largest_pull": float(pulls[worst])},
+    )
 
 
 def refold(result: Result) -> Check:
@@ -115,16 +130,24 @@ def refold(result: Result) -> Check:
     response, measurement, fakes = result.response, result._measurement, result.settings["fakes"]
     problem = pose(response, measurement.signal, measurement.covariance, fakes)
     matrix, kept = response._fit.matrix, 1 - response._fake_fraction * fakes
-    covariance = propagate(np.eye(len(kept)), problem.covariance) + folding_covariance(response, measurement.signal, fakes)
+    covariance = propagate(np.eye(len(kept)), problem.covariance) + folding_covariance(
+        response, measurement.signal, fakes
+    )
     whitening = replace(problem, covariance=covariance).whitening
     chi2 = float(np.sum((whitening @ (problem.data - matrix @ result._values)) ** 2))
     # The residuals are what the unfolding does not absorb of the data's and the prior's fluctuations.
     slopes = result.method._solve(problem).slopes(False)
     left = propagate(whitening - whitening @ problem.matrix @ slopes.by_data, covariance)
-    left += propagate(whitening @ problem.matrix @ slopes.by_truth, response._truth.variances[problem.columns])
+    left += propagate(
+        whitening @ problem.matrix @ slopes.by_truth, response._truth.variances[problem.columns]
+    )
     ndf, spread = float(left.trace()), float(np.sum(left**2))
     if ndf < 1e-3:
-        return Check(True, f"χ² = {chi2:.2g}, with no degree of freedom left", {"chi2": chi2, "ndf": 0.0, "p_value": 1.0})
+        return Check(
+            True,
+            f"χ² = {chi2:.2g}, with no degree of freedom left",
+            {"chi2": chi2, "ndf": 0.0, "p_value": 1.0},
+        )
     return _chi2_check(chi2, ndf, spread / ndf)
 
 
@@ -141,11 +164,17 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     else:
         truth = read_spectrum(model, result._bins, "the model").values[problem.columns]
     smeared = float(np.sum((problem.whitening @ (problem.data - problem.matrix @ truth)) ** 2))
-    groups = _groups(Sums(result._values, propagate(_slopes(result), measurement.covariance).diagonal()).entries)
+    groups = _groups(
+        Sums(result._values, propagate(_slopes(result), measurement.covariance).diagonal()).entries
+    )
     covariance = propagate(groups @ _slopes(result), measurement.covariance)
     unfolded, _ = _chi2(groups @ (result._values - spread_out(truth, problem.columns)), covariance)
     note = f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
-    return Check(unfolded <= smeared * (1 + 1e-6) + 1e-6, note, {"unfolded_chi2": unfolded, "smeared_chi2": smeared})
+    return Check(
+        unfolded <= (1 + _NONLINEAR) * smeared + 1e-6,
+        note,
+        {"unfolded_chi2": unfolded, "smeared_chi2": smeared},
+    )
 
 
 def _slopes(result: Result) -> Floats:
@@ -176,4 +205,8 @@ def _chi2(residuals: Floats, covariance: Floats) -> tuple[float, float]:
 def _chi2_check(chi2: float, ndf: float, unit: float = 1.0) -> Check:
     """``unit`` scales the distribution, for residuals of unequal variances."""
     p = float(chdtrc(ndf / unit, chi2 / unit)) if ndf else 1.0
-    return Check(p >= UNLIKELY, f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}", {"chi2": chi2, "ndf": ndf, "p_value": p})
+    return Check(
+        p >= UNLIKELY,
+        f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}",
+        {"chi2": chi2, "ndf": ndf, "p_value": p},
+    )

@@ -24,7 +24,9 @@ class _Version(argparse.Action):
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Flags that were not given are None, so that the config file can fill them."""
-    parser = argparse.ArgumentParser("unsmear", description="Correct a measured spectrum for the detector's smearing.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "unsmear", description="Correct a measured spectrum for the detector's smearing.", allow_abbrev=False
+    )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _run(_command(commands, "run", "unfold data with the response of a simulation"))
@@ -46,7 +48,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # Bins that start below zero would be taken for a flag.
     joined: list[str] = []
     for argument in arguments:
-        if joined and joined[-1] in ("--bins", "--measured-bins", "--rebin") and re.match(r"-[\d.]", argument):
+        if (
+            joined
+            and joined[-1] in ("--bins", "--measured-bins", "--rebin")
+            and re.match(r"-[\d.]", argument)
+        ):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -54,7 +60,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+    )
     parser.set_defaults(parser=parser)
     return parser
 
@@ -81,13 +89,22 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--tree", metavar="NAME", help="the tree to read, if a file has several")
     add("--workers", type=int, metavar="N", help="local processes (default: as many as pay)")
     add("--scheduler", metavar="ADDRESS", help="read on this Dask cluster")
-    add("--skip-bad-files", action="store_true", default=None, help="leave out unreadable files, and list them")
+    add(
+        "--skip-bad-files",
+        action="store_true",
+        default=None,
+        help="leave out unreadable files, and list them",
+    )
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     files: Any = {"nargs": "+", "action": "extend", "metavar": "FILES"}
-    add("--mc", **files, help="events, tallies, a saved response or RooUnfoldResponse, or file.root:response,truth,measured")
+    add(
+        "--mc",
+        **files,
+        help="events, tallies, a saved response or RooUnfoldResponse, or file.root:response,truth,measured",
+    )
     add("--data", **files, help="events, tallies, or a histogram as file.root:name")
     add("-o", "--output", metavar="DIR", help="the folder for unfolded.root and the plots")
     add("--estimator", metavar="NAME", help=_ESTIMATORS)
@@ -99,7 +116,13 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--style", metavar="NAME", help="an mplhep style, such as CMS or ATLAS")
     add("--label", metavar="TEXT", help='text above each plot, such as "CMS Preliminary"')
     add("--hepdata", action="store_true", default=None, help="also write a HEPData submission")
-    add("--no-checks", dest="checks", action="store_false", default=None, help="skip closure and the other checks")
+    add(
+        "--no-checks",
+        dest="checks",
+        action="store_false",
+        default=None,
+        help="skip closure and the other checks",
+    )
     add("--no-plots", dest="plots", action="store_false", default=None, help="skip the plots")
     _reading(parser)
 
@@ -115,9 +138,18 @@ def _studies(parser: argparse.ArgumentParser) -> None:
     defaults = {
         jets: {"repetitions": "1000", "data-events": "1e8", **repeated},
         drell_yan: {"mc-events": "1e5", "seed": "none, which splits in the files' order"},
-        coverage: {"trials": "500", "data-events": "1e6", "iterations": "4", "bootstrap-trials": "100", "replicas": "40", **repeated},
+        coverage: {
+            "trials": "500",
+            "data-events": "1e6",
+            "iterations": "4",
+            "bootstrap-trials": "100",
+            "replicas": "40",
+            **repeated,
+        },
     }
     for study, flags in defaults.items():
-        study.add_argument("-o", "--output", metavar="DIR", required=True, help="the folder for results.json and the figures")
+        study.add_argument(
+            "-o", "--output", metavar="DIR", required=True, help="the folder for results.json and the figures"
+        )
         for flag, default in flags.items():
             study.add_argument(f"--{flag}", type=_count, metavar="N", help=f"default: {default}")

@@ -27,5 +27,9 @@ def command(options: argparse.Namespace) -> None:
 
         with staged(config.output) as scratch:
             (scratch / "comparison.json").write_text(json.dumps(asdict(comparison), indent=1))
-            canvas.save(plot.comparison(comparison, style=config.style, label=config.label), scratch / "comparison", config.style)
+            canvas.save(
+                plot.comparison(comparison, style=config.style, label=config.label),
+                scratch / "comparison",
+                config.style,
+            )
         terminal.wrote(config.output, [f"comparison.{suffix}" for suffix in ("json", *canvas.FORMATS)])

@@ -100,9 +100,13 @@ def configure(options: argparse.Namespace) -> Config:
             del chosen[key]
     config = replace(config, **chosen)
 
-    strengths = {key: value for key, value in vars(options).items() if key in _STRENGTHS and value is not None}
+    strengths = {
+        key: value for key, value in vars(options).items() if key in _STRENGTHS and value is not None
+    }
     given = "method" in saved or "method" in flags
-    method = resolve(config.method if given or not strengths else _STRENGTHS[next(iter(strengths))], METHODS, "method")
+    method = resolve(
+        config.method if given or not strengths else _STRENGTHS[next(iter(strengths))], METHODS, "method"
+    )
     for key in strengths:
         if _STRENGTHS[key] != method.name:
             raise InputError(f"--{key} is a setting of {_STRENGTHS[key]}, but the method is {method.name}")
@@ -138,7 +142,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} is not valid UTF-8 or UTF-16; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"is not valid TOML: {error}; text needs straight quotes, and a backslash single ones") from None
+        raise InputError(
+            f"is not valid TOML: {error}; text needs straight quotes, and a backslash single ones"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -152,7 +158,10 @@ class _Parser:
             **dict.fromkeys(("mc", "data"), self.datasets),
             **dict.fromkeys(("bins", "measured_bins", "rebin"), parse_bins),
             **dict.fromkeys(("tree", "scheduler", "style", "label"), _text),
-            **dict.fromkeys(("skip_bad_files", "fakes", "errors", "checks", "hepdata", "plots"), lambda value: require_flag(value, "it")),
+            **dict.fromkeys(
+                ("skip_bad_files", "fakes", "errors", "checks", "hepdata", "plots"),
+                lambda value: require_flag(value, "it"),
+            ),
             **dict.fromkeys(("subdivisions", "workers"), lambda value: require_count(value, "it", 1, 10_000)),
             "output": lambda value: (self.folder or Path()) / Path(_text(value)).expanduser(),
             "axis_label": lambda value: tuple(map(_text, value if isinstance(value, list) else [value])),
@@ -162,7 +171,9 @@ class _Parser:
             "method": lambda value: resolve(value, METHODS, "method"),
             "simulation": parse_propagation,
             "covariance": self.path,
-            "backgrounds": lambda value: {name: self.background(each) for name, each in _table(value).items()},
+            "backgrounds": lambda value: {
+                name: self.background(each) for name, each in _table(value).items()
+            },
             "variations": lambda value: {name: self.variation(each) for name, each in _table(value).items()},
             "cross_section": _cross_section,
         }
@@ -176,7 +187,11 @@ class _Parser:
         text = _text(value)
         if self.folder is None or is_url(text) or text.startswith("~"):
             return text
-        folder = Path(glob.escape(str(self.folder))) if glob.has_magic(text) and not (self.folder / text).exists() else self.folder
+        folder = (
+            Path(glob.escape(str(self.folder)))
+            if glob.has_magic(text) and not (self.folder / text).exists()
+            else self.folder
+        )
         return str(folder / text)
 
     def datasets(self, value: Any) -> tuple[Dataset, ...]:
@@ -230,7 +245,9 @@ def _table(value: Any) -> dict[str, Any]:
 def _selection(value: Any) -> Any:
     """Without a name, its keys tell which selection it is."""
     if isinstance(value, dict) and not any(same_name(key, "name") for key in value):
-        flat = any(same_name(key, own.name) for key in value for own in fields(Columns) if own.name != "weight")
+        flat = any(
+            same_name(key, own.name) for key in value for own in fields(Columns) if own.name != "weight"
+        )
         value = {"name": "columns" if flat else "drell_yan", **value}
     return resolve_selection(value)
 

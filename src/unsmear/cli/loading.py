@@ -28,7 +28,13 @@ from unsmear.tally.process import process
 from unsmear.tally.tally import Tally
 from unsmear.unfolding.result import Result
 
-_OBSERVABLES = {"pt": "$p_T$ [GeV]", "eta": r"$\eta$", "abs_eta": r"$|\eta|$", "phi": r"$\phi$", "mass": "mass [GeV]"}
+_OBSERVABLES = {
+    "pt": "$p_T$ [GeV]",
+    "eta": r"$\eta$",
+    "abs_eta": r"$|\eta|$",
+    "phi": r"$\phi$",
+    "mass": "mass [GeV]",
+}
 
 
 @contextmanager
@@ -43,20 +49,26 @@ def loader(config: Config) -> Iterator["Loader"]:
     except ImportError:
         raise InputError("--scheduler needs Dask; install unsmear with its dask extra") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address") from None
+        raise InputError(
+            f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
+        ) from None
     with client:
         yield Loader(config, client)
 
 
 def check_files(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
     """The files of one sample, none of them missing or listed twice."""
-    return expand([name for dataset in datasets for name in dataset.files], allow_missing=config.skip_bad_files)
+    return expand(
+        [name for dataset in datasets for name in dataset.files], allow_missing=config.skip_bad_files
+    )
 
 
 def refuse_overwriting(inputs: Iterable[Source], output: Path) -> None:
     for source in inputs:
         if not is_url(source.path) and os.path.realpath(source.path) == os.path.realpath(output):
-            raise InputError(f"{source.path}: is an input, and the output would overwrite it; choose another output")
+            raise InputError(
+                f"{source.path}: is an input, and the output would overwrite it; choose another output"
+            )
 
 
 @dataclass(frozen=True)
@@ -64,16 +76,26 @@ class Loader:
     config: Config
     client: Any = None
 
-    def simulation(self, datasets: Sequence[Dataset], like: Response | None = None, what: str = "simulation") -> Tally | Response:
+    def simulation(
+        self, datasets: Sequence[Dataset], like: Response | None = None, what: str = "simulation"
+    ) -> Tally | Response:
         """Events are filled into the bins of ``like``, or else the configured ones."""
         parts = [part for dataset in datasets for part in self._parts(dataset, like, what, as_data=False)]
         if not all(isinstance(part, Tally) for part in parts) and len(parts) > 1:
-            raise InputError(f"{datasets[0].files[0]}: responses cannot be added; give one, or give events or tallies")
+            raise InputError(
+                f"{datasets[0].files[0]}: responses cannot be added; give one, or give events or tallies"
+            )
         found = parts[0] if len(parts) == 1 else add_tallies(parts)
-        own = (found.truth_grid.binning, found.measured_grid.binning) if isinstance(found, Tally) else (found._truth_bins, found._measured_bins)
+        own = (
+            (found.truth_grid.binning, found.measured_grid.binning)
+            if isinstance(found, Tally)
+            else (found._truth_bins, found._measured_bins)
+        )
         for wanted, saved in zip((self.config.bins, self.config.measured_bins), own, strict=True):
             if wanted is not None and not wanted.matches(saved):
-                raise InputError(f"{datasets[0].files[0]}: has {saved}, not the {wanted} asked for; leave out the bins")
+                raise InputError(
+                    f"{datasets[0].files[0]}: has {saved}, not the {wanted} asked for; leave out the bins"
+                )
         return found  # type: ignore[no-any-return]
 
     def tally(self, datasets: Sequence[Dataset]) -> Tally:
@@ -88,7 +110,11 @@ class Loader:
             return add_tallies(parts)
         bins, total = like._measured_bins, None
         for part in parts:
-            sums = read_spectrum(part.measured if isinstance(part, Tally) else part, bins, f"the {what} ({datasets[0].files[0]})")
+            sums = read_spectrum(
+                part.measured if isinstance(part, Tally) else part,
+                bins,
+                f"the {what} ({datasets[0].files[0]})",
+            )
             total = sums if total is None else total.plus(sums)
         assert total is not None
         return bins.hist(*total)
@@ -101,7 +127,9 @@ class Loader:
                 if _holds_events(source):
                     # Opening every file here would be slow for thousands; process checks the others.
                     if parts:
-                        raise _MixedError(f"{source}: holds events, but {sources[0]} does not; make a tally of it first")
+                        raise _MixedError(
+                            f"{source}: holds events, but {sources[0]} does not; make a tally of it first"
+                        )
                     parts, skipped = [self._process(dataset, sources, like, what, as_data)], {}
                     break
                 parts.append(_load_spectrum(source) if as_data else _load_simulation(source))
@@ -118,17 +146,29 @@ class Loader:
         if dataset.cross_section is None:
             return parts
         if not all(isinstance(part, Tally) for part in parts):
-            raise InputError(f"{sources[0]}: a cross_section needs events or tallies, which know their generator weights")
+            raise InputError(
+                f"{sources[0]}: a cross_section needs events or tallies, which know their generator weights"
+            )
         if as_data and self.config.luminosity is None:
             raise InputError(f"{sources[0]}: scaling the {what} to a cross_section needs the luminosity")
         return [add_tallies(parts).normalised(dataset.cross_section, self.config.luminosity or 1.0)]
 
-    def _process(self, dataset: Dataset, sources: list[Source], like: Response | None, what: str, as_data: bool) -> Tally:
-        config, selection, tree = self.config, dataset.selection or self.config.selection, dataset.tree or self.config.tree
+    def _process(
+        self, dataset: Dataset, sources: list[Source], like: Response | None, what: str, as_data: bool
+    ) -> Tally:
+        config, selection, tree = (
+            self.config,
+            dataset.selection or self.config.selection,
+            dataset.tree or self.config.tree,
+        )
         first = next(source for source in sources if not _is_bad(source))
         with open_root(first.path) as file:
             columns = column_paths(file[find_tree(file, first.name or tree)])
-        if as_data and isinstance(selection, Columns) and not set(np.atleast_1d(selection.truth or "")) <= set(columns):
+        if (
+            as_data
+            and isinstance(selection, Columns)
+            and not set(np.atleast_1d(selection.truth or "")) <= set(columns)
+        ):
             weight = selection.weight if selection.weight in columns else None
             selection = replace(selection, truth=None, weight=weight)  # collision data have neither
         if like is not None:
@@ -176,10 +216,16 @@ def _is_bad(source: Source) -> bool:
 def _holds_events(source: Source) -> bool:
     with open_root(source.path) as file:
         classes = file.classnames(cycle=False)
-        trees = [name for name, kind in classes.items() if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD"))]
+        trees = [
+            name
+            for name, kind in classes.items()
+            if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD"))
+        ]
         if source.name is not None:
             name = source.name.partition(";")[0].strip("/")
-            return name in trees or (name not in classes and "," not in name and bool(trees) and METADATA not in classes)
+            return name in trees or (
+                name not in classes and "," not in name and bool(trees) and METADATA not in classes
+            )
         if not classes:
             find_tree(file, None)
         return bool(trees) and METADATA not in classes
@@ -189,7 +235,11 @@ def _load_simulation(source: Source) -> Tally | Response:
     names = (source.name or "").split(",")
     if len(names) not in (1, 3):
         raise InputError(f"{source}: name three histograms, as file.root:response,truth,measured")
-    found = load(source) if len(names) == 1 else load(Source(source.path), **dict(zip(("response", "truth", "measured"), names, strict=True)))
+    found = (
+        load(source)
+        if len(names) == 1
+        else load(Source(source.path), **dict(zip(("response", "truth", "measured"), names, strict=True)))
+    )
     return found.response if isinstance(found, Result) else found  # type: ignore[no-any-return]
 
 
@@ -198,8 +248,14 @@ def _load_spectrum(source: Source) -> Tally | Hist:
         return foreign.load_histogram(source)
     with open_root(source.path) as file:
         saved = METADATA in file
-        names = [name for name, kind in file.classnames(cycle=False).items() if kind.startswith(("TH1", "TH2", "TH3"))]
+        names = [
+            name
+            for name, kind in file.classnames(cycle=False).items()
+            if kind.startswith(("TH1", "TH2", "TH3"))
+        ]
     found = load(source) if saved else None
     if isinstance(found, Tally):
         return found
-    raise InputError(f"{source}: holds no events; name a histogram as file.root:name (it has {', '.join(names[:12]) or 'none'})")
+    raise InputError(
+        f"{source}: holds no events; name a histogram as file.root:name (it has {', '.join(names[:12]) or 'none'})"
+    )

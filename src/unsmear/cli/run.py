@@ -36,7 +36,9 @@ def command(options: argparse.Namespace) -> None:
     if missing:
         raise UsageError(f"{', '.join(missing)} must be given, here or in the config file")
     inputs = [source for sample in _samples(config) for source in check_files(config, sample)]
-    refuse_overwriting(inputs + (expand(config.covariance) if config.covariance else []), config.output / OUTPUT)
+    refuse_overwriting(
+        inputs + (expand(config.covariance) if config.covariance else []), config.output / OUTPUT
+    )
     if config.plots:
         from unsmear.plot.canvas import style_settings
 
@@ -53,9 +55,15 @@ def command(options: argparse.Namespace) -> None:
     for summary in (_cutflow(result), result.response._summary(), result._summary()):
         terminal.show(summary)
     terminal.wrote(config.output, written)
-    stale = [name for name in (*(f"{plot}.png" for plot in _PLOTS), "hepdata") if name not in written and (config.output / name).exists()]
+    stale = [
+        name
+        for name in (*(f"{plot}.png" for plot in _PLOTS), "hepdata")
+        if name not in written and (config.output / name).exists()
+    ]
     if stale:
-        warn(f"{config.output} also holds {', '.join(stale)} from an earlier run, which do not show this result")
+        warn(
+            f"{config.output} also holds {', '.join(stale)} from an earlier run, which do not show this result"
+        )
 
 
 def _samples(config: Config) -> Iterator[tuple[Dataset, ...]]:
@@ -84,16 +92,28 @@ def _unfold(config: Config, load: Loader) -> Result:
         errors=config.errors,
         simulation=config.simulation,
         covariance=load_histogram(expand(config.covariance)[0]) if config.covariance else None,
-        backgrounds={name: replace(each, spectrum=load.spectrum(each.spectrum, response, name)) for name, each in config.backgrounds.items()},
-        variations={name: Variation(*(alternative(name, side) for side in sides)) for name, sides in config.variations.items()},
+        backgrounds={
+            name: replace(each, spectrum=load.spectrum(each.spectrum, response, name))
+            for name, each in config.backgrounds.items()
+        },
+        variations={
+            name: Variation(*(alternative(name, side) for side in sides))
+            for name, sides in config.variations.items()
+        },
     )
-    files = {name: [file for dataset in getattr(config, name) for file in dataset.files] for name in ("mc", "data")}
+    files = {
+        name: [file for dataset in getattr(config, name) for file in dataset.files] for name in ("mc", "data")
+    }
     result = replace(result, settings={**result.settings, "files": files})
     if config.checks and config.errors:
         result = review(result)
     if config.rebin:
         result = result.rebin(config.rebin)
-    return result.cross_section(config.luminosity, **asdict(config.cross_section)) if config.cross_section else result
+    return (
+        result.cross_section(config.luminosity, **asdict(config.cross_section))
+        if config.cross_section
+        else result
+    )
 
 
 def _response(simulation: Tally | Response, estimator: Any, datasets: tuple[Dataset, ...]) -> Response:
@@ -102,7 +122,9 @@ def _response(simulation: Tally | Response, estimator: Any, datasets: tuple[Data
     if estimator is None or estimator == simulation.estimator:
         return simulation
     if simulation.tally is None:
-        raise InputError(f"{datasets[0].files[0]}: holds only histograms, but the {estimator.name} estimator needs events or a tally")
+        raise InputError(
+            f"{datasets[0].files[0]}: holds only histograms, but the {estimator.name} estimator needs events or a tally"
+        )
     return estimate(simulation.tally, estimator)
 
 
@@ -116,8 +138,16 @@ def _cutflow(result: Result) -> Summary:
     } or {name: {"events": sample.events} for name, sample in samples.items() if sample.events}
     cuts = dict.fromkeys(cut for column in columns.values() for cut in column)
     rows = [[cut, *(f"{column[cut]:,}" for column in columns.values())] for cut in cuts]
-    skipped = {f"Skipped {index + 1}": cause for index, cause in enumerate(c for s in samples.values() for c in s.skipped.values())}
-    return Summary("Cut flow" if rows else "Cut flow: none, as the inputs are histograms", skipped, ["Cut", *columns], rows)
+    skipped = {
+        f"Skipped {index + 1}": cause
+        for index, cause in enumerate(c for s in samples.values() for c in s.skipped.values())
+    }
+    return Summary(
+        "Cut flow" if rows else "Cut flow: none, as the inputs are histograms",
+        skipped,
+        ["Cut", *columns],
+        rows,
+    )
 
 
 def _plot(result: Result, config: Config, folder: Path) -> list[str]:
@@ -125,8 +155,16 @@ def _plot(result: Result, config: Config, folder: Path) -> list[str]:
     from unsmear.plot import canvas
 
     smooth, errors = not isinstance(result.response.estimator, Histogram), config.errors
-    applies = {"correlation": errors, "uncertainties": errors, "pulls": smooth, "kernel": smooth, "scan": bool(result.scan)}
+    applies = {
+        "correlation": errors,
+        "uncertainties": errors,
+        "pulls": smooth,
+        "kernel": smooth,
+        "scan": bool(result.scan),
+    }
     names = [name for name in _PLOTS if applies.get(name, True)]
     for name in names:
-        canvas.save(getattr(plot, name)(result, style=config.style, label=config.label), folder / name, config.style)
+        canvas.save(
+            getattr(plot, name)(result, style=config.style, label=config.label), folder / name, config.style
+        )
     return [f"{name}.{suffix}" for name in names for suffix in canvas.FORMATS]

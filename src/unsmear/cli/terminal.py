@@ -31,7 +31,11 @@ def _say(text: str) -> None:
 @contextmanager
 def progress(description: str) -> Iterator[Report]:
     """A bar on a terminal; in a log, only its last state."""
-    columns = TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:], MofNCompleteColumn()
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        *Progress.get_default_columns()[1:],
+        MofNCompleteColumn(),
+    )
     bar = Progress(*columns, console=Console(stderr=True))
     task = bar.add_task(description, total=None)
 

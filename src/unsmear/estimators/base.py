@@ -39,6 +39,11 @@ class Noise:
     column_modes: Floats
     """Likewise, but each column varies by itself."""
 
+    def __post_init__(self) -> None:
+        # One memory order, so that sums round alike before saving and after loading.
+        for name in ("modes", "column_modes"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
     @classmethod
     def of_counts(cls, shape: tuple[int, ...], fraction: float = 1.0) -> "Noise":
         return cls(np.full(shape[1], fraction), np.zeros((0, *shape)), np.zeros((0, *shape)))

@@ -1,6 +1,7 @@
 """Responses that were filled elsewhere, checked for the mistakes that would silently spoil a result."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,22 @@ def counts_of_histograms(migration: Any, truth: Any, measured: Any) -> Counts:
         raise InputError(f"the response must have two axes, measured and truth, not {len(given.axes)}")
     if _named(given.axes[0], "truth|true|gen|particle") and _named(given.axes[1], "measured|reco|detector"):
         raise InputError(f"by its axes' names, {_TRANSPOSED}")
-    rows, columns = (Binning((axis,)) for axis in given.axes)
+    rows, columns = (Binning((replace(axis, name=""),)) for axis in given.axes)
     truth_bins, truths = _spectrum(truth, columns, rows, "the truth histogram")
     measured_bins, measureds = _spectrum(measured, rows, columns, "the measured histogram")
 
     inside = given.sums.at(np.s_[1:-1, 1:-1])
     _refuse_probabilities(inside.values, truths)
-    lost = given.sums.at(np.s_[[0, -1], 1:-1]).total(0) if truths is None else _rest(truths, inside.total(0), truth_bins, "truth")
-    fakes = given.sums.at(np.s_[1:-1, [0, -1]]).total(1) if measureds is None else _rest(measureds, inside.total(1), measured_bins, "measured")
+    lost = (
+        given.sums.at(np.s_[[0, -1], 1:-1]).total(0)
+        if truths is None
+        else _rest(truths, inside.total(0), truth_bins, "truth")
+    )
+    fakes = (
+        given.sums.at(np.s_[1:-1, [0, -1]]).total(1)
+        if measureds is None
+        else _rest(measureds, inside.total(1), measured_bins, "measured")
+    )
     return Counts(truth_bins, measured_bins, inside, lost, fakes)
 
 
@@ -42,9 +51,13 @@ def counts_of_matrix(matrix: Any, truth: Any, bins: Any, measured_bins: Any) -> 
         raise InputError("a matrix that is not a two-dimensional histogram needs bins")
     columns, rows = Binning.of(bins), Binning.of(bins if measured_bins is None else measured_bins)
     if values.shape != (rows.size, columns.size):
-        raise InputError(f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}")
+        raise InputError(
+            f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}"
+        )
     if (values < 0).any() or (values.sum(0) > 1 + _ROUNDING).any():
-        raise InputError(f"the matrix must hold probabilities, with columns that sum to at most 1; {_TRANSPOSED}")
+        raise InputError(
+            f"the matrix must hold probabilities, with columns that sum to at most 1; {_TRANSPOSED}"
+        )
     spectrum = read_spectrum(truth, columns, "the truth").values
     parts = (values * spectrum, (1 - values.sum(0)) * spectrum, np.zeros(rows.size))
     return Counts(columns, rows, *(Sums(part, np.zeros_like(part)) for part in parts))

@@ -24,8 +24,12 @@ def count(counts: Counts) -> Estimate:
     matrix, truth = counts.matrix, counts.truth.values
     unphysical = (matrix < 0).any(0) | (matrix.sum(0) > 1 + 1e-6) | (truth < 0)
     complaint = (
-        "negative weights leave negative cells, or an efficiency above 1, in truth bins "
-        f"{counts.truth_bins.list_bins(unphysical)}; use wider bins or a smooth estimator"
-    ) if unphysical.any() else None
+        (
+            "negative weights leave negative cells, or an efficiency above 1, in truth bins "
+            f"{counts.truth_bins.list_bins(unphysical)}; use wider bins or a smooth estimator"
+        )
+        if unphysical.any()
+        else None
+    )
     complaints = (complaint,) if complaint else ()
     return Estimate(matrix, np.maximum(truth, 0), Noise.of_counts(matrix.shape), complaints=complaints)

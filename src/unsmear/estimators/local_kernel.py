@@ -54,7 +54,9 @@ class LocalKernel(Kernel):
         else:
             window = np.full(len(x), float(self.window))
         window = np.maximum(window, _reach(sample, x, _FEWEST))
-        covered = np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None])) / sample.x_widths
+        covered = (
+            np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None])) / sample.x_widths
+        )
         if self.bandwidths:
             return window, covered, np.full(len(x), self.bandwidths[0]), np.full(len(x), self.bandwidths[1])
         return window, covered, *RULES[self.rule](moments.regression(covered))
@@ -67,6 +69,9 @@ def _reach(sample: Sample, x: Floats, events: float) -> Floats:
     high = np.abs(x[:, None] - sample.x_edges[[0, -1]]).max(1)
     for _ in range(24):
         middle = np.sqrt(low * high)
-        enough = np.interp(x + middle, sample.x_edges, running) - np.interp(x - middle, sample.x_edges, running) > events + 1e-3
+        enough = (
+            np.interp(x + middle, sample.x_edges, running) - np.interp(x - middle, sample.x_edges, running)
+            > events + 1e-3
+        )
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return high

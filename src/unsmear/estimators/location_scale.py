@@ -89,5 +89,7 @@ def _density(residuals: Floats, weight: Floats, bandwidth: float) -> tuple[Float
     z = np.arange(residuals.min() - 7 * bandwidth, residuals.max() + 7 * bandwidth, step)
     place = (residuals - z[0]) / step
     left = place.astype(int)
-    masses = sum_by(left, weight * (left + 1 - place), len(z)) + sum_by(left + 1, weight * (place - left), len(z))
+    masses = sum_by(left, weight * (left + 1 - place), len(z)) + sum_by(
+        left + 1, weight * (place - left), len(z)
+    )
     return z, gaussian_filter1d(masses, _STEPS, mode="constant", truncate=6) / (weight.sum() * step)

@@ -21,7 +21,9 @@ _BLOCK = 1024
 
 def gaussian_weights(sample: Sample, x: Floats, h1: Floats, windows: Floats | None = None) -> Floats:
     """The kernel along x, scaled so that it cannot underflow in a gap between events."""
-    usable = sample.matched.variances > 0 if windows is None else (windows > 0) & (sample.matched.variances > 0)
+    usable = (
+        sample.matched.variances > 0 if windows is None else (windows > 0) & (sample.matched.variances > 0)
+    )
     squares = np.where(usable, ((x[:, None] - sample.x) / h1[:, None]) ** 2, 1e300)
     weights: Floats = np.exp(-0.5 * np.minimum(squares - squares.min(1, keepdims=True), 400)) * usable
     return weights if windows is None else weights * windows
@@ -53,7 +55,9 @@ class Mixture(FittedKernel):
             part = np.interp(h2**2, rungs**2, hat)
             if part.any():
                 below = ndtr((edges - self.sample.y[:, None]) / self._widths(rung)[:, None])
-                sums[part > 0] += part[part > 0, None] * (weights[part > 0] @ (self.sample.pairs @ np.diff(below)))
+                sums[part > 0] += part[part > 0, None] * (
+                    weights[part > 0] @ (self.sample.pairs @ np.diff(below))
+                )
         clipped = np.maximum(sums * np.sign(sums.sum(1, keepdims=True)), 0)
         return ratio(clipped, clipped.sum(1, keepdims=True))[:, 1:-1]
 

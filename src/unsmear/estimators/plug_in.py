@@ -15,7 +15,6 @@ from unsmear.estimators.smoothing.curves import fit_efficiency, fit_spectrum
 from unsmear.settings import choose
 from unsmear.tally.tally import Tally
 
-_TRUSTED = 100.0  # events in a cell at which its own count weighs as much as the fitted spectrum
 _FEWEST_EXPECTED = 0.05  # events that an empty truth bin must be expected to hold, to get a column
 
 
@@ -33,14 +32,20 @@ class PlugIn:
         empty = counted <= 1e-9 * np.sqrt(self._by_bin(sample.total.variances).sum(1))
         self.truth: Floats = np.where(empty, expected * plausible, counted)
 
-        # Well-filled cells speak for themselves, which follows structure too fine for the fitted curve.
-        own = np.ones(len(weight)) if spectrum == "sample" else ratio(fitted.values, fitted.values + _TRUSTED * weight)
+        own = (
+            np.ones(len(weight))
+            if spectrum == "sample"
+            else _own_share(sample.total.values / weight, fitted.values / weight)
+        )
         own[sample.inside] *= np.repeat(~empty, sample.subdivisions)
         self.spectrum: Floats = own * non_negative(sample.total.values) + (1 - own) * fitted.values
         self._variations = (1 - own)[:, None] * fitted.variations
         self._scatter = own * np.sqrt(sample.total.variances)
         if callable(spectrum):
-            given = functions.evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
+            given = (
+                functions.evaluate(spectrum, sample.x[sample.inside], "the spectrum")
+                * sample.x_widths[sample.inside]
+            )
             self.spectrum[sample.inside] = given * ratio(self.truth.sum(), given.sum())
             self._variations, self._scatter = self._variations[:, :0], 0 * self._scatter
             if (self._by_bin(self.spectrum).sum(1)[~empty] == 0).any():
@@ -52,7 +57,9 @@ class PlugIn:
     def _by_bin(self, cells: Floats) -> Floats:
         """An array over all truth cells, as [truth bin, cell within it, ...]."""
         inside = cells[self.sample.inside]
-        return inside.reshape(len(inside) // self.sample.subdivisions, self.sample.subdivisions, *cells.shape[1:])
+        return inside.reshape(
+            len(inside) // self.sample.subdivisions, self.sample.subdivisions, *cells.shape[1:]
+        )
 
     @property
     def measured_spectrum(self) -> Floats:
@@ -67,17 +74,32 @@ class PlugIn:
     def matrix(self, probabilities: Floats) -> Floats:
         """From P(measured bin | truth cell), as [cell within the bins, measured bin]."""
         matrix: Floats = np.einsum("jc,jci->ij", self.weights, probabilities.reshape(*self.weights.shape, -1))
-        return matrix / np.maximum(matrix.sum(0), 1)
+        return np.ascontiguousarray(matrix / np.maximum(matrix.sum(0), 1))
 
     def noise(self, probabilities: Floats) -> Noise:
         """What the uncertainty of the efficiency and of the spectrum does to the matrix."""
         chances = probabilities.reshape(*self.weights.shape, -1).transpose(0, 2, 1)
         by_efficiency = chances * (self._by_bin(self.spectrum) * self._per_bin)[:, None]
-        departures = chances * self._by_bin(self._efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
+        departures = (
+            chances * self._by_bin(self._efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
+        )
         by_spectrum = departures * self._per_bin[..., None]
-        modes = [by_efficiency @ self._by_bin(self._efficiency.variations), by_spectrum @ self._by_bin(self._variations)]
+        modes = [
+            by_efficiency @ self._by_bin(self._efficiency.variations),
+            by_spectrum @ self._by_bin(self._variations),
+        ]
         column_modes = by_spectrum * self._by_bin(self._scatter)[:, None]
         return Noise(np.zeros(len(self.truth)), np.concatenate(modes, 2).T, column_modes.T)
+
+
+def _own_share(counts: Floats, expected: Floats) -> Floats:
+    """How far to trust each cell's own count: not at all, unless they scatter about the fit beyond chance."""
+    counts = counts * (expected > 0)
+    excess = np.sum((counts - expected) ** 2 - counts)
+    if excess < 4 * np.sqrt(2 * np.sum(expected**2)):
+        return np.zeros(len(counts))
+    share: Floats = 1 - 1 / (1 + expected * excess / np.sum(expected**2))
+    return share
 
 
 @dataclass(frozen=True)
@@ -95,7 +117,13 @@ class Smooth(Estimator):
         object.__setattr__(self, "spectrum", spectrum)
 
     def _estimate(self, tally: Tally, dispersion: float = 1.0) -> Estimate:
-        return self._fit(PlugIn(Sample(tally, dispersion), self.spectrum), tally)
+        try:
+            fit = self._fit(PlugIn(Sample(tally, dispersion), self.spectrum), tally)
+        except np.linalg.LinAlgError:
+            fit = None
+        if fit is None or not np.isfinite(fit.matrix).all():
+            raise InputError(f'the {self.name} fit failed on this simulation; use the "histogram" estimator')
+        return fit
 
     @abstractmethod
     def _fit(self, plug_in: PlugIn, tally: Tally) -> Estimate: ...
@@ -115,13 +143,15 @@ class Smooth(Estimator):
 def grid_complaints(sample: Sample) -> tuple[str, ...]:
     """A warning for estimators that put each event at its cell's centre, if that hides the resolution."""
     pairs, rows = abs(sample.pairs[sample.inside]), sample.inside
-    y = np.clip(sample.y, *sample.y_edges[[1, -2]]) - sample.measured_edges[0]
+    y = sample.y - sample.measured_edges[0]
     weight, first, second, cell = (pairs @ np.c_[np.ones(len(y)), y, y**2, sample.y_widths**2]).T
     entries = sample.matched.entries[rows]
     # Rows are pooled within each bin, as a row of one event has no spread.
     spread = (ratio(second, weight) - ratio(first, weight) ** 2) * entries
     resolved = ratio(cell, weight) * np.maximum(entries - 1, 0)
-    spread, resolved, entries = (a.reshape(-1, sample.subdivisions).sum(1) for a in (spread, resolved, entries))
+    spread, resolved, entries = (
+        a.reshape(-1, sample.subdivisions).sum(1) for a in (spread, resolved, entries)
+    )
     if entries[spread < 1.5**2 * resolved].sum() < 0.05 * entries.sum():
         return ()
     return (

@@ -27,25 +27,24 @@ class Cells(NamedTuple):
 class Sample:
     """Rows are the cells of the truth x, and columns those of the measured y.
 
-    The first and last column stand for all that was measured beyond the grid. ``dispersion`` is how many
+    What is measured beyond the grid's reach counts as missed. ``dispersion`` is how many
     times noisier the tally is than its weights say: 2 for a bootstrap replica.
     """
 
     def __init__(self, tally: Tally, dispersion: float = 1.0) -> None:
-        _require_smoothable(tally)
+        require_smoothable(tally)
         self.dispersion = dispersion
         self.subdivisions = tally.truth_grid.subdivisions
         self.measured_edges = np.array(tally.measured_grid.binning.axes[0].edges)
-        self.x_edges, edges = tally.truth_grid.edges[0], tally.measured_grid.edges[0]
-        self.y_edges = np.r_[2 * edges[0] - edges[1], edges, 2 * edges[-1] - edges[-2]]
+        self.x_edges, self.y_edges = tally.truth_grid.edges[0], tally.measured_grid.edges[0]
         self.x_widths, self.y_widths = np.diff(self.x_edges), np.diff(self.y_edges)
         self.x, self.y = self.x_edges[:-1] + self.x_widths / 2, self.y_edges[:-1] + self.y_widths / 2
         self.inside = slice(OUTER_CELLS, len(self.x) - OUTER_CELLS)
 
         truth, measured, sums = tally._cells()
         kept = slice(*np.searchsorted(truth, [1, len(self.x) + 1]))
-        row, column, sums = truth[kept] - 1, measured[kept], sums.at(kept)
-        filled, absent = sums.variances > 0, column == len(self.y)
+        row, column, sums = truth[kept] - 1, measured[kept] - 1, sums.at(kept)
+        filled, absent = sums.variances > 0, (column < 0) | (column >= len(self.y))
         self.missed = sums.at(absent).grouped(row[absent], len(self.x))
         both = np.flatnonzero(filled & ~absent)
         self._cells = Cells(row[both], column[both], sums.values[both])
@@ -90,11 +89,16 @@ class Sample:
         entries = sums.entries
         pools = max(int(entries.sum() / _POOLED), 1)
         pool = ((entries.cumsum() - entries / 2) * (pools / entries.sum())).astype(int).clip(0, pools - 1)
-        pooled, place = sums.grouped(pool, pools), Sums(entries * np.arange(len(pool)), entries).grouped(pool, pools)
+        pooled, place = (
+            sums.grouped(pool, pools),
+            Sums(entries * np.arange(len(pool)), entries).grouped(pool, pools),
+        )
         used = pooled.variances > 0
         pooled, place = pooled.at(used), place.at(used)
         typical = pooled.variances / np.maximum(pooled.values, np.sqrt(pooled.variances))
-        smoothed: Floats = np.exp(np.interp(np.arange(len(pool)), place.values / place.variances, np.log(typical)))
+        smoothed: Floats = np.exp(
+            np.interp(np.arange(len(pool)), place.values / place.variances, np.log(typical))
+        )
         return self.dispersion * smoothed
 
     @cached_property
@@ -106,8 +110,12 @@ class Sample:
         first, last = np.flatnonzero(entries)[[0, -1]]
         ranks = entries.cumsum()
         inner = np.searchsorted(ranks, [_OUTERMOST, ranks[-1] - _OUTERMOST + 1])
-        start, stop = np.searchsorted(self.x, 2 * self.x[[first, last]] - self.x[inner] + [-0.25, 0.25] * self.x_widths[[first, last]])
-        return slice(int(min(first, max(start, self.inside.start))), int(max(last + 1, min(stop, self.inside.stop))))
+        start, stop = np.searchsorted(
+            self.x, 2 * self.x[[first, last]] - self.x[inner] + [-0.25, 0.25] * self.x_widths[[first, last]]
+        )
+        return slice(
+            int(min(first, max(start, self.inside.start))), int(max(last + 1, min(stop, self.inside.stop)))
+        )
 
     @cached_property
     def x_range(self) -> tuple[float, float]:
@@ -144,7 +152,7 @@ def non_negative(weights: Floats) -> Floats:
     return np.diff(np.clip(rising, 0, max(running[-1], 0)))
 
 
-def _require_smoothable(tally: Tally) -> None:
+def require_smoothable(tally: Tally) -> None:
     for binning in (tally.truth_grid.binning, tally.measured_grid.binning):
         if len(binning.axes) > 1:
             raise InputError(

@@ -31,7 +31,11 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally) -> None:
     tally = response.tally if response else item
     assert tally is None or isinstance(tally, Tally)
 
-    samples = {"simulation": response.provenance, **({"data": result.provenance} if result else {})} if response else {}
+    samples = (
+        {"simulation": response.provenance, **({"data": result.provenance} if result else {})}
+        if response
+        else {}
+    )
     arrays = records.Arrays()
     metadata: dict[str, Any] = {
         "format_version": records.FORMAT_VERSION,
@@ -62,7 +66,10 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally) -> None:
 def _overview(settings: Any, samples: dict[str, Provenance]) -> dict[str, Any]:
     """The part of the metadata that is there for people and other programs."""
     fields = {"inputs": "inputs", "skipped": "skipped", "cutflow": "cutflow", "selection": "selections"}
-    overview = {key: {name: getattr(sample, field) for name, sample in samples.items()} for key, field in fields.items()}
+    overview = {
+        key: {name: getattr(sample, field) for name, sample in samples.items()}
+        for key, field in fields.items()
+    }
     return {"settings": settings, **overview}
 
 
@@ -80,11 +87,20 @@ def _histograms(item: Result | Response | Tally) -> dict[str, Hist]:
         item = item.response
     if isinstance(item, Response):
         shown["response_matrix"] = item.matrix
-    return shown | {"response": item.migration, "measured": item.measured, "truth": item.truth, "fakes": item.fakes}
+    return shown | {
+        "response": item.migration,
+        "measured": item.measured,
+        "truth": item.truth,
+        "fakes": item.fakes,
+    }
 
 
 def load(
-    path: str | os.PathLike[str], *, response: str | None = None, truth: str | None = None, measured: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    response: str | None = None,
+    truth: str | None = None,
+    measured: str | None = None,
 ) -> Any:
     """What `save` wrote, or the sum of tally files that ``hadd`` merged.
 

@@ -56,7 +56,8 @@ def _empty(part: dict[str, Any]) -> Tally:
     records.require_known_version(part)
     tally = Tally(records.binning_of(part["truth"]), records.binning_of(part["measured"]))
     tally.truth_grid, tally.measured_grid = (
-        Grid(grid.binning, cells) for grid, cells in zip((tally.truth_grid, tally.measured_grid), part["subdivisions"], strict=True)
+        Grid(grid.binning, cells)
+        for grid, cells in zip((tally.truth_grid, tally.measured_grid), part["subdivisions"], strict=True)
     )
     tally.provenance = records.provenance_of(part["provenance"])
     return tally

@@ -8,5 +8,13 @@ from unsmear.plot.responses import comparison, diagnostics, kernel, pulls, respo
 from unsmear.plot.results import correlation, scan, spectrum, uncertainties
 
 __all__ = [
-    "comparison", "correlation", "diagnostics", "kernel", "pulls", "response", "scan", "spectrum", "uncertainties",
+    "comparison",
+    "correlation",
+    "diagnostics",
+    "kernel",
+    "pulls",
+    "response",
+    "scan",
+    "spectrum",
+    "uncertainties",
 ]

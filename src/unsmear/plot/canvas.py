@@ -21,16 +21,42 @@ COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e
 
 
 def style_settings(style: str | None) -> dict[Any, Any]:
-    styles = {name: value for name, value in vars(mplhep.style).items() if name[0].isupper() and isinstance(value, dict)}
+    styles = {
+        name: value
+        for name, value in vars(mplhep.style).items()
+        if name[0].isupper() and isinstance(value, dict)
+    }
     settings = dict(styles[choose(style or "ROOT", styles, "plot style")])
     # An absent font would be reported for every piece of text.
-    families = [name for name in np.atleast_1d(settings.get("font.family", [])) if name in {"serif", "sans-serif", *get_font_names()}]
-    sizes = {"font.size": 18, "axes.labelsize": 20, "xtick.labelsize": 17, "ytick.labelsize": 17, "legend.fontsize": 16, "axes.titlesize": 18}
-    return settings | sizes | {"font.family": families or "sans-serif", "axes.prop_cycle": plt.cycler(color=COLOURS), "figure.autolayout": False}
+    families = [
+        name
+        for name in np.atleast_1d(settings.get("font.family", []))
+        if name in {"serif", "sans-serif", *get_font_names()}
+    ]
+    sizes = {
+        "font.size": 18,
+        "axes.labelsize": 20,
+        "xtick.labelsize": 17,
+        "ytick.labelsize": 17,
+        "legend.fontsize": 16,
+        "axes.titlesize": 18,
+    }
+    return (
+        settings
+        | sizes
+        | {
+            "font.family": families or "sans-serif",
+            "axes.prop_cycle": plt.cycler(color=COLOURS),
+            "figure.autolayout": False,
+            "mathtext.fontset": "stixsans",
+        }
+    )
 
 
 @contextmanager
-def canvas(ax: Any, style: str | None, label: str | None, size: tuple[float, float] = (9, 7), **grid: Any) -> Iterator[Any]:
+def canvas(
+    ax: Any, style: str | None, label: str | None, size: tuple[float, float] = (9, 7), **grid: Any
+) -> Iterator[Any]:
     """The given axes, or new ones, with the style in force for the block."""
     with plt.rc_context(style_settings(style)):
         if ax is None:

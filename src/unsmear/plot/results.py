@@ -13,7 +13,13 @@ from unsmear.unfolding.result import Result
 
 
 def spectrum(
-    result: Result, truth: Any = None, *, ax: Any = None, style: str | None = None, label: str | None = None, log: bool | None = None
+    result: Result,
+    truth: Any = None,
+    *,
+    ax: Any = None,
+    style: str | None = None,
+    label: str | None = None,
+    log: bool | None = None,
 ) -> Figure:
     """The unfolded spectrum with its total errors, a truth, and their ratio.
 
@@ -26,7 +32,11 @@ def spectrum(
         name, reference = "Truth", result._true_sums.values
     else:
         name, reference = "Simulation, scaled", result._simulated()
-    edges, values, errors = edges_of(result._bins), result._values, np.nan_to_num(np.sqrt(result._covariance.diagonal()))
+    edges, values, errors = (
+        edges_of(result._bins),
+        result._values,
+        np.nan_to_num(np.sqrt(result._covariance.diagonal())),
+    )
     centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     points = {"fmt": "o", "color": "black", "markersize": 5, "elinewidth": 1.3, "capsize": 0}
 
@@ -48,21 +58,39 @@ def spectrum(
             panel.set(ylabel="Ratio", ylim=(1 - reach, 1 + reach))
             off = np.abs(ratios - 1) > reach
             for marker, side in (("^", ratios > 1), ("v", ratios < 1)):
-                panel.plot(centres[filled][off & side], 1 + 0.88 * reach * np.sign(ratios - 1)[off & side], marker, color="black")
+                panel.plot(
+                    centres[filled][off & side],
+                    1 + 0.88 * reach * np.sign(ratios - 1)[off & side],
+                    marker,
+                    color="black",
+                )
         np.ravel(axes)[-1].set_xlabel(axis_label(result._bins))
     return figure_of(axes)
 
 
-def correlation(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def correlation(
+    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The correlations between the unfolded bins, from the total covariance."""
     _require_errors(result)
     with canvas(ax, style, label, (9, 7.5)) as ax:
-        draw_map(ax, result.correlation.values(), result._bins, result._bins, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
+        draw_map(
+            ax,
+            result.correlation.values(),
+            result._bins,
+            result._bins,
+            "Correlation",
+            cmap="RdBu_r",
+            vmin=-1,
+            vmax=1,
+        )
         ax.set(xlabel=axis_label(result._bins), ylabel=axis_label(result._bins))
     return figure_of(ax)
 
 
-def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def uncertainties(
+    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The relative uncertainty of each bin, by source."""
     _require_errors(result)
     edges = edges_of(result._bins)
@@ -70,9 +98,23 @@ def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, l
         lines = []
         for index, matrix in enumerate([result._covariance, *result._sources.values()]):
             percent = 100 * ratio(np.sqrt(matrix.diagonal()), np.abs(result._values))
-            look = {"linestyle": "-" if index <= len(COLOURS) else "--", "color": COLOURS[(index - 1) % len(COLOURS)]} if index else {"color": "black"}
-            lines.append(ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look))
-        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]", xlim=edges[[0, -1]], yscale="log")
+            look = (
+                {
+                    "linestyle": "-" if index <= len(COLOURS) else "--",
+                    "color": COLOURS[(index - 1) % len(COLOURS)],
+                }
+                if index
+                else {"color": "black"}
+            )
+            lines.append(
+                ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look)
+            )
+        ax.set(
+            xlabel=axis_label(result._bins),
+            ylabel="Relative uncertainty [%]",
+            xlim=edges[[0, -1]],
+            yscale="log",
+        )
         ax.legend(lines, ["total", *map(literal, result._sources)], loc="best")
     return figure_of(ax)
 
@@ -81,16 +123,34 @@ def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str
     """The criterion that chose the regularisation, over the strengths that were tried."""
     found = result.scan
     if found is None:
-        raise InputError("this result's regularisation was given, not chosen from the data, so it has no scan")
+        raise InputError(
+            "this result's regularisation was given, not chosen from the data, so it has no scan"
+        )
     if found.criterion == "l_curve":
         x, y, names = found.residuals, found.roughness, ("Residual norm", "Penalised norm")
     else:
-        x, y, names = found.values, found.scores[found.criterion], (found.parameter, found.criterion.replace("_", " ").capitalize())
+        x, y, names = (
+            found.values,
+            found.scores[found.criterion],
+            (found.parameter, found.criterion.replace("_", " ").capitalize()),
+        )
     best = found.values.index(found.chosen)
     with canvas(ax, style, label) as ax:
         ax.plot(x, y, ".-", color=COLOURS[0])
-        ax.plot(x[best], y[best], "o", color=COLOURS[1], markersize=11, label=f"{found.parameter} = {found.chosen:.3g}")
-        ax.set(xlabel=names[0], ylabel=names[1], xscale="log", yscale="linear" if found.criterion == "global_correlation" else "log")
+        ax.plot(
+            x[best],
+            y[best],
+            "o",
+            color=COLOURS[1],
+            markersize=11,
+            label=f"{found.parameter} = {found.chosen:.3g}",
+        )
+        ax.set(
+            xlabel=names[0],
+            ylabel=names[1],
+            xscale="log",
+            yscale="linear" if found.criterion == "global_correlation" else "log",
+        )
         ax.legend(loc="best")
     return figure_of(ax)
 

@@ -27,8 +27,25 @@ from unsmear.roounfold.constants import (
 from unsmear.roounfold.response import RooUnfoldResponse
 
 __all__ = [
-    "RooUnfold", "RooUnfoldBayes", "RooUnfoldBinByBin", "RooUnfoldInvert", "RooUnfoldResponse", "RooUnfoldSvd",
-    "RooUnfoldTUnfold", "RooUnfolding", "TUnfold", "UnsupportedError", "kCovToy", "kCovToys", "kCovariance",
-    "kDefault", "kErrors", "kErrorsToys", "kNoError", "kRegModeCurvature", "kRegModeDerivative", "kRegModeNone",
+    "RooUnfold",
+    "RooUnfoldBayes",
+    "RooUnfoldBinByBin",
+    "RooUnfoldInvert",
+    "RooUnfoldResponse",
+    "RooUnfoldSvd",
+    "RooUnfoldTUnfold",
+    "RooUnfolding",
+    "TUnfold",
+    "UnsupportedError",
+    "kCovToy",
+    "kCovToys",
+    "kCovariance",
+    "kDefault",
+    "kErrors",
+    "kErrorsToys",
+    "kNoError",
+    "kRegModeCurvature",
+    "kRegModeDerivative",
+    "kRegModeNone",
     "kRegModeSize",
 ]

@@ -10,7 +10,15 @@ from unsmear.arrays import Floats, ratio
 from unsmear.errors import InputError, warn
 from unsmear.estimators.response import Response
 from unsmear.roounfold.constants import (
-    Partial, RooUnfolding, UnsupportedError, kCovariance, kCovToys, kDefault, kErrors, kErrorsToys, kNoError,
+    Partial,
+    RooUnfolding,
+    UnsupportedError,
+    kCovariance,
+    kCovToys,
+    kDefault,
+    kErrors,
+    kErrorsToys,
+    kNoError,
 )
 from unsmear.roounfold.response import RooUnfoldResponse
 from unsmear.settings import require_count
@@ -40,7 +48,9 @@ class RooUnfold(RooUnfolding, Partial):
 
     def SetResponse(self, res: Any) -> None:
         if not isinstance(res, RooUnfoldResponse | Response):
-            raise InputError(f"the first argument must be a RooUnfoldResponse or a Response, not {type(res).__name__}")
+            raise InputError(
+                f"the first argument must be a RooUnfoldResponse or a Response, not {type(res).__name__}"
+            )
         if self._estimator is not None or isinstance(res, Response):
             res = RooUnfoldResponse(res, estimator=self._estimator or "histogram")
         self._response: RooUnfoldResponse = res
@@ -74,7 +84,9 @@ class RooUnfold(RooUnfolding, Partial):
 
     def IncludeSystematics(self, dosys: int = 1) -> None:
         if dosys:
-            raise UnsupportedError("IncludeSystematics overcovers and is not offered; use unsmear.unfold(data, res.to_response())")
+            raise UnsupportedError(
+                "IncludeSystematics overcovers and is not offered; use unsmear.unfold(data, res.to_response())"
+            )
 
     def response(self) -> RooUnfoldResponse:
         return self._response
@@ -112,7 +124,10 @@ class RooUnfold(RooUnfolding, Partial):
             raise InputError("the response is empty; fill it first")
         # With flow bins, or a bin for the fakes, the bins are simply numbered.
         own = self._response._columns, self._response._rows
-        bins = [b if b.size == size else Binning.of(np.arange(size + 1)) for b, size in zip(own, matrix.shape[::-1], strict=True)]
+        bins = [
+            b if b.size == size else Binning.of(np.arange(size + 1))
+            for b, size in zip(own, matrix.shape[::-1], strict=True)
+        ]
         problem = Problem(matrix[:, columns], truth[columns], data, covariance, bins[0], bins[1], columns)
         return self._method(problem)._solve(problem), problem
 
@@ -124,7 +139,10 @@ class RooUnfold(RooUnfolding, Partial):
             solution, problem = self._solve(self.Vmeasured())
             self._warn_once(solution.complaints)
             slopes = self._in_truth_bins(solution.slopes(False).by_data, problem)
-            self._solved = self._in_truth_bins(solution.values, problem), propagate(slopes, self.GetMeasuredCov())
+            self._solved = (
+                self._in_truth_bins(solution.values, problem),
+                propagate(slopes, self.GetMeasuredCov()),
+            )
         return self._solved
 
     def _warn_once(self, complaints: tuple[str, ...]) -> None:
@@ -152,7 +170,9 @@ class RooUnfold(RooUnfolding, Partial):
         if withError in (kErrorsToys, kCovToys):
             rng = np.random.default_rng(0)
             toys = rng.multivariate_normal(self.Vmeasured(), self.GetMeasuredCov(), self._toys, method="eigh")
-            solved = [self._in_truth_bins(solution.values, problem) for solution, problem in map(self._solve, toys)]
+            solved = [
+                self._in_truth_bins(solution.values, problem) for solution, problem in map(self._solve, toys)
+            ]
             covariance = np.atleast_2d(np.cov(solved, rowvar=False))
         return covariance.copy() if withError in (kCovariance, kCovToys) else np.diag(covariance.diagonal())
 
@@ -173,18 +193,34 @@ class RooUnfold(RooUnfolding, Partial):
     def PrintTable(self, *arguments: Any) -> None:
         """Takes an optional stream (anything else there, such as ROOT's cout, means standard output), truth and error treatment."""
         rest = list(arguments)
-        stream = rest.pop(0) if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list)) else None
+        stream = (
+            rest.pop(0)
+            if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list))
+            else None
+        )
         truth, treatment = (*rest, *(None, kDefault)[len(rest) :])
         response, values, errors = self._response, self.Vunfold(), self.EunfoldV(treatment)
-        columns = {"Train truth": response.Vtruth(), "Train measured": response.Vmeasured(), "Input": self.Vmeasured()}
+        columns = {
+            "Train truth": response.Vtruth(),
+            "Train measured": response.Vmeasured(),
+            "Input": self.Vmeasured(),
+        }
         columns |= {"Unfolded": values, "Error": errors}
         facts = {}
         if truth is not None:
             true = response._vector(truth, response._columns, "the truth").values
             columns |= {"Test truth": true, "Difference": values - true, "Pull": ratio(values - true, errors)}
-            facts["Chi2 / bins"] = f"{self.Chi2(truth, kCovariance if treatment == kDefault else treatment):.4g} / {len(true)}"
+            facts["Chi2 / bins"] = (
+                f"{self.Chi2(truth, kCovariance if treatment == kDefault else treatment):.4g} / {len(true)}"
+            )
         rows = [
-            [str(i + (not response.UseOverflowStatus())), *(f"{c[i]:.5g}" if i < len(c) else "" for c in columns.values())]
+            [
+                str(i + (not response.UseOverflowStatus())),
+                *(f"{c[i]:.5g}" if i < len(c) else "" for c in columns.values()),
+            ]
             for i in range(max(map(len, columns.values())))
         ]
-        print(Summary(type(self).__name__, facts, ["Bin", *columns], rows).text(), file=stream if isinstance(stream, io.TextIOBase) else None)
+        print(
+            Summary(type(self).__name__, facts, ["Bin", *columns], rows).text(),
+            file=stream if isinstance(stream, io.TextIOBase) else None,
+        )

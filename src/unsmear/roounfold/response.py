@@ -10,6 +10,7 @@ from unsmear.errors import InputError
 from unsmear.estimators.estimate import ESTIMATORS, estimate
 from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.response import Response
+from unsmear.estimators.sample import require_smoothable
 from unsmear.events.pairs import Pairs
 from unsmear.roounfold import table
 from unsmear.roounfold.constants import Partial, UnsupportedError
@@ -52,11 +53,16 @@ class RooUnfoldResponse(Partial):
         elif len(given) in (3, 6) and all(isinstance(argument, numbers.Real) for argument in given):
             rows, columns = (Binning.of(Axis.regularly(*each)) for each in (given[:3], given[-3:]))
         elif len(given) == 2:
-            rows, columns = (Binning(read_histogram(each, "a template").axes) if is_histogram(each) else Binning.of(each) for each in given)
+            rows, columns = (
+                Binning(read_histogram(each, "a template").axes) if is_histogram(each) else Binning.of(each)
+                for each in given
+            )
         elif len(given) == 3:
             rows, columns, self._given = table.from_histograms(*given)
         else:
-            raise InputError("RooUnfoldResponse takes (bins, low, high) once or twice, two template histograms, or three filled ones")
+            raise InputError(
+                "RooUnfoldResponse takes (bins, low, high) once or twice, two template histograms, or three filled ones"
+            )
         self._rows: Binning = rows
         self._columns: Binning = columns
         self._tally = Tally(columns, rows)
@@ -81,7 +87,9 @@ class RooUnfoldResponse(Partial):
         if len(values) == coordinates:
             values += (1.0 if weight is None else weight,)
         elif len(values) != coordinates + 1 or weight is not None:
-            raise InputError(f"{kind} takes {coordinates} coordinate(s) and optionally a weight, but got {len(values)} values")
+            raise InputError(
+                f"{kind} takes {coordinates} coordinate(s) and optionally a weight, but got {len(values)} values"
+            )
         self._cached = None
         if not _NUMBERS.issuperset(map(type, values)):
             self._fill(kind, values)
@@ -96,7 +104,10 @@ class RooUnfoldResponse(Partial):
         if len(weight) == 1:
             weight = np.full(len(coordinates[0]), weight[0])
         split = self._widths[kind][0]
-        measured, truth = (tuple(part) if len(part) > 1 else next(iter(part), None) for part in (coordinates[:split], coordinates[split:]))
+        measured, truth = (
+            tuple(part) if len(part) > 1 else next(iter(part), None)
+            for part in (coordinates[:split], coordinates[split:])
+        )
         if kind != "Fill":
             bins = self._rows if measured is None else self._columns
             absent = np.full((len(weight), len(bins.axes)), np.nan) if len(bins.axes) > 1 else None
@@ -119,8 +130,12 @@ class RooUnfoldResponse(Partial):
         if use and (len(self._rows.axes) > 1 or len(self._columns.axes) > 1):
             raise UnsupportedError("UseOverflow is for one-dimensional observables; add outer bins instead")
         smooth = not isinstance(self._estimator, Histogram)
+        if smooth:
+            require_smoothable(self._tally)
         if smooth and (use or self._given is not None):
-            raise UnsupportedError("a smooth estimator needs a response filled through Fill, without UseOverflow")
+            raise UnsupportedError(
+                "a smooth estimator needs a response filled through Fill, without UseOverflow"
+            )
         self._overflow = bool(use)
 
     def UseOverflowStatus(self) -> bool:
@@ -199,7 +214,9 @@ class RooUnfoldResponse(Partial):
         return self._in_bins(np.sqrt(np.abs(self._table.variances)), norm)
 
     def _in_bins(self, cells: Floats, norm: bool) -> Floats:
-        return ratio(cells[np.ix_(self._used(self._rows), self._used(self._columns))], self.Vtruth() if norm else 1.0)
+        return ratio(
+            cells[np.ix_(self._used(self._rows), self._used(self._columns))], self.Vtruth() if norm else 1.0
+        )
 
     def GetNbinsMeasured(self) -> int:
         return self._rows.size
@@ -215,7 +232,9 @@ class RooUnfoldResponse(Partial):
 
     def ApplyToTruth(self, truth: Any = None, name: str = "") -> Hist:
         """The folded spectrum, without fakes; by default that of the response's own truth."""
-        values, variances = self._vector(self.Htruth() if truth is None else truth, self._columns, "the truth")
+        values, variances = self._vector(
+            self.Htruth() if truth is None else truth, self._columns, "the truth"
+        )
         return self._rows.hist(self.Mresponse() @ values, self.Mresponse() ** 2 @ variances)
 
     def _vector(self, spectrum: Any, bins: Binning, what: str) -> Sums:

@@ -18,11 +18,19 @@ def from_histograms(measured: Any, truth: Any, response: Any) -> tuple[Binning, 
     """A spectrum that is None or empty is replaced by the response's projection, as in RooUnfold."""
     given = read_histogram(response, "the response")
     spectra = [None if each is None else read_histogram(each, "a spectrum") for each in (measured, truth)]
-    filled = [None if each is None or not each.sums.variances.any() else h for each, h in zip(spectra, (measured, truth), strict=True)]
+    filled = [
+        None if each is None or not each.sums.variances.any() else h
+        for each, h in zip(spectra, (measured, truth), strict=True)
+    ]
     counts_of_histograms(response, filled[1], filled[0])  # refuses a transposed or normalised response
-    rows, columns = (Binning((axis,) if each is None else each.axes) for each, axis in zip(spectra, given.axes, strict=True))
+    rows, columns = (
+        Binning((axis,) if each is None else each.axes)
+        for each, axis in zip(spectra, given.axes, strict=True)
+    )
     if (rows.size, columns.size) != tuple(map(len, given.axes)):
-        raise InputError(f"the response's bins ({Binning(given.axes)}) are not measured ({rows}) by truth ({columns})")
+        raise InputError(
+            f"the response's bins ({Binning(given.axes)}) are not measured ({rows}) by truth ({columns})"
+        )
 
     table = Sums(*np.zeros((2, math.prod(rows.flow_shape) + 1, math.prod(columns.flow_shape) + 1)))
     for k, cells in enumerate(table):

@@ -64,7 +64,13 @@ def coverage(
                 for key, (total, data_only) in zip(HARDER, covered, strict=True)
             },
         }
-    settings = {"mc_events": mc_events, "data_events": data_events, "iterations": iterations, "replicas": replicas, "seed": seed}
+    settings = {
+        "mc_events": mc_events,
+        "data_events": data_events,
+        "iterations": iterations,
+        "replicas": replicas,
+        "seed": seed,
+    }
     return dict(describe({"settings": settings, "edges": JET_EDGES, "estimators": found}))
 
 

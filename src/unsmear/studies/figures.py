@@ -15,11 +15,22 @@ Numbers = dict[str, Any]
 Figures = Iterator[tuple[str, Figure]]
 
 _PT = r"Jet $p_T$ [GeV]"
-_COLOURS = dict(zip(("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"), COLOURS, strict=False))
+_COLOURS = dict(
+    zip(
+        ("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"),
+        COLOURS,
+        strict=False,
+    )
+)
 
 
 def _look(name: str) -> dict[str, Any]:
-    return {"color": _COLOURS.get(name, "black"), "label": name.replace("_", " "), "linewidth": 2, "baseline": None}
+    return {
+        "color": _COLOURS.get(name, "black"),
+        "label": name.replace("_", " "),
+        "linewidth": 2,
+        "baseline": None,
+    }
 
 
 def _title(method: str) -> str:
@@ -28,12 +39,25 @@ def _title(method: str) -> str:
 
 
 def _maps(numbers: Numbers, key: str, title: str, limits: tuple[float, float]) -> Figure:
-    maps = {name: np.array(each[key]) for name, each in numbers["estimators"].items() if np.any(each[key])}
+    maps = {
+        name: np.array(each[key])
+        for name, each in numbers["estimators"].items()
+        if np.max(each[key]) > limits[0]
+    }
     columns = (len(maps) + 1) // 2
-    with canvas(None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True) as axes:
+    with canvas(
+        None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True
+    ) as axes:
         for ax, (name, values) in zip(axes.flat, maps.items(), strict=False):
             shown = np.ma.masked_less(values.T, limits[0])
-            mesh = ax.pcolormesh(numbers["edges"], numbers["edges"], shown, norm=LogNorm(*limits), cmap="viridis", rasterized=True)
+            mesh = ax.pcolormesh(
+                numbers["edges"],
+                numbers["edges"],
+                shown,
+                norm=LogNorm(*limits),
+                cmap="viridis",
+                rasterized=True,
+            )
             ax.set_title(name.replace("_", " "))
         for ax in axes.flat[len(maps) :]:
             ax.set_axis_off()
@@ -54,13 +78,16 @@ def _solutions(numbers: Numbers, method: str) -> Figure:
             ratios.append(ratio(solution, truth))
             top.stairs(solution, edges, **_look(name))
             bottom.stairs(ratios[-1], edges, **_look(name))
-        reach = 1.3 * np.quantile(np.abs(np.subtract(ratios, 1)), 0.95, axis=1).take(np.argsort(np.abs(np.subtract(ratios, 1)).mean(1))[-2])
-        if reach < 3:
+        reach = 1.3 * np.quantile(np.abs(np.subtract(ratios, 1)), 0.95, axis=1).take(
+            np.argsort(np.abs(np.subtract(ratios, 1)).mean(1))[-2]
+        )
+        if reach < 100:
             top.set(yscale="log", ylim=(truth[truth > 0].min() / 5, truth.max() * 20))
         else:
             top.set_yscale("symlog", linthresh=truth.max())
+            top.yaxis.get_major_locator().set_params(numticks=9)
         top.set(ylabel="Events", title=_title(method), xlim=(edges[0], edges[-1]))
-        top.legend(ncols=2, loc="upper right", frameon=reach >= 3)
+        top.legend(ncols=2, loc="upper right", frameon=reach >= 100)
         bottom.set(xlabel=_PT, ylabel="Ratio to truth", ylim=(1 - reach, 1 + reach))
     return figure_of(top)
 
@@ -68,7 +95,9 @@ def _solutions(numbers: Numbers, method: str) -> Figure:
 def _errors(numbers: Numbers, method: str) -> Figure:
     edges = numbers["edges"]
     with canvas(None, None, None, (17, 6), ncols=3, sharey=True) as axes:
-        for ax, (key, title) in zip(axes, {"mse": "MSE", "squared_bias": "Squared bias", "variance": "Variance"}.items(), strict=True):
+        for ax, (key, title) in zip(
+            axes, {"mse": "MSE", "squared_bias": "Squared bias", "variance": "Variance"}.items(), strict=True
+        ):
             for name, each in numbers["estimators"].items():
                 ax.stairs(each["unfolded"][method][key], edges, **_look(name))
             ax.set(xlabel=_PT, title=title, yscale="log", xlim=(edges[0], edges[-1]))
@@ -80,8 +109,17 @@ def _errors(numbers: Numbers, method: str) -> Figure:
 def jets(numbers: Numbers) -> tuple[Summary, Figures]:
     estimators = numbers["estimators"]
     methods = list(estimators["true"]["unfolded"])
-    rows = [[title, *(f"{each[key]:.1e}" for each in estimators.values())] for key, title in (("mean_mae", "matrix MAE"), ("median_condition_number", "condition number"))]
-    rows += [[f"MSE, {method}", *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values())] for method in methods]
+    rows = [
+        [title, *(f"{each[key]:.1e}" for each in estimators.values())]
+        for key, title in (("mean_mae", "matrix MAE"), ("median_condition_number", "condition number"))
+    ]
+    rows += [
+        [
+            f"MSE, {method}",
+            *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values()),
+        ]
+        for method in methods
+    ]
 
     def figures() -> Figures:
         yield "matrices", _maps(numbers, "matrix", "Probability", (1e-4, 1))
@@ -99,7 +137,10 @@ def drell_yan(numbers: Numbers) -> tuple[Summary, Figures]:
     filled = np.array(numbers["truth"]) > 0
     rows = [
         [name, f"{each['rms_from_full_histogram']:.1e}"]
-        + [f"{np.sqrt(np.mean((np.array(each['unfolded'][method]['ratio'])[filled] - 1) ** 2)):.3f}" for method in methods]
+        + [
+            f"{np.sqrt(np.mean((np.array(each['unfolded'][method]['ratio'])[filled] - 1) ** 2)):.3f}"
+            for method in methods
+        ]
         for name, each in estimators.items()
     ]
 
@@ -118,7 +159,12 @@ def coverage(numbers: Numbers) -> tuple[Summary, Figures]:
     rows = []
     for name, each in estimators.items():
         same = each["spectra"]["same"]
-        shares = [min(same["bins"]), max(same["bins"]), same["mean_with_data_errors_only"], *(each["spectra"][key]["mean"] for key in spectra[1:])]
+        shares = [
+            min(same["bins"]),
+            max(same["bins"]),
+            same["mean_with_data_errors_only"],
+            *(each["spectra"][key]["mean"] for key in spectra[1:]),
+        ]
         rows.append([name, str(each["trials"]), *(f"{share:.1%}" for share in [same["mean"], *shares])])
 
     def figures() -> Figures:

@@ -1,6 +1,7 @@
 """The analysis bins of one level, and the `hist` objects made on them."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
@@ -45,7 +46,8 @@ class Axis:
             if regular:
                 # Computed edges are off by rounding, which would misplace values that lie on them.
                 edges = np.round(edges, 14 - math.ceil(math.log10(np.abs(edges).max())))
-            return cls(tuple(edges.tolist()), getattr(bins, "label", ""), getattr(bins, "name", ""), regular)
+            label = re.sub(r"^Axis \d$", "", getattr(bins, "label", ""))  # hist's stand-in for no label
+            return cls(tuple(edges.tolist()), label, getattr(bins, "name", ""), regular)
         try:
             edges = np.asarray(bins, dtype=float)
         except (TypeError, ValueError):

@@ -16,11 +16,17 @@ def require_level(tally: Tally, level: str, what: str) -> None:
     entries = np.bincount(grid.bins[truth if level == "truth" else measured], sums.entries, grid.bins[-1] + 1)
     present, inside = entries[:-1].sum(), entries[grid.binning.inside].sum()
     if not entries.any():
-        cause = f"none of its {tally.provenance.events:,} events passes the selection" if tally.provenance.events else "it has no events"
+        cause = (
+            f"none of its {tally.provenance.events:,} events passes the selection"
+            if tally.provenance.events
+            else "it has no events"
+        )
         raise InputError(f"{what} is empty: {cause}; check the files and the cuts")
     if not present:
         cure = "collision data cannot give a response" if level == "truth" else "check the selection"
-        raise InputError(f"{what} has no event at the {'particle' if level == 'truth' else 'detector'} level; {cure}")
+        raise InputError(
+            f"{what} has no event at the {'particle' if level == 'truth' else 'detector'} level; {cure}"
+        )
     # A steep spectrum may well lie mostly below the bins; mostly above them, or wholly outside, is the unit.
     above = entries[-2] if len(grid.binning.axes) == 1 else 0
     message = (

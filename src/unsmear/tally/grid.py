@@ -34,7 +34,7 @@ class Grid:
         if len(binning.axes) > 1:
             return cls(binning, 1)
         if subdivisions is None:
-            subdivisions = max(math.ceil(640 / binning.size), 8)
+            subdivisions = max(math.ceil(960 / binning.size), 8)
         most = limits.FINE_CELLS // binning.size
         return cls(binning, require_count(subdivisions, f"subdivisions of {binning.size} bins", 1, most))
 

@@ -30,7 +30,9 @@ class Binned:
         arrays = list(self.sums)
         for dimension, (own, wanted) in enumerate(zip(self.axes, binning.axes, strict=True)):
             starts = wanted.positions_in(own, what) + 1
-            arrays = [np.add.reduceat(a, starts, dimension).take(range(len(wanted)), dimension) for a in arrays]
+            arrays = [
+                np.add.reduceat(a, starts, dimension).take(range(len(wanted)), dimension) for a in arrays
+            ]
         return Sums(*(array.ravel(order="F") for array in arrays))
 
 

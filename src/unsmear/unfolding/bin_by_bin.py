@@ -26,7 +26,11 @@ class BinByBin(Method):
         def slopes(with_matrix: bool) -> Slopes:
             by_folded = -(values * inverse)[:, None] * own
             by_truth = np.diag(values / truth) + by_folded @ matrix
-            return Slopes((truth * inverse)[:, None] * own, by_truth, by_folded[..., None] * truth if with_matrix else None)
+            return Slopes(
+                (truth * inverse)[:, None] * own,
+                by_truth,
+                by_folded[..., None] * truth if with_matrix else None,
+            )
 
         unfilled = f"{np.sum(inverse == 0)} bin(s) have no simulated event measured in them, and are set to 0"
         return Solution(values, slopes, () if inverse.all() else (unfilled,))

@@ -56,7 +56,9 @@ class DAgostini(Method):
         if not np.isfinite(steps[-1]).all():
             raise InputError("D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD")
         if (problem.data < 0).any():
-            complaints.append("D'Agostini's iteration assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD")
+            complaints.append(
+                "D'Agostini's iteration assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD"
+            )
         if not start.all():
             complaints.append("the prior is 0 in some bins, and so the result is 0 there with no error")
         return Solution(steps[-1], slopes, tuple(complaints))
@@ -64,7 +66,9 @@ class DAgostini(Method):
     def _candidates(self, problem: Problem) -> Candidates | None:
         if self.iterations != "auto":
             return None
-        return Candidates("iterations", self.criterion, [replace(self, iterations=n) for n in ladder(_MOST_CHOSEN, 1.3)])
+        return Candidates(
+            "iterations", self.criterion, [replace(self, iterations=n) for n in ladder(_MOST_CHOSEN, 1.3)]
+        )
 
     def _roughness(self, problem: Problem, values: Floats) -> float:
         start = self._start(problem)

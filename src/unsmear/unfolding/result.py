@@ -123,9 +123,14 @@ class Result(Summarised):
             raise InputError("rebin the counts first, and then take the cross section")
         wanted = Binning.of(edges)
         merging = wanted.merging(self._bins, "the result")
-        axes = (replace(new, label=new.label or old.label, name=old.name) for new, old in zip(wanted.axes, self._bins.axes, strict=True))
+        axes = (
+            replace(new, label=new.label or old.label, name=old.name)
+            for new, old in zip(wanted.axes, self._bins.axes, strict=True)
+        )
         step = {"rebin": [list(axis.edges) for axis in wanted.axes]}
-        return replace(self._mapped(lambda values: (merging @ values, merging), step), _bins=Binning(tuple(axes)))
+        return replace(
+            self._mapped(lambda values: (merging @ values, merging), step), _bins=Binning(tuple(axes))
+        )
 
     def cross_section(
         self,
@@ -142,7 +147,9 @@ class Result(Summarised):
         """
         if "cross_section" in self.settings:
             raise InputError("this result is a cross section already; start from result.counts")
-        widths = self._bins.volumes if require_flag(differential, "differential") else np.ones(self._bins.size)
+        widths = (
+            self._bins.volumes if require_flag(differential, "differential") else np.ones(self._bins.size)
+        )
         require_number(luminosity_uncertainty, "luminosity_uncertainty", zero=True)
         if not require_flag(normalised, "normalised") or luminosity is not None:
             require_number(luminosity, "the luminosity")
@@ -171,13 +178,19 @@ class Result(Summarised):
             mapped, by_truth = transform(truth.values)
             truth = Sums(mapped, by_truth**2 @ truth.variances)
         settings = {**self.settings, **step}
-        return replace(self, _values=values, _sources=sources, settings=settings, _truth=truth, _origin=self.counts)
+        return replace(
+            self, _values=values, _sources=sources, settings=settings, _truth=truth, _origin=self.counts
+        )
 
     def _simulated(self) -> Floats:
         """The simulation's truth, scaled to the unfolded total and taken through the same steps."""
         truth = self.response._fit.truth
-        like = replace(self.counts, _values=truth * self.counts._values.sum() / truth.sum(), _sources={}).rebin(self._bins)
-        return (like.cross_section(**self.settings["cross_section"]) if "cross_section" in self.settings else like)._values
+        like = replace(
+            self.counts, _values=truth * self.counts._values.sum() / truth.sum(), _sources={}
+        ).rebin(self._bins)
+        return (
+            like.cross_section(**self.settings["cross_section"]) if "cross_section" in self.settings else like
+        )._values
 
     @property
     def quantity(self) -> str:
@@ -189,8 +202,20 @@ class Result(Summarised):
         return f"{name} / bin width" if step["differential"] else name
 
     def _summary(self) -> Summary:
-        strength = {key: value for key, value in self.settings["method"].items() if key in ("iterations", "delta", "k")}
-        method = ", ".join([self.method.name, *(f"{key} = {value:.3g}" if key == "delta" else f"{key} = {value}" for key, value in strength.items())])
+        strength = {
+            key: value
+            for key, value in self.settings["method"].items()
+            if key in ("iterations", "delta", "k")
+        }
+        method = ", ".join(
+            [
+                self.method.name,
+                *(
+                    f"{key} = {value:.3g}" if key == "delta" else f"{key} = {value}"
+                    for key, value in strength.items()
+                ),
+            ]
+        )
         facts = {
             "Estimator": self.response.estimator.name,
             "Method": method + (f" (chosen by {self.scan.criterion})" if self.scan else ""),

@@ -57,7 +57,9 @@ def scan(problem: Problem, candidates: Candidates, folding: Floats, truth: Float
         np.array([each.by_data for each in slopes]),
         np.array([np.hstack([each.by_data @ root, each.by_truth * np.sqrt(truth)]) for each in slopes]),
         np.linalg.norm((problem.data - values @ problem.matrix.T) @ problem.whitening.T, axis=1),
-        np.array([method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]),
+        np.array(
+            [method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]
+        ),
     )
     scores = {name: criterion(trials) for name, criterion in CRITERIA.items()}
     best = int(scores[candidates.criterion].argmin())
@@ -93,7 +95,9 @@ def _risk(trials: _Trials) -> Floats:
 
 def _cross_validation(trials: _Trials) -> Floats:
     """Generalised cross-validation: χ² over the square of the degrees of freedom that are left."""
-    left = np.count_nonzero(trials.problem.whitening.any(1)) - np.einsum("cai,ia->c", trials.slopes, trials.problem.matrix)
+    left = np.count_nonzero(trials.problem.whitening.any(1)) - np.einsum(
+        "cai,ia->c", trials.slopes, trials.problem.matrix
+    )
     return trials.residuals**2 / np.maximum(left, 1) ** 2
 
 
@@ -112,7 +116,10 @@ def _l_curve(trials: _Trials) -> Floats:
     """Minus the curvature of log roughness against log residual, whose corner is the balance."""
     if len(trials.values) < 3:
         return np.zeros(len(trials.values))
-    x, y = (np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300)) for norms in (trials.residuals, trials.roughness))
+    x, y = (
+        np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300))
+        for norms in (trials.residuals, trials.roughness)
+    )
     dx, dy = np.gradient(x), np.gradient(y)
     speed = np.hypot(dx, dy)
     # Where the curve has all but stopped, a turn is no corner.

@@ -59,11 +59,11 @@ class Tikhonov(Method):
     def _candidates(self, problem: Problem) -> Candidates | None:
         if self.delta is not None:
             return None
-        # From holding down even the total, to leaving alone all that the data resolve.
-        squares = np.linalg.svd(problem.whitening @ problem.matrix, compute_uv=False) ** 2
-        high = np.log10(squares[0])
-        low = np.log10(max(squares[-1], 1e-4 / np.sum(problem.data**2 + 1e-300), squares[0] * 1e-20)) - 3
-        steps = np.arange(np.ceil(high * _PER_DECADE), min(low, high - 3) * _PER_DECADE, -1)
+        # From holding down even the total, to a bias far below the noise in all that the data resolve.
+        singular = np.linalg.svd(problem.whitening @ problem.matrix, compute_uv=False)
+        size = np.linalg.norm(problem.data) + 1e-100
+        high, low = 2 * np.log10(singular[0]), np.log10(max(1e-2 * singular[-1] / size, 1e-7 / size**2))
+        steps = np.arange(np.ceil(high * _PER_DECADE), np.clip(low, high - 24, high - 3) * _PER_DECADE, -1)
         methods: list[Method] = [replace(self, delta=float(10 ** (step / _PER_DECADE))) for step in steps]
         return Candidates("delta", self.criterion, methods)
 

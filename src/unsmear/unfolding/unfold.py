@@ -24,7 +24,9 @@ from unsmear.unfolding.svd import SVD
 from unsmear.unfolding.tikhonov import Tikhonov
 from unsmear.unfolding.uncertainty import Bootstrap
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (DAgostini, Tikhonov, LeastSquares, SVD, BinByBin)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (DAgostini, Tikhonov, LeastSquares, SVD, BinByBin)
+}
 
 
 def unfold(
@@ -55,15 +57,23 @@ def unfold(
         By name, a `Variation`, a pair (up, down), or one alternative response or data.
     """
     if not isinstance(response, Response):
-        raise InputError(f"unfold takes (data, response), and the response is {type(response).__name__}; see estimate")
+        raise InputError(
+            f"unfold takes (data, response), and the response is {type(response).__name__}; see estimate"
+        )
     method = resolve(method, METHODS, "method")
     fakes, errors = require_flag(fakes, "fakes"), require_flag(errors, "errors")
     propagation = uncertainty.choose_propagation(simulation, response) if errors else None
     given = read_data(data, response, "the data")
     if not given.measured.values.any():
-        raise InputError(f"the data are empty within the bins ({response._measured_bins}); check their range and unit")
+        raise InputError(
+            f"the data are empty within the bins ({response._measured_bins}); check their range and unit"
+        )
 
-    own = data_variances(given.measured) if covariance is None else read_covariance(covariance, len(given.measured.values))
+    own = (
+        data_variances(given.measured)
+        if covariance is None
+        else read_covariance(covariance, len(given.measured.values))
+    )
     subtracted = _read_backgrounds(backgrounds, response)
     background = sum((sums.values for sums, _ in subtracted.values()), np.zeros(len(own)))
     extra = sum((sums.variances for sums, _ in subtracted.values()), np.zeros(len(own)))
@@ -90,7 +100,9 @@ def unfold(
             spread = uncertainty.bootstrap_covariance(response, propagation, again.with_response)
             sources["simulation"] = spread * np.outer(problem.columns, problem.columns)
         elif propagation:
-            linear = uncertainty.linear_covariance(response, problem.columns, slopes, signal if fakes else None)
+            linear = uncertainty.linear_covariance(
+                response, problem.columns, slopes, signal if fakes else None
+            )
             sources["simulation"] = spread_out(spread_out(linear, problem.columns).T, problem.columns)
         for name, (sums, fraction) in subtracted.items():
             shift = by_data @ sums.values * fraction
@@ -164,7 +176,10 @@ class _Again:
         if not isinstance(alternative, Response):
             data = read_data(alternative, self.response, f"variation {name!r}")
             return self._solve(self.response, data.measured.values - self.background)
-        pairs = (alternative._truth_bins, self.response._truth_bins), (alternative._measured_bins, self.response._measured_bins)
+        pairs = (
+            (alternative._truth_bins, self.response._truth_bins),
+            (alternative._measured_bins, self.response._measured_bins),
+        )
         if not all(theirs.matches(ours) for theirs, ours in pairs):
             raise InputError(f"variation {name!r} has other bins than the response")
         return self.with_response(alternative)

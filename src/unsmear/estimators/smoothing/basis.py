@@ -34,7 +34,9 @@ def wiggles(
     polynomial = np.linalg.lstsq(powers, values)[0]
     rest = values - powers @ polynomial
     sizes, rotation = np.linalg.eigh(rest.T @ rest)
-    rotation = rotation[:, ::-1][:, :keep] / np.sqrt(max(sizes.sum(), 1e-12 * (values**2).sum(), 1e-300))
+    # Nodes at fewer places than a polynomial has terms leave nothing to bend.
+    bendable = sizes.sum() > 1e-14 * np.sum(spline(knots) ** 2)
+    rotation = rotation[:, ::-1][:, :keep] / (np.sqrt(sizes.sum()) if bendable else np.inf)
 
     def basis(at: Floats) -> Floats:
         at = np.clip(at, knots[0], knots[-1])

@@ -58,7 +58,9 @@ def fit_efficiency(sample: Sample) -> Curve:
         return likelihood, passed - trials * chance, trials * chance * (1 - chance)
 
     rough = np.log((passed + 0.5) / (failed + 0.5))
-    predictor, variations = _fit_curve(sample, binomial, trials, rough, 1 / (1 / (passed + 0.5) + 1 / (failed + 0.5)))
+    predictor, variations = _fit_curve(
+        sample, binomial, trials, rough, 1 / (1 / (passed + 0.5) + 1 / (failed + 0.5))
+    )
     return _padded(sample, expit(predictor), expit(-predictor)[:, None] * variations, "edge")
 
 

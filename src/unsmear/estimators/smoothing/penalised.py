@@ -45,7 +45,9 @@ class Fit:
 def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
     """Where each block stands among the coefficients."""
     ends = np.cumsum([block.count for block in blocks.values()])
-    return {name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
+    return {
+        name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)
+    }
 
 
 def fit(model: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:

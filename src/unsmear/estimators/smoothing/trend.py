@@ -69,7 +69,9 @@ def fit_trend(
     u = sample.coordinate(x)
     bend = wiggles(following(u, events, _KNOTS), 2, u, events + events.mean() / 10)
     level = float(np.average(y, weights=counts))
-    unit = float(np.sqrt(np.average((y - level) ** 2 + sample.y_widths[cells.column] ** 2 / 12, weights=counts)))
+    unit = float(
+        np.sqrt(np.average((y - level) ** 2 + sample.y_widths[cells.column] ** 2 / 12, weights=counts))
+    )
     trend = Trend(sample, bend, unit, np.zeros(2 * (_KNOTS + 2)))
     first, second = (np.r_[0, np.average(design[:, 1:], 0, events)] for design in trend.designs(x))
     trend = replace(trend, centres=(first, second))
@@ -77,7 +79,9 @@ def fit_trend(
 
     start, line = np.zeros_like(trend.coefficients), designs[0][:, :2]
     moments = (line.T * events) @ line
-    start[:2] = np.linalg.solve(moments + np.diag([0, 1e-9 * moments[0, 0]]), line.T @ sum_by(row, counts * y, len(x)))
+    start[:2] = np.linalg.solve(
+        moments + np.diag([0, 1e-9 * moments[0, 0]]), line.T @ sum_by(row, counts * y, len(x))
+    )
     # A cell's own width is added to its residual, so that an unresolved peak cannot collapse the scale.
     blur = sample.y_widths[cells.column] ** 2 / 12
     residual = y - trend.at(designs, start)[0][row]

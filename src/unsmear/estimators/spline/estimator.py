@@ -11,7 +11,7 @@ from unsmear.estimators.base import Estimate, Noise
 from unsmear.estimators.plug_in import PlugIn, Smooth
 from unsmear.estimators.smoothing.penalised import Fit
 from unsmear.estimators.smoothing.trend import fit_trend
-from unsmear.estimators.spline.cells import merge_rows
+from unsmear.estimators.spline.cells import Rows, merge_rows
 from unsmear.estimators.spline.model import KernelModel, SplineKernel
 from unsmear.estimators.spline.safeguard import counted_shares
 from unsmear.tally.tally import Tally
@@ -26,15 +26,21 @@ class Spline(Smooth):
     def _fit(self, plug_in: PlugIn, tally: Tally) -> Estimate:
         sample, counts = plug_in.sample, tally._counts()
         trend, _ = fit_trend(sample, robust=True)
-        model = KernelModel(sample, trend, merge_rows(sample, trend, plug_in.measured_spectrum))
+        # The events follow their own spectrum, whichever one the user wants the matrix for.
+        own = PlugIn(sample, "smooth") if callable(self.spectrum) else plug_in
+        model = KernelModel(sample, trend, merge_rows(sample, trend, own.measured_spectrum))
         found = model.fit()
-        probabilities, kernel_modes = _integrate(model, found, plug_in)
+        rows = model.rows if own is plug_in else merge_rows(sample, trend, plug_in.measured_spectrum)
+        probabilities, kernel_modes = _integrate(model, found, rows, plug_in)
         smooth, noise = plug_in.matrix(probabilities), plug_in.noise(probabilities)
 
-        shares = counted_shares(smooth, counts, sample.dispersion)
-        matrix = np.maximum(smooth + shares * (counts.matrix - smooth), 0)
+        expected = smooth if own is plug_in else own.matrix(_integrate(model, found, model.rows, own)[0])
+        shares = counted_shares(expected, counts, sample.dispersion)
+        matrix = np.maximum(smooth + shares * (counts.matrix - expected), 0)
         modes = np.concatenate([kernel_modes, noise.modes])
-        complaints = [] if found.converged else ["the spline fit did not converge; check it with unsmear.checks"]
+        complaints = (
+            [] if found.converged else ["the spline fit did not converge; check it with unsmear.checks"]
+        )
         if shares.any():
             complaints.append(
                 f"the spline does not describe the simulation in truth bins {counts.truth_bins.list_bins(shares > 0)}, "
@@ -51,9 +57,9 @@ class Spline(Smooth):
         )
 
 
-def _integrate(model: KernelModel, found: Fit, plug_in: PlugIn) -> tuple[Floats, Floats]:
+def _integrate(model: KernelModel, found: Fit, rows: Rows, plug_in: PlugIn) -> tuple[Floats, Floats]:
     """P(measured bin | truth cell), and the matrix's variations with the fit's uncertainty."""
-    sample, rows = model.sample, model.rows
+    sample = model.sample
     used, row_of_cell = np.unique(rows.of_cell[sample.inside], return_inverse=True)
     edges = np.searchsorted(sample.y, sample.measured_edges)
     cells = model.partition(rows.x[used], rows.blur[used], edges)
@@ -67,6 +73,8 @@ def _integrate(model: KernelModel, found: Fit, plug_in: PlugIn) -> tuple[Floats,
 
     weight = np.bincount(row_of_cell, plug_in.weights.ravel())[row]
     column = np.searchsorted(row_of_cell, row) // sample.subdivisions
-    summing = sparse.csr_array((weight * chances, (measured * columns + column, kept)), (bins * columns, len(cells.lower)))
+    summing = sparse.csr_array(
+        (weight * chances, (measured * columns + column, kept)), (bins * columns, len(cells.lower))
+    )
     modes = summing @ jacobian() @ found.spread
     return by_row[row_of_cell], modes.T.reshape(-1, bins, columns)

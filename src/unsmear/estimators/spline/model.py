@@ -21,7 +21,6 @@ _TURN_ON_QUANTILES = (0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.72, 0.9)
 _BENDS = 6  # smooth functions of x along which the shape may drift, beyond a line
 _ABSENT = 8.0  # events that must be missing beyond the last one seen, for that to be a threshold
 _CURVATURE = 0.002  # least bend of log s: over many e-folds of x, no resolution is a pure power law
-_FLOOR = 1e-10
 
 
 class KernelModel:
@@ -74,7 +73,8 @@ class KernelModel:
         index = np.searchsorted(keys, row * stride + self._events.column, "right") - 1
         counts = sum_by(index, self._events.weight, len(keys))
         totals = sum_by(of_cell, counts, len(used))[of_cell]
-        predict = self.predictor(cells)
+        # A floor worth half an event keeps a lone outlier from bending the whole shape.
+        predict = self.predictor(cells, 0.5 / counts.sum() / len(self.shape.cell_edges))
 
         def likelihood(coefficients: Floats) -> tuple[float, Derivatives]:
             probabilities, jacobian = predict(coefficients)
@@ -113,7 +113,9 @@ class KernelModel:
         changes = drift @ drifting.reshape(-1, DRIFTS) @ self.shape.drifting.T
         return self.shape.masses(self.shape.gaussian + self.shape.fixed @ fixed + changes)
 
-    def predictor(self, cells: Partition) -> Callable[[Floats], tuple[Floats, Callable[[], Floats]]]:
+    def predictor(
+        self, cells: Partition, floor: float = 1e-14
+    ) -> Callable[[Floats], tuple[Floats, Callable[[], Floats]]]:
         """From coefficients: P(cell | row), and a function for the derivatives of its logarithm."""
         lower, y = cells.lower, self.sample.y_edges[cells.edge]
         row = cells.row[lower]
@@ -121,14 +123,13 @@ class KernelModel:
         designs, drift = self.trend.designs(cells.x), self._drift(cells.x)
         ramps = self._ramps((y[lower] + y[lower + 1]) / 2)
         columns = np.c_[self.shape.fixed, self.shape.drifting]
-        y = np.where(cells.edge == 0, -np.inf, np.where(cells.edge == len(self.sample.y), np.inf, y))
 
         def predict(coefficients: Floats) -> tuple[Floats, Callable[[], Floats]]:
             location, scale = self.trend.at(designs, coefficients[: self._cuts[0]])
             z, blur = (y - location[cells.row]) / scale[cells.row], np.maximum(cells.blur / scale, 0.01)
             masses = self._masses(drift, coefficients)
             below, slopes = self.shape.below(masses, cells.row, z, blur[cells.row])
-            smeared = np.maximum(np.diff(below)[lower], 0) + _FLOOR
+            smeared = np.maximum(np.diff(below)[lower], 0) + floor
             accepted = smeared * np.exp(ramps @ coefficients[self._cuts[2] :])
             probabilities = accepted / np.add.reduceat(accepted, starts)[row]
 
@@ -161,13 +162,17 @@ class KernelModel:
         density = self._masses(self._drift(at), coefficients)[0] / self.shape.widths
         centres = self.shape.edges[:-1] + self.shape.widths / 2
         shape = np.exp(np.interp((y - location) / scale, centres, np.log(density + 1e-300), -np.inf, -np.inf))
-        low, high = np.r_[-np.inf, self.sample.y_edges[1:-1], np.inf][list(self.limits)]
-        return np.where((low <= y) & (y <= high), shape * np.exp(self._ramps(y) @ coefficients[self._cuts[2] :]), 0)
+        low, high = self.sample.y_edges[list(self.limits)]
+        return np.where(
+            (low <= y) & (y <= high), shape * np.exp(self._ramps(y) @ coefficients[self._cuts[2] :]), 0
+        )
 
     def nodes(self, x: float, coefficients: Floats) -> Floats:
         """Values of y that resolve k(y|x)."""
         location, scale = replace(self.trend, coefficients=coefficients[: self._cuts[0]])(np.array([x]))
-        z = np.interp(np.arange(0, len(self.shape.widths), 1 / 32), range(len(self.shape.edges)), self.shape.edges)
+        z = np.interp(
+            np.arange(0, len(self.shape.widths), 1 / 32), range(len(self.shape.edges)), self.shape.edges
+        )
         return location + scale * z
 
 
@@ -196,6 +201,8 @@ def _thresholds(sample: Sample, events: Cells, location: Floats, scale: Floats) 
 def _acceptance_knots(sample: Sample, events: Cells) -> tuple[Ints, int]:
     """Edges at quantiles of y, and how many of the intervals between them belong to the sharp edge."""
     ranks = sum_by(events.column, events.weight, len(sample.y)).cumsum() / events.weight.sum()
-    edge, turn_on = (np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES))
+    edge, turn_on = (
+        np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES)
+    )
     knots = np.unique(np.r_[events.column.min(), edge, turn_on])
     return knots, int(np.searchsorted(knots, edge[-1]))

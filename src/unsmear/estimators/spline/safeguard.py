@@ -7,7 +7,6 @@ from unsmear.arrays import Floats, ratio
 from unsmear.tally.counts import Counts
 
 _FALSE_ALARM = 1e-4  # for each width of window
-_ONCE_REJECTED = 0.1  # the same, when the model is already known to fail somewhere
 
 
 def counted_shares(matrix: Floats, counts: Counts, dispersion: float) -> Floats:
@@ -25,17 +24,21 @@ def counted_shares(matrix: Floats, counts: Counts, dispersion: float) -> Floats:
     dof = np.maximum(ratio(binomial**2, squares - 2 * (matrix**3).sum(0) + squares**2), 1)
 
     shares, weights = np.zeros(len(events)), dof * events
-    starts, stops = np.array([(a, a + 2**k) for k in range(len(events).bit_length() + 1) for a in range(len(events))]).T
+    starts, stops = np.array(
+        [(a, a + 2**k) for k in range(len(events).bit_length() + 1) for a in range(len(events))]
+    ).T
     stops = np.minimum(stops, len(events))
     windows = (starts[:, None] <= np.arange(len(events))) & (np.arange(len(events)) < stops[:, None])
-    while weights.any():
+    widths = (stops - starts) / len(events)
+    for _ in range(len(events)):
         total, observed, variance = (windows @ np.c_[weights, weights * distance, weights * events]).T
-        needed = -ndtri((_ONCE_REJECTED if shares.any() else _FALSE_ALARM) * (stops - starts) / len(events))
+        # Once the model is known to fail somewhere, it loses the benefit of the doubt everywhere.
+        needed = -ndtri(0.5 * np.sqrt(widths) if shares.any() else _FALSE_ALARM * widths)
         # Wilson and Hilferty's normal approximation, for a chi-square with matching mean and variance.
         spread = 2 / 9 * ratio(variance, total**2)
         excess = ratio(np.cbrt(ratio(observed, total)) - 1 + spread, np.sqrt(spread)) - needed
         worst = excess.argmax()
-        if excess[worst] <= 0:
+        if excess[worst] <= 0 or observed[worst] <= total[worst]:
             break
         columns, bias = windows[worst] & (weights > 0), (observed - total)[worst] / variance[worst]
         shares[columns], weights[columns] = 1 - 1 / (1 + events[columns] * bias), 0

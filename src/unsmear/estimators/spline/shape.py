@@ -9,8 +9,8 @@ from unsmear.arrays import Floats, Ints
 from unsmear.estimators.smoothing.basis import wiggles
 
 _CORE, _EASE = 3.0, 1.5
-_FARTHEST = 15.0
-_NODES, _KNOTS, _EDGES = 80, 30, 42
+_NEAREST, _FARTHEST, _MARGIN = 4.8, 14.0, 0.7
+_NODES, _KNOTS, _EDGES = 80, 30, 44
 DRIFTS = 7
 """Ways in which the shape may change with x."""
 
@@ -30,19 +30,25 @@ class Shape:
     """The density is constant within each grid cell, so its integrals are exact."""
 
     def __init__(self, lowest: float, highest: float) -> None:
-        reach = np.clip(np.abs(warp(np.array([min(lowest, 0), max(highest, 0)]))) + 0.7, 5.5, _FARTHEST)
-        ends = np.arcsinh(reach / 2) * [-1, 1]
+        seen = np.clip(np.abs(warp(np.array([min(lowest, 0), max(highest, 0)]))), _NEAREST, _FARTHEST) * [
+            -1,
+            1,
+        ]
+        ends = np.arcsinh((seen + [-_MARGIN, _MARGIN]) / 2)
 
         def spaced(count: int) -> Floats:
             return 2 * np.sinh(np.linspace(*ends, count))
 
         edges = spaced(_NODES + 1)
-        t = (edges[1:] + edges[:-1]) / 2
+        centres = (edges[1:] + edges[:-1]) / 2
+        # Beyond the outermost event the density can only fall: a spline left to itself might rise.
+        t = np.clip(centres, *seen)
+        falling = -_NEAREST * np.abs(centres - t)
         self.edges = unwarp(edges)
         self.widths = np.diff(self.edges)
-        self.cell_edges = unwarp(spaced(_EDGES + 2))[1:-1]
-        self.gaussian = -(t**2) / 2
-        self.heavy = -3 * np.log1p(t**2 / 5)
+        self.cell_edges = unwarp(spaced(_EDGES))
+        self.gaussian = falling - t**2 / 2
+        self.heavy = falling - 3 * np.log1p(t**2 / 5)
         self.typical = np.exp(self.heavy) * np.diff(edges)
         # A third-order penalty leaves the Gaussian free.
         self.fixed = np.c_[t**2, wiggles(spaced(_KNOTS), 3, t, self.typical)(t)]
@@ -78,7 +84,11 @@ class Shape:
 
         def derivatives() -> tuple[Floats, Floats, Floats]:
             density = signs * (integrals[1] + integrals[0] * fraction)
-            entries = factors.reshape(6, -1).T.ravel(), index.reshape(6, -1).T.ravel(), 6 * np.arange(len(z) + 1)
+            entries = (
+                factors.reshape(6, -1).T.ravel(),
+                index.reshape(6, -1).T.ravel(),
+                6 * np.arange(len(z) + 1),
+            )
             by_integrals = sparse.csr_array(entries, shape=(len(z), 3 * _NODES))
             return -density.sum(0), probability - (ends * density).sum(0), by_integrals @ self._integrals
 

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+import toy
+from support import DATA, FIXTURES
+
+import unsmear
+from unsmear.studies.hard_kernels import HARD_KERNELS
+from unsmear.studies.jet_model import JETS
+
+
+def matrix(tally, estimator="spline"):
+    return unsmear.estimate(tally, estimator).matrix.values()
+
+
+def test_it_is_the_default():
+    assert unsmear.estimate(toy.tally()).estimator == unsmear.Spline()
+
+
+def test_accuracy_on_jets():
+    errors = [
+        np.abs(matrix(JETS.tally(100_000, np.random.default_rng(seed))) - JETS.matrix()).mean()
+        for seed in range(10)
+    ]
+    assert np.mean(errors) < 3e-4
+
+
+def test_accuracy_on_drell_yan():
+    reference, pairs = (
+        json.loads((FIXTURES / "dy_matrix.json").read_text()),
+        unsmear.read(DATA / "dy_pairs.root"),
+    )
+    blocks = [
+        unsmear.Tally(reference["edges"]).fill(pairs[k * 100_000 : (k + 1) * 100_000]) for k in range(3)
+    ]
+    errors = [
+        np.sqrt(np.mean((matrix(block) - reference["matrix"]) ** 2 - reference["variance"]))
+        for block in blocks
+    ]
+    assert np.mean(errors) < 2.5e-3
+
+
+@pytest.mark.filterwarnings("ignore:the spline does not describe")
+@pytest.mark.parametrize("name", HARD_KERNELS)
+def test_no_worse_than_counting_on_hard_kernels(name):
+    kernel, rng = HARD_KERNELS[name], np.random.default_rng(0)
+    true, best_filled, errors = kernel.matrix(), np.argsort(kernel.truth())[-10:], []
+    for events in (1_000, 30_000, 1_000_000):
+        tally = kernel.tally(events, rng)
+        ours, counted = (np.abs(matrix(tally, estimator) - true) for estimator in ("spline", "histogram"))
+        assert ours.mean() < counted.mean()
+        assert ours[:, best_filled].mean() < counted[:, best_filled].mean()
+        errors.append(ours.mean())
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_a_misfit_is_reported_and_repaired():
+    """An angle wraps around, which no shape about a smooth location can describe."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-np.pi, np.pi, 200_000)
+    tally = unsmear.Tally(np.linspace(-np.pi, np.pi, 21)).fill(
+        unsmear.Pairs(x, np.angle(np.exp(1j * rng.normal(x, 0.2))))
+    )
+    with pytest.warns(unsmear.FitWarning) as caught:
+        response = unsmear.estimate(tally)
+    assert any("does not describe" in str(warning.message) for warning in caught)
+    assert response.details["counted_share"][0] > 0.9
+    assert np.abs(response.matrix.values() - matrix(tally, "histogram")).max() < 0.02
+
+
+@pytest.mark.parametrize("transform", [lambda y: -2 * y, np.square, lambda y: y + 1e6])
+def test_the_measured_value_may_be_any_monotone_function(transform):
+    pairs, edges = toy.pairs(50_000), transform(toy.EDGES)
+    tally = unsmear.Tally(toy.EDGES, np.sort(edges)).fill(
+        unsmear.Pairs(pairs.truth, transform(pairs.measured))
+    )
+    assert np.abs(matrix(tally)[np.argsort(edges[1:])] - toy.TOY.matrix()).max() < 0.02
+
+
+def test_a_single_true_value():
+    rng = np.random.default_rng(1)
+    tally = unsmear.Tally(toy.EDGES).fill(unsmear.Pairs(np.full(3000, 205.0), rng.normal(200, 20, 3000)))
+    assert matrix(tally)[4:6, 5] == pytest.approx([0.341, 0.341], abs=0.02)
+
+
+def test_the_matrix_errors_match_its_scatter():
+    responses = [toy.response("spline", 10_000, seed) for seed in range(40)]
+    large = toy.TOY.matrix() > 0.05
+    scatter = np.mean([(r.matrix.values() - toy.TOY.matrix()) ** 2 for r in responses], axis=0)
+    claimed = np.mean([r.matrix.variances() for r in responses], axis=0)
+    assert np.sqrt(scatter[large].sum() / claimed[large].sum()) == pytest.approx(1, abs=0.25)

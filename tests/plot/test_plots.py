@@ -1,0 +1,86 @@
+import io
+import subprocess
+import sys
+
+import hist
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import toy
+from matplotlib.text import Text
+
+import unsmear
+from unsmear import plot
+
+NAMES = ["spectrum", "response", "correlation", "uncertainties", "scan", "pulls", "diagnostics", "kernel"]
+AWKWARD = r"50% of $\nosuch{ [a] $5 $"
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def result():
+    response = toy.response("spline", bins=hist.axis.Regular(10, 100, 300, label=AWKWARD))
+    return unsmear.unfold(toy.pairs(seed=1), response, "svd", variations={"_$^$": toy.response(seed=2)})
+
+
+def texts(figure):
+    return " ".join(text.get_text() for text in figure.findobj(Text))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_draws_any_label_and_leaves_the_settings_alone(result, name):
+    before = dict(plt.rcParams)
+    figure = getattr(plot, name)(result, label="$_$")
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    assert dict(plt.rcParams) == before
+    assert "CMS" not in texts(figure)
+    assert name == "scan" or "50% of" in texts(figure)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_draws_on_given_axes(result, name):
+    figure, ax = plt.subplots()
+    assert getattr(plot, name)(result, ax=ax, style="atlas", label="ATLAS Internal") is figure
+    assert ax.has_data()
+    assert "ATLAS Internal" in texts(figure)
+
+
+def test_the_spectrum_shows_the_numbers(result):
+    top, bottom = plot.spectrum(result).axes
+    points, _, (_, bars) = top.containers[0]
+    np.testing.assert_allclose(points.get_ydata().astype(float), result.spectrum.values())
+    np.testing.assert_allclose(
+        [np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], toy.errors(result.covariance)
+    )
+    np.testing.assert_allclose(
+        bottom.containers[0][0].get_ydata().astype(float), result.spectrum.values() / result.truth.values()
+    )
+
+
+def test_real_data_are_shown_against_the_simulation(result):
+    response = result.response
+    section = (
+        unsmear.unfold(2 * response.measured.values(), response).rebin([100, 140, 300]).cross_section(3.0)
+    )
+    figure = plot.spectrum(section)
+    assert "Simulation, scaled" in texts(figure)
+    np.testing.assert_allclose(figure.axes[1].containers[0][0].get_ydata().astype(float), 1)
+
+
+def test_importing_loads_nothing_optional_and_changes_no_setting():
+    program = """
+import sys, unsmear
+unsmear.process, unsmear.estimate, unsmear.unfold, unsmear.save, unsmear.roounfold, unsmear.checks, unsmear.studies
+assert not {"matplotlib", "coffea", "dask", "ROOT"} & set(sys.modules)
+import matplotlib.pyplot as plt
+before = dict(plt.rcParams)
+unsmear.plot.spectrum
+assert dict(plt.rcParams) == before
+[getattr(unsmear, name) for name in unsmear.__all__]
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr == ""

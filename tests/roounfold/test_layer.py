@@ -1,0 +1,182 @@
+"""Filling, accessors and options, as scripts use them."""
+
+import io
+
+import hist
+import numpy as np
+import pytest
+import toy
+
+import unsmear
+from unsmear import InputError
+from unsmear.roounfold import (
+    RooUnfold,
+    RooUnfoldBayes,
+    RooUnfoldBinByBin,
+    RooUnfolding,
+    RooUnfoldInvert,
+    RooUnfoldResponse,
+    RooUnfoldSvd,
+    RooUnfoldTUnfold,
+    TUnfold,
+    UnsupportedError,
+    kCovariance,
+    kCovToys,
+    kErrors,
+    kNoError,
+)
+
+PAIRS = toy.pairs(5000, fakes=0)
+DATA = toy.tally(seed=1, fakes=0).measured
+
+
+def filled(pairs=PAIRS, **options):
+    response = RooUnfoldResponse(10, 100, 300, **options)
+    for x, y in zip(pairs.truth.tolist(), pairs.measured.tolist(), strict=True):
+        if np.isnan(x):
+            response.Fake(y)
+        elif np.isnan(y):
+            response.Miss(x)
+        else:
+            response.Fill(y, x)
+    return response
+
+
+def test_filling_by_hand():
+    response = RooUnfoldResponse(4, 0, 4, 2, 0, 4, "name", "title")
+    response.Fill(0.5, 1.0, 2.0)
+    response.Fill([2.5, 3.5, 9], np.array([3, -1, 3]))
+    response.Miss(1.0, w=3)
+    response.Fake([0.5, 0.5], 0.25)
+    assert response.Vtruth().tolist() == [5, 2]
+    assert response.Vmeasured().tolist() == [2.5, 0, 1, 1]
+    assert response.Vfakes().tolist() == response.Hfakes().values().tolist() == [0.5, 0, 0, 0]
+    assert response.Mresponse().tolist() == [[0.4, 0], [0, 0], [0, 0.5], [0, 0]]
+    assert response.Etruth() == pytest.approx(np.sqrt([13, 2]))
+    assert response.Hresponse().values(flow=True)[4, 0] == response.Hresponse().values(flow=True)[5, 2] == 1
+    assert response.ApplyToTruth().values().tolist() == [2, 0, 1, 0]
+    response.UseOverflow()
+    assert response.Mresponse().shape == (6, 4)
+    assert response.Vtruth().tolist() == [1, 5, 2, 0]
+
+
+def test_scalars_arrays_templates_and_add_agree():
+    both, template = ~np.isnan(PAIRS.measured), hist.Hist(hist.axis.Regular(10, 100, 300)).fill([150])
+    whole = RooUnfoldResponse(template, template)
+    whole.Fill(PAIRS.measured[both], PAIRS.truth[both])
+    whole.Miss(PAIRS.truth[~both])
+    first = filled(PAIRS[:2000])
+    halves = RooUnfoldResponse(first.Hmeasured(), first.Htruth(), first.Hresponse())
+    halves.Add(filled(PAIRS[2000:]))
+    for response in (whole, halves):
+        np.testing.assert_array_equal(
+            response.Hresponse().view(flow=True), filled().Hresponse().view(flow=True)
+        )
+        np.testing.assert_array_equal(response.Vtruth(), filled().Vtruth())
+
+
+def test_one_argument_gives_a_better_matrix():
+    ours = unsmear.estimate(unsmear.Tally(toy.EDGES).fill(PAIRS))
+    expected = unsmear.unfold(DATA, ours).spectrum.values()
+    smooth = filled(estimator="spline")
+    for bayes in (
+        RooUnfoldBayes(smooth, DATA),
+        RooUnfoldBayes(filled(), DATA, estimator="spline"),
+        RooUnfoldBayes(ours, DATA),
+    ):
+        np.testing.assert_allclose(bayes.Vunfold(), expected)
+    assert (
+        np.abs(smooth.Mresponse() - toy.TOY.matrix()).mean()
+        < np.abs(filled().Mresponse() - toy.TOY.matrix()).mean() / 2
+    )
+
+
+def test_error_treatments():
+    bayes = RooUnfoldBayes(filled(), DATA, 3)
+    covariance = bayes.Eunfold(kCovariance)
+    np.testing.assert_array_equal(bayes.Eunfold(kErrors), np.diag(covariance.diagonal()))
+    np.testing.assert_allclose(bayes.Hreco(kNoError).variances(), bayes.Vunfold())
+    bayes.SetNToys(2000)
+    np.testing.assert_allclose(bayes.EunfoldV(kCovToys), bayes.EunfoldV(), rtol=0.06)
+    bayes.SetMeasuredCov(4 * np.diag(DATA.variances()))
+    np.testing.assert_allclose(bayes.Eunfold(), 4 * covariance)
+    assert RooUnfold.kCovariance == RooUnfolding.kCovariance == kCovariance == 2
+
+
+def test_settings_take_effect_after_unfolding():
+    for kind, first, second in [(RooUnfoldBayes, 2, 9), (RooUnfoldSvd, 2, 6), (RooUnfoldTUnfold, 1e-2, 1e-4)]:
+        unfolding = kind(filled(), DATA, first)
+        before = unfolding.Vunfold()
+        unfolding.SetVerbose(0)
+        unfolding.SetRegParm(second)
+        assert unfolding.GetRegParm() == second
+        np.testing.assert_array_equal(unfolding.Vunfold(), kind(filled(), DATA, second).Vunfold())
+        assert not np.allclose(unfolding.Vunfold(), before)
+    assert RooUnfoldSvd(filled(), DATA).GetRegParm() == 5
+
+
+def test_tunfold_without_tau_scans():
+    scanned = RooUnfoldTUnfold(filled(), DATA, TUnfold.kRegModeCurvature)
+    fixed = RooUnfoldTUnfold(filled(), DATA, scanned.GetTau(), TUnfold.kRegModeCurvature)
+    assert 0 < scanned.GetTau() < 1
+    np.testing.assert_allclose(scanned.Vunfold(), fixed.Vunfold())
+
+
+def test_chi2_and_the_table(capsys):
+    invert, truth, page = RooUnfoldInvert(filled(), DATA), toy.tally(seed=1, fakes=0).truth, io.StringIO()
+    folded = invert.response().ApplyToTruth(truth).values()
+    assert invert.Chi2(truth) == pytest.approx(np.sum((DATA.values() - folded) ** 2 / DATA.values()))
+    invert.PrintTable(page, truth)
+    invert.PrintTable(truth)
+    assert capsys.readouterr().out == page.getvalue()
+    assert f"{invert.Vunfold()[0]:.5g}" in page.getvalue()
+
+
+def test_migration_from_outside_warns():
+    response = RooUnfoldResponse(8, 120, 280)
+    response.Fill(PAIRS.measured, PAIRS.truth)
+    with pytest.warns(unsmear.UnsmearWarning, match="UseOverflow"):
+        RooUnfoldBinByBin(response, DATA).Hunfold()
+
+
+def test_two_dimensions():
+    rng, template = (
+        np.random.default_rng(0),
+        hist.Hist(hist.axis.Regular(3, 0, 3), hist.axis.Regular(2, 0, 2)),
+    )
+    truth = rng.uniform(0, [3, 2], (5000, 2))
+    measured, response = rng.normal(truth, 0.2), RooUnfoldResponse(template, template)
+    response.Fill(*measured[:4000].T, *truth[:4000].T)
+    for point in truth[4000:]:
+        response.Miss(*point)
+    response.Fake(2.5, 0.5, 7.0)
+    assert response.Vfakes().tolist() == [0, 0, 7, 0, 0, 0]  # x runs fastest
+    rebuilt = RooUnfoldResponse(response.Hmeasured(), response.Htruth(), response.Hresponse())
+    for each in (response, rebuilt):
+        unfolded = RooUnfoldInvert(each, response.Hmeasured()).Hunfold()
+        np.testing.assert_allclose(unfolded.values(), np.histogram2d(*truth.T, [[0, 1, 2, 3], [0, 1, 2]])[0])
+    with pytest.raises(InputError, match="4 coordinate"):
+        response.Fill(1.0, 1.0)
+    with pytest.raises(InputError, match="one-dimensional"):
+        RooUnfoldBayes(response, response.Hmeasured(), estimator="spline")
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda response: RooUnfoldBayes(response, DATA, 4, True),
+        lambda response: RooUnfoldBayes(response, DATA).IncludeSystematics(),
+        lambda response: RooUnfoldBayes(response, DATA).SetPriors(DATA),
+        lambda response: RooUnfoldBayes(response, DATA).Eunfold(5),
+        lambda response: RooUnfoldInvert(response, DATA).SetRegParm(1),
+        lambda response: RooUnfoldInvert(response, DATA, 3),
+        lambda response: RooUnfoldTUnfold(response, DATA, 0.1, 4),
+        lambda response: RooUnfoldResponse(response, estimator="spline").UseOverflow(),
+        lambda response: RooUnfoldResponse(
+            response.Hmeasured(), response.Htruth(), response.Hresponse(), estimator="spline"
+        ),
+    ],
+)
+def test_what_we_lack_raises(use):
+    with pytest.raises(UnsupportedError):
+        use(filled())
