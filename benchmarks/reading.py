@@ -24,9 +24,7 @@ REPO = Path(__file__).resolve().parent.parent
 BINS = np.linspace(20, 400, 41)
 
 BRANCHES = ["Event.Weight", "Particle.PID", "Particle.Status"] + [
-    f"{collection}.{leaf}"
-    for collection in ("Particle", "GenJet", "Muon", "Jet")
-    for leaf in ("PT", "Eta", "Phi")
+    f"{collection}.{leaf}" for collection in ("Particle", "GenJet", "Muon", "Jet") for leaf in ("PT", "Eta", "Phi")
 ]
 
 # Compiled once and optimised, so that ROOT's time is its event loop and not its interpreter.

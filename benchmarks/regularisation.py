@@ -49,9 +49,7 @@ def compare(study, estimator, trials):
         for name, method in METHODS.items():
             scan = unsmear.unfold(data, response, method, errors=False).scan
             for value in scan.values:
-                result = unsmear.unfold(
-                    data, response, replace(method, **{scan.parameter: value}), errors=False
-                )
+                result = unsmear.unfold(data, response, replace(method, **{scan.parameter: value}), errors=False)
                 fixed[name][value].append(np.sum((result.spectrum.values() - truth) ** 2))
             for criterion, scores in scan.scores.items():
                 chosen[name][criterion].append(fixed[name][scan.values[np.argmin(scores)]][-1])
@@ -63,8 +61,7 @@ def compare(study, estimator, trials):
 def main(trials=50):
     warnings.simplefilter("ignore", unsmear.UnsmearWarning)
     rows = [
-        {"Study": study.__name__, "Estimator": estimator, "Method": name}
-        | {c: f"{r:.3g}" for c, r in ratios.items()}
+        {"Study": study.__name__, "Estimator": estimator, "Method": name} | {c: f"{r:.3g}" for c, r in ratios.items()}
         for study in (jets, drell_yan, drell_yan_wide_bins)
         for estimator in ("spline", "histogram")
         for name, ratios in compare(study, estimator, trials)

@@ -57,7 +57,9 @@ def unfolding():
         time(*case)
     response, data = time(40, 4, "histogram", True)
     if importlib.util.find_spec("pyunfold"):
-        rows.append(rows[-1] | {"Errors": "the same, by PyUnfold", "Time": f"{pyunfold_seconds(response, data) * 1e3:.2f} ms"})
+        rows.append(
+            rows[-1] | {"Errors": "the same, by PyUnfold", "Time": f"{pyunfold_seconds(response, data) * 1e3:.2f} ms"}
+        )
     table("D'Agostini", rows)
 
 

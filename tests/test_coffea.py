@@ -9,14 +9,7 @@ from coffea import processor
 from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import DelphesSchema, NanoAODSchema, NanoEventsFactory
 from distributed import Client, LocalCluster
-from events.samples import (
-    assert_same_pairs,
-    branches,
-    crowded_events,
-    damage_last_basket,
-    refusal,
-    write_tree,
-)
+from events.samples import assert_same_pairs, branches, crowded_events, damage_last_basket, refusal, write_tree
 from support import DATA, shared
 
 from unsmear import DrellYan, Pairs, Tally, read
@@ -68,10 +61,7 @@ def test_delphes_events_give_the_pairs_of_read(mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_nanoaod_events_give_the_pairs_of_read(nanoaod, mode):
     events = nanoevents(nanoaod, mode)
-    for selection in (
-        DrellYan(),
-        DrellYan(gen_muons="GenDressedLepton", opposite_charge=True, all_jets=True),
-    ):
+    for selection in (DrellYan(), DrellYan(gen_muons="GenDressedLepton", opposite_charge=True, all_jets=True)):
         assert_same_pairs(selection(events), read(nanoaod, selection))
 
 
@@ -99,9 +89,7 @@ def test_virtual_events_load_only_the_needed_columns():
     log = []
     DrellYan()(nanoevents(DATA / "dy_mc.root", "virtual", "Delphes", access_log=log))
     loaded = {entry.branch.rpartition("/")[2] for entry in log if not entry.branch.endswith("_size")}
-    needed = {
-        f"{name}.{leaf}" for name in ("Particle", "GenJet", "Muon", "Jet") for leaf in ("PT", "Eta", "Phi")
-    }
+    needed = {f"{name}.{leaf}" for name in ("Particle", "GenJet", "Muon", "Jet") for leaf in ("PT", "Eta", "Phi")}
     assert loaded == needed | {"Particle.PID", "Particle.Status", "Event.Weight"}
 
 
@@ -136,9 +124,7 @@ def test_runner_scales_each_dataset(tmp_path, nanoaod, executor):
     data = write_nanoaod(tmp_path / "data.root", crowded_events()[["Muon", "Jet"]])
     tallying = TallyProcessor(BINS, cross_sections={"dy": 358, "data": None}, luminosity=10)
     tallies = run(tallying, {"dy": nanoaod, "data": data}, executor)
-    assert_same_tally(
-        tallies["dy"], Tally(BINS).fill(read(nanoaod)).scaled(3580 / ak.sum(crowded_events().genWeight))
-    )
+    assert_same_tally(tallies["dy"], Tally(BINS).fill(read(nanoaod)).scaled(3580 / ak.sum(crowded_events().genWeight)))
     assert tallies["data"] == Tally(BINS).fill(read(data))
     assert tallies["dy"].provenance.inputs == (str(nanoaod),)
 

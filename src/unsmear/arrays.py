@@ -1,12 +1,14 @@
 """Array types, and the few array operations that every stage needs."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
@@ -15,6 +17,11 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
     np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))
     return result
+
+
+def kron(factors: Sequence[NDArray[Any]]) -> Floats:
+    """From one vector or matrix for each axis, that for the flat bins, which run fastest along the first."""
+    return np.asarray(reduce(np.kron, reversed(factors)), float)
 
 
 def sum_by(index: Ints, weights: Floats, size: int) -> Floats:

@@ -92,9 +92,7 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         import dask
 
         if not isinstance(self._selection, Selection):
-            raise InputError(
-                "a function cannot make Pairs from lazy Dask events; run it with coffea's Runner"
-            )
+            raise InputError("a function cannot make Pairs from lazy Dask events; run it with coffea's Runner")
         tallies = [dask.delayed(self._fill)(pairs) for pairs in self._selection.delayed(events)]
         while len(tallies) > 1:
             starts = range(0, len(tallies), _MERGED_AT_ONCE)

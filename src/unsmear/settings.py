@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def resolve(choice: object, registry: Mapping[str, type[T]], what: str) -> T:
     if isinstance(choice, type) and choice in registry.values():
         return choice()  # type: ignore[no-any-return]
     if isinstance(choice, tuple(registry.values())):
-        return choice
+        return cast(T, choice)
     options = dict(choice) if isinstance(choice, Mapping) else {"name": choice}
     key = next((key for key in options if same_name(key, "name")), None)
     if key is None:

@@ -40,16 +40,12 @@ def test_bin_by_bin_fails_the_bottom_line_against_another_model():
 
 def test_a_wrong_detector_fails():
     pairs = toy.pairs(seed=1)
-    assert not checks.truth_agreement(
-        unsmear.unfold(Pairs(pairs.truth, 1.03 * pairs.measured), toy.response())
-    ).passed
+    assert not checks.truth_agreement(unsmear.unfold(Pairs(pairs.truth, 1.03 * pairs.measured), toy.response())).passed
 
 
 def test_too_strong_a_regularisation_fails():
     result = checks.review(unsmear.unfold(toy.pairs(seed=1), toy.response(), unsmear.Tikhonov(1e-4)))
-    assert [result.checks[name].passed for name in ("Closure", "Reweighted closure", "Refolding")] == [
-        False
-    ] * 3
+    assert [result.checks[name].passed for name in ("Closure", "Reweighted closure", "Refolding")] == [False] * 3
     assert "FAILED" in repr(result)
 
 
@@ -59,14 +55,10 @@ def test_reweighted_closure_measures_the_bias():
     result = unsmear.unfold(response.fold(truth).values(), response, unsmear.DAgostini(1))
     for given in (weights, lambda x: np.interp(x, [110, 290], [0.5, 1.5])):
         np.testing.assert_allclose(
-            checks.reweighted_closure(result, given).figures["relative_bias"],
-            result.spectrum.values() / truth - 1,
+            checks.reweighted_closure(result, given).figures["relative_bias"], result.spectrum.values() / truth - 1
         )
     assert (
-        checks.reweighted_closure(unsmear.unfold(result.data, response, "least_squares")).figures[
-            "largest_pull"
-        ]
-        < 1e-9
+        checks.reweighted_closure(unsmear.unfold(result.data, response, "least_squares")).figures["largest_pull"] < 1e-9
     )
 
 
@@ -77,9 +69,7 @@ def test_a_check_that_cannot_be_made_says_why():
 
 def test_goodness_of_fit_tells_a_wrong_model():
     tally = HARD_KERNELS["changing shape"].tally(300_000, np.random.default_rng(0))
-    good, bad = (
-        checks.goodness_of_fit(unsmear.estimate(tally, name)) for name in ("spline", "location_scale")
-    )
+    good, bad = (checks.goodness_of_fit(unsmear.estimate(tally, name)) for name in ("spline", "location_scale"))
     assert good.p_value > 1e-3 > 1e-9 > bad.p_value
     assert np.abs(good.pulls.values()).max() < 5 < np.abs(bad.pulls.values()).max()
     assert checks.goodness_of_fit(unsmear.estimate(tally, "histogram")).ndf == 0
@@ -112,9 +102,7 @@ def test_cross_validation_lists_what_failed():
 @pytest.mark.parametrize("estimator", ["spline", "histogram"])
 def test_a_delphes_sample_agrees_with_its_own_particle_level(estimator):
     files, bins = [shared(f"events/dy_cms_{k}.root") for k in range(4)], np.linspace(20, 400, 41)
-    result = unsmear.unfold(
-        unsmear.read(files[3]), unsmear.estimate(unsmear.process(files[:3], bins), estimator)
-    )
+    result = unsmear.unfold(unsmear.read(files[3]), unsmear.estimate(unsmear.process(files[:3], bins), estimator))
     assert checks.truth_agreement(result).passed
     assert result.spectrum.values().sum() == pytest.approx(
         result.truth.values().sum(), abs=3 * result.covariance.values().sum() ** 0.5

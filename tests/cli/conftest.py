@@ -22,10 +22,6 @@ def run(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             status = stop.code
         printed = capsys.readouterr()
-        return (
-            status,
-            printed.out,
-            [line for line in printed.err.splitlines() if not line.startswith("Reading")],
-        )
+        return (status, printed.out, [line for line in printed.err.splitlines() if not line.startswith("Reading")])
 
     return run

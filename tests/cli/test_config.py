@@ -29,10 +29,9 @@ def result():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_as_people_save_it(run, encoding):
-    text = (
-        BASE.replace("mc.root", "m?.root")
-        + """Axis-Label = "é 5% $x [y]"\nestimator = "Local-Kernel"\nerrors = false\n[Method]\nName = "D'Agostini"\nIterations = 7\n"""
-    )
+    lines = ['Axis-Label = "é 5% $x [y]"', 'estimator = "Local-Kernel"', "errors = false"]
+    lines += ["[Method]", 'Name = "D\'Agostini"', "Iterations = 7"]
+    text = BASE.replace("mc.root", "m?.root") + "\n".join(lines)
     assert configured(run, text.replace("\n", "\r\n"), encoding=encoding)[0] == 0
     assert (result().response.estimator, result().method) == (unsmear.LocalKernel(), unsmear.DAgostini(7))
     assert result().spectrum.axes[0].label == "é 5% $x [y]"
@@ -40,9 +39,7 @@ def test_as_people_save_it(run, encoding):
 
 def test_flags_override_it(run):
     text = BASE + 'estimator = "kernel"\n[method]\nname = "tikhonov"\npenalty = "first_difference"'
-    assert (
-        configured(run, text, "--estimator", "histogram", "--method", "tikhonov", "--delta", "1e-7")[0] == 0
-    )
+    assert configured(run, text, "--estimator", "histogram", "--method", "tikhonov", "--delta", "1e-7")[0] == 0
     assert (result().response.estimator.name, result().method) == (
         "histogram",
         unsmear.Tikhonov(1e-7, "first_difference"),
@@ -109,7 +106,10 @@ def test_columns_serve_data_that_have_no_truth(run):
             file.mktree("t", dict.fromkeys(branches, float)).extend(branches)
     assert (
         configured(
-            run, BASE + 'selection = { truth = "gen", measured = "reco", weight = "w", missing = -999 }', "--estimator", "histogram"
+            run,
+            BASE + 'selection = { truth = "gen", measured = "reco", weight = "w", missing = -999 }',
+            "--estimator",
+            "histogram",
         )[0]
         == 0
     )

@@ -23,23 +23,12 @@ def result():
 
 
 def test_the_main_job(run):
-    status, printed, messages = run(
-        "run", "--mc", DATA / "dy_mc.root", "--data", DATA / "dy_data.root", "-o", "out"
-    )
+    status, printed, messages = run("run", "--mc", DATA / "dy_mc.root", "--data", DATA / "dy_data.root", "-o", "out")
     assert (status, messages) == (0, [])
-    response = unsmear.estimate(
-        unsmear.Tally(np.linspace(20, 400, 41)).fill(unsmear.read(DATA / "dy_mc.root"))
-    )
+    response = unsmear.estimate(unsmear.Tally(np.linspace(20, 400, 41)).fill(unsmear.read(DATA / "dy_mc.root")))
     expected = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), response).spectrum.values()
     np.testing.assert_allclose(result().spectrum.values(), expected)
-    for text in (
-        "13,592",
-        "9,261",
-        f"{expected[0]:.5g}",
-        "Closure",
-        "Bottom line",
-        "Wrote out/unfolded.root",
-    ):
+    for text in ("13,592", "9,261", f"{expected[0]:.5g}", "Closure", "Bottom line", "Wrote out/unfolded.root"):
         assert text in printed
     for name in ("spectrum", "response", "correlation"):
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -48,9 +37,7 @@ def test_the_main_job(run):
 
 def test_flags_choose_the_estimator_and_method(run):
     arguments = ("run", "--mc", "mc.root", "--data", "data.root", *BINS, *QUICK)
-    assert (
-        run(*arguments, "--estimator", "Local-Kernel", "--method", "D'Agostini", "--iterations", "7")[0] == 0
-    )
+    assert run(*arguments, "--estimator", "Local-Kernel", "--method", "D'Agostini", "--iterations", "7")[0] == 0
     assert (result().response.estimator, result().method) == (unsmear.LocalKernel(), unsmear.DAgostini(7))
     assert run(*arguments, "--delta", "1e-6", "--rebin", "100,140,300")[0] == 0
     assert (result().method, result().spectrum.shape) == (unsmear.Tikhonov(1e-6), (2,))
@@ -108,9 +95,7 @@ def test_a_dask_scheduler(run):
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        assert (
-            run("tally", "mc.root", *BINS, "--scheduler", cluster.scheduler_address, "-o", "t.root")[0] == 0
-        )
+        assert run("tally", "mc.root", *BINS, "--scheduler", cluster.scheduler_address, "-o", "t.root")[0] == 0
         assert cluster.scheduler.n_tasks > 0
     assert unsmear.load("t.root").migration.values().tolist() == toy.tally(5000).migration.values().tolist()
 
@@ -169,8 +154,7 @@ def test_bad_input_gets_one_line_and_leaves_the_output(run, change, message):
 
 
 @pytest.mark.parametrize(
-    "arguments",
-    [(), ("run", "--mc", "mc.root"), ("run", "--nosuch"), ("tally", "-o", "t.root"), ("study", "x")],
+    "arguments", [(), ("run", "--mc", "mc.root"), ("run", "--nosuch"), ("tally", "-o", "t.root"), ("study", "x")]
 )
 def test_bad_usage(run, arguments):
     assert run(*arguments)[0] == 2
@@ -186,32 +170,12 @@ def test_skipped_files_are_listed(run):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        "nano_dy",
-        "nano_dy_rntuple",
-        "nano_dy_empty",
-        "nano_dimuon",
-        "nano_tt_v12",
-        "bad_delphes",
-        "uproot-HZZ",
-    ],
+    "name", ["nano_dy", "nano_dy_rntuple", "nano_dy_empty", "nano_dimuon", "nano_tt_v12", "bad_delphes", "uproot-HZZ"]
 )
 def test_other_peoples_files(run, name):
     path = shared(f"public/{name}.root")
     status, _, messages = run(
-        "run",
-        "--mc",
-        path,
-        "--data",
-        path,
-        "--bins",
-        "20,200",
-        "--estimator",
-        "histogram",
-        "--no-plots",
-        "-o",
-        "out",
+        "run", "--mc", path, "--data", path, "--bins", "20,200", "--estimator", "histogram", "--no-plots", "-o", "out"
     )
     if name in ("nano_dy", "nano_dy_rntuple", "nano_tt_v12"):
         np.testing.assert_allclose(result().spectrum.values(), result().truth.values())
@@ -221,24 +185,9 @@ def test_other_peoples_files(run, name):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_nothing(run, stop):
-    command = [
-        sys.executable,
-        "-m",
-        "unsmear",
-        "run",
-        "--mc",
-        "mc.root",
-        "--data",
-        "data.root",
-        *BINS,
-        "-o",
-        "out",
-    ]
+    command = [sys.executable, "-m", "unsmear", "run", "--mc", "mc.root", "--data", "data.root", *BINS, "-o", "out"]
     with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:
         while not list(Path().glob("out/*/unfolded.root")) and process.poll() is None:
             time.sleep(0.01)

@@ -1,5 +1,7 @@
 """The paper's estimators written plainly, on the unbinned events and with nothing from the package."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import norm
@@ -8,7 +10,7 @@ from scipy.stats import norm
 def plug_in(probabilities, edges, spectrum, nodes=25):
     """``probabilities(x)`` gives P(measured bin | x)."""
     columns = []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         x = low + (high - low) * (np.arange(nodes) + 0.5) / nodes
         columns.append(np.average([probabilities(value) for value in x], axis=0, weights=spectrum(x)))
     return np.transpose(columns)
@@ -52,9 +54,7 @@ def hdrcde_bandwidths(x, y):
         + 8 * np.pi * mass * p**2
     )
     top = 4 * k * np.pi**0.25 * p**5 * s**2.5 / (n * d**2.5)
-    h1 = (
-        top / ((v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25 + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75)
-    ) ** (1 / 6)
+    h1 = (top / ((v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25 + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75)) ** (1 / 6)
     return h1, h1 * (d**2 * v / (3 * np.pi * s * mass)) ** 0.25
 
 

@@ -19,10 +19,7 @@ def matrix(pairs, estimator, *bins):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_misses_fakes_and_unequal_bins(estimator):
     truth, measured = [100, 115, 150, 200, 300], [90, 110, 120, 140, 180, 220, 280]
-    assert (
-        np.abs(matrix(toy.pairs(200_000), estimator, truth, measured) - TOY.matrix(truth, measured)).max()
-        < 0.02
-    )
+    assert np.abs(matrix(toy.pairs(200_000), estimator, truth, measured) - TOY.matrix(truth, measured)).max() < 0.02
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -41,11 +38,7 @@ def test_the_unit_and_a_common_weight_change_nothing(estimator):
 def test_negative_weights_cancel_events(estimator):
     """A wrong detector is added and, with other events, taken out again."""
     rng = np.random.default_rng(1)
-    wrong = [
-        Pairs(p.truth, 0.92 * p.measured, sign * p.weight)
-        for sign in (1, -1)
-        for p in [TOY.pairs(100_000, rng)]
-    ]
+    wrong = [Pairs(p.truth, 0.92 * p.measured, sign * p.weight) for sign in (1, -1) for p in [TOY.pairs(100_000, rng)]]
     assert np.abs(matrix(sum(wrong, TOY.pairs(300_000, rng)), estimator) - TOY.matrix()).max() < 0.03
 
 
@@ -70,10 +63,7 @@ def test_the_kernel_is_a_density_near_the_true_one(estimator):
     y = np.linspace(100, 200, 1001)
     density = toy.response(estimator, 200_000).kernel(y, 150)
     assert np.trapezoid(density, y) == pytest.approx(1, abs=2e-3)
-    assert (
-        np.abs(density - np.exp(-0.5 * ((y - 150) / 9) ** 2) / (9 * np.sqrt(2 * np.pi))).max()
-        < 0.1 * density.max()
-    )
+    assert np.abs(density - np.exp(-0.5 * ((y - 150) / 9) ** 2) / (9 * np.sqrt(2 * np.pi))).max() < 0.1 * density.max()
 
 
 @pytest.mark.parametrize("estimator", SMOOTH)
@@ -112,15 +102,13 @@ def test_too_fine_a_resolution_warns_until_the_grid_is_refined(estimator):
 
 @pytest.mark.parametrize("estimator", SMOOTH)
 def test_ten_events_are_refused_with_the_cure(estimator):
-    with pytest.raises(InputError, match='needs 30 simulated events.*"histogram"'):
+    with pytest.raises(InputError, match=r'needs 30 simulated events.*"histogram"'):
         estimate(Tally(EDGES).fill(toy.pairs()[:10]), estimator)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_one_bin(estimator):
-    assert matrix(toy.pairs(), estimator, [100, 300]).item() == pytest.approx(
-        TOY.matrix([100, 300]).item(), abs=0.015
-    )
+    assert matrix(toy.pairs(), estimator, [100, 300]).item() == pytest.approx(TOY.matrix([100, 300]).item(), abs=0.015)
 
 
 @pytest.mark.parametrize(

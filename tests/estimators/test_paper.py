@@ -54,11 +54,7 @@ def test_the_grid_does_not_show(jets, tally, estimator, formula, settings):
 
 @pytest.mark.parametrize(
     ("estimator", "expected"),
-    [
-        (unsmear.Kernel("hdrcde"), (2.5321, 23.194)),
-        ("kernel", (5.0882, 5.3371)),
-        ("local_linear", (5.2363, 5.2584)),
-    ],
+    [(unsmear.Kernel("hdrcde"), (2.5321, 23.194)), ("kernel", (5.0882, 5.3371)), ("local_linear", (5.2363, 5.2584))],
 )
 def test_bandwidths_are_those_of_hdrcde(tally, estimator, expected):
     chosen = unsmear.estimate(tally, estimator).bandwidths
@@ -94,9 +90,7 @@ def test_given_bandwidths_are_used(jets, tally):
     response = unsmear.estimate(tally, unsmear.Kernel(bandwidths=(12, 30)))
     assert response.bandwidths == {"h1": 12, "h2": 30}
     weights = np.exp(-0.5 * ((jets.truth - 600) / 12) ** 2)
-    density = (
-        weights @ np.exp(-0.5 * ((jets.measured - 620) / 30) ** 2) / weights.sum() / (30 * np.sqrt(2 * np.pi))
-    )
+    density = weights @ np.exp(-0.5 * ((jets.measured - 620) / 30) ** 2) / weights.sum() / (30 * np.sqrt(2 * np.pi))
     assert response.kernel(620, 600) == pytest.approx(density, rel=2e-3)
 
 

@@ -111,7 +111,7 @@ def test_a_transposed_response_is_refused():
 @pytest.mark.parametrize("with_truth", [False, True])
 def test_a_normalised_response_is_refused(with_truth):
     response = toy.response()
-    with pytest.raises(InputError, match="normalised.*from_matrix"):
+    with pytest.raises(InputError, match=r"normalised.*from_matrix"):
         Response.from_histograms(response.matrix, response.truth if with_truth else None)
 
 

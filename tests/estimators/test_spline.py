@@ -20,24 +20,15 @@ def test_it_is_the_default():
 
 def test_accuracy_on_jets():
     errors = [
-        np.abs(matrix(JETS.tally(100_000, np.random.default_rng(seed))) - JETS.matrix()).mean()
-        for seed in range(10)
+        np.abs(matrix(JETS.tally(100_000, np.random.default_rng(seed))) - JETS.matrix()).mean() for seed in range(10)
     ]
     assert np.mean(errors) < 3e-4
 
 
 def test_accuracy_on_drell_yan():
-    reference, pairs = (
-        json.loads((FIXTURES / "dy_matrix.json").read_text()),
-        unsmear.read(DATA / "dy_pairs.root"),
-    )
-    blocks = [
-        unsmear.Tally(reference["edges"]).fill(pairs[k * 100_000 : (k + 1) * 100_000]) for k in range(3)
-    ]
-    errors = [
-        np.sqrt(np.mean((matrix(block) - reference["matrix"]) ** 2 - reference["variance"]))
-        for block in blocks
-    ]
+    reference, pairs = (json.loads((FIXTURES / "dy_matrix.json").read_text()), unsmear.read(DATA / "dy_pairs.root"))
+    blocks = [unsmear.Tally(reference["edges"]).fill(pairs[k * 100_000 : (k + 1) * 100_000]) for k in range(3)]
+    errors = [np.sqrt(np.mean((matrix(block) - reference["matrix"]) ** 2 - reference["variance"])) for block in blocks]
     assert np.mean(errors) < 2.5e-3
 
 
@@ -72,9 +63,7 @@ def test_a_misfit_is_reported_and_repaired():
 @pytest.mark.parametrize("transform", [lambda y: -2 * y, np.square, lambda y: y + 1e6])
 def test_the_measured_value_may_be_any_monotone_function(transform):
     pairs, edges = toy.pairs(50_000), transform(toy.EDGES)
-    tally = unsmear.Tally(toy.EDGES, np.sort(edges)).fill(
-        unsmear.Pairs(pairs.truth, transform(pairs.measured))
-    )
+    tally = unsmear.Tally(toy.EDGES, np.sort(edges)).fill(unsmear.Pairs(pairs.truth, transform(pairs.measured)))
     assert np.abs(matrix(tally)[np.argsort(edges[1:])] - toy.TOY.matrix()).max() < 0.02
 
 

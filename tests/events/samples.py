@@ -38,10 +38,7 @@ def crowded_records(count=600, seed=1):
         axis = rng.uniform(-math.pi, math.pi)
         muons = [thing(rng.uniform(15, 60), rng.normal(0, 1), axis + turn) for turn in (0, 3, 1.5)]
         muons = [muon | {"pdgId": int(rng.choice([-13, 13]))} for muon in muons if rng.random() < 0.85]
-        others = [
-            thing(200, 0, axis) | {"pdgId": 13, "status": 23},
-            thing(150, 1, axis) | {"pdgId": -11, "status": 1},
-        ]
+        others = [thing(200, 0, axis) | {"pdgId": 13, "status": 23}, thing(150, 1, axis) | {"pdgId": -11, "status": 1}]
         centre = thing(60, rng.uniform(-2.8, 2.8), rng.uniform(-math.pi, math.pi))
         jets = [near(centre, 0.3) for _ in range(rng.poisson(2))] + [near(muon, 0.25) for muon in muons]
         seen = [near(muon, 0.01) | {"charge": -muon["pdgId"] // 13} for muon in muons if rng.random() < 0.9]

@@ -53,9 +53,7 @@ def test_number_types_and_markers(tmp_path, write, dtype, marker):
 
 def test_a_marker_is_found_after_rounding_to_single_precision(ntuple):
     path = ntuple(truth=np.float32([-999.9, 20, -1]), measured=[1.0, -999.9, 2.0])
-    assert_array_equal(
-        rows(read(path, Columns(missing=[-999.9, -1]))), [[NAN, 1, 1], [20, NAN, 1], [NAN, 2, 1]]
-    )
+    assert_array_equal(rows(read(path, Columns(missing=[-999.9, -1]))), [[NAN, 1, 1], [20, NAN, 1], [NAN, 2, 1]])
 
 
 @pytest.mark.parametrize(
@@ -90,15 +88,7 @@ def test_vectors_give_a_row_for_each_object(ntuple):
         weight=[1.0, 2.0, 3.0, 4.0, 5.0],
     )
     pairs = read(path, Columns(weight="weight", missing=-999))
-    expected = [
-        [20, 21, 1],
-        [30, NAN, 1],
-        [NAN, 35, 2],
-        [NAN, 36, 2],
-        [40, NAN, 3],
-        [NAN, 50, 4],
-        [60, 61, 4],
-    ]
+    expected = [[20, 21, 1], [30, NAN, 1], [NAN, 35, 2], [NAN, 36, 2], [40, NAN, 3], [NAN, 50, 4], [60, 61, 4]]
     assert_array_equal(rows(pairs), expected)
     assert (pairs.provenance.events, pairs.provenance.sum_weights) == (5, 15)
 
@@ -144,8 +134,7 @@ def test_works_on_an_awkward_array():
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{"truth": 1}, {"measured": None}, {"truth": list("abcd")}, {"missing": "-999"}, {"weight": 1}],
+    "settings", [{"truth": 1}, {"measured": None}, {"truth": list("abcd")}, {"missing": "-999"}, {"weight": 1}]
 )
 def test_refuses_bad_settings_by_name(settings):
     assert next(iter(settings)) in refusal(Columns, **settings)

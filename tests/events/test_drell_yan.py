@@ -13,9 +13,7 @@ from unsmear import DrellYan, read
 from unsmear.events.reading import SELECTIONS
 from unsmear.settings import describe, resolve
 
-LARGER = [
-    f"events/dy_{name}.root" for name in ("cms_0", "cms_1", "cms_2", "cms_3", "cms_weighted", "full_record")
-]
+LARGER = [f"events/dy_{name}.root" for name in ("cms_0", "cms_1", "cms_2", "cms_3", "cms_weighted", "full_record")]
 PUBLIC = [f"public/nano_{name}.root" for name in ("dimuon", "dy", "dy_empty", "dy_rntuple", "tt_v12")]
 
 
@@ -87,9 +85,7 @@ def test_agrees_with_an_event_loop(settings):
     assert sum(bool(a and b) for a, b, _ in rows) > 10
     for form in (events, ak.Array(branches(events)), ak.Array(branches(events, "delphes"))):
         pairs = selection(form)
-        np.testing.assert_array_equal(
-            table(np.column_stack([pairs.truth, pairs.measured, pairs.weight])), expected
-        )
+        np.testing.assert_array_equal(table(np.column_stack([pairs.truth, pairs.measured, pairs.weight])), expected)
         assert pairs.cutflow == cutflow
         assert pairs.provenance.sum_weights == pytest.approx(
             ak.sum(events.genWeight) if selection.weight else len(events), rel=1e-12
@@ -121,9 +117,7 @@ def test_limits_on_eta_are_inclusive_and_those_on_pt_exclusive():
 def test_objects_masked_with_none_are_left_out():
     events = crowded_events()
     masked = ak.with_field(events, ak.mask(events.Jet, events.Jet.pt > 55), "Jet")
-    assert_same_pairs(
-        DrellYan()(masked), DrellYan()(ak.with_field(events, events.Jet[events.Jet.pt > 55], "Jet"))
-    )
+    assert_same_pairs(DrellYan()(masked), DrellYan()(ak.with_field(events, events.Jet[events.Jet.pt > 55], "Jet")))
 
 
 def test_one_selection_serves_simulation_and_data():

@@ -14,9 +14,7 @@ NAN = np.nan
 
 
 def assert_rows(pairs, truth, measured, weight):
-    for ours, expected in zip(
-        (pairs.truth, pairs.measured, pairs.weight), (truth, measured, weight), strict=True
-    ):
+    for ours, expected in zip((pairs.truth, pairs.measured, pairs.weight), (truth, measured, weight), strict=True):
         assert_array_equal(ours, np.array(expected, float), strict=True)
 
 

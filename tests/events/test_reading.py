@@ -41,18 +41,14 @@ def test_layouts_are_recognised(tmp_path, write):
 
 
 def test_only_the_needed_branches_are_read(tmp_path):
-    path = damage_last_basket(
-        write_tree(tmp_path / "a.root", branches(crowded_events())), "Events", "Jet_mass"
-    )
+    path = damage_last_basket(write_tree(tmp_path / "a.root", branches(crowded_events())), "Events", "Jet_mass")
     assert_same_pairs(read(path), DrellYan()(crowded_events()))
     assert "damaged" in refusal(read, path, DrellYan(observable="mass"))
 
 
 @pytest.mark.parametrize("write", [write_tree, write_rntuple])
 def test_no_events(tmp_path, write):
-    pairs = read(
-        write(tmp_path / "a.root", branches(crowded_events()[:0])), DrellYan(observable=("pt", "eta"))
-    )
+    pairs = read(write(tmp_path / "a.root", branches(crowded_events()[:0])), DrellYan(observable=("pt", "eta")))
     assert (pairs.truth.shape, pairs.provenance.events) == ((0, 2), 0)
     assert pairs.cutflow["detector"] == {"two_muons": 0, "mass_window": 0, "has_jet": 0}
 

@@ -35,9 +35,7 @@ def assert_same_response(loaded, original):
     data = toy.pairs(seed=5)
     first, second = (
         unsmear.unfold(
-            data,
-            r,
-            simulation="auto" if r.matrix.storage_type is hist.storage.Weight else unsmear.Bootstrap(3),
+            data, r, simulation="auto" if r.matrix.storage_type is hist.storage.Weight else unsmear.Bootstrap(3)
         )
         for r in (loaded, original)
     )
@@ -64,14 +62,8 @@ def test_a_response_from_histograms_comes_back(tmp_path):
 
 
 def test_tallies_come_back(tmp_path):
-    plane = Tally(([0, 1, 2], [0, 5])).fill(
-        unsmear.Pairs(([0.5, 1.5], [1, 9]), ([1.5, np.nan], [2, 2]), [0.3, -2])
-    )
-    for tally in (
-        Tally(BINS),
-        plane,
-        unsmear.process(DATA / "dy_mc.root", BINS, [20, 50, 90], subdivisions=7),
-    ):
+    plane = Tally(([0, 1, 2], [0, 5])).fill(unsmear.Pairs(([0.5, 1.5], [1, 9]), ([1.5, np.nan], [2, 2]), [0.3, -2]))
+    for tally in (Tally(BINS), plane, unsmear.process(DATA / "dy_mc.root", BINS, [20, 50, 90], subdivisions=7)):
         path = tmp_path / "é: a [tally].root"
         save(path, tally)
         assert (load(path), load(path).provenance, load(path).truth) == (tally, tally.provenance, tally.truth)
@@ -89,8 +81,7 @@ def full_result():
 
 
 @pytest.mark.parametrize(
-    "make",
-    [full_result, lambda: unsmear.unfold(np.arange(10.0), toy.response(), "svd", covariance=np.eye(10) + 1)],
+    "make", [full_result, lambda: unsmear.unfold(np.arange(10.0), toy.response(), "svd", covariance=np.eye(10) + 1)]
 )
 def test_a_result_comes_back(make, tmp_path):
     result = make()
@@ -129,9 +120,7 @@ def test_real_root_reads_the_output(estimator, tmp_path):
     result = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), response)
     save(tmp_path / "r.root", result)
     with root.TFile(str(tmp_path / "r.root")) as file:
-        assert {file[key].ClassName() for key in ("unfolded", "measured", "truth", "fakes", "data")} == {
-            "TH1D"
-        }
+        assert {file[key].ClassName() for key in ("unfolded", "measured", "truth", "fakes", "data")} == {"TH1D"}
         squares = ("covariance", "covariance_data", "covariance_simulation", "response", "response_matrix")
         assert {file[key].ClassName() for key in squares} == {"TH2D"}
         unfolded, bins = file["unfolded"], range(1, 41)
@@ -141,9 +130,7 @@ def test_real_root_reads_the_output(estimator, tmp_path):
 
         # What RooUnfoldResponse(measured, truth, response) computes.
         migration = np.array([[file["response"].GetBinContent(i, j) for j in range(42)] for i in bins])
-        truth, measured = (
-            np.array([file[key].GetBinContent(i) for i in bins]) for key in ("truth", "measured")
-        )
+        truth, measured = (np.array([file[key].GetBinContent(i) for i in bins]) for key in ("truth", "measured"))
         np.testing.assert_allclose(migration[:, 1:-1] / np.where(truth, truth, 1), response.matrix.values())
         np.testing.assert_allclose(measured - migration.sum(1), response.fakes.values(), atol=1e-9)
         metadata = json.loads(str(file["unsmear"].GetString()))
@@ -155,9 +142,7 @@ def test_real_root_reads_the_output(estimator, tmp_path):
 
 def hadd(target, *sources):
     program = Path(import_root().__file__).parent / "bin" / "hadd"
-    subprocess.run(
-        [program if program.exists() else "hadd", "-f", target, *sources], check=True, capture_output=True
-    )
+    subprocess.run([program if program.exists() else "hadd", "-f", target, *sources], check=True, capture_output=True)
     return target
 
 
@@ -209,9 +194,7 @@ def test_format_version_1_opens():
     assert result.checks["Refolding"].figures == pytest.approx(checks.refold(result).figures)
     assert result.response.tally.cutflow["particle"]["has_jet"] == 13592
     # The same events, filled now, fall into the same cells.
-    assert tally == unsmear.process(
-        DATA / "dy_mc.root", [20, 30, 50, 100], subdivisions=tally.truth_grid.subdivisions
-    )
+    assert tally == unsmear.process(DATA / "dy_mc.root", [20, 30, 50, 100], subdivisions=tally.truth_grid.subdivisions)
 
 
 def test_foreign_responses():

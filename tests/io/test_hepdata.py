@@ -10,9 +10,7 @@ import unsmear
 def validated(folder, result):
     unsmear.save_hepdata(folder, result)
     validator = FullSubmissionValidator()
-    assert validator.validate(directory=str(folder)), [
-        str(m) for ms in validator.get_messages().values() for m in ms
-    ]
+    assert validator.validate(directory=str(folder)), [str(m) for ms in validator.get_messages().values() for m in ms]
     return [yaml.safe_load((folder / name).read_text()) for name in ("spectrum.yaml", "covariance.yaml")]
 
 

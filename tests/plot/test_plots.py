@@ -54,9 +54,7 @@ def test_the_spectrum_shows_the_numbers(result):
     top, bottom = plot.spectrum(result).axes
     points, _, (_, bars) = top.containers[0]
     np.testing.assert_allclose(points.get_ydata().astype(float), result.spectrum.values())
-    np.testing.assert_allclose(
-        [np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], toy.errors(result.covariance)
-    )
+    np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], toy.errors(result.covariance))
     np.testing.assert_allclose(
         bottom.containers[0][0].get_ydata().astype(float), result.spectrum.values() / result.truth.values()
     )
@@ -64,9 +62,7 @@ def test_the_spectrum_shows_the_numbers(result):
 
 def test_real_data_are_shown_against_the_simulation(result):
     response = result.response
-    section = (
-        unsmear.unfold(2 * response.measured.values(), response).rebin([100, 140, 300]).cross_section(3.0)
-    )
+    section = unsmear.unfold(2 * response.measured.values(), response).rebin([100, 140, 300]).cross_section(3.0)
     figure = plot.spectrum(section)
     assert "Simulation, scaled" in texts(figure)
     np.testing.assert_allclose(figure.axes[1].containers[0][0].get_ydata().astype(float), 1)

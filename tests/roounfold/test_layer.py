@@ -69,9 +69,7 @@ def test_scalars_arrays_templates_and_add_agree():
     halves = RooUnfoldResponse(first.Hmeasured(), first.Htruth(), first.Hresponse())
     halves.Add(filled(PAIRS[2000:]))
     for response in (whole, halves):
-        np.testing.assert_array_equal(
-            response.Hresponse().view(flow=True), filled().Hresponse().view(flow=True)
-        )
+        np.testing.assert_array_equal(response.Hresponse().view(flow=True), filled().Hresponse().view(flow=True))
         np.testing.assert_array_equal(response.Vtruth(), filled().Vtruth())
 
 
@@ -140,10 +138,7 @@ def test_migration_from_outside_warns():
 
 
 def test_two_dimensions():
-    rng, template = (
-        np.random.default_rng(0),
-        hist.Hist(hist.axis.Regular(3, 0, 3), hist.axis.Regular(2, 0, 2)),
-    )
+    rng, template = (np.random.default_rng(0), hist.Hist(hist.axis.Regular(3, 0, 3), hist.axis.Regular(2, 0, 2)))
     truth = rng.uniform(0, [3, 2], (5000, 2))
     measured, response = rng.normal(truth, 0.2), RooUnfoldResponse(template, template)
     response.Fill(*measured[:4000].T, *truth[:4000].T)

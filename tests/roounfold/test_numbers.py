@@ -19,17 +19,13 @@ quietly = pytest.mark.filterwarnings("ignore::unsmear.UnsmearWarning")
 
 def histogram(case, name):
     levels = {"response": ["measured", "truth"], "data": ["measured"]}.get(name, [name])
-    made = hist.Hist(
-        *(hist.axis.Variable(case[f"{level}_edges"]) for level in levels), storage=hist.storage.Weight()
-    )
+    made = hist.Hist(*(hist.axis.Variable(case[f"{level}_edges"]) for level in levels), storage=hist.storage.Weight())
     made[...] = np.stack([case[name]["values"], case[name]["variances"]], axis=-1)
     return made
 
 
 def response_of(case):
-    response = roounfold.RooUnfoldResponse(
-        *(histogram(case, name) for name in ("measured", "truth", "response"))
-    )
+    response = roounfold.RooUnfoldResponse(*(histogram(case, name) for name in ("measured", "truth", "response")))
     response.UseOverflow(case["use_overflow"])
     return response
 
@@ -37,9 +33,7 @@ def response_of(case):
 def unfolding(call, response, data):
     name, text = re.fullmatch(r"(\w+)\((.*)\)", call).groups()
     pairs = [item.split("=") if "=" in item else ("regmode", item) for item in text.split(",") if item]
-    options = {
-        key: getattr(roounfold, value) if key == "regmode" else json.loads(value) for key, value in pairs
-    }
+    options = {key: getattr(roounfold, value) if key == "regmode" else json.loads(value) for key, value in pairs}
     return getattr(roounfold, name)(response, data, **options)
 
 
@@ -56,9 +50,7 @@ def test_values_and_covariance(name, call):
     assert_matches(unfolded.Eunfold(roounfold.kCovariance), case["results"][call]["covariance"])
     spectrum = unfolded.Hunfold()
     assert_matches(spectrum.values(flow=case["use_overflow"]), case["results"][call]["values"])
-    assert_matches(
-        spectrum.variances(flow=case["use_overflow"]), np.diag(case["results"][call]["covariance"])
-    )
+    assert_matches(spectrum.variances(flow=case["use_overflow"]), np.diag(case["results"][call]["covariance"]))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -67,9 +59,7 @@ def test_accessors(name):
     response = response_of(case)
     assert_matches(response.Mresponse(), case["Mresponse"])
     np.testing.assert_allclose(response.Vfakes(), case["Vfakes"], atol=1e-6)
-    assert response.HasFakes() == (
-        np.abs(case["Vfakes"]).max() > 1e-6
-    )  # C++ counts rounding errors as fakes too
+    assert response.HasFakes() == (np.abs(case["Vfakes"]).max() > 1e-6)  # C++ counts rounding errors as fakes too
     for key, made in {
         "response": response.Hresponse(),
         "truth": response.Htruth(),
@@ -102,9 +92,7 @@ def test_a_response_that_cpp_saved(call):
 )
 def test_our_own_interface_without_fakes(method, call):
     case = CASES["square"]
-    response = unsmear.Response.from_histograms(
-        *(histogram(case, key) for key in ("response", "truth", "measured"))
-    )
+    response = unsmear.Response.from_histograms(*(histogram(case, key) for key in ("response", "truth", "measured")))
     result = unsmear.unfold(histogram(case, "data"), response, method, fakes=False)
     assert_matches(result.spectrum.values(), case["results"][call]["values"])
     assert_matches(result.covariances["data"].values(), case["results"][call]["covariance"])

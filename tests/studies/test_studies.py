@@ -13,13 +13,11 @@ def test_the_jet_model_has_the_papers_numbers():
     truth, matrix = studies.jet_truth(), studies.jet_matrix()
     assert (truth.sum(), truth[0]) == pytest.approx((1_032_698, 193_139), abs=1)
     assert matrix[:, 0].sum() == pytest.approx(0.5977, abs=1e-4)
-    counted = unsmear.estimate(
-        unsmear.Tally(studies.JET_EDGES).fill(studies.jet_pairs(1_000_000)), "histogram"
-    ).matrix
+    counted = unsmear.estimate(unsmear.Tally(studies.JET_EDGES).fill(studies.jet_pairs(1_000_000)), "histogram").matrix
     filled = counted.values() > 0.02
-    assert np.std(
-        (counted.values() - matrix)[filled] / np.sqrt(counted.variances()[filled])
-    ) == pytest.approx(1, abs=0.15)
+    assert np.std((counted.values() - matrix)[filled] / np.sqrt(counted.variances()[filled])) == pytest.approx(
+        1, abs=0.15
+    )
 
 
 @pytest.fixture(scope="module")

@@ -39,9 +39,7 @@ def bad_files(tmp_path):
     return [tmp_path / "missing.root", tmp_path / "empty.root", damage_last_basket(late, "Delphes", "Jet.PT")]
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"chunk_size": 2_701}, {"workers": 2, "chunk_size": 11_000}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 2_701}, {"workers": 2, "chunk_size": 11_000}], ids=str)
 def test_chunks_and_workers_change_nothing(whole, options):
     tally = process(FILES, BINS, **options)
     assert tally == whole
@@ -131,9 +129,7 @@ def test_no_part_of_a_skipped_file_counts(tmp_path, bad_files):
     assert tally == process(good, BINS, chunk_size=25)
     assert tally.provenance.inputs == (str(good),)
     assert list(tally.provenance.skipped) == list(map(str, bad_files))
-    assert [str(one.message) for one in warnings] == [
-        f"skipped {why}" for why in tally.provenance.skipped.values()
-    ]
+    assert [str(one.message) for one in warnings] == [f"skipped {why}" for why in tally.provenance.skipped.values()]
 
 
 def test_skipping_every_file_is_an_error():
@@ -173,8 +169,6 @@ def test_memory_does_not_grow_with_the_events(tmp_path):
     assert peak(8) < 1.1 * peak(2)
 
 
-@pytest.mark.parametrize(
-    "options", [{"workers": 0}, {"chunk_size": 1.5}, {"executor": 4}, {"skip_bad_files": "no"}]
-)
+@pytest.mark.parametrize("options", [{"workers": 0}, {"chunk_size": 1.5}, {"executor": 4}, {"skip_bad_files": "no"}])
 def test_refuses_bad_settings_by_name(options):
     assert next(iter(options)) in refusal(process, FILES, BINS, **options)

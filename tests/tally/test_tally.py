@@ -73,9 +73,7 @@ def test_scaling_to_a_cross_section_can_be_repeated():
 
 
 def test_replicas_have_the_weights_variance():
-    tally = Tally([0, 1]).fill(
-        Pairs(np.full(40, 0.5), np.linspace(0.1, 0.12, 40), np.tile([3, 1, -2, 0.5], 10))
-    )
+    tally = Tally([0, 1]).fill(Pairs(np.full(40, 0.5), np.linspace(0.1, 0.12, 40), np.tile([3, 1, -2, 0.5], 10)))
     totals = [tally.resampled(seed).truth.sum().value for seed in range(2000)]
     assert np.mean(totals) == pytest.approx(25, abs=1)
     assert np.var(totals) == pytest.approx(142.5, rel=0.1)

@@ -9,18 +9,7 @@ import toy
 from toy import EDGES, METHODS
 
 import unsmear
-from unsmear import (
-    SVD,
-    BinByBin,
-    DAgostini,
-    InputError,
-    LeastSquares,
-    Pairs,
-    Tally,
-    Tikhonov,
-    UnsmearWarning,
-    unfold,
-)
+from unsmear import SVD, BinByBin, DAgostini, InputError, LeastSquares, Pairs, Tally, Tikhonov, UnsmearWarning, unfold
 
 
 @pytest.fixture(scope="module")
@@ -52,17 +41,13 @@ def test_dagostini_is_the_em_iteration(response, data, prior):
     np.testing.assert_allclose(unfold(data, response, DAgostini(70, prior)).spectrum.values(), x, rtol=1e-10)
 
 
-@pytest.mark.parametrize(
-    ("penalty", "order"), [("identity", 0), ("first-difference", 1), ("Second difference", 2)]
-)
+@pytest.mark.parametrize(("penalty", "order"), [("identity", 0), ("first-difference", 1), ("Second difference", 2)])
 def test_tikhonov_solves_the_normal_equations(response, data, penalty, order):
     matrix, y, variances = without_fakes(response, data)
     operator, bias = np.diff(np.eye(10), order, axis=0), np.linspace(5000, 100, 10)
     weighted, held = matrix.T / variances, 1e-4 * operator.T @ operator
     expected = np.linalg.solve(weighted @ matrix + held, weighted @ y + held @ bias)
-    np.testing.assert_allclose(
-        unfold(data, response, Tikhonov(1e-4, penalty, bias)).spectrum.values(), expected
-    )
+    np.testing.assert_allclose(unfold(data, response, Tikhonov(1e-4, penalty, bias)).spectrum.values(), expected)
 
 
 def test_least_squares_uses_a_full_covariance():
@@ -148,11 +133,7 @@ def test_fewer_measured_than_truth_bins():
         np.testing.assert_allclose(
             unfold(response.measured, response, method).spectrum.values(), response.truth.values()
         )
-    for method, message in [
-        (LeastSquares(), "cannot determine"),
-        (BinByBin(), "same bins"),
-        (SVD(6), "at most 5"),
-    ]:
+    for method, message in [(LeastSquares(), "cannot determine"), (BinByBin(), "same bins"), (SVD(6), "at most 5")]:
         with pytest.raises(InputError, match=message):
             unfold(response.measured, response, method)
 
@@ -165,9 +146,7 @@ def test_a_singular_response_warns():
 
 @pytest.mark.parametrize("method", ["dagostini", "tikhonov", "least_squares", "svd", "bin_by_bin"])
 def test_one_bin(method):
-    response = unsmear.estimate(
-        Tally([0, 1]).fill(Pairs([0.5] * 4000, [0.5, 0.5, 0.5, None] * 1000)), "histogram"
-    )
+    response = unsmear.estimate(Tally([0, 1]).fill(Pairs([0.5] * 4000, [0.5, 0.5, 0.5, None] * 1000)), "histogram")
     assert unfold([3000], response, method).spectrum.values()[0] == pytest.approx(4000, rel=0.01)
 
 

@@ -20,16 +20,11 @@ def trials():
 def test_the_default_is_near_the_best_fixed_strength(trials, method):
     def mean_error(method):
         return np.mean(
-            [
-                (unsmear.unfold(*trial, method, errors=False).spectrum.values() - truth) ** 2
-                for trial in trials
-            ]
+            [(unsmear.unfold(*trial, method, errors=False).spectrum.values() - truth) ** 2 for trial in trials]
         )
 
     truth, scan = NATURE.truth(), unsmear.unfold(*trials[0], method).scan
-    assert mean_error(method) < 2 * min(
-        mean_error(replace(method, **{scan.parameter: value})) for value in scan.values
-    )
+    assert mean_error(method) < 2 * min(mean_error(replace(method, **{scan.parameter: value})) for value in scan.values)
 
 
 @pytest.mark.parametrize("criterion", ["risk", "cross_validation", "l_curve", "global_correlation"])
@@ -48,9 +43,7 @@ def test_global_correlation_by_its_definition(trials):
     scan = unsmear.unfold(trials[0][0], response, unsmear.Tikhonov()).scan
     middle = len(scan.values) // 2
     covariance = (
-        unsmear.unfold(trials[0][0], response, unsmear.Tikhonov(scan.values[middle]))
-        .covariances["data"]
-        .values()
+        unsmear.unfold(trials[0][0], response, unsmear.Tikhonov(scan.values[middle])).covariances["data"].values()
     )
     rho = np.sqrt(1 - 1 / (covariance.diagonal() * np.linalg.inv(covariance).diagonal()))
     assert scan.scores["global_correlation"][middle] == pytest.approx(rho.mean(), rel=1e-4)

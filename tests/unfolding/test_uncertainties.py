@@ -25,9 +25,7 @@ def independent():
 @pytest.mark.parametrize("method", METHODS)
 def test_simulation_errors_cover(independent, method):
     results = [unfold(DATA, each, method) for each in independent]
-    values, claimed = zip(
-        *((r.spectrum.values(), errors(r.covariances["simulation"])) for r in results), strict=True
-    )
+    values, claimed = zip(*((r.spectrum.values(), errors(r.covariances["simulation"])) for r in results), strict=True)
     assert np.mean(np.abs(values - np.median(values, axis=0)) < claimed) == pytest.approx(0.683, abs=0.05)
 
 
@@ -35,12 +33,9 @@ def test_simulation_errors_cover(independent, method):
 @pytest.mark.parametrize("method", [method for method in METHODS if method.name != "least_squares"])
 @pytest.mark.parametrize("simulation", ["linear", Bootstrap(300)])
 def test_simulation_errors_match_independent_simulations(independent, method, simulation):
-    scatter = np.std(
-        [unfold(DATA, each, method, errors=False).spectrum.values() for each in independent], axis=0
-    )
+    scatter = np.std([unfold(DATA, each, method, errors=False).spectrum.values() for each in independent], axis=0)
     claimed = [
-        errors(unfold(DATA, each, method, simulation=simulation).covariances["simulation"])
-        for each in independent[:3]
+        errors(unfold(DATA, each, method, simulation=simulation).covariances["simulation"]) for each in independent[:3]
     ]
     np.testing.assert_allclose(np.mean(claimed, axis=0), scatter, rtol=0.25)
 
@@ -52,9 +47,7 @@ def test_linear_propagation_is_the_numerical_derivative(method):
     start = unsmear.estimate(tally, "histogram")
     data = 1.3 * start.measured.values() * np.linspace(0.999, 1.001, 5)
     counts = np.r_[
-        start.migration.values().ravel(),
-        start.truth.values() - start.migration.values().sum(0),
-        start.fakes.values(),
+        start.migration.values().ravel(), start.truth.values() - start.migration.values().sum(0), start.fakes.values()
     ]
 
     def solve(counts):
@@ -69,17 +62,13 @@ def test_linear_propagation_is_the_numerical_derivative(method):
     expected = slopes * counts @ slopes.T
     found = unfold(data, start, method).covariances["simulation"].values()
     # The weights of χ² follow the fakes' fraction, and linear propagation holds them fixed.
-    np.testing.assert_allclose(
-        found, expected, atol=(0.05 if method.name == "tikhonov" else 1e-3) * expected.max()
-    )
+    np.testing.assert_allclose(found, expected, atol=(0.05 if method.name == "tikhonov" else 1e-3) * expected.max())
 
 
 @pytest.mark.parametrize("estimator", toy.SMOOTH)
 def test_smooth_estimators_match_independent_simulations(estimator):
     responses = [toy.response(estimator, 5000, seed, bins=EDGES[::2]) for seed in range(40)]
-    scatter = np.std(
-        [unfold(DATA, each, errors=False).spectrum.values() for each in responses], axis=0, ddof=1
-    )
+    scatter = np.std([unfold(DATA, each, errors=False).spectrum.values() for each in responses], axis=0, ddof=1)
     ways = [Bootstrap(40), "linear"] if estimator == "spline" else [Bootstrap(40)]
     for simulation in ways:
         claimed = errors(unfold(DATA, responses[0], simulation=simulation).covariances["simulation"])
@@ -100,9 +89,7 @@ def test_covariances_are_symmetric_and_positive_and_add_up(method, seed):
     for covariance in (each.values() for each in result.covariances.values()):
         np.testing.assert_allclose(covariance, covariance.T, atol=1e-12 * covariance.max())
         assert np.linalg.eigvalsh(covariance)[0] > -1e-12 * covariance.max()
-    np.testing.assert_allclose(
-        sum(each.values() for each in result.covariances.values()), result.covariance.values()
-    )
+    np.testing.assert_allclose(sum(each.values() for each in result.covariances.values()), result.covariance.values())
     np.testing.assert_array_equal(result.spectrum.variances(), result.covariance.values().diagonal())
 
 
@@ -127,15 +114,11 @@ IDEAL = unsmear.Response.from_matrix(np.eye(2) / 2, [10, 10], [0, 1, 2])
 
 
 def test_backgrounds_by_hand():
-    result = unfold(
-        [100, 50], IDEAL, "least_squares", backgrounds={"top": Background([40, 20], 0.1, scale=0.5)}
-    )
+    result = unfold([100, 50], IDEAL, "least_squares", backgrounds={"top": Background([40, 20], 0.1, scale=0.5)})
     np.testing.assert_allclose(result.spectrum.values(), [160, 80])
     np.testing.assert_allclose(result.data.values(), [100, 50])
     np.testing.assert_allclose(result.covariances["data"].values(), 4 * np.diag([100, 50]))
-    np.testing.assert_allclose(
-        result.covariances["top"].values(), 4 * (np.diag([10, 5]) + np.outer([2, 1], [2, 1]))
-    )
+    np.testing.assert_allclose(result.covariances["top"].values(), 4 * (np.diag([10, 5]) + np.outer([2, 1], [2, 1])))
 
 
 def test_variations_by_hand():

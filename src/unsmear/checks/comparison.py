@@ -8,6 +8,7 @@ import numpy as np
 
 from unsmear.arrays import ratio
 from unsmear.errors import InputError
+from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.settings import require_count, resolve
 from unsmear.summary import Summarised, Summary
@@ -36,18 +37,14 @@ class Comparison(Summarised):
 
 
 def compare_estimators(
-    tally: Tally,
-    estimators: Iterable[Any] | Mapping[str, Any] | None = None,
-    *,
-    folds: int = 5,
-    seed: int = 0,
+    tally: Tally, estimators: Iterable[Any] | Mapping[str, Any] | None = None, *, folds: int = 5, seed: int = 0
 ) -> Comparison:
     """Fit on all folds but one, and score the matrix's squared distance from the last fold's counts.
 
     Each truth bin with events in that fold counts alike. The fold's own noise is the same for every
     estimator, so only differences mean anything. A mapping gives the estimators names of your own.
     """
-    chosen = {}
+    chosen: dict[str, Estimator] = {}
     for item in ESTIMATORS if estimators is None else estimators:
         named = isinstance(estimators, Mapping)
         estimator = resolve(estimators[item] if named else item, ESTIMATORS, "estimator")  # type: ignore[index]

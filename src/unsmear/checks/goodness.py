@@ -23,9 +23,7 @@ class GoodnessOfFit(Summarised):
     """Counted minus fitted in each cell, as the signed root of the Poisson deviance."""
 
     def _summary(self) -> Summary:
-        return Summary(
-            "Goodness of fit", {"χ² / ndf": f"{self.chi2:.1f} / {self.ndf:.1f}", "p": f"{self.p_value:.3g}"}
-        )
+        return Summary("Goodness of fit", {"χ² / ndf": f"{self.chi2:.1f} / {self.ndf:.1f}", "p": f"{self.p_value:.3g}"})
 
 
 def goodness_of_fit(response: Response) -> GoodnessOfFit:
@@ -50,9 +48,7 @@ def goodness_of_fit(response: Response) -> GoodnessOfFit:
     # A pool that is itself too small joins the column's largest cell.
     pooled = (expected * ~alone).sum(0)
     alone[expected.argmax(0), np.arange(len(events))] &= (pooled >= _ENOUGH) | (pooled == 0)
-    expected, observed = (
-        np.vstack([array * alone, (array * ~alone).sum(0)]) for array in (expected, observed)
-    )
+    expected, observed = (np.vstack([array * alone, (array * ~alone).sum(0)]) for array in (expected, observed))
     chi2 = float(ratio((observed - expected) ** 2, expected).sum())
     cells = np.maximum((expected > 0).sum(0) - 1, 0).sum()
     ndf = max(float(cells - response.details.get("parameters", 0)), min(float(cells), 1.0))

@@ -83,11 +83,7 @@ def closure(result: Result, seed: int = 0) -> Check:
         half = response._redone(first)._announced()
         method = result.method._for(pose(half, counts.measured.values, counts.measured.variances, True))
         found = unfold(
-            data,
-            half,
-            method,
-            fakes=result.settings["fakes"],
-            simulation=result.settings["simulation"] or "auto",
+            data, half, method, fakes=result.settings["fakes"], simulation=result.settings["simulation"] or "auto"
         )
     return truth_agreement(
         replace(found, _measurement=replace(found._measurement, data=Data(counts.measured, counts=counts)))
@@ -114,13 +110,9 @@ def reweighted_closure(result: Result, weights: Any = None) -> Check:
     _slopes(result)
     relative, pulls = ratio(bias, truth), np.abs(ratio(bias, np.sqrt(result._covariance.diagonal())))
     worst = pulls.argmax()
-    note = (
-        f"bias at most {pulls[worst]:.2f} of the error ({relative[worst]:+.2%} in {bins.bin_names()[worst]})"
-    )
+    note = f"bias at most {pulls[worst]:.2f} of the error ({relative[worst]:+.2%} in {bins.bin_names()[worst]})"
     return Check(
-        bool(pulls[worst] < 1),
-        note,
-        {"relative_bias": relative.tolist(), "largest_pull": float(pulls[worst])},
+        bool(pulls[worst] < 1), note, {"relative_bias": relative.tolist(), "largest_pull": float(pulls[worst])}
     )
 
 
@@ -138,15 +130,11 @@ def refold(result: Result) -> Check:
     # The residuals are what the unfolding does not absorb of the data's and the prior's fluctuations.
     slopes = result.method._solve(problem).slopes(False)
     left = propagate(whitening - whitening @ problem.matrix @ slopes.by_data, covariance)
-    left += propagate(
-        whitening @ problem.matrix @ slopes.by_truth, response._truth.variances[problem.columns]
-    )
+    left += propagate(whitening @ problem.matrix @ slopes.by_truth, response._truth.variances[problem.columns])
     ndf, spread = float(left.trace()), float(np.sum(left**2))
     if ndf < 1e-3:
         return Check(
-            True,
-            f"χ² = {chi2:.2g}, with no degree of freedom left",
-            {"chi2": chi2, "ndf": 0.0, "p_value": 1.0},
+            True, f"χ² = {chi2:.2g}, with no degree of freedom left", {"chi2": chi2, "ndf": 0.0, "p_value": 1.0}
         )
     return _chi2_check(chi2, ndf, spread / ndf)
 
@@ -154,7 +142,8 @@ def refold(result: Result) -> Check:
 def bottom_line(result: Result, model: Any = None) -> Check:
     """Unfolding must not tell the data from a model better than the detector level can.
 
-    Both χ² use the data's errors alone, and sparse truth bins are merged. The model is by default the simulation's truth, scaled to the data.
+    Both χ² use the data's errors alone, and sparse truth bins are merged.
+    The model is by default the simulation's truth, scaled to the data.
     """
     result = result.counts
     response, measurement = result.response, result._measurement
@@ -164,16 +153,12 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     else:
         truth = read_spectrum(model, result._bins, "the model").values[problem.columns]
     smeared = float(np.sum((problem.whitening @ (problem.data - problem.matrix @ truth)) ** 2))
-    groups = _groups(
-        Sums(result._values, propagate(_slopes(result), measurement.covariance).diagonal()).entries
-    )
+    groups = _groups(Sums(result._values, propagate(_slopes(result), measurement.covariance).diagonal()).entries)
     covariance = propagate(groups @ _slopes(result), measurement.covariance)
     unfolded, _ = _chi2(groups @ (result._values - spread_out(truth, problem.columns)), covariance)
     note = f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
     return Check(
-        unfolded <= (1 + _NONLINEAR) * smeared + 1e-6,
-        note,
-        {"unfolded_chi2": unfolded, "smeared_chi2": smeared},
+        unfolded <= (1 + _NONLINEAR) * smeared + 1e-6, note, {"unfolded_chi2": unfolded, "smeared_chi2": smeared}
     )
 
 
@@ -206,7 +191,5 @@ def _chi2_check(chi2: float, ndf: float, unit: float = 1.0) -> Check:
     """``unit`` scales the distribution, for residuals of unequal variances."""
     p = float(chdtrc(ndf / unit, chi2 / unit)) if ndf else 1.0
     return Check(
-        p >= UNLIKELY,
-        f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}",
-        {"chi2": chi2, "ndf": ndf, "p_value": p},
+        p >= UNLIKELY, f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}", {"chi2": chi2, "ndf": ndf, "p_value": p}
     )

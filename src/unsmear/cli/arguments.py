@@ -48,11 +48,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # Bins that start below zero would be taken for a flag.
     joined: list[str] = []
     for argument in arguments:
-        if (
-            joined
-            and joined[-1] in ("--bins", "--measured-bins", "--rebin")
-            and re.match(r"-[\d.]", argument)
-        ):
+        if joined and joined[-1] in ("--bins", "--measured-bins", "--rebin") and re.match(r"-[\d.]", argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -89,12 +85,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--tree", metavar="NAME", help="the tree to read, if a file has several")
     add("--workers", type=int, metavar="N", help="local processes (default: as many as pay)")
     add("--scheduler", metavar="ADDRESS", help="read on this Dask cluster")
-    add(
-        "--skip-bad-files",
-        action="store_true",
-        default=None,
-        help="leave out unreadable files, and list them",
-    )
+    add("--skip-bad-files", action="store_true", default=None, help="leave out unreadable files, and list them")
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
@@ -116,13 +107,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--style", metavar="NAME", help="an mplhep style, such as CMS or ATLAS")
     add("--label", metavar="TEXT", help='text above each plot, such as "CMS Preliminary"')
     add("--hepdata", action="store_true", default=None, help="also write a HEPData submission")
-    add(
-        "--no-checks",
-        dest="checks",
-        action="store_false",
-        default=None,
-        help="skip closure and the other checks",
-    )
+    add("--no-checks", dest="checks", action="store_false", default=None, help="skip closure and the other checks")
     add("--no-plots", dest="plots", action="store_false", default=None, help="skip the plots")
     _reading(parser)
 

@@ -29,15 +29,11 @@ def _axis(value: str | list[Any]) -> Axis:
             count, low, high = value.split(":")
             limits = int(count), float(low), float(high)
     except ValueError:
-        raise InputError(
-            f"bins are COUNT:LOW:HIGH, or edges with commas between them, not {value!r}"
-        ) from None
+        raise InputError(f"bins are COUNT:LOW:HIGH, or edges with commas between them, not {value!r}") from None
     return Axis.regularly(*limits) if ":" in value else Axis.of(edges)
 
 
 def labelled(bins: Binning, labels: tuple[str, ...]) -> Binning:
     if len(labels) != len(bins.axes):
-        raise InputError(
-            f"axis_label has {len(labels)} label(s), but the bins have {len(bins.axes)} dimension(s)"
-        )
+        raise InputError(f"axis_label has {len(labels)} label(s), but the bins have {len(bins.axes)} dimension(s)")
     return Binning(tuple(replace(axis, label=label) for axis, label in zip(bins.axes, labels, strict=True)))

@@ -100,13 +100,9 @@ def configure(options: argparse.Namespace) -> Config:
             del chosen[key]
     config = replace(config, **chosen)
 
-    strengths = {
-        key: value for key, value in vars(options).items() if key in _STRENGTHS and value is not None
-    }
+    strengths = {key: value for key, value in vars(options).items() if key in _STRENGTHS and value is not None}
     given = "method" in saved or "method" in flags
-    method = resolve(
-        config.method if given or not strengths else _STRENGTHS[next(iter(strengths))], METHODS, "method"
-    )
+    method = resolve(config.method if given or not strengths else _STRENGTHS[next(iter(strengths))], METHODS, "method")
     for key in strengths:
         if _STRENGTHS[key] != method.name:
             raise InputError(f"--{key} is a setting of {_STRENGTHS[key]}, but the method is {method.name}")
@@ -171,9 +167,7 @@ class _Parser:
             "method": lambda value: resolve(value, METHODS, "method"),
             "simulation": parse_propagation,
             "covariance": self.path,
-            "backgrounds": lambda value: {
-                name: self.background(each) for name, each in _table(value).items()
-            },
+            "backgrounds": lambda value: {name: self.background(each) for name, each in _table(value).items()},
             "variations": lambda value: {name: self.variation(each) for name, each in _table(value).items()},
             "cross_section": _cross_section,
         }
@@ -245,9 +239,7 @@ def _table(value: Any) -> dict[str, Any]:
 def _selection(value: Any) -> Any:
     """Without a name, its keys tell which selection it is."""
     if isinstance(value, dict) and not any(same_name(key, "name") for key in value):
-        flat = any(
-            same_name(key, own.name) for key in value for own in fields(Columns) if own.name != "weight"
-        )
+        flat = any(same_name(key, own.name) for key in value for own in fields(Columns) if own.name != "weight")
         value = {"name": "columns" if flat else "drell_yan", **value}
     return resolve_selection(value)
 

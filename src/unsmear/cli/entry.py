@@ -18,9 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     os.environ["MPLBACKEND"] = "agg"  # only files are drawn, whatever backend the user has set
     if threading.current_thread() is threading.main_thread():
-        signal.signal(
-            signal.SIGTERM, signal.default_int_handler
-        )  # so that a batch system's stop cleans up too
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UnsmearWarning)

@@ -1,7 +1,7 @@
 """From the files that a user names to tallies, responses and histograms, whatever they turn out to hold."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.cli import terminal
+from unsmear.cli import contents, terminal
 from unsmear.cli.bins import DEFAULT_BINS, labelled, parse_bins
 from unsmear.cli.config import Config, Dataset
 from unsmear.errors import InputError, warn
@@ -19,22 +19,13 @@ from unsmear.events.drell_yan import DrellYan
 from unsmear.events.provenance import Provenance
 from unsmear.events.sources import Source, expand, is_url, open_root
 from unsmear.events.trees import column_paths, find_tree
-from unsmear.io import foreign
-from unsmear.io.files import METADATA, load
 from unsmear.io.tallies import add_tallies
-from unsmear.tally.binning import Binning, Hist
+from unsmear.tally.binning import Hist
 from unsmear.tally.histograms import read_spectrum
 from unsmear.tally.process import process
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.result import Result
 
-_OBSERVABLES = {
-    "pt": "$p_T$ [GeV]",
-    "eta": r"$\eta$",
-    "abs_eta": r"$|\eta|$",
-    "phi": r"$\phi$",
-    "mass": "mass [GeV]",
-}
+_OBSERVABLES = {"pt": "$p_T$ [GeV]", "eta": r"$\eta$", "abs_eta": r"$|\eta|$", "phi": r"$\phi$", "mass": "mass [GeV]"}
 
 
 @contextmanager
@@ -49,26 +40,20 @@ def loader(config: Config) -> Iterator["Loader"]:
     except ImportError:
         raise InputError("--scheduler needs Dask; install unsmear with its dask extra") from None
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
-        ) from None
+        raise InputError(f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address") from None
     with client:
         yield Loader(config, client)
 
 
 def check_files(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
     """The files of one sample, none of them missing or listed twice."""
-    return expand(
-        [name for dataset in datasets for name in dataset.files], allow_missing=config.skip_bad_files
-    )
+    return expand([name for dataset in datasets for name in dataset.files], allow_missing=config.skip_bad_files)
 
 
 def refuse_overwriting(inputs: Iterable[Source], output: Path) -> None:
     for source in inputs:
         if not is_url(source.path) and os.path.realpath(source.path) == os.path.realpath(output):
-            raise InputError(
-                f"{source.path}: is an input, and the output would overwrite it; choose another output"
-            )
+            raise InputError(f"{source.path}: is an input, and the output would overwrite it; choose another output")
 
 
 @dataclass(frozen=True)
@@ -82,10 +67,8 @@ class Loader:
         """Events are filled into the bins of ``like``, or else the configured ones."""
         parts = [part for dataset in datasets for part in self._parts(dataset, like, what, as_data=False)]
         if not all(isinstance(part, Tally) for part in parts) and len(parts) > 1:
-            raise InputError(
-                f"{datasets[0].files[0]}: responses cannot be added; give one, or give events or tallies"
-            )
-        found = parts[0] if len(parts) == 1 else add_tallies(parts)
+            raise InputError(f"{datasets[0].files[0]}: responses cannot be added; give one, or give events or tallies")
+        found: Tally | Response = parts[0] if len(parts) == 1 else add_tallies(parts)
         own = (
             (found.truth_grid.binning, found.measured_grid.binning)
             if isinstance(found, Tally)
@@ -93,10 +76,8 @@ class Loader:
         )
         for wanted, saved in zip((self.config.bins, self.config.measured_bins), own, strict=True):
             if wanted is not None and not wanted.matches(saved):
-                raise InputError(
-                    f"{datasets[0].files[0]}: has {saved}, not the {wanted} asked for; leave out the bins"
-                )
-        return found  # type: ignore[no-any-return]
+                raise InputError(f"{datasets[0].files[0]}: has {saved}, not the {wanted} asked for; leave out the bins")
+        return found
 
     def tally(self, datasets: Sequence[Dataset]) -> Tally:
         found = self.simulation(datasets, what="events")
@@ -111,9 +92,7 @@ class Loader:
         bins, total = like._measured_bins, None
         for part in parts:
             sums = read_spectrum(
-                part.measured if isinstance(part, Tally) else part,
-                bins,
-                f"the {what} ({datasets[0].files[0]})",
+                part.measured if isinstance(part, Tally) else part, bins, f"the {what} ({datasets[0].files[0]})"
             )
             total = sums if total is None else total.plus(sums)
         assert total is not None
@@ -121,28 +100,12 @@ class Loader:
 
     def _parts(self, dataset: Dataset, like: Response | None, what: str, *, as_data: bool) -> list[Any]:
         sources = check_files(self.config, [dataset])
-        parts, skipped = [], {}
-        for source in sources:
-            try:
-                if _holds_events(source):
-                    # Opening every file here would be slow for thousands; process checks the others.
-                    if parts:
-                        raise _MixedError(
-                            f"{source}: holds events, but {sources[0]} does not; make a tally of it first"
-                        )
-                    parts, skipped = [self._process(dataset, sources, like, what, as_data)], {}
-                    break
-                parts.append(_load_spectrum(source) if as_data else _load_simulation(source))
-            except InputError as error:
-                if not self.config.skip_bad_files or isinstance(error, _MixedError) or not _is_bad(source):
-                    raise
-                skipped[str(source)] = str(error)
-        if not parts:
-            raise InputError(f"{next(iter(skipped.values()))} (and no other file could be read)")
-        for cause in skipped.values():
-            warn(f"skipped {cause}")
-        if isinstance(parts[0], Tally):
-            parts[0].provenance += Provenance(skipped=skipped)
+        # Opening every file here would be slow for thousands, so the first good one speaks for all.
+        first = next((source for source in sources if not self._skips(source)), sources[0])
+        if contents.holds_events(first):
+            parts: list[Any] = [self._process(dataset, sources, first, like, what, as_data)]
+        else:
+            parts = self._saved(sources, contents.load_spectrum if as_data else contents.load_simulation)
         if dataset.cross_section is None:
             return parts
         if not all(isinstance(part, Tally) for part in parts):
@@ -153,22 +116,34 @@ class Loader:
             raise InputError(f"{sources[0]}: scaling the {what} to a cross_section needs the luminosity")
         return [add_tallies(parts).normalised(dataset.cross_section, self.config.luminosity or 1.0)]
 
+    def _skips(self, source: Source) -> bool:
+        return self.config.skip_bad_files and contents.is_bad(source)
+
+    def _saved(self, sources: list[Source], load: Callable[[Source], Any]) -> list[Any]:
+        parts, skipped = [], {}
+        for source in sources:
+            try:
+                parts.append(load(source))
+            except InputError as error:
+                if not self._skips(source):
+                    raise
+                skipped[str(source)] = str(error)
+                warn(f"skipped {error}")
+        if isinstance(parts[0], Tally):
+            parts[0].provenance += Provenance(skipped=skipped)
+        return parts
+
     def _process(
-        self, dataset: Dataset, sources: list[Source], like: Response | None, what: str, as_data: bool
+        self, dataset: Dataset, sources: list[Source], first: Source, like: Response | None, what: str, as_data: bool
     ) -> Tally:
         config, selection, tree = (
             self.config,
             dataset.selection or self.config.selection,
             dataset.tree or self.config.tree,
         )
-        first = next(source for source in sources if not _is_bad(source))
         with open_root(first.path) as file:
             columns = column_paths(file[find_tree(file, first.name or tree)])
-        if (
-            as_data
-            and isinstance(selection, Columns)
-            and not set(np.atleast_1d(selection.truth or "")) <= set(columns)
-        ):
+        if as_data and isinstance(selection, Columns) and not set(np.atleast_1d(selection.truth or "")) <= set(columns):
             weight = selection.weight if selection.weight in columns else None
             selection = replace(selection, truth=None, weight=weight)  # collision data have neither
         if like is not None:
@@ -194,68 +169,8 @@ class Loader:
             )
 
 
-class _MixedError(InputError):
-    pass
-
-
 def _labels(selection: Any) -> tuple[str, ...]:
     if not isinstance(selection, DrellYan):
         return ()
     jet = "Jet" if selection.all_jets else "Leading jet"
     return tuple(f"{jet} {_OBSERVABLES[name]}" for name in np.atleast_1d(selection.observable))
-
-
-def _is_bad(source: Source) -> bool:
-    try:
-        with open_root(source.path) as file:
-            return not file.keys()
-    except InputError:
-        return True
-
-
-def _holds_events(source: Source) -> bool:
-    with open_root(source.path) as file:
-        classes = file.classnames(cycle=False)
-        trees = [
-            name
-            for name, kind in classes.items()
-            if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD"))
-        ]
-        if source.name is not None:
-            name = source.name.partition(";")[0].strip("/")
-            return name in trees or (
-                name not in classes and "," not in name and bool(trees) and METADATA not in classes
-            )
-        if not classes:
-            find_tree(file, None)
-        return bool(trees) and METADATA not in classes
-
-
-def _load_simulation(source: Source) -> Tally | Response:
-    names = (source.name or "").split(",")
-    if len(names) not in (1, 3):
-        raise InputError(f"{source}: name three histograms, as file.root:response,truth,measured")
-    found = (
-        load(source)
-        if len(names) == 1
-        else load(Source(source.path), **dict(zip(("response", "truth", "measured"), names, strict=True)))
-    )
-    return found.response if isinstance(found, Result) else found  # type: ignore[no-any-return]
-
-
-def _load_spectrum(source: Source) -> Tally | Hist:
-    if source.name is not None:
-        return foreign.load_histogram(source)
-    with open_root(source.path) as file:
-        saved = METADATA in file
-        names = [
-            name
-            for name, kind in file.classnames(cycle=False).items()
-            if kind.startswith(("TH1", "TH2", "TH3"))
-        ]
-    found = load(source) if saved else None
-    if isinstance(found, Tally):
-        return found
-    raise InputError(
-        f"{source}: holds no events; name a histogram as file.root:name (it has {', '.join(names[:12]) or 'none'})"
-    )

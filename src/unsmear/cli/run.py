@@ -36,9 +36,7 @@ def command(options: argparse.Namespace) -> None:
     if missing:
         raise UsageError(f"{', '.join(missing)} must be given, here or in the config file")
     inputs = [source for sample in _samples(config) for source in check_files(config, sample)]
-    refuse_overwriting(
-        inputs + (expand(config.covariance) if config.covariance else []), config.output / OUTPUT
-    )
+    refuse_overwriting(inputs + (expand(config.covariance) if config.covariance else []), config.output / OUTPUT)
     if config.plots:
         from unsmear.plot.canvas import style_settings
 
@@ -61,9 +59,7 @@ def command(options: argparse.Namespace) -> None:
         if name not in written and (config.output / name).exists()
     ]
     if stale:
-        warn(
-            f"{config.output} also holds {', '.join(stale)} from an earlier run, which do not show this result"
-        )
+        warn(f"{config.output} also holds {', '.join(stale)} from an earlier run, which do not show this result")
 
 
 def _samples(config: Config) -> Iterator[tuple[Dataset, ...]]:
@@ -97,23 +93,16 @@ def _unfold(config: Config, load: Loader) -> Result:
             for name, each in config.backgrounds.items()
         },
         variations={
-            name: Variation(*(alternative(name, side) for side in sides))
-            for name, sides in config.variations.items()
+            name: Variation(*(alternative(name, side) for side in sides)) for name, sides in config.variations.items()
         },
     )
-    files = {
-        name: [file for dataset in getattr(config, name) for file in dataset.files] for name in ("mc", "data")
-    }
+    files = {name: [file for dataset in getattr(config, name) for file in dataset.files] for name in ("mc", "data")}
     result = replace(result, settings={**result.settings, "files": files})
     if config.checks and config.errors:
         result = review(result)
     if config.rebin:
         result = result.rebin(config.rebin)
-    return (
-        result.cross_section(config.luminosity, **asdict(config.cross_section))
-        if config.cross_section
-        else result
-    )
+    return result.cross_section(config.luminosity, **asdict(config.cross_section)) if config.cross_section else result
 
 
 def _response(simulation: Tally | Response, estimator: Any, datasets: tuple[Dataset, ...]) -> Response:
@@ -143,10 +132,7 @@ def _cutflow(result: Result) -> Summary:
         for index, cause in enumerate(c for s in samples.values() for c in s.skipped.values())
     }
     return Summary(
-        "Cut flow" if rows else "Cut flow: none, as the inputs are histograms",
-        skipped,
-        ["Cut", *columns],
-        rows,
+        "Cut flow" if rows else "Cut flow: none, as the inputs are histograms", skipped, ["Cut", *columns], rows
     )
 
 
@@ -164,7 +150,5 @@ def _plot(result: Result, config: Config, folder: Path) -> list[str]:
     }
     names = [name for name in _PLOTS if applies.get(name, True)]
     for name in names:
-        canvas.save(
-            getattr(plot, name)(result, style=config.style, label=config.label), folder / name, config.style
-        )
+        canvas.save(getattr(plot, name)(result, style=config.style, label=config.label), folder / name, config.style)
     return [f"{name}.{suffix}" for name in names for suffix in canvas.FORMATS]

@@ -62,9 +62,7 @@ def hdrcde_rule(fit: Regression) -> Bandwidths:
     """Bashtannyk and Hyndman (2001), as the paper applies it. The result depends on the unit of x."""
     n, s, d, _, p = fit
     k, mass = 3, 0.954499736
-    v = 3 * np.pi * mass * d**2 * s**3 + 8 * p**2 * (
-        np.pi * mass - np.sqrt(2 * np.pi) * k * np.exp(-(k**2) / 2)
-    )
+    v = 3 * np.pi * mass * d**2 * s**3 + 8 * p**2 * (np.pi * mass - np.sqrt(2 * np.pi) * k * np.exp(-(k**2) / 2))
     bias = (v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25 + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75
     h1 = (4 * k * np.pi**0.25 * p**5 * s**2.5 / (n * d**2.5) / bias) ** (1 / 6)
     return h1, h1 * (d**2 * v / (3 * np.pi * s * mass)) ** 0.25
@@ -74,9 +72,7 @@ def unit_free_rule(fit: Regression) -> Bandwidths:
     """The same derivation with an untruncated normal distribution of x."""
     n, s, d, _, p = fit
     u = 3 * d**2 * s**2 + 4 * p**2
-    h1 = (4 * s**2.5 * p**5 / (n * d**2.5 * ((u**5 / (3 * s**4)) ** 0.25 + (3 * d**4 * u**3) ** 0.25))) ** (
-        1 / 6
-    )
+    h1 = (4 * s**2.5 * p**5 / (n * d**2.5 * ((u**5 / (3 * s**4)) ** 0.25 + (3 * d**4 * u**3) ** 0.25))) ** (1 / 6)
     return h1, h1 * (d**2 * u / (3 * s**2)) ** 0.25
 
 

@@ -51,13 +51,9 @@ def counts_of_matrix(matrix: Any, truth: Any, bins: Any, measured_bins: Any) -> 
         raise InputError("a matrix that is not a two-dimensional histogram needs bins")
     columns, rows = Binning.of(bins), Binning.of(bins if measured_bins is None else measured_bins)
     if values.shape != (rows.size, columns.size):
-        raise InputError(
-            f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}"
-        )
+        raise InputError(f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}")
     if (values < 0).any() or (values.sum(0) > 1 + _ROUNDING).any():
-        raise InputError(
-            f"the matrix must hold probabilities, with columns that sum to at most 1; {_TRANSPOSED}"
-        )
+        raise InputError(f"the matrix must hold probabilities, with columns that sum to at most 1; {_TRANSPOSED}")
     spectrum = read_spectrum(truth, columns, "the truth").values
     parts = (values * spectrum, (1 - values.sum(0)) * spectrum, np.zeros(rows.size))
     return Counts(columns, rows, *(Sums(part, np.zeros_like(part)) for part in parts))

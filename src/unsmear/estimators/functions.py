@@ -23,9 +23,7 @@ class ExponentialWindow:
 
     def __post_init__(self) -> None:
         require_number(self.size, "the window's size")
-        require_number(
-            abs(self.length) if isinstance(self.length, int | float) else self.length, "the window's length"
-        )
+        require_number(abs(self.length) if isinstance(self.length, int | float) else self.length, "the window's length")
 
     def __call__(self, x: Floats) -> Floats:
         return self.size * np.exp(np.minimum(x / self.length, 300))
@@ -69,7 +67,5 @@ def evaluate(function: Function, x: Floats, what: str) -> Floats:
         values = np.array([function(value) for value in x], dtype=float)
     wrong = ~(np.isfinite(values) & (values >= 0))
     if wrong.any():
-        raise InputError(
-            f"{what} must be finite and not negative, but is {values[wrong][0]} at {x[wrong][0]:g}"
-        )
+        raise InputError(f"{what} must be finite and not negative, but is {values[wrong][0]} at {x[wrong][0]:g}")
     return values

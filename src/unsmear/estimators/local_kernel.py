@@ -54,9 +54,7 @@ class LocalKernel(Kernel):
         else:
             window = np.full(len(x), float(self.window))
         window = np.maximum(window, _reach(sample, x, _FEWEST))
-        covered = (
-            np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None])) / sample.x_widths
-        )
+        covered = np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None])) / sample.x_widths
         if self.bandwidths:
             return window, covered, np.full(len(x), self.bandwidths[0]), np.full(len(x), self.bandwidths[1])
         return window, covered, *RULES[self.rule](moments.regression(covered))
@@ -66,7 +64,7 @@ def _reach(sample: Sample, x: Floats, events: float) -> Floats:
     """The distance from each x within which there are that many events, and at least a cell's width."""
     running = np.r_[0, sample.matched.entries.cumsum()]
     low = np.interp(x, sample.x, sample.x_widths)
-    high = np.abs(x[:, None] - sample.x_edges[[0, -1]]).max(1)
+    high: Floats = np.abs(x[:, None] - sample.x_edges[[0, -1]]).max(1)
     for _ in range(24):
         middle = np.sqrt(low * high)
         enough = (

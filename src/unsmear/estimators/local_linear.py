@@ -29,9 +29,7 @@ class LocalLinear(Smooth):
 
     def _fit(self, plug_in: PlugIn, tally: Tally) -> Estimate:
         sample = plug_in.sample
-        h1, h2 = self.bandwidths or (
-            h.item() for h in local_linear_rule(Moments(sample).regression(degree=2))
-        )
+        h1, h2 = self.bandwidths or (h.item() for h in local_linear_rule(Moments(sample).regression(degree=2)))
         return Mixture(sample, partial(_weighting, sample, h1, h2)).estimate(plug_in, {"h1": h1, "h2": h2})
 
 
@@ -42,8 +40,5 @@ def _weighting(sample: Sample, h1: float, h2: float, x: Floats) -> tuple[Floats,
     mean = ratio(mass @ sample.x, total)
     offsets = sample.x - mean[:, None]
     # The spread within a cell keeps the slope finite where a single cell has all the weight.
-    variance = (
-        np.abs(ratio((mass * offsets**2).sum(1), total))
-        + np.abs(ratio(mass @ sample.x_widths**2, total)) / 12
-    )
+    variance = np.abs(ratio((mass * offsets**2).sum(1), total)) + np.abs(ratio(mass @ sample.x_widths**2, total)) / 12
     return kernel * (1 + ratio(x - mean, variance)[:, None] * offsets), np.full(len(x), h2)

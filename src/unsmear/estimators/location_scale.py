@@ -77,9 +77,8 @@ class _Residuals(FittedKernel):
 
 
 def _silverman(residuals: Floats, weight: Floats, events: float) -> float:
-    counts, edges = np.histogram(residuals, 1000, (-5, 5), weights=weight)
-    running = weight[residuals < -5].sum() + counts.cumsum()
-    low, high = np.interp(np.array([0.25, 0.75]) * weight.sum(), running, edges[1:])
+    running = sum_by((np.clip(residuals, -5, 5) * 100 + 500).astype(int), weight, 1001).cumsum()
+    low, high = np.interp(np.array([0.25, 0.75]) * running[-1], running, np.arange(1001) / 100)
     return max(float(1.06 * min(1.0, (high - low) / 1.349) * events**-0.2), 1e-3)
 
 
@@ -89,7 +88,6 @@ def _density(residuals: Floats, weight: Floats, bandwidth: float) -> tuple[Float
     z = np.arange(residuals.min() - 7 * bandwidth, residuals.max() + 7 * bandwidth, step)
     place = (residuals - z[0]) / step
     left = place.astype(int)
-    masses = sum_by(left, weight * (left + 1 - place), len(z)) + sum_by(
-        left + 1, weight * (place - left), len(z)
-    )
+    right = sum_by(left, weight * (place - left), len(z))
+    masses = sum_by(left, weight, len(z)) - right + np.roll(right, 1)
     return z, gaussian_filter1d(masses, _STEPS, mode="constant", truncate=6) / (weight.sum() * step)

@@ -21,9 +21,7 @@ _BLOCK = 1024
 
 def gaussian_weights(sample: Sample, x: Floats, h1: Floats, windows: Floats | None = None) -> Floats:
     """The kernel along x, scaled so that it cannot underflow in a gap between events."""
-    usable = (
-        sample.matched.variances > 0 if windows is None else (windows > 0) & (sample.matched.variances > 0)
-    )
+    usable = sample.matched.variances > 0 if windows is None else (windows > 0) & (sample.matched.variances > 0)
     squares = np.where(usable, ((x[:, None] - sample.x) / h1[:, None]) ** 2, 1e300)
     weights: Floats = np.exp(-0.5 * np.minimum(squares - squares.min(1, keepdims=True), 400)) * usable
     return weights if windows is None else weights * windows
@@ -55,16 +53,14 @@ class Mixture(FittedKernel):
             part = np.interp(h2**2, rungs**2, hat)
             if part.any():
                 below = ndtr((edges - self.sample.y[:, None]) / self._widths(rung)[:, None])
-                sums[part > 0] += part[part > 0, None] * (
-                    weights[part > 0] @ (self.sample.pairs @ np.diff(below))
-                )
+                sums[part > 0] += part[part > 0, None] * (weights[part > 0] @ (self.sample.pairs @ np.diff(below)))
         clipped = np.maximum(sums * np.sign(sums.sum(1, keepdims=True)), 0)
         return ratio(clipped, clipped.sum(1, keepdims=True))[:, 1:-1]
 
     def _widths(self, h2: float) -> Floats:
         """The bandwidth less the blur that moving events to their cells' centres has already added."""
         cells = self.sample.y_widths
-        return np.sqrt(np.maximum(h2**2 - cells**2 / 12, np.minimum(h2, cells / 2) ** 2))
+        return np.asarray(np.sqrt(np.maximum(h2**2 - cells**2 / 12, np.minimum(h2, cells / 2) ** 2)))
 
     def _density(self, y: Floats, x: float) -> Floats:
         weights, h2 = self.weighting(np.array([x]))
@@ -75,7 +71,7 @@ class Mixture(FittedKernel):
 
         def clipped(at: Floats) -> Floats:
             bumps = np.exp(-0.5 * ((at[:, None] - self.sample.y[used]) / widths) ** 2) / widths
-            return np.maximum(bumps @ masses[used], 0) / np.sqrt(2 * np.pi)  # type: ignore[no-any-return]
+            return np.asarray(np.maximum(bumps @ masses[used], 0) / np.sqrt(2 * np.pi))
 
         area = clipped(self.sample.y) @ self.sample.y_widths if (masses < 0).any() else 1.0
         return ratio(np.concatenate([clipped(y[i : i + _BLOCK]) for i in range(0, len(y) + 1, _BLOCK)]), area)

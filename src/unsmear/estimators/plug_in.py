@@ -43,8 +43,7 @@ class PlugIn:
         self._scatter = own * np.sqrt(sample.total.variances)
         if callable(spectrum):
             given = (
-                functions.evaluate(spectrum, sample.x[sample.inside], "the spectrum")
-                * sample.x_widths[sample.inside]
+                functions.evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
             )
             self.spectrum[sample.inside] = given * ratio(self.truth.sum(), given.sum())
             self._variations, self._scatter = self._variations[:, :0], 0 * self._scatter
@@ -57,9 +56,7 @@ class PlugIn:
     def _by_bin(self, cells: Floats) -> Floats:
         """An array over all truth cells, as [truth bin, cell within it, ...]."""
         inside = cells[self.sample.inside]
-        return inside.reshape(
-            len(inside) // self.sample.subdivisions, self.sample.subdivisions, *cells.shape[1:]
-        )
+        return inside.reshape(len(inside) // self.sample.subdivisions, self.sample.subdivisions, *cells.shape[1:])
 
     @property
     def measured_spectrum(self) -> Floats:
@@ -80,9 +77,7 @@ class PlugIn:
         """What the uncertainty of the efficiency and of the spectrum does to the matrix."""
         chances = probabilities.reshape(*self.weights.shape, -1).transpose(0, 2, 1)
         by_efficiency = chances * (self._by_bin(self.spectrum) * self._per_bin)[:, None]
-        departures = (
-            chances * self._by_bin(self._efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
-        )
+        departures = chances * self._by_bin(self._efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
         by_spectrum = departures * self._per_bin[..., None]
         modes = [
             by_efficiency @ self._by_bin(self._efficiency.variations),
@@ -149,9 +144,7 @@ def grid_complaints(sample: Sample) -> tuple[str, ...]:
     # Rows are pooled within each bin, as a row of one event has no spread.
     spread = (ratio(second, weight) - ratio(first, weight) ** 2) * entries
     resolved = ratio(cell, weight) * np.maximum(entries - 1, 0)
-    spread, resolved, entries = (
-        a.reshape(-1, sample.subdivisions).sum(1) for a in (spread, resolved, entries)
-    )
+    spread, resolved, entries = (a.reshape(-1, sample.subdivisions).sum(1) for a in (spread, resolved, entries))
     if entries[spread < 1.5**2 * resolved].sum() < 0.05 * entries.sum():
         return ()
     return (

@@ -57,9 +57,7 @@ class Response(Summarised):
     def _announced(self) -> "Response":
         """Refuse an empty response, and pass on what the estimator found wrong."""
         if not self._fit.matrix.any():
-            raise InputError(
-                "no simulated event lies within the bins at both levels; check the bins and their unit"
-            )
+            raise InputError("no simulated event lies within the bins at both levels; check the bins and their unit")
         for complaint in self._fit.complaints:
             warn(complaint, self.estimator._warning)
         return self

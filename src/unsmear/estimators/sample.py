@@ -69,7 +69,7 @@ class Sample:
     def cells(self, rows: slice) -> Cells:
         """The occupied cells of some rows, with negative weights cancelled against their neighbours."""
         kept = slice(*np.searchsorted(self._cells.row, [rows.start, rows.stop]))
-        row, column, weight = (array[kept] for array in self._cells)
+        row, column, weight = self._cells.row[kept], self._cells.column[kept], self._cells.weight[kept]
         if (weight >= 0).all():
             return Cells(row, column, weight)
         # Rows are pooled until they hold enough events for the negative ones to find a partner.
@@ -89,16 +89,11 @@ class Sample:
         entries = sums.entries
         pools = max(int(entries.sum() / _POOLED), 1)
         pool = ((entries.cumsum() - entries / 2) * (pools / entries.sum())).astype(int).clip(0, pools - 1)
-        pooled, place = (
-            sums.grouped(pool, pools),
-            Sums(entries * np.arange(len(pool)), entries).grouped(pool, pools),
-        )
+        pooled, place = (sums.grouped(pool, pools), Sums(entries * np.arange(len(pool)), entries).grouped(pool, pools))
         used = pooled.variances > 0
         pooled, place = pooled.at(used), place.at(used)
         typical = pooled.variances / np.maximum(pooled.values, np.sqrt(pooled.variances))
-        smoothed: Floats = np.exp(
-            np.interp(np.arange(len(pool)), place.values / place.variances, np.log(typical))
-        )
+        smoothed: Floats = np.exp(np.interp(np.arange(len(pool)), place.values / place.variances, np.log(typical)))
         return self.dispersion * smoothed
 
     @cached_property
@@ -111,11 +106,9 @@ class Sample:
         ranks = entries.cumsum()
         inner = np.searchsorted(ranks, [_OUTERMOST, ranks[-1] - _OUTERMOST + 1])
         start, stop = np.searchsorted(
-            self.x, 2 * self.x[[first, last]] - self.x[inner] + [-0.25, 0.25] * self.x_widths[[first, last]]
+            self.x, 2 * self.x[[first, last]] - self.x[inner] + np.array([-0.25, 0.25]) * self.x_widths[[first, last]]
         )
-        return slice(
-            int(min(first, max(start, self.inside.start))), int(max(last + 1, min(stop, self.inside.stop)))
-        )
+        return slice(int(min(first, max(start, self.inside.start))), int(max(last + 1, min(stop, self.inside.stop))))
 
     @cached_property
     def x_range(self) -> tuple[float, float]:
@@ -149,7 +142,7 @@ def non_negative(weights: Floats) -> Floats:
     running = np.r_[0, weights.cumsum()]
     rising = (np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]) / 2
     rising[[0, -1]] = running[[0, -1]]
-    return np.diff(np.clip(rising, 0, max(running[-1], 0)))
+    return np.asarray(np.diff(np.clip(rising, 0, max(running[-1], 0))))
 
 
 def require_smoothable(tally: Tally) -> None:

@@ -80,8 +80,7 @@ class Columns(Selection):
 
     def select(self, columns: Mapping[str, Any]) -> Pairs:
         levels = {
-            level: tuple(self._values(columns[name], name) for name in names)
-            for level, names in self._levels().items()
+            level: tuple(self._values(columns[name], name) for name in names) for level, names in self._levels().items()
         }
         weights = None if self.weight is None else self._weights(columns[self.weight], self.weight)
         pairs = Pairs(levels.get("truth"), levels["measured"], weights)

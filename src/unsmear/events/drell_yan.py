@@ -58,9 +58,7 @@ class DrellYan(Selection):
     """True for the generator's weight, False for none, or the name of a branch."""
 
     def __post_init__(self) -> None:
-        chosen = [
-            choose(name, OBSERVABLES, "observable") for name in require_names(self.observable, "observable")
-        ]
+        chosen = [choose(name, OBSERVABLES, "observable") for name in require_names(self.observable, "observable")]
         self._set("observable", chosen[0] if len(chosen) == 1 else tuple(chosen))
         for name in ("opposite_charge", "all_jets"):
             self._set(name, require_flag(getattr(self, name), name))
@@ -88,9 +86,7 @@ class DrellYan(Selection):
         layout = recognise(available, self._renamed().values())
         collections = {**layout.collections, **self._renamed()}
         # One selection serves simulation and data, so only a file with no particle level at all is data.
-        traces = [
-            names[setting] for names in (collections, layout.collections) for setting in LEVELS["particle"]
-        ]
+        traces = [names[setting] for names in (collections, layout.collections) for setting in LEVELS["particle"]]
         simulated = any(layout.has(name, available) for name in traces)
         columns = {
             f"{setting}:{quantity}": layout.require(setting, collection, quantity, available)
@@ -108,18 +104,14 @@ class DrellYan(Selection):
             )
         return Needs(f"{layout.name} {'simulation' if simulated else 'data'}", columns)
 
-    def _quantities(
-        self, setting: str, collection: str, layout: Layout, available: Collection[str]
-    ) -> list[str]:
+    def _quantities(self, setting: str, collection: str, layout: Layout, available: Collection[str]) -> list[str]:
         quantities = ["pt", "eta", "phi"]
         if setting.endswith("jets"):
             return quantities + ["mass"] * ("mass" in self._observables)
         if setting == "muons":
             return quantities + ["charge"] * self.opposite_charge
         # The full record needs its status; dressed leptons are all stable and have none.
-        has_status = collection == layout.collections[setting] or layout.column(
-            collection, "status", available
-        )
+        has_status = collection == layout.collections[setting] or layout.column(collection, "status", available)
         return [*quantities, "id"] + ["status"] * bool(has_status)
 
     def select(self, columns: Mapping[str, Any]) -> Pairs:

@@ -29,9 +29,7 @@ class Pairs:
     weight: Floats
     provenance: Provenance
 
-    def __init__(
-        self, truth: Any, measured: Any, weight: Any = None, *, provenance: Provenance | None = None
-    ) -> None:
+    def __init__(self, truth: Any, measured: Any, weight: Any = None, *, provenance: Provenance | None = None) -> None:
         if truth is None and measured is None:
             raise InputError("Pairs needs truth or measured values, but both are None")
         given = components(truth, "truth"), components(measured, "measured")

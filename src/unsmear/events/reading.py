@@ -55,9 +55,7 @@ class Plan:
     """The first entry of each chunk, and the one after its last."""
 
     @classmethod
-    def of(
-        cls, source: Source, selection: Selection | None, tree: str | None, chunk_size: int | None = None
-    ) -> "Plan":
+    def of(cls, source: Source, selection: Selection | None, tree: str | None, chunk_size: int | None = None) -> "Plan":
         with open_root(source.path) as directory:
             name = source.name or (None if tree is None else require_name(tree, "tree"))
             name = trees.find_tree(directory, name)

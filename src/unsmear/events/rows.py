@@ -108,9 +108,7 @@ def event_weights(column: Any) -> Floats:
     """From a number for each event or, as Delphes has it, a list of one."""
     weights = Values.of(column, "the weight branch")
     if (weights.lengths != 1).any():
-        raise InputError(
-            "the weight branch must have exactly one value in each event; choose another, or none"
-        )
+        raise InputError("the weight branch must have exactly one value in each event; choose another, or none")
     return weights.as_weights(None)
 
 

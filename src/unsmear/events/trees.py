@@ -29,9 +29,7 @@ def find_tree(directory: Any, name: str | None) -> str:
         raise InputError(f"has no tree {name!r}; {suggest(name, trees)}")
     usual = [key for key in trees if key in USUAL_TREES] or trees
     if len(usual) > 1:
-        raise InputError(
-            f"has several trees ({', '.join(trees[:20])}); choose one, as in file.root:{trees[0]}"
-        )
+        raise InputError(f"has several trees ({', '.join(trees[:20])}); choose one, as in file.root:{trees[0]}")
     return str(usual[0])
 
 

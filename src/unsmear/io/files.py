@@ -11,7 +11,7 @@ import uproot
 from unsmear.errors import InputError
 from unsmear.estimators.response import Response
 from unsmear.events.provenance import Provenance
-from unsmear.events.sources import expand, open_root
+from unsmear.events.sources import Source, expand, open_root
 from unsmear.io import foreign, records, tallies
 from unsmear.io.staging import staged
 from unsmear.tally.binning import Hist
@@ -31,11 +31,7 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally) -> None:
     tally = response.tally if response else item
     assert tally is None or isinstance(tally, Tally)
 
-    samples = (
-        {"simulation": response.provenance, **({"data": result.provenance} if result else {})}
-        if response
-        else {}
-    )
+    samples = {"simulation": response.provenance, **({"data": result.provenance} if result else {})} if response else {}
     arrays = records.Arrays()
     metadata: dict[str, Any] = {
         "format_version": records.FORMAT_VERSION,
@@ -52,23 +48,25 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally) -> None:
 
     target = Path(path).expanduser()
     # An open stream keeps uproot from finding syntax in the file's name.
-    with staged(target.parent) as scratch, (scratch / target.name).open("w+b") as stream:
-        with uproot.recreate(stream) as file:
-            for name, histogram in _histograms(item).items():
-                file[name] = histogram
-            file[METADATA] = json.dumps(metadata)
-            if tally is not None:
-                tallies.write_tally(file, tally)
-            if response:
-                file.mktree(ARRAYS, {"value": "float64"}).extend({"value": arrays.flat})
+    with (
+        staged(target.parent) as scratch,
+        (scratch / target.name).open("w+b") as stream,
+        uproot.recreate(stream) as file,
+    ):
+        for name, histogram in _histograms(item).items():
+            file[name] = histogram
+        file[METADATA] = json.dumps(metadata)
+        if tally is not None:
+            tallies.write_tally(file, tally)
+        if response:
+            file.mktree(ARRAYS, {"value": "float64"}).extend({"value": arrays.flat})
 
 
 def _overview(settings: Any, samples: dict[str, Provenance]) -> dict[str, Any]:
     """The part of the metadata that is there for people and other programs."""
     fields = {"inputs": "inputs", "skipped": "skipped", "cutflow": "cutflow", "selection": "selections"}
     overview = {
-        key: {name: getattr(sample, field) for name, sample in samples.items()}
-        for key, field in fields.items()
+        key: {name: getattr(sample, field) for name, sample in samples.items()} for key, field in fields.items()
     }
     return {"settings": settings, **overview}
 
@@ -87,16 +85,11 @@ def _histograms(item: Result | Response | Tally) -> dict[str, Hist]:
         item = item.response
     if isinstance(item, Response):
         shown["response_matrix"] = item.matrix
-    return shown | {
-        "response": item.migration,
-        "measured": item.measured,
-        "truth": item.truth,
-        "fakes": item.fakes,
-    }
+    return shown | {"response": item.migration, "measured": item.measured, "truth": item.truth, "fakes": item.fakes}
 
 
 def load(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Source,
     *,
     response: str | None = None,
     truth: str | None = None,

@@ -16,9 +16,7 @@ def read_response(file: Any, name: str | None, truth: str | None, measured: str 
     saved = [key for key, kind in classes.items() if kind.startswith(ROOUNFOLD)]
     if name is None and saved and not (truth or measured):
         if len(saved) > 1:
-            raise InputError(
-                f"has several responses ({', '.join(saved)}); name one, as in file.root:{saved[0]}"
-            )
+            raise InputError(f"has several responses ({', '.join(saved)}); name one, as in file.root:{saved[0]}")
         name = saved[0]
     if name is None and "response" not in classes:
         raise InputError(
@@ -43,9 +41,7 @@ def _from_roounfold(members: dict[str, Any]) -> Response:
     if members.get("_density"):
         raise InputError("the RooUnfoldResponse holds densities, but event counts are needed")
     if members.get("_overflow"):
-        warn(
-            "the RooUnfoldResponse uses its flow bins; here events outside the bins count as losses and fakes"
-        )
+        warn("the RooUnfoldResponse uses its flow bins; here events outside the bins count as losses and fakes")
     return Response.from_histograms(members["_res"], members["_tru"], members["_mes"])
 
 

@@ -13,9 +13,7 @@ from unsmear.unfolding.result import Result
 from unsmear.version import __version__
 
 
-def save_hepdata(
-    folder: str | os.PathLike[str], result: Result, *, description: str = "Unfolded spectrum"
-) -> None:
+def save_hepdata(folder: str | os.PathLike[str], result: Result, *, description: str = "Unfolded spectrum") -> None:
     """Write ``submission.yaml``, the spectrum with its errors by source, and the total covariance."""
     if not result._sources:
         raise InputError("a result without errors cannot go to HEPData; unfold with errors")
@@ -53,9 +51,7 @@ def save_hepdata(
             file = f"{name.lower()}.yaml"
             documents.append({"name": name, "description": text, "keywords": keywords, "data_file": file})
             table = {"independent_variables": independent, "dependent_variables": [dependent]}
-            (scratch / file).write_text(
-                yaml.dump(table, Dumper=_Dumper, default_flow_style=None, sort_keys=False)
-            )
+            (scratch / file).write_text(yaml.dump(table, Dumper=_Dumper, default_flow_style=None, sort_keys=False))
         (scratch / "submission.yaml").write_text(yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False))
 
 

@@ -68,9 +68,7 @@ def binning_of(record: list[Record]) -> Binning:
 
 
 def provenance_of(record: Record) -> Provenance:
-    return Provenance(
-        **{**record, "inputs": tuple(record["inputs"]), "selections": tuple(record["selections"])}
-    )
+    return Provenance(**{**record, "inputs": tuple(record["inputs"]), "selections": tuple(record["selections"])})
 
 
 def _counts_record(counts: Counts, arrays: Arrays) -> Record:
@@ -99,9 +97,7 @@ def response_record(response: Response, arrays: Arrays) -> Record:
 
 
 def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response:
-    counts = _counts_of(
-        record["counts"], arrays, binning_of(record["truth_bins"]), binning_of(record["measured_bins"])
-    )
+    counts = _counts_of(record["counts"], arrays, binning_of(record["truth_bins"]), binning_of(record["measured_bins"]))
     fit = Estimate(
         arrays.get(record["matrix"]),
         arrays.get(record["truth"]),
@@ -146,9 +142,7 @@ def result_of(record: Record, arrays: Arrays, response: Response) -> Result:
         record["data_counts"] and _counts_of(record["data_counts"], arrays, *bins),
     )
     slopes = record["slopes"] and arrays.get(record["slopes"])
-    measurement = Measurement(
-        data, arrays.get(record["signal"]), arrays.get(record["signal_covariance"]), slopes
-    )
+    measurement = Measurement(data, arrays.get(record["signal"]), arrays.get(record["signal_covariance"]), slopes)
     result: Result | None = None
     for stage in record["stages"]:
         result = Result(

@@ -18,11 +18,7 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
         target.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".unsmear-", dir=target) as scratch:
             yield Path(scratch)
-            moves = {
-                path: target / path.relative_to(scratch)
-                for path in Path(scratch).rglob("*")
-                if path.is_file()
-            }
+            moves = {path: target / path.relative_to(scratch) for path in Path(scratch).rglob("*") if path.is_file()}
             for path, destination in moves.items():
                 if destination.is_dir():
                     raise InputError(f"{destination}: is a folder; move it, or choose another output")
@@ -32,9 +28,7 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
             for path, destination in moves.items():
                 path.replace(destination)
     except OSError as error:
-        cause = (
-            "it is a file, not a folder" if isinstance(error, FileExistsError) else error.strerror or error
-        )
+        cause = "it is a file, not a folder" if isinstance(error, FileExistsError) else error.strerror or error
         raise InputError(f"{target}: cannot write there ({cause}); choose another output folder") from error
     finally:
         for path in made:

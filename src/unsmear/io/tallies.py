@@ -8,7 +8,6 @@ from typing import Any
 
 import awkward as ak
 
-
 from unsmear.errors import warn
 from unsmear.io import records
 from unsmear.tally.grid import Grid

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font_names
 from matplotlib.mathtext import MathTextParser
+from matplotlib.rcsetup import cycler
 
 from unsmear.arrays import Floats
 from unsmear.settings import choose
@@ -22,9 +23,7 @@ COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e
 
 def style_settings(style: str | None) -> dict[Any, Any]:
     styles = {
-        name: value
-        for name, value in vars(mplhep.style).items()
-        if name[0].isupper() and isinstance(value, dict)
+        name: value for name, value in vars(mplhep.style).items() if name[0].isupper() and isinstance(value, dict)
     }
     settings = dict(styles[choose(style or "ROOT", styles, "plot style")])
     # An absent font would be reported for every piece of text.
@@ -46,7 +45,7 @@ def style_settings(style: str | None) -> dict[Any, Any]:
         | sizes
         | {
             "font.family": families or "sans-serif",
-            "axes.prop_cycle": plt.cycler(color=COLOURS),
+            "axes.prop_cycle": cycler(color=COLOURS),
             "figure.autolayout": False,
             "mathtext.fontset": "stixsans",
         }
@@ -90,7 +89,7 @@ def edges_of(bins: Binning) -> Floats:
     return np.array(bins.flat_axis.edges)
 
 
-def draw_map(ax: Any, values: Floats, across: Binning, up: Binning, title: str, **colours: Any) -> None:
+def draw_map(ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any) -> None:
     """``values`` is indexed [across, up]."""
     mesh = ax.pcolormesh(edges_of(across), edges_of(up), values.T, rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=title, pad=0.02)

@@ -27,23 +27,17 @@ def _map(ax: Any, item: Response, values: Any, title: str, **colours: Any) -> No
     ax.set(xlabel=axis_label(item._measured_bins, "Measured"), ylabel=axis_label(item._truth_bins, "Truth"))
 
 
-def response(
-    item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
-) -> Figure:
+def response(item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
     """The matrix of probabilities, with measured across as in RooUnfold. Cells below 1e-4 are blank."""
     item = _response_of(item)
     matrix = item._fit.matrix
     floor = min(1e-4, matrix.max() / 100)
     with canvas(ax, style, label, (9, 7.5)) as ax:
-        _map(
-            ax, item, np.ma.masked_less(matrix, floor), "Probability", norm=LogNorm(floor, 1), cmap="viridis"
-        )
+        _map(ax, item, np.ma.masked_less(matrix, floor), "Probability", norm=LogNorm(floor, 1), cmap="viridis")
     return figure_of(ax)
 
 
-def pulls(
-    item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
-) -> Figure:
+def pulls(item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
     """The simulation's raw counts minus the estimate, in standard deviations."""
     item = _response_of(item)
     fit = goodness_of_fit(item)
@@ -67,12 +61,7 @@ def diagnostics(
     with canvas(ax, style, label) as ax:
         for colour, (name, (curve, bins)) in zip(COLOURS, curves.items(), strict=False):
             ax.stairs(
-                curve.values().ravel(order="F"),
-                edges_of(bins),
-                baseline=None,
-                color=colour,
-                linewidth=2,
-                label=name,
+                curve.values().ravel(order="F"), edges_of(bins), baseline=None, color=colour, linewidth=2, label=name
             )
         ax.set(xlabel=axis_label(item._truth_bins), ylabel="Fraction", ylim=(0, 1.25))
         ax.margins(x=0)
@@ -108,22 +97,16 @@ def kernel(
         for index, column in enumerate(chosen):
             rows = sample.inside.start + column * sample.subdivisions + np.arange(sample.subdivisions)
             counts, colour = sample.pairs[rows].sum(0), COLOURS[index % len(COLOURS)]
-            low, high = np.searchsorted(
-                np.abs(counts).cumsum(), np.array([0.002, 0.998]) * np.abs(counts).sum()
-            )
+            low, high = np.searchsorted(np.abs(counts).cumsum(), np.array([0.002, 0.998]) * np.abs(counts).sum())
             cuts = np.unique(np.linspace(low, high + 1, _SLICE_BINS + 1).astype(int))
             bins = sample.y_edges[cuts]
             density = ratio(np.add.reduceat(counts[: cuts[-1]], cuts[:-1]), counts.sum() * np.diff(bins))
             ax.stairs(density, bins, fill=True, color=colour, alpha=0.3)
 
             y = np.linspace(bins[0], bins[-1], 200)
-            groups = [
-                g for g in np.array_split(np.arange(len(rows)), _SLICE_CELLS) if weights[column, g].any()
-            ]
+            groups = [g for g in np.array_split(np.arange(len(rows)), _SLICE_CELLS) if weights[column, g].any()]
             nodes = [np.average(sample.x[rows[g]], weights=weights[column, g]) for g in groups]
-            curve = np.average(
-                fitted(y, np.c_[nodes]), axis=0, weights=[weights[column, g].sum() for g in groups]
-            )
+            curve = np.average(fitted(y, np.c_[nodes]), axis=0, weights=[weights[column, g].sum() for g in groups])
             ax.plot(y, curve, color=colour, linewidth=2, label=f"x in {item._truth_bins.bin_names()[column]}")
             peaks.append(max(curve.max(), density.max()))
         ax.set(
@@ -136,9 +119,7 @@ def kernel(
     return figure_of(ax)
 
 
-def comparison(
-    scores: Comparison, *, ax: Any = None, style: str | None = None, label: str | None = None
-) -> Figure:
+def comparison(scores: Comparison, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
     """The estimators by cross-validation."""
     with canvas(ax, style, label, (9, 5)) as ax:
         places = np.arange(len(scores.excess))

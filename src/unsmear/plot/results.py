@@ -68,29 +68,18 @@ def spectrum(
     return figure_of(axes)
 
 
-def correlation(
-    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
-) -> Figure:
+def correlation(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
     """The correlations between the unfolded bins, from the total covariance."""
     _require_errors(result)
     with canvas(ax, style, label, (9, 7.5)) as ax:
         draw_map(
-            ax,
-            result.correlation.values(),
-            result._bins,
-            result._bins,
-            "Correlation",
-            cmap="RdBu_r",
-            vmin=-1,
-            vmax=1,
+            ax, result.correlation.values(), result._bins, result._bins, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1
         )
         ax.set(xlabel=axis_label(result._bins), ylabel=axis_label(result._bins))
     return figure_of(ax)
 
 
-def uncertainties(
-    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
-) -> Figure:
+def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
     """The relative uncertainty of each bin, by source."""
     _require_errors(result)
     edges = edges_of(result._bins)
@@ -99,22 +88,12 @@ def uncertainties(
         for index, matrix in enumerate([result._covariance, *result._sources.values()]):
             percent = 100 * ratio(np.sqrt(matrix.diagonal()), np.abs(result._values))
             look = (
-                {
-                    "linestyle": "-" if index <= len(COLOURS) else "--",
-                    "color": COLOURS[(index - 1) % len(COLOURS)],
-                }
+                {"linestyle": "-" if index <= len(COLOURS) else "--", "color": COLOURS[(index - 1) % len(COLOURS)]}
                 if index
                 else {"color": "black"}
             )
-            lines.append(
-                ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look)
-            )
-        ax.set(
-            xlabel=axis_label(result._bins),
-            ylabel="Relative uncertainty [%]",
-            xlim=edges[[0, -1]],
-            yscale="log",
-        )
+            lines.append(ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look))
+        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]", xlim=edges[[0, -1]], yscale="log")
         ax.legend(lines, ["total", *map(literal, result._sources)], loc="best")
     return figure_of(ax)
 
@@ -123,9 +102,7 @@ def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str
     """The criterion that chose the regularisation, over the strengths that were tried."""
     found = result.scan
     if found is None:
-        raise InputError(
-            "this result's regularisation was given, not chosen from the data, so it has no scan"
-        )
+        raise InputError("this result's regularisation was given, not chosen from the data, so it has no scan")
     if found.criterion == "l_curve":
         x, y, names = found.residuals, found.roughness, ("Residual norm", "Penalised norm")
     else:
@@ -137,14 +114,7 @@ def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str
     best = found.values.index(found.chosen)
     with canvas(ax, style, label) as ax:
         ax.plot(x, y, ".-", color=COLOURS[0])
-        ax.plot(
-            x[best],
-            y[best],
-            "o",
-            color=COLOURS[1],
-            markersize=11,
-            label=f"{found.parameter} = {found.chosen:.3g}",
-        )
+        ax.plot(x[best], y[best], "o", color=COLOURS[1], markersize=11, label=f"{found.parameter} = {found.chosen:.3g}")
         ax.set(
             xlabel=names[0],
             ylabel=names[1],

@@ -50,9 +50,7 @@ class RooUnfoldBayes(RooUnfold):
 
     def SetSmoothing(self, smoothit: bool = False) -> None:
         if smoothit:
-            raise UnsupportedError(
-                'smoothing between iterations is not offered; use estimator="spline" instead'
-            )
+            raise UnsupportedError('smoothing between iterations is not offered; use estimator="spline" instead')
 
     def HandleFakes(self, handle: bool = True) -> None:
         self._fakes_cure, self._solved = None if handle else "pass handleFakes=True", None
@@ -61,10 +59,7 @@ class RooUnfoldBayes(RooUnfold):
         matrix, truth, _, covariance = super()._inputs(data)
         if self._fakes_cure is None:
             fakes = self._response.Vfakes()
-            matrix, truth = (
-                np.column_stack([matrix, ratio(fakes, fakes.sum())]),
-                np.append(truth, fakes.sum()),
-            )
+            matrix, truth = (np.column_stack([matrix, ratio(fakes, fakes.sum())]), np.append(truth, fakes.sum()))
         return matrix, truth, data, covariance
 
     def _method(self, problem: Problem) -> Method:
@@ -143,9 +138,7 @@ class RooUnfoldTUnfold(RooUnfold):
 
     def SetRegMethod(self, regmode: int) -> None:
         if regmode not in list(TUnfold) or isinstance(regmode, bool):
-            raise UnsupportedError(
-                f"unknown regularisation mode {regmode!r}; use one of the kRegMode constants"
-            )
+            raise UnsupportedError(f"unknown regularisation mode {regmode!r}; use one of the kRegMode constants")
         self._mode, self._solved = TUnfold(regmode), None
 
     def FixTau(self, tau: float) -> None:
@@ -171,11 +164,7 @@ class RooUnfoldTUnfold(RooUnfold):
             if self._mode == TUnfold.kRegModeNone:
                 self._tau = 0.0
             elif self._fixed is None:
-                candidates = Tikhonov(None, penalty, area_constraint=True, criterion="l_curve")._candidates(
-                    problem
-                )
+                candidates = Tikhonov(None, penalty, area_constraint=True, criterion="l_curve")._candidates(problem)
                 assert candidates is not None
-                self._tau = (
-                    scan(problem, candidates, 0 * problem.covariance, 0 * problem.truth)[1].chosen ** 0.5
-                )
+                self._tau = scan(problem, candidates, 0 * problem.covariance, 0 * problem.truth)[1].chosen ** 0.5
         return Tikhonov(self._tau**2, penalty, area_constraint=True)

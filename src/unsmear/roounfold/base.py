@@ -41,16 +41,15 @@ class RooUnfold(RooUnfolding, Partial):
         if not all(isinstance(name, str) for name in names):
             raise UnsupportedError(f"{type(self).__name__} takes only a name and a title here, not {names}")
         self._toys, self._verbose, self._warned = 50, 1, False
-        self._estimator, self._covariance = estimator, None
+        self._estimator = estimator
+        self._covariance: Floats | None = None
         self._measured = meas
         self.SetResponse(res)
         self.SetMeasured(meas)
 
     def SetResponse(self, res: Any) -> None:
         if not isinstance(res, RooUnfoldResponse | Response):
-            raise InputError(
-                f"the first argument must be a RooUnfoldResponse or a Response, not {type(res).__name__}"
-            )
+            raise InputError(f"the first argument must be a RooUnfoldResponse or a Response, not {type(res).__name__}")
         if self._estimator is not None or isinstance(res, Response):
             res = RooUnfoldResponse(res, estimator=self._estimator or "histogram")
         self._response: RooUnfoldResponse = res
@@ -139,10 +138,7 @@ class RooUnfold(RooUnfolding, Partial):
             solution, problem = self._solve(self.Vmeasured())
             self._warn_once(solution.complaints)
             slopes = self._in_truth_bins(solution.slopes(False).by_data, problem)
-            self._solved = (
-                self._in_truth_bins(solution.values, problem),
-                propagate(slopes, self.GetMeasuredCov()),
-            )
+            self._solved = (self._in_truth_bins(solution.values, problem), propagate(slopes, self.GetMeasuredCov()))
         return self._solved
 
     def _warn_once(self, complaints: tuple[str, ...]) -> None:
@@ -170,9 +166,7 @@ class RooUnfold(RooUnfolding, Partial):
         if withError in (kErrorsToys, kCovToys):
             rng = np.random.default_rng(0)
             toys = rng.multivariate_normal(self.Vmeasured(), self.GetMeasuredCov(), self._toys, method="eigh")
-            solved = [
-                self._in_truth_bins(solution.values, problem) for solution, problem in map(self._solve, toys)
-            ]
+            solved = [self._in_truth_bins(solution.values, problem) for solution, problem in map(self._solve, toys)]
             covariance = np.atleast_2d(np.cov(solved, rowvar=False))
         return covariance.copy() if withError in (kCovariance, kCovToys) else np.diag(covariance.diagonal())
 
@@ -191,20 +185,12 @@ class RooUnfold(RooUnfolding, Partial):
         return float(residuals @ np.linalg.pinv(self.Eunfold(DoChi2), hermitian=True) @ residuals)
 
     def PrintTable(self, *arguments: Any) -> None:
-        """Takes an optional stream (anything else there, such as ROOT's cout, means standard output), truth and error treatment."""
+        """Takes a stream (ROOT's cout will do), a truth and an error treatment, each optional."""
         rest = list(arguments)
-        stream = (
-            rest.pop(0)
-            if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list))
-            else None
-        )
-        truth, treatment = (*rest, *(None, kDefault)[len(rest) :])
+        stream = rest.pop(0) if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list)) else None
+        truth, treatment = rest[0] if rest else None, rest[1] if len(rest) > 1 else kDefault
         response, values, errors = self._response, self.Vunfold(), self.EunfoldV(treatment)
-        columns = {
-            "Train truth": response.Vtruth(),
-            "Train measured": response.Vmeasured(),
-            "Input": self.Vmeasured(),
-        }
+        columns = {"Train truth": response.Vtruth(), "Train measured": response.Vmeasured(), "Input": self.Vmeasured()}
         columns |= {"Unfolded": values, "Error": errors}
         facts = {}
         if truth is not None:

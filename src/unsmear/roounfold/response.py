@@ -37,7 +37,8 @@ class RooUnfoldResponse(Partial):
 
     def __init__(self, *arguments: Any, estimator: Any = "histogram") -> None:
         self._estimator = resolve(estimator, ESTIMATORS, "estimator")
-        self._overflow, self._cached = False, None
+        self._overflow = False
+        self._cached: Sums | None = None
         self._given: Sums | None = None
         self._pending: dict[str, list[tuple[Any, ...]]] = {"Fill": [], "Miss": [], "Fake": []}
         given = [argument for argument in arguments if not isinstance(argument, str)]
@@ -133,9 +134,7 @@ class RooUnfoldResponse(Partial):
         if smooth:
             require_smoothable(self._tally)
         if smooth and (use or self._given is not None):
-            raise UnsupportedError(
-                "a smooth estimator needs a response filled through Fill, without UseOverflow"
-            )
+            raise UnsupportedError("a smooth estimator needs a response filled through Fill, without UseOverflow")
         self._overflow = bool(use)
 
     def UseOverflowStatus(self) -> bool:
@@ -173,7 +172,7 @@ class RooUnfoldResponse(Partial):
     def _migrated_in(self) -> Floats:
         """Measured events whose truth lies outside the bins: RooUnfold has them neither in K nor in the fakes."""
         outside = np.delete(self._table.values[:, :-1], self._used(self._columns), axis=1)
-        return outside.sum(1)[self._used(self._rows)]  # type: ignore[no-any-return]
+        return np.asarray(outside.sum(1)[self._used(self._rows)])
 
     def Hmeasured(self) -> Hist:
         return self._rows.hist(*self._measured)
@@ -187,7 +186,8 @@ class RooUnfoldResponse(Partial):
     def Hresponse(self) -> Hist:
         cells = self._table.at(np.s_[:-1, :-1])
         rows, columns = (_into_response(bins) for bins in (self._rows, self._columns))
-        return matrix_hist(self._rows, self._columns, *(rows @ array @ columns.T for array in cells))
+        values, variances = (rows @ array @ columns.T for array in cells)
+        return matrix_hist(self._rows, self._columns, values, variances)
 
     def Vmeasured(self) -> Floats:
         return self._measured.values[self._used(self._rows)]
@@ -202,7 +202,7 @@ class RooUnfoldResponse(Partial):
         return np.sqrt(self._truth.variances[self._used(self._columns)])
 
     def Vfakes(self) -> Floats:
-        return self._table.values[self._used(self._rows), -1]
+        return np.asarray(self._table.values[self._used(self._rows), -1])
 
     def HasFakes(self) -> bool:
         return bool(self.Vfakes().any())
@@ -214,9 +214,7 @@ class RooUnfoldResponse(Partial):
         return self._in_bins(np.sqrt(np.abs(self._table.variances)), norm)
 
     def _in_bins(self, cells: Floats, norm: bool) -> Floats:
-        return ratio(
-            cells[np.ix_(self._used(self._rows), self._used(self._columns))], self.Vtruth() if norm else 1.0
-        )
+        return ratio(cells[np.ix_(self._used(self._rows), self._used(self._columns))], self.Vtruth() if norm else 1.0)
 
     def GetNbinsMeasured(self) -> int:
         return self._rows.size
@@ -232,9 +230,7 @@ class RooUnfoldResponse(Partial):
 
     def ApplyToTruth(self, truth: Any = None, name: str = "") -> Hist:
         """The folded spectrum, without fakes; by default that of the response's own truth."""
-        values, variances = self._vector(
-            self.Htruth() if truth is None else truth, self._columns, "the truth"
-        )
+        values, variances = self._vector(self.Htruth() if truth is None else truth, self._columns, "the truth")
         return self._rows.hist(self.Mresponse() @ values, self.Mresponse() ** 2 @ variances)
 
     def _vector(self, spectrum: Any, bins: Binning, what: str) -> Sums:

@@ -24,13 +24,10 @@ def from_histograms(measured: Any, truth: Any, response: Any) -> tuple[Binning, 
     ]
     counts_of_histograms(response, filled[1], filled[0])  # refuses a transposed or normalised response
     rows, columns = (
-        Binning((axis,) if each is None else each.axes)
-        for each, axis in zip(spectra, given.axes, strict=True)
+        Binning((axis,) if each is None else each.axes) for each, axis in zip(spectra, given.axes, strict=True)
     )
     if (rows.size, columns.size) != tuple(map(len, given.axes)):
-        raise InputError(
-            f"the response's bins ({Binning(given.axes)}) are not measured ({rows}) by truth ({columns})"
-        )
+        raise InputError(f"the response's bins ({Binning(given.axes)}) are not measured ({rows}) by truth ({columns})")
 
     table = Sums(*np.zeros((2, math.prod(rows.flow_shape) + 1, math.prod(columns.flow_shape) + 1)))
     for k, cells in enumerate(table):
@@ -44,7 +41,7 @@ def from_histograms(measured: Any, truth: Any, response: Any) -> tuple[Binning, 
 
 def response_cells(bins: Binning) -> Ints:
     """Where a response histogram's bins stand in the table. Of several dimensions, its flow has no place of its own."""
-    return np.r_[0, bins.inside, math.prod(bins.flow_shape) - 1]
+    return np.asarray(np.r_[0, bins.inside, math.prod(bins.flow_shape) - 1])
 
 
 def with_matrix(table: Sums, response: Response) -> Sums:

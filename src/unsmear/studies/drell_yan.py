@@ -34,18 +34,14 @@ def drell_yan(pairs: Pairs, *, mc_events: int = 100_000, seed: int | None = None
             "simulation; add files, or lower mc_events"
         )
     if seed is not None:
-        pairs = pairs[
-            np.random.default_rng(require_count(seed, "the seed", 0, 2**63)).permutation(len(pairs))
-        ]
+        pairs = pairs[np.random.default_rng(require_count(seed, "the seed", 0, 2**63)).permutation(len(pairs))]
     simulation, data = Tally(EDGES).fill(pairs[:mc_events]), Tally(EDGES).fill(pairs[mc_events:])
     truth, estimators = data.truth.values(), {}
     with quietly():
         responses = {name: estimate(simulation, each) for name, each in paper.estimators(100.0).items()}
         responses["full_histogram"] = full = estimate(simulation + data, "histogram")
         for name, response in responses.items():
-            solutions = {
-                key: unfold(data, response, method, errors=False)._values for key, method in METHODS.items()
-            }
+            solutions = {key: unfold(data, response, method, errors=False)._values for key, method in METHODS.items()}
             estimators[name] = {
                 "matrix": response._fit.matrix,
                 "rms_from_full_histogram": np.sqrt(np.mean((response._fit.matrix - full._fit.matrix) ** 2)),

@@ -16,21 +16,12 @@ Figures = Iterator[tuple[str, Figure]]
 
 _PT = r"Jet $p_T$ [GeV]"
 _COLOURS = dict(
-    zip(
-        ("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"),
-        COLOURS,
-        strict=False,
-    )
+    zip(("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"), COLOURS, strict=False)
 )
 
 
 def _look(name: str) -> dict[str, Any]:
-    return {
-        "color": _COLOURS.get(name, "black"),
-        "label": name.replace("_", " "),
-        "linewidth": 2,
-        "baseline": None,
-    }
+    return {"color": _COLOURS.get(name, "black"), "label": name.replace("_", " "), "linewidth": 2, "baseline": None}
 
 
 def _title(method: str) -> str:
@@ -39,24 +30,13 @@ def _title(method: str) -> str:
 
 
 def _maps(numbers: Numbers, key: str, title: str, limits: tuple[float, float]) -> Figure:
-    maps = {
-        name: np.array(each[key])
-        for name, each in numbers["estimators"].items()
-        if np.max(each[key]) > limits[0]
-    }
+    maps = {name: np.array(each[key]) for name, each in numbers["estimators"].items() if np.max(each[key]) > limits[0]}
     columns = (len(maps) + 1) // 2
-    with canvas(
-        None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True
-    ) as axes:
+    with canvas(None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True) as axes:
         for ax, (name, values) in zip(axes.flat, maps.items(), strict=False):
             shown = np.ma.masked_less(values.T, limits[0])
             mesh = ax.pcolormesh(
-                numbers["edges"],
-                numbers["edges"],
-                shown,
-                norm=LogNorm(*limits),
-                cmap="viridis",
-                rasterized=True,
+                numbers["edges"], numbers["edges"], shown, norm=LogNorm(*limits), cmap="viridis", rasterized=True
             )
             ax.set_title(name.replace("_", " "))
         for ax in axes.flat[len(maps) :]:
@@ -114,10 +94,7 @@ def jets(numbers: Numbers) -> tuple[Summary, Figures]:
         for key, title in (("mean_mae", "matrix MAE"), ("median_condition_number", "condition number"))
     ]
     rows += [
-        [
-            f"MSE, {method}",
-            *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values()),
-        ]
+        [f"MSE, {method}", *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values())]
         for method in methods
     ]
 

@@ -36,9 +36,7 @@ HARD_KERNELS = {
             Component(stats.gumbel_l, _width, share=lambda x: 1 - 100 / x),
         ),
     ),
-    "step in efficiency": Toy(
-        _PT, _falling, (gaussian(_width, share=lambda x: np.where(x < 153, 0.9, 0.55)),)
-    ),
+    "step in efficiency": Toy(_PT, _falling, (gaussian(_width, share=lambda x: np.where(x < 153, 0.9, 0.55)),)),
     "fine resolution": Toy(_PT, _falling, (gaussian(lambda x: 0.002 * x),)),
     "peaked spectrum": Toy(
         tuple(np.linspace(60.0, 120.0, 41).tolist()),

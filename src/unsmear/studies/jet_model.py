@@ -20,7 +20,7 @@ def jet_spectrum(pt: ArrayLike) -> Floats:
 def jet_resolution(pt: ArrayLike) -> Floats:
     """The standard deviation of the measured pT."""
     x = np.asarray(pt, dtype=float)
-    return np.sqrt(x + 1 + (0.05 * x) ** 2)
+    return np.asarray(np.sqrt(x + 1 + (0.05 * x) ** 2))
 
 
 JETS = Toy(JET_EDGES, jet_spectrum, (gaussian(jet_resolution),))

@@ -75,9 +75,7 @@ def jets(
         for e, name in enumerate([*ESTIMATORS, "true"])
     }
     settings = {"repetitions": repetitions, "mc_events": mc_events, "data_events": data_events, "seed": seed}
-    return dict(
-        describe({"settings": settings, "edges": JET_EDGES, "truth": truth, "estimators": estimators})
-    )
+    return dict(describe({"settings": settings, "edges": JET_EDGES, "truth": truth, "estimators": estimators}))
 
 
 def _trial(mc_events: int, matrix: Floats, truth: Floats, rng: np.random.Generator) -> _Trial:
@@ -87,13 +85,8 @@ def _trial(mc_events: int, matrix: Floats, truth: Floats, rng: np.random.Generat
     responses.append(Response.from_matrix(matrix, truth, JET_EDGES))
     # The paper whitens with the true expectation here.
     solutions = [
-        [
-            unfold(data, response, method, errors=False, covariance=expected)._values
-            for method in METHODS.values()
-        ]
+        [unfold(data, response, method, errors=False, covariance=expected)._values for method in METHODS.values()]
         for response in responses
     ]
     matrices = np.array([response._fit.matrix for response in responses])
-    return _Trial(
-        matrices, np.array([response.condition_number for response in responses]), np.array(solutions)
-    )
+    return _Trial(matrices, np.array([response.condition_number for response in responses]), np.array(solutions))

@@ -35,11 +35,7 @@ def repeat(
     """The outcomes in order, so that sums over them round alike."""
     require_count(count, "the number of repetitions", 1, 100_000)
     require_count(seed, "the seed", 0, 2**63)
-    workers = (
-        min(local_cores(), count // 10 + 1)
-        if workers is None
-        else require_count(workers, "workers", 1, 10_000)
-    )
+    workers = min(local_cores(), count // 10 + 1) if workers is None else require_count(workers, "workers", 1, 10_000)
     early: dict[int, Outcome] = {}
     done = 0
     with local_workers(min(workers, count)) as pool:

@@ -84,11 +84,7 @@ class Toy:
         pieces = 50 if self.acceptance else 1
         y = np.interp(np.arange((len(coarse) - 1) * pieces + 1) / pieces, np.arange(len(coarse)), coarse)
         below = sum(
-            (
-                weights
-                * part.share(x)
-                * part.noise.cdf((y[:, None, None] - part.location(x)) / part.scale(x))
-            ).sum(2)
+            (weights * part.share(x) * part.noise.cdf((y[:, None, None] - part.location(x)) / part.scale(x))).sum(2)
             for part in self.components
         )
         fine = np.diff(below, axis=0) / weights.sum(1)

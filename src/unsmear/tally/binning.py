@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import boost_histogram as bh
@@ -12,7 +12,7 @@ import hist
 import numpy as np
 
 from unsmear import limits
-from unsmear.arrays import Floats, Ints
+from unsmear.arrays import Floats, Ints, kron
 from unsmear.errors import InputError
 from unsmear.settings import require_count
 
@@ -54,7 +54,7 @@ class Axis:
             edges = np.empty(())
         if edges.ndim != 1:
             raise InputError(f"bins must be a hist axis or a sequence of edges, not {bins!r}")
-        return cls(tuple(edges.tolist()))
+        return cls(tuple(map(float, edges)))
 
     @classmethod
     def regularly(cls, bins: Any, low: float, high: float) -> "Axis":
@@ -81,7 +81,7 @@ class Axis:
     def positions_in(self, finer: "Axis", what: str) -> Ints:
         """Which edge of ``finer`` each of these edges is, up to float32 rounding."""
         edges, fine = np.array(self.edges), np.array(finer.edges)
-        nearest = np.rint(np.interp(edges, fine, np.arange(len(fine)))).astype(int)
+        nearest: Ints = np.rint(np.interp(edges, fine, np.arange(len(fine)))).astype(int)
         absent = np.abs(fine[nearest] - edges) > 3e-7 * np.abs(edges) + 1e-6 * np.diff(fine).min()
         absent[1:] |= np.diff(nearest) == 0
         if absent.any():
@@ -133,7 +133,7 @@ class Binning:
 
     @property
     def volumes(self) -> Floats:
-        return reduce(np.kron, [np.diff(axis.edges) for axis in reversed(self.axes)])
+        return kron([np.diff(axis.edges) for axis in self.axes])
 
     @property
     def flat_axis(self) -> Axis:
@@ -176,7 +176,7 @@ class Binning:
         for axis, fine in zip(self.axes, finer.axes, strict=True):
             starts, index = axis.positions_in(fine, what)[:, None], np.arange(len(fine))
             blocks.append((starts[:-1] <= index) & (index < starts[1:]))
-        return reduce(np.kron, reversed(blocks)).astype(float)
+        return kron(blocks)
 
     def containing(self, other: "Binning") -> Floats:
         """As [own bin, other's bin]: 1 where the other's centre lies within the own bin."""
@@ -186,7 +186,7 @@ class Binning:
         for axis, theirs in zip(self.axes, other.axes, strict=True):
             edges = np.array(axis.edges)[:, None]
             blocks.append((edges[:-1] <= theirs.centres) & (theirs.centres < edges[1:]))
-        return reduce(np.kron, reversed(blocks)).astype(float)
+        return kron(blocks)
 
     def hist(self, values: Floats, variances: Floats | None = None) -> Hist:
         """A histogram of flat arrays, which may include the flow bins."""

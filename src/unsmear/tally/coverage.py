@@ -1,7 +1,5 @@
 """Whether a tally's events reach the bins at all."""
 
-import numpy as np
-
 from unsmear.errors import InputError, warn
 from unsmear.tally.tally import Tally
 
@@ -12,8 +10,7 @@ def require_level(tally: Tally, level: str, what: str) -> None:
     """Refuse a level without events in the bins, and warn if nearly all of them lie beyond the bins."""
     what += f" ({', '.join(tally.provenance.inputs[:2])})" if tally.provenance.inputs else ""
     grid = tally.truth_grid if level == "truth" else tally.measured_grid
-    truth, measured, sums = tally._cells()
-    entries = np.bincount(grid.bins[truth if level == "truth" else measured], sums.entries, grid.bins[-1] + 1)
+    entries = tally._binned().entries.sum(0 if level == "truth" else 1)
     present, inside = entries[:-1].sum(), entries[grid.binning.inside].sum()
     if not entries.any():
         cause = (
@@ -24,9 +21,7 @@ def require_level(tally: Tally, level: str, what: str) -> None:
         raise InputError(f"{what} is empty: {cause}; check the files and the cuts")
     if not present:
         cure = "collision data cannot give a response" if level == "truth" else "check the selection"
-        raise InputError(
-            f"{what} has no event at the {'particle' if level == 'truth' else 'detector'} level; {cure}"
-        )
+        raise InputError(f"{what} has no event at the {'particle' if level == 'truth' else 'detector'} level; {cure}")
     # A steep spectrum may well lie mostly below the bins; mostly above them, or wholly outside, is the unit.
     above = entries[-2] if len(grid.binning.axes) == 1 else 0
     message = (

@@ -85,7 +85,7 @@ class Grid:
 def _widening(first: float, reach: float) -> Floats:
     """Distances of the outer edges from the range: steps of about ``first``, growing to ``reach``."""
     knee = 12 * first
-    first_steps = first * np.arange(1, OUTER_CELLS + 1)
+    first_steps = np.linspace(first, first * OUTER_CELLS, OUTER_CELLS)
     if first_steps[-1] >= reach:
         return first_steps
     return np.geomspace(knee, knee + reach, OUTER_CELLS + 1)[1:] - knee

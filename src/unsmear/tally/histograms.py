@@ -27,17 +27,17 @@ class Binned:
         """The flat sums in ``binning``, merging finer bins that nest in it."""
         if len(self.axes) != len(binning.axes):
             raise InputError(f"{what} has {len(self.axes)} dimension(s), but the bins are {binning}")
+        if self.axes == binning.axes:
+            return self.flat.at(binning.inside)
         arrays = list(self.sums)
         for dimension, (own, wanted) in enumerate(zip(self.axes, binning.axes, strict=True)):
             starts = wanted.positions_in(own, what) + 1
-            arrays = [
-                np.add.reduceat(a, starts, dimension).take(range(len(wanted)), dimension) for a in arrays
-            ]
+            arrays = [np.add.reduceat(a, starts, dimension).take(range(len(wanted)), dimension) for a in arrays]
         return Sums(*(array.ravel(order="F") for array in arrays))
 
 
 def is_histogram(candidate: object) -> bool:
-    return hasattr(candidate, "axes") and hasattr(candidate, "variances") or hasattr(candidate, "GetNcells")
+    return (hasattr(candidate, "axes") and hasattr(candidate, "variances")) or hasattr(candidate, "GetNcells")
 
 
 def read_histogram(histogram: Any, what: str) -> Binned:
@@ -92,9 +92,12 @@ def _from_boost(histogram: Any, what: str) -> tuple[list[Axis], Floats, Floats]:
     if variances is None:
         warn(f"{what} was weighted or scaled without Weight storage, so its contents stand in as variances")
         variances = values
-    padding = [(int(not axis.traits.underflow), int(not axis.traits.overflow)) for axis in histogram.axes]
-    axes = [Axis.of(axis) for axis in histogram.axes]
-    return axes, np.pad(values, padding), np.pad(variances, padding)
+    own = tuple(histogram.axes)
+    padding = [(int(not axis.traits.underflow), int(not axis.traits.overflow)) for axis in own]
+    axes = [Axis.of(axis) for axis in own]
+    if any(map(any, padding)):
+        values, variances = np.pad(values, padding), np.pad(variances, padding)
+    return axes, values, variances
 
 
 def _from_pyroot(histogram: Any) -> tuple[list[Axis], Floats, Floats]:

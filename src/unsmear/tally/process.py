@@ -81,9 +81,7 @@ def _workers(executor: Any, count: int | None, sources: Sequence[Source]) -> Abs
 
 def _cost(source: Source) -> int:
     try:
-        return BYTES_PER_FILE + (
-            BYTES_PER_WORKER if is_url(source.path) else Path(source.path).stat().st_size
-        )
+        return BYTES_PER_FILE + (BYTES_PER_WORKER if is_url(source.path) else Path(source.path).stat().st_size)
     except OSError:  # reported when the file is opened
         return 0
 
@@ -106,9 +104,7 @@ class _Job:
     def plan(self, selection: Selection | None, tree: str | None, chunk_size: int | None) -> list[Plan]:
         """Open every file first, so that most bad ones stop the job before any long work."""
         plans = {}
-        with closing(
-            self.pool.run(functools.partial(_plan, selection, tree, chunk_size), self.given)
-        ) as outcomes:
+        with closing(self.pool.run(functools.partial(_plan, selection, tree, chunk_size), self.given)) as outcomes:
             for source, outcome in outcomes:
                 if isinstance(outcome, InputError):
                     self._reject(source, outcome)
@@ -147,9 +143,7 @@ class _Job:
             chunks = sum(len(plan.spans) for plan in plans)
             size = max(min(size, chunks // (3 * max(self.pool.count(), 1))), 1)
         return [
-            _Task(plan, plan.spans[first : first + size])
-            for plan in plans
-            for first in range(0, len(plan.spans), size)
+            _Task(plan, plan.spans[first : first + size]) for plan in plans for first in range(0, len(plan.spans), size)
         ]
 
     def _reject(self, source: Source, error: InputError) -> None:
@@ -161,9 +155,7 @@ class _Job:
 # These two run on the workers. They return a file's fault, so that it is told apart from a worker's.
 
 
-def _plan(
-    selection: Selection | None, tree: str | None, size: int | None, source: Source
-) -> Plan | InputError:
+def _plan(selection: Selection | None, tree: str | None, size: int | None, source: Source) -> Plan | InputError:
     try:
         return Plan.of(source, selection, tree, size)
     except InputError as error:

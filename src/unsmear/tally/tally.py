@@ -28,6 +28,8 @@ class Tally(Summarised):
     Only occupied cells are kept, so the grid bounds the size however many events are filled.
     """
 
+    _coarse: tuple[Sums, Sums] | None = None
+
     def __init__(self, truth: Any, measured: Any = None, *, subdivisions: int | None = None) -> None:
         self.truth_grid = Grid.of(Binning.of(truth), subdivisions)
         self.measured_grid = Grid.of(Binning.of(truth if measured is None else measured), subdivisions)
@@ -52,9 +54,7 @@ class Tally(Summarised):
 
     def _add(self, keys: Ints, sums: Sums) -> None:
         self._keys, index = np.unique(np.concatenate([self._keys, keys]), return_inverse=True)
-        self._sums = Sums(*map(np.concatenate, zip(self._sums, sums, strict=True))).grouped(
-            index, len(self._keys)
-        )
+        self._sums = Sums(*map(np.concatenate, zip(self._sums, sums, strict=True))).grouped(index, len(self._keys))
 
     def _cells(self) -> tuple[Ints, Ints, Sums]:
         """The truth cell, measured cell and sums of each occupied cell, sorted in that order."""
@@ -87,9 +87,7 @@ class Tally(Summarised):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Tally):
             return NotImplemented
-        mine, theirs = (
-            (t.truth_grid, t.measured_grid, t.provenance.events, t.cutflow) for t in (self, other)
-        )
+        mine, theirs = ((t.truth_grid, t.measured_grid, t.provenance.events, t.cutflow) for t in (self, other))
         arrays = zip((self._keys, *self._sums), (other._keys, *other._sums), strict=True)
         return mine == theirs and all(np.array_equal(a, b) for a, b in arrays)
 
@@ -122,6 +120,11 @@ class Tally(Summarised):
 
     def _binned(self) -> Sums:
         """[measured, truth] in the analysis bins with flow, and a last row and column for "absent"."""
+        if self._coarse is None or self._coarse[0] is not self._sums:
+            self._coarse = self._sums, self._coarsened()
+        return self._coarse[1]
+
+    def _coarsened(self) -> Sums:
         truth, measured, sums = self._cells()
         rows, columns = self.measured_grid.bins[-1] + 1, self.truth_grid.bins[-1] + 1
         index = self.measured_grid.bins[measured] * columns + self.truth_grid.bins[truth]

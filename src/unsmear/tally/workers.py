@@ -35,6 +35,7 @@ class Workers:
             return
         waiting = iter(tasks)
         running: dict[futures.Future[Outcome], Task] = {}
+        stopped: tuple[type[BaseException], ...] = (futures.BrokenExecutor, futures.CancelledError, *self.lost)
         try:
             while True:
                 for task in itertools.islice(waiting, max(2 * self.count() + BACKLOG - len(running), 0)):
@@ -44,7 +45,7 @@ class Workers:
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     task = running.pop(future)
                     yield task, future.result()
-        except (futures.BrokenExecutor, futures.CancelledError, *self.lost) as error:
+        except stopped as error:
             raise UnsmearError(
                 f"the workers stopped ({type(error).__name__}) before the job was done; "
                 "if they ran out of memory, use fewer of them or a smaller chunk_size"
@@ -91,6 +92,4 @@ def borrowed_workers(executor: Any, count: int | None) -> Workers:
     from distributed import KilledWorker
 
     # Not pure: a file may have changed since an earlier task with the same arguments.
-    return Workers(
-        executor.get_executor(pure=False), lambda: sum(executor.nthreads().values()), (KilledWorker,)
-    )
+    return Workers(executor.get_executor(pure=False), lambda: sum(executor.nthreads().values()), (KilledWorker,))

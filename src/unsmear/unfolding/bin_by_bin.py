@@ -27,9 +27,7 @@ class BinByBin(Method):
             by_folded = -(values * inverse)[:, None] * own
             by_truth = np.diag(values / truth) + by_folded @ matrix
             return Slopes(
-                (truth * inverse)[:, None] * own,
-                by_truth,
-                by_folded[..., None] * truth if with_matrix else None,
+                (truth * inverse)[:, None] * own, by_truth, by_folded[..., None] * truth if with_matrix else None
             )
 
         unfilled = f"{np.sum(inverse == 0)} bin(s) have no simulated event measured in them, and are set to 0"

@@ -57,7 +57,7 @@ class DAgostini(Method):
             raise InputError("D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD")
         if (problem.data < 0).any():
             complaints.append(
-                "D'Agostini's iteration assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD"
+                "D'Agostini assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD"
             )
         if not start.all():
             complaints.append("the prior is 0 in some bins, and so the result is 0 there with no error")
@@ -101,13 +101,14 @@ def _differentiate(matrix: Floats, data: Floats, steps: Floats, with_matrix: boo
         excesses, weights = data * inverses, values / efficiency
         gains = excesses @ matrix / efficiency
         direct, through = np.empty((len(values), columns, columns)), np.empty((len(values), columns, rows))
-        for i in range(len(values)):
-            np.dot(np.multiply(by_step, weights[i], out=direct[i]), transposed, out=through[i])
-            by_step *= gains[i]
-            by_step -= (through[i] * (excesses[i] * inverses[i])).dot(matrix)
+        curvatures = excesses * inverses
+        for weight, gain, curvature, scaled, spread in zip(weights, gains, curvatures, direct, through, strict=True):
+            np.multiply(by_step, weight, scaled).dot(transposed, spread)
+            by_step *= gain
+            by_step -= (spread * curvature).dot(matrix)
         by_data += np.einsum("rai,ri->ai", through, inverses)
         if by_matrix is not None:
-            through *= (excesses * inverses)[:, None]
+            through *= curvatures[:, None]
             by_matrix += excesses.T @ direct.transpose(1, 0, 2)
             by_matrix -= through.transpose(1, 2, 0) @ values
             by_matrix -= np.einsum("raj,rj->aj", direct, gains)[:, None]

@@ -65,18 +65,14 @@ def read_data(source: Any, response: Response, what: str) -> Data:
 
 def data_variances(measured: Sums) -> Floats:
     """The data's own, except that an empty bin gets that of one event: a count of 0 is not exact."""
-    return np.where(
-        measured.variances > 0, measured.variances, measured.typical_weights**2 * (measured.values == 0)
-    )
+    return np.where(measured.variances > 0, measured.variances, measured.typical_weights**2 * (measured.values == 0))
 
 
 def read_covariance(source: Any, bins: int) -> Floats:
     """A symmetric, positive semi-definite matrix, or its diagonal."""
     covariance = read_array(source, "the data's covariance")
     if covariance.shape not in ((bins,), (bins, bins)):
-        raise InputError(
-            f"the data's covariance has shape {covariance.shape}, but there are {bins} measured bins"
-        )
+        raise InputError(f"the data's covariance has shape {covariance.shape}, but there are {bins} measured bins")
     matrix = covariance if covariance.ndim == 2 else np.diag(covariance)
     scale = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1))
     correlation = matrix / scale / scale[:, None]
@@ -86,8 +82,6 @@ def read_covariance(source: Any, bins: int) -> Floats:
 
 
 def named(items: Any, what: str) -> dict[str, Any]:
-    if items is not None and not (
-        isinstance(items, Mapping) and all(isinstance(n, str) and n for n in items)
-    ):
+    if items is not None and not (isinstance(items, Mapping) and all(isinstance(n, str) and n for n in items)):
         raise InputError(f'{what} must be a dictionary by name, such as {{"name": ...}}')
     return dict(items or {})

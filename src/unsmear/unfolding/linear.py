@@ -1,10 +1,8 @@
 """Penalised least squares, which Tikhonov, SVD and plain least squares all are."""
 
-from functools import reduce
-
 import numpy as np
 
-from unsmear.arrays import Floats
+from unsmear.arrays import Floats, kron
 from unsmear.errors import InputError
 from unsmear.unfolding.base import Problem, Slopes, Solution
 
@@ -15,8 +13,10 @@ def differences(problem: Problem, order: int) -> Floats:
         return np.eye(len(problem.truth))
     shape, blocks = problem.bins.shape, []
     for along in range(len(shape)):
-        factors = [np.diff(np.eye(bins), order * (axis == along), axis=0) for axis, bins in enumerate(shape)]
-        blocks.append(reduce(np.kron, reversed(factors)))
+        factors: list[Floats] = [
+            np.diff(np.eye(bins), order * (axis == along), axis=0) for axis, bins in enumerate(shape)
+        ]
+        blocks.append(kron(factors))
     rows = np.vstack(blocks)
     return rows[~rows[:, ~problem.columns].any(1)][:, problem.columns]
 

@@ -8,7 +8,7 @@ from unsmear.unfolding.base import Problem
 
 
 def measurable(matrix: Floats, truth: Floats) -> Bools:
-    return (matrix.sum(0) > 0) & (truth > 0)  # type: ignore[no-any-return]
+    return np.asarray((matrix.sum(0) > 0) & (truth > 0))
 
 
 def pose(response: Response, signal: Floats, covariance: Floats, fakes: bool) -> Problem:

@@ -72,7 +72,7 @@ class Result(Summarised):
     def _covariance(self) -> Floats:
         if not self._sources:
             return np.full((self._bins.size, self._bins.size), np.nan)
-        return np.sum(list(self._sources.values()), axis=0)  # type: ignore[no-any-return]
+        return np.asarray(np.sum(list(self._sources.values()), axis=0))
 
     def _square(self, matrix: Floats) -> Hist:
         return matrix_hist(self._bins, self._bins, matrix, names=("row", "column"))
@@ -128,9 +128,7 @@ class Result(Summarised):
             for new, old in zip(wanted.axes, self._bins.axes, strict=True)
         )
         step = {"rebin": [list(axis.edges) for axis in wanted.axes]}
-        return replace(
-            self._mapped(lambda values: (merging @ values, merging), step), _bins=Binning(tuple(axes))
-        )
+        return replace(self._mapped(lambda values: (merging @ values, merging), step), _bins=Binning(tuple(axes)))
 
     def cross_section(
         self,
@@ -147,9 +145,7 @@ class Result(Summarised):
         """
         if "cross_section" in self.settings:
             raise InputError("this result is a cross section already; start from result.counts")
-        widths = (
-            self._bins.volumes if require_flag(differential, "differential") else np.ones(self._bins.size)
-        )
+        widths = self._bins.volumes if require_flag(differential, "differential") else np.ones(self._bins.size)
         require_number(luminosity_uncertainty, "luminosity_uncertainty", zero=True)
         if not require_flag(normalised, "normalised") or luminosity is not None:
             require_number(luminosity, "the luminosity")
@@ -161,7 +157,7 @@ class Result(Summarised):
             slopes = (np.eye(len(values)) - normalised * values[:, None] / total) / (total * widths[:, None])
             return values / (total * widths), slopes
 
-        step = {"luminosity": luminosity, "differential": differential, "normalised": normalised}
+        step: dict[str, Any] = {"luminosity": luminosity, "differential": differential, "normalised": normalised}
         step |= {"luminosity_uncertainty": luminosity_uncertainty, "unit": str(unit)}
         result = self._mapped(transform, {"cross_section": step})
         if normalised or not luminosity_uncertainty or not self._sources:
@@ -178,16 +174,14 @@ class Result(Summarised):
             mapped, by_truth = transform(truth.values)
             truth = Sums(mapped, by_truth**2 @ truth.variances)
         settings = {**self.settings, **step}
-        return replace(
-            self, _values=values, _sources=sources, settings=settings, _truth=truth, _origin=self.counts
-        )
+        return replace(self, _values=values, _sources=sources, settings=settings, _truth=truth, _origin=self.counts)
 
     def _simulated(self) -> Floats:
         """The simulation's truth, scaled to the unfolded total and taken through the same steps."""
         truth = self.response._fit.truth
-        like = replace(
-            self.counts, _values=truth * self.counts._values.sum() / truth.sum(), _sources={}
-        ).rebin(self._bins)
+        like = replace(self.counts, _values=truth * self.counts._values.sum() / truth.sum(), _sources={}).rebin(
+            self._bins
+        )
         return (
             like.cross_section(**self.settings["cross_section"]) if "cross_section" in self.settings else like
         )._values
@@ -202,18 +196,11 @@ class Result(Summarised):
         return f"{name} / bin width" if step["differential"] else name
 
     def _summary(self) -> Summary:
-        strength = {
-            key: value
-            for key, value in self.settings["method"].items()
-            if key in ("iterations", "delta", "k")
-        }
+        strength = {key: value for key, value in self.settings["method"].items() if key in ("iterations", "delta", "k")}
         method = ", ".join(
             [
                 self.method.name,
-                *(
-                    f"{key} = {value:.3g}" if key == "delta" else f"{key} = {value}"
-                    for key, value in strength.items()
-                ),
+                *(f"{key} = {value:.3g}" if key == "delta" else f"{key} = {value}" for key, value in strength.items()),
             ]
         )
         facts = {
@@ -227,7 +214,7 @@ class Result(Summarised):
         several = list(self._sources.items()) if len(self._sources) > 1 else []
         # More sources than a terminal has room for are shown as one.
         if len(several) > 4:
-            several[2:] = [("others", sum(matrix for _, matrix in several[2:]))]
+            several[2:] = [("others", np.sum([matrix for _, matrix in several[2:]], axis=0))]
         columns |= {f"± {name}": np.sqrt(matrix.diagonal()) for name, matrix in several}
         if self._true_sums is not None:
             columns["Truth"] = self._true_sums.values

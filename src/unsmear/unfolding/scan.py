@@ -57,9 +57,7 @@ def scan(problem: Problem, candidates: Candidates, folding: Floats, truth: Float
         np.array([each.by_data for each in slopes]),
         np.array([np.hstack([each.by_data @ root, each.by_truth * np.sqrt(truth)]) for each in slopes]),
         np.linalg.norm((problem.data - values @ problem.matrix.T) @ problem.whitening.T, axis=1),
-        np.array(
-            [method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]
-        ),
+        np.array([method._roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]),
     )
     scores = {name: criterion(trials) for name, criterion in CRITERIA.items()}
     best = int(scores[candidates.criterion].argmin())
@@ -98,7 +96,7 @@ def _cross_validation(trials: _Trials) -> Floats:
     left = np.count_nonzero(trials.problem.whitening.any(1)) - np.einsum(
         "cai,ia->c", trials.slopes, trials.problem.matrix
     )
-    return trials.residuals**2 / np.maximum(left, 1) ** 2
+    return np.asarray(trials.residuals**2 / np.maximum(left, 1) ** 2)
 
 
 def _global_correlation(trials: _Trials) -> Floats:
@@ -116,10 +114,7 @@ def _l_curve(trials: _Trials) -> Floats:
     """Minus the curvature of log roughness against log residual, whose corner is the balance."""
     if len(trials.values) < 3:
         return np.zeros(len(trials.values))
-    x, y = (
-        np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300))
-        for norms in (trials.residuals, trials.roughness)
-    )
+    x, y = (np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300)) for norms in (trials.residuals, trials.roughness))
     dx, dy = np.gradient(x), np.gradient(y)
     speed = np.hypot(dx, dy)
     # Where the curve has all but stopped, a turn is no corner.

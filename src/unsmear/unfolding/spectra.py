@@ -19,9 +19,7 @@ def freeze(spectrum: Any, names: tuple[str, ...], what: str) -> Any:
     if isinstance(spectrum, Mapping) and set(spectrum) == {"edges", "values"}:
         edges, spectrum = spectrum["edges"], spectrum["values"]
     else:
-        edges = (
-            [axis.edges for axis in read_histogram(spectrum, what).axes] if is_histogram(spectrum) else None
-        )
+        edges = [axis.edges for axis in read_histogram(spectrum, what).axes] if is_histogram(spectrum) else None
     values = tuple(read_array(spectrum, f"the {what}").ravel(order="F").tolist())
     return values if edges is None else {"edges": tuple(map(tuple, edges)), "values": values}
 

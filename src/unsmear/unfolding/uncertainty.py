@@ -39,9 +39,7 @@ def parse_propagation(choice: Any) -> Bootstrap | str:
     if isinstance(choice, Mapping):
         choice = {"name": Bootstrap.name, **choice}
     elif isinstance(choice, str):
-        name = choose(
-            choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors"
-        )
+        name = choose(choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors")
         return Bootstrap() if name == Bootstrap.name else name
     return resolve(choice, {Bootstrap.name: Bootstrap}, "way to propagate the simulation's errors")
 
@@ -61,12 +59,7 @@ def choose_propagation(choice: Any, response: Response) -> Bootstrap | str | Non
 
 def linear_covariance(response: Response, columns: Bools, slopes: Slopes, signal: Floats | None) -> Floats:
     """Over the columns. ``signal`` is the data before fakes were taken out of them, if they were."""
-    counts, noise, by_matrix, by_truth = (
-        response._counts,
-        response._fit.noise,
-        slopes.by_matrix,
-        slopes.by_truth,
-    )
+    counts, noise, by_matrix, by_truth = (response._counts, response._fit.noise, slopes.by_matrix, slopes.by_truth)
     assert noise is not None
     assert by_matrix is not None
     matrix, truth = response._fit.matrix[:, columns], response._fit.truth[columns]
@@ -82,9 +75,7 @@ def linear_covariance(response: Response, columns: Bools, slopes: Slopes, signal
     flat = by_matrix.reshape(len(truth), -1)
     shifts = flat @ noise.modes[:, :, columns].reshape(-1, flat.shape[1]).T
     own = (
-        (by_matrix.transpose(2, 0, 1) @ noise.column_modes[:, :, columns].T)
-        .transpose(1, 0, 2)
-        .reshape(len(truth), -1)
+        (by_matrix.transpose(2, 0, 1) @ noise.column_modes[:, :, columns].T).transpose(1, 0, 2).reshape(len(truth), -1)
     )
     covariance += shifts @ shifts.T + own @ own.T
 
@@ -100,13 +91,8 @@ def linear_covariance(response: Response, columns: Bools, slopes: Slopes, signal
     return covariance + flat @ flat.T
 
 
-def bootstrap_covariance(
-    response: Response, bootstrap: Bootstrap, solve: Callable[[Response], Floats]
-) -> Floats:
-    cheap = (
-        isinstance(response.estimator, Histogram)
-        or bootstrap.replicas * response._fit.matrix.size > _CACHED_CELLS
-    )
+def bootstrap_covariance(response: Response, bootstrap: Bootstrap, solve: Callable[[Response], Floats]) -> Floats:
+    cheap = isinstance(response.estimator, Histogram) or bootstrap.replicas * response._fit.matrix.size > _CACHED_CELLS
     replicas: Iterable[Response] = _replicas(response, bootstrap) if cheap else _kept(response, bootstrap)
     return np.atleast_2d(np.cov([solve(replica) for replica in replicas], rowvar=False))
 
@@ -141,12 +127,7 @@ def folding_covariance(response: Response, signal: Floats, fakes: bool) -> Float
     shifts = noise.modes @ (truth * scale)
     weights, own = (noise.counted * scale) ** 2, counts.migration.variances
     crossed = (own * weights) @ counts.matrix.T
-    counted = (
-        np.diag(own @ weights)
-        - crossed
-        - crossed.T
-        + propagate(counts.matrix, weights * counts.truth.variances)
-    )
+    counted = np.diag(own @ weights) - crossed - crossed.T + propagate(counts.matrix, weights * counts.truth.variances)
     of_fakes = (excess * (1 - response._fake_fraction)) ** 2 * counts.fakes.variances * fakes
     covariance: Floats = shifts.T @ shifts + counted + np.diag(of_fakes)
     return covariance

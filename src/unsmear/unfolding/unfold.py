@@ -24,9 +24,7 @@ from unsmear.unfolding.svd import SVD
 from unsmear.unfolding.tikhonov import Tikhonov
 from unsmear.unfolding.uncertainty import Bootstrap
 
-METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (DAgostini, Tikhonov, LeastSquares, SVD, BinByBin)
-}
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (DAgostini, Tikhonov, LeastSquares, SVD, BinByBin)}
 
 
 def unfold(
@@ -57,17 +55,13 @@ def unfold(
         By name, a `Variation`, a pair (up, down), or one alternative response or data.
     """
     if not isinstance(response, Response):
-        raise InputError(
-            f"unfold takes (data, response), and the response is {type(response).__name__}; see estimate"
-        )
+        raise InputError(f"unfold takes (data, response), and the response is {type(response).__name__}; see estimate")
     method = resolve(method, METHODS, "method")
     fakes, errors = require_flag(fakes, "fakes"), require_flag(errors, "errors")
     propagation = uncertainty.choose_propagation(simulation, response) if errors else None
     given = read_data(data, response, "the data")
     if not given.measured.values.any():
-        raise InputError(
-            f"the data are empty within the bins ({response._measured_bins}); check their range and unit"
-        )
+        raise InputError(f"the data are empty within the bins ({response._measured_bins}); check their range and unit")
 
     own = (
         data_variances(given.measured)
@@ -100,9 +94,7 @@ def unfold(
             spread = uncertainty.bootstrap_covariance(response, propagation, again.with_response)
             sources["simulation"] = spread * np.outer(problem.columns, problem.columns)
         elif propagation:
-            linear = uncertainty.linear_covariance(
-                response, problem.columns, slopes, signal if fakes else None
-            )
+            linear = uncertainty.linear_covariance(response, problem.columns, slopes, signal if fakes else None)
             sources["simulation"] = spread_out(spread_out(linear, problem.columns).T, problem.columns)
         for name, (sums, fraction) in subtracted.items():
             shift = by_data @ sums.values * fraction

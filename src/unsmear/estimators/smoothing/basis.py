@@ -9,12 +9,7 @@ from unsmear.arrays import Floats
 
 
 def wiggles(
-    knots: Floats,
-    order: int,
-    nodes: Floats,
-    weights: Floats,
-    stiffening: float = 0.0,
-    keep: int | None = None,
+    knots: Floats, order: int, nodes: Floats, weights: Floats, stiffening: float = 0.0, keep: int | None = None
 ) -> Callable[[Floats], Floats]:
     """The part of a cubic spline that a penalty on its ``order``-th derivative acts on.
 

@@ -55,12 +55,10 @@ def fit_efficiency(sample: Sample) -> Curve:
     def binomial(predictor: Floats) -> tuple[float, Floats, Floats]:
         chance = expit(predictor)
         likelihood = passed @ predictor - trials @ np.logaddexp(0, predictor)
-        return likelihood, passed - trials * chance, trials * chance * (1 - chance)
+        return float(likelihood), passed - trials * chance, trials * chance * (1 - chance)
 
     rough = np.log((passed + 0.5) / (failed + 0.5))
-    predictor, variations = _fit_curve(
-        sample, binomial, trials, rough, 1 / (1 / (passed + 0.5) + 1 / (failed + 0.5))
-    )
+    predictor, variations = _fit_curve(sample, binomial, trials, rough, 1 / (1 / (passed + 0.5) + 1 / (failed + 0.5)))
     return _padded(sample, expit(predictor), expit(-predictor)[:, None] * variations, "edge")
 
 
@@ -70,9 +68,7 @@ def _padded(sample: Sample, values: Floats, relative: Floats, mode: str) -> Curv
     return Curve(*(np.pad(array, widths, mode) for array, widths in arrays))  # type: ignore[call-overload]
 
 
-def _fit_curve(
-    sample: Sample, family: Family, events: Floats, rough: Floats, trust: Floats
-) -> tuple[Floats, Floats]:
+def _fit_curve(sample: Sample, family: Family, events: Floats, rough: Floats, trust: Floats) -> tuple[Floats, Floats]:
     """The linear predictor and its variations: a line, a spline, and any steps that the data demand."""
     u = sample.coordinate(sample.x[sample.support])
     smooth = np.c_[np.vander(u, 2), wiggles(following(u, events, _KNOTS), 2, u, trust, stiffening=1.0)(u)]

@@ -45,21 +45,19 @@ class Fit:
 def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
     """Where each block stands among the coefficients."""
     ends = np.cumsum([block.count for block in blocks.values()])
-    return {
-        name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)
-    }
+    return {name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
 
 
-def fit(model: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
+def fit(likelihood_of: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
     """Newton's method. Its first steps also tune each block's size, on the local quadratic model."""
     where = spans(blocks)
     sizes = np.concatenate([np.full(block.count, block.size or 0.0) for block in blocks.values()])
     held = start * np.concatenate([np.full(block.count, block.size == 0) for block in blocks.values()])
-    coefficients, unshifted = start - held, model
+    coefficients = start - held
     sizes[(sizes == 0) & (coefficients != 0)] = 1.0
 
     def model(free: Floats) -> tuple[float, Derivatives]:
-        return unshifted(held + free)
+        return likelihood_of(held + free)
 
     tuned = [name for name, block in blocks.items() if block.size is None and block.count]
     likelihood, derivatives = model(coefficients)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unsmear.arrays import Floats, sum_by
+from unsmear.arrays import Floats, Ints, sum_by
 from unsmear.estimators.sample import Sample
 from unsmear.estimators.smoothing import penalised
 from unsmear.estimators.smoothing.basis import following, wiggles
@@ -15,6 +15,7 @@ _KNOTS = 16
 _STUDENT = 4.0  # degrees of freedom of the robust fit
 _STUDENT_SCALE = 0.816  # what that fit finds for a unit normal
 _WIDEST = 3.0
+_GROUPS = 15_000  # enough for a robust fit, which only has to start the spline's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +57,34 @@ class Trend:
         }
 
 
+def _groups(sample: Sample, most: int) -> tuple[Ints, Floats, Floats, Floats]:
+    """Runs of cells within a row, or whole rows if ``most`` is 0: their row, mean, variance and weight."""
+    row, column, weight = sample.cells(sample.support)
+    run = column // (len(row) // most + 1) if most else 0
+    starts = np.flatnonzero(np.diff(row * len(sample.y) + run, prepend=-1))
+    y = sample.y - sample.measured_edges[0]
+    # A cell's own width counts as spread, so that an unresolved peak cannot collapse the scale.
+    total, first, second = (
+        np.add.reduceat(moment, starts)
+        for moment in (weight, weight * y[column], weight * (y**2 + sample.y_widths**2 / 12)[column])
+    )
+    mean = first / total
+    return (row[starts] - sample.support.start, mean + sample.measured_edges[0], second / total - mean**2, total)
+
+
 def fit_trend(
     sample: Sample, *, robust: bool, dof: tuple[float | None, float | None] = (None, None)
 ) -> tuple[Trend, penalised.Fit]:
     """The mean and standard deviation, or if ``robust`` a centre and width that outliers do not move."""
     span = sample.support
-    x, cells = sample.x[span], sample.cells(span)
-    row, y = cells.row - span.start, sample.y[cells.column]
-    counts = cells.weight / sample.event_weight(sample.matched)[cells.row]
+    x, (row, y, blur, weight) = sample.x[span], _groups(sample, _GROUPS if robust else 0)
+    counts = weight / sample.event_weight(sample.matched)[span][row]
     events = sum_by(row, counts, len(x))
 
     u = sample.coordinate(x)
     bend = wiggles(following(u, events, _KNOTS), 2, u, events + events.mean() / 10)
     level = float(np.average(y, weights=counts))
-    unit = float(
-        np.sqrt(np.average((y - level) ** 2 + sample.y_widths[cells.column] ** 2 / 12, weights=counts))
-    )
+    unit = float(np.sqrt(np.average((y - level) ** 2 + blur, weights=counts)))
     trend = Trend(sample, bend, unit, np.zeros(2 * (_KNOTS + 2)))
     first, second = (np.r_[0, np.average(design[:, 1:], 0, events)] for design in trend.designs(x))
     trend = replace(trend, centres=(first, second))
@@ -79,11 +92,7 @@ def fit_trend(
 
     start, line = np.zeros_like(trend.coefficients), designs[0][:, :2]
     moments = (line.T * events) @ line
-    start[:2] = np.linalg.solve(
-        moments + np.diag([0, 1e-9 * moments[0, 0]]), line.T @ sum_by(row, counts * y, len(x))
-    )
-    # A cell's own width is added to its residual, so that an unresolved peak cannot collapse the scale.
-    blur = sample.y_widths[cells.column] ** 2 / 12
+    start[:2] = np.linalg.solve(moments + np.diag([0, 1e-9 * moments[0, 0]]), line.T @ sum_by(row, counts * y, len(x)))
     residual = y - trend.at(designs, start)[0][row]
     start[len(start) // 2] = 0.5 * np.log(np.average(residual**2 + blur, weights=counts) / unit**2)
 

@@ -26,8 +26,7 @@ class Rows:
 def merge_rows(sample: Sample, trend: Trend, spectrum: Floats) -> Rows:
     moves = np.abs(np.diff(trend(sample.x_edges)[0]))
     length = np.maximum(
-        moves / (_ROW_WIDTH * trend(sample.x)[1]),
-        np.diff(sample.coordinate(sample.x_edges)) * _FEWEST_ROWS / 2,
+        moves / (_ROW_WIDTH * trend(sample.x)[1]), np.diff(sample.coordinate(sample.x_edges)) * _FEWEST_ROWS / 2
     )
     length = np.clip(length, 1e-6, 1)
     inside = np.arange(sample.inside.start, sample.inside.stop + 1, sample.subdivisions)

@@ -38,9 +38,7 @@ class Spline(Smooth):
         shares = counted_shares(expected, counts, sample.dispersion)
         matrix = np.maximum(smooth + shares * (counts.matrix - expected), 0)
         modes = np.concatenate([kernel_modes, noise.modes])
-        complaints = (
-            [] if found.converged else ["the spline fit did not converge; check it with unsmear.checks"]
-        )
+        complaints = [] if found.converged else ["the spline fit did not converge; check it with unsmear.checks"]
         if shares.any():
             complaints.append(
                 f"the spline does not describe the simulation in truth bins {counts.truth_bins.list_bins(shares > 0)}, "

@@ -123,6 +123,8 @@ class KernelModel:
         designs, drift = self.trend.designs(cells.x), self._drift(cells.x)
         ramps = self._ramps((y[lower] + y[lower + 1]) / 2)
         columns = np.c_[self.shape.fixed, self.shape.drifting]
+        along = [design.T.take(row, 1) for design in (*designs, drift)]
+        store = np.empty((self._cuts[2] + ramps.shape[1], len(row)))
 
         def predict(coefficients: Floats) -> tuple[Floats, Callable[[], Floats]]:
             location, scale = self.trend.at(designs, coefficients[: self._cuts[0]])
@@ -136,21 +138,17 @@ class KernelModel:
             def jacobian() -> Floats:
                 *by_trend, by_masses = slopes()
                 by_masses *= masses[cells.row]
-                at_edges = np.column_stack([*by_trend, by_masses @ columns])
-                local = np.hstack([(at_edges[lower + 1] - at_edges[lower]) / smeared[:, None], ramps])
-                local -= np.add.reduceat(probabilities[:, None] * local, starts)[row]
-                by_location, by_scale, fixed, drifting, acceptance = np.split(
-                    local, np.cumsum([1, 1, self.shape.fixed.shape[1], DRIFTS]), axis=1
-                )
-                return np.hstack(
-                    [
-                        by_location * (designs[0] / scale[:, None])[row],
-                        by_scale * designs[1][row],
-                        fixed,
-                        np.einsum("ca,cb->cab", drift[row], drifting).reshape(len(row), -1),
-                        acceptance,
-                    ]
-                )
+                at_edges = np.vstack([*by_trend, columns.T @ by_masses.T])
+                local = np.vstack([np.diff(at_edges).take(lower, 1) / smeared, ramps.T])
+                local -= np.add.reduceat(probabilities * local, starts, 1).take(row, 1)
+                local[0] /= scale[row]
+                # Written in place: at this size, allocating costs more than the arithmetic.
+                moving, widening, fixed, drifting, accepting = np.split(store, [self._cuts[0] // 2, *self._cuts])
+                np.multiply(local[0], along[0], moving)
+                np.multiply(local[1], along[1], widening)
+                fixed[:], by_drift, accepting[:] = np.split(local[2:], [len(fixed), len(fixed) + DRIFTS])
+                np.multiply(along[2][:, None], by_drift, drifting.reshape(-1, DRIFTS, len(row)))
+                return store.T
 
             return probabilities, jacobian
 
@@ -163,17 +161,13 @@ class KernelModel:
         centres = self.shape.edges[:-1] + self.shape.widths / 2
         shape = np.exp(np.interp((y - location) / scale, centres, np.log(density + 1e-300), -np.inf, -np.inf))
         low, high = self.sample.y_edges[list(self.limits)]
-        return np.where(
-            (low <= y) & (y <= high), shape * np.exp(self._ramps(y) @ coefficients[self._cuts[2] :]), 0
-        )
+        return np.where((low <= y) & (y <= high), shape * np.exp(self._ramps(y) @ coefficients[self._cuts[2] :]), 0)
 
     def nodes(self, x: float, coefficients: Floats) -> Floats:
         """Values of y that resolve k(y|x)."""
         location, scale = replace(self.trend, coefficients=coefficients[: self._cuts[0]])(np.array([x]))
-        z = np.interp(
-            np.arange(0, len(self.shape.widths), 1 / 32), range(len(self.shape.edges)), self.shape.edges
-        )
-        return location + scale * z
+        z = np.interp(np.arange(0, len(self.shape.widths), 1 / 32), range(len(self.shape.edges)), self.shape.edges)
+        return np.asarray(location + scale * z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +195,6 @@ def _thresholds(sample: Sample, events: Cells, location: Floats, scale: Floats) 
 def _acceptance_knots(sample: Sample, events: Cells) -> tuple[Ints, int]:
     """Edges at quantiles of y, and how many of the intervals between them belong to the sharp edge."""
     ranks = sum_by(events.column, events.weight, len(sample.y)).cumsum() / events.weight.sum()
-    edge, turn_on = (
-        np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES)
-    )
+    edge, turn_on = (np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES))
     knots = np.unique(np.r_[events.column.min(), edge, turn_on])
     return knots, int(np.searchsorted(knots, edge[-1]))

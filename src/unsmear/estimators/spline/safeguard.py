@@ -24,9 +24,7 @@ def counted_shares(matrix: Floats, counts: Counts, dispersion: float) -> Floats:
     dof = np.maximum(ratio(binomial**2, squares - 2 * (matrix**3).sum(0) + squares**2), 1)
 
     shares, weights = np.zeros(len(events)), dof * events
-    starts, stops = np.array(
-        [(a, a + 2**k) for k in range(len(events).bit_length() + 1) for a in range(len(events))]
-    ).T
+    starts, stops = np.array([(a, a + 2**k) for k in range(len(events).bit_length() + 1) for a in range(len(events))]).T
     stops = np.minimum(stops, len(events))
     windows = (starts[:, None] <= np.arange(len(events))) & (np.arange(len(events)) < stops[:, None])
     widths = (stops - starts) / len(events)

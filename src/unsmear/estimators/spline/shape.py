@@ -18,26 +18,24 @@ DRIFTS = 7
 def warp(z: Floats) -> Floats:
     """z itself in the core and logarithmic beyond, so that a few knots reach far outliers."""
     beyond = np.maximum(np.abs(z) - _CORE, 0)
-    return np.sign(z) * (np.abs(z) - beyond + _EASE * np.arcsinh(beyond / _EASE))
+    return np.asarray(np.sign(z) * (np.abs(z) - beyond + _EASE * np.arcsinh(beyond / _EASE)))
 
 
 def unwarp(t: Floats) -> Floats:
     beyond = np.maximum(np.abs(t) - _CORE, 0)
-    return np.sign(t) * (np.abs(t) - beyond + _EASE * np.sinh(beyond / _EASE))
+    return np.asarray(np.sign(t) * (np.abs(t) - beyond + _EASE * np.sinh(beyond / _EASE)))
 
 
 class Shape:
     """The density is constant within each grid cell, so its integrals are exact."""
 
     def __init__(self, lowest: float, highest: float) -> None:
-        seen = np.clip(np.abs(warp(np.array([min(lowest, 0), max(highest, 0)]))), _NEAREST, _FARTHEST) * [
-            -1,
-            1,
-        ]
-        ends = np.arcsinh((seen + [-_MARGIN, _MARGIN]) / 2)
+        sides = np.array([-1.0, 1.0])
+        seen = sides * np.clip(sides * warp(np.array([lowest, highest])), _NEAREST, _FARTHEST)
+        low, high = np.arcsinh((seen + sides * _MARGIN) / 2)
 
         def spaced(count: int) -> Floats:
-            return 2 * np.sinh(np.linspace(*ends, count))
+            return 2 * np.sinh(np.linspace(low, high, count))
 
         edges = spaced(_NODES + 1)
         centres = (edges[1:] + edges[:-1]) / 2
@@ -53,7 +51,7 @@ class Shape:
         # A third-order penalty leaves the Gaussian free.
         self.fixed = np.c_[t**2, wiggles(spaced(_KNOTS), 3, t, self.typical)(t)]
         v = np.arcsinh(t / 2)
-        self.drifting = np.c_[v, wiggles(np.linspace(*ends, 16), 2, v, self.typical, keep=DRIFTS - 1)(v)]
+        self.drifting = np.c_[v, wiggles(np.linspace(low, high, 16), 2, v, self.typical, keep=DRIFTS - 1)(v)]
         # Takes masses to each grid cell's own mass, and the first and second integral up to its start.
         own = np.eye(_NODES)
         once = np.tri(_NODES, k=-1)
@@ -61,7 +59,7 @@ class Shape:
 
     def masses(self, log_density: Floats) -> Floats:
         masses: Floats = np.exp(log_density - log_density.max(1, keepdims=True)) * self.widths
-        return masses / masses.sum(1, keepdims=True)  # type: ignore[no-any-return]
+        return np.asarray(masses / masses.sum(1, keepdims=True))
 
     def below(
         self, masses: Floats, row: Ints, z: Floats, blur: Floats
@@ -84,11 +82,7 @@ class Shape:
 
         def derivatives() -> tuple[Floats, Floats, Floats]:
             density = signs * (integrals[1] + integrals[0] * fraction)
-            entries = (
-                factors.reshape(6, -1).T.ravel(),
-                index.reshape(6, -1).T.ravel(),
-                6 * np.arange(len(z) + 1),
-            )
+            entries = (factors.reshape(6, -1).T.ravel(), index.reshape(6, -1).T.ravel(), 6 * np.arange(len(z) + 1))
             by_integrals = sparse.csr_array(entries, shape=(len(z), 3 * _NODES))
             return -density.sum(0), probability - (ends * density).sum(0), by_integrals @ self._integrals
 

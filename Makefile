@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench studies clean
+
+demo: $(VENV)/.installed
+	$(BIN)/unsmear run --mc data/dy_mc.root --data data/dy_data.root -o output/demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/regularisation.py
+
+studies: $(VENV)/.installed
+	$(BIN)/unsmear study jets -o output/jets
+	$(BIN)/unsmear study drell-yan data/dy_pairs.root -o output/drell-yan
+	$(BIN)/unsmear study coverage -o output/coverage
+
+clean:
+	rm -rf $(VENV) output dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
