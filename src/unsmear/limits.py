@@ -4,6 +4,8 @@ BINS = 2_000
 """Bins at one level, over all its axes."""
 SMOOTH_BINS = 400
 """Bins at one level, for a smooth estimator."""
+SCAN_BINS = 400
+"""Bins at one level, for choosing the regularisation from the data."""
 FINE_CELLS = 16_384
 """Bins times subdivisions."""
 ITERATIONS = 100_000

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unsmear import limits
 from unsmear.arrays import Floats
 from unsmear.errors import InputError, warn
 from unsmear.estimators.response import Response
@@ -76,6 +77,10 @@ def unfold(
     problem, scanned = pose(response, signal, noise, fakes), None
     _warn_of_gaps(response, problem, signal)
     if candidates := method._candidates(problem):
+        if max(problem.matrix.shape) > limits.SCAN_BINS:
+            raise InputError(
+                f"the strength is chosen only for up to {limits.SCAN_BINS} bins; give {candidates.parameter}"
+            )
         folding = uncertainty.folding_covariance(response, signal, fakes)
         method, scanned = scan(problem, candidates, folding, response._truth.variances[problem.columns])
     solution = method._solve(problem)
