@@ -45,7 +45,7 @@ def test_python_in_the_manual(page):
 def test_commands_in_the_tutorial():
     lines = [line for block in blocks(REPO / "docs" / "tutorial.md", "sh") for line in block.splitlines()]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0]
-    assert unsmear.load("output/analysis/unfolded.root").quantity == "Cross section [pb] / bin width"
+    assert unsmear.load("output/analysis/unfolded.root").quantity == "Cross section / bin width [pb/GeV]"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

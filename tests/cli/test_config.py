@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import toy
 import uproot
+from support import DATA
 
 import unsmear
 
@@ -95,7 +96,7 @@ def test_everything_is_reachable(run):
     with uproot.open("out/unfolded.root") as file:
         for name, source in expected.covariances.items():
             np.testing.assert_allclose(file[f"covariance_{name}"].values(), source.values())
-    assert "[fb]" in Path("out/hepdata/spectrum.yaml").read_text()
+    assert "units: fb" in Path("out/hepdata/spectrum.yaml").read_text()
 
 
 def test_columns_serve_data_that_have_no_truth(run):
@@ -144,3 +145,39 @@ def test_mistakes_are_named(run, line, message):
     assert messages[0].startswith("error: c.toml: ")
     assert message in messages[0]
     assert not Path("ran").exists()
+
+
+def test_data_are_read_with_a_saved_tallys_cuts(run):
+    Path("c.toml").write_text("selection.muon_pt = 35")
+    assert run("tally", DATA / "dy_mc.root", "--config", "c.toml", "--bins", "4:20:100", "-o", "t.root")[0] == 0
+    arguments = (
+        "run",
+        "--mc",
+        "t.root",
+        "--data",
+        DATA / "dy_mc.root",
+        "--estimator",
+        "histogram",
+        "--no-plots",
+        "-o",
+        "out",
+    )
+    assert run(*arguments)[::2] == (0, [])
+    np.testing.assert_allclose(result().spectrum.values(), unsmear.load("t.root").truth.values())
+    Path("c.toml").write_text('selection.muon_pt = 20\naxis_label = "mine"')
+    assert "selected with different muon_pt" in run(*arguments, "--config", "c.toml")[2][0]
+    assert result().spectrum.axes[0].label == "mine"
+
+
+def test_a_background_never_loses_its_weights(run):
+    text = BASE + '[backgrounds.b]\nfiles = "../mc.root"\nselection = { truth = "gen", weight = "w" }'
+    status, _, messages = configured(run, text)
+    assert (status, "no branch" in messages[0]) == (1, True)
+
+
+def test_a_result_without_any_error_is_plotted(run):
+    text = (
+        BASE.replace("plots = false", 'estimator = "histogram"') + "rebin = [100, 300]\ncross_section.normalised = true"
+    )
+    assert configured(run, text)[0] == 0
+    assert result().spectrum.values() == pytest.approx([1 / 200])

@@ -13,6 +13,7 @@ import uproot
 from support import DATA, FIXTURES, shared
 
 import unsmear
+from unsmear.cli import interrupts
 
 BINS = ("--bins", "10:100:300")
 QUICK = ("--no-plots", "--no-checks", "-o", "out")
@@ -77,9 +78,9 @@ def test_two_dimensions(run):
         "--bins",
         "20,40,80,400x0,1,2.5",
     )
-    status, _, messages = run("run", *files, *QUICK)
+    status, _, messages = run("run", *files, *QUICK, "--estimator", "spline")
     assert (status, "one-dimensional" in messages[0]) == (1, True)
-    assert run("run", *files, "--estimator", "histogram", "-o", "out")[0] == 0
+    assert run("run", *files, "-o", "out")[0] == 0
     np.testing.assert_allclose(result().spectrum.values(), result().truth.values())
     assert result().spectrum.shape == (3, 2)
 
@@ -183,11 +184,11 @@ def test_other_peoples_files(run, name):
         assert (status, len(messages), name in messages[0]) == (1, 1, True)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_nothing(run, stop):
     command = [sys.executable, "-m", "unsmear", "run", "--mc", "mc.root", "--data", "data.root", *BINS, "-o", "out"]
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL)
     ) as process:
         while not list(Path().glob("out/*/unfolded.root")) and process.poll() is None:
             time.sleep(0.01)
@@ -196,9 +197,31 @@ def test_an_interrupt_leaves_nothing(run, stop):
     assert (process.returncode, Path("out").exists()) == (130, False)
 
 
+@pytest.mark.parametrize("instead", [None, ImportError])
+def test_an_interrupt_that_a_library_hides_still_stops(instead):
+    def work():
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt:
+            if instead:
+                raise instead from None
+        interrupts.check()
+
+    with pytest.raises(KeyboardInterrupt), interrupts.caught():
+        work()
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
 def test_help_loads_nothing_heavy():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "unsmear", "--help"], capture_output=True, text=True
     )
     assert "unfold data" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_a_closed_pipe_is_no_failure(run):
+    command = [sys.executable, "-m", "unsmear", "tally", "mc.root", *BINS, "-o", "t.root"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+    assert (process.returncode, Path("t.root").exists()) == (0, True)

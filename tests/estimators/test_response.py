@@ -139,3 +139,10 @@ def test_unusable_histograms_are_refused():
         Response.from_histograms(tally.migration, plain(np.full(10, np.nan), toy.EDGES))
     with pytest.raises(InputError, match="more events than the truth"):
         Response.from_histograms(tally.migration, tally.truth * 0.5)
+
+
+def test_percentages_are_refused():
+    tally = toy.tally()
+    counts = tally.migration.values()
+    with pytest.raises(InputError, match="normalised"):
+        Response.from_histograms(plain(100 * counts / counts.sum(0), toy.EDGES, toy.EDGES), tally.truth)

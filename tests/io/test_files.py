@@ -75,7 +75,7 @@ def full_result():
         toy.response("spline", bins=BINS),
         unsmear.DAgostini("auto", prior=toy.tally(seed=2).truth),
         backgrounds={"t/t; bar": unsmear.Background(np.full(10, 2.0), 0.1)},
-        variations={"t_t__bar": toy.response(seed=3)},
+        variations={"t_t__bar": toy.response("spline", seed=3)},
     )
     return checks.review(result).rebin([100, 140, 300]).cross_section(10.0, luminosity_uncertainty=0.02)
 

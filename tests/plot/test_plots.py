@@ -25,7 +25,7 @@ def _close():
 @pytest.fixture(scope="module")
 def result():
     response = toy.response("spline", bins=hist.axis.Regular(10, 100, 300, label=AWKWARD))
-    return unsmear.unfold(toy.pairs(seed=1), response, "svd", variations={"_$^$": toy.response(seed=2)})
+    return unsmear.unfold(toy.pairs(seed=1), response, "svd", variations={"_$^$": toy.response("spline", seed=2)})
 
 
 def texts(figure):

@@ -6,6 +6,7 @@ import hist
 import numpy as np
 import pytest
 import toy
+from support import import_root
 
 import unsmear
 from unsmear import InputError
@@ -175,3 +176,49 @@ def test_two_dimensions():
 def test_what_we_lack_raises(use):
     with pytest.raises(UnsupportedError):
         use(filled())
+
+
+def test_inputs_are_copied():
+    response, data = filled(), DATA.copy()
+    bayes, expected = RooUnfoldBayes(response, data), RooUnfoldBayes(response, data).Vunfold()
+    data.reset()
+    response.Miss(150.0, 1e4)
+    np.testing.assert_array_equal(bayes.Vunfold(), expected)
+    smooth = filled(estimator="spline")
+    np.testing.assert_array_equal(RooUnfoldResponse(smooth).Mresponse(), smooth.Mresponse())
+
+
+def test_new_data_bring_their_own_errors():
+    bayes = RooUnfoldBayes(filled(), DATA)
+    expected = bayes.EunfoldV()
+    bayes.SetMeasured(DATA.values(), 3 * np.sqrt(DATA.values()))
+    np.testing.assert_allclose(bayes.EunfoldV(), 3 * expected)
+    bayes.SetMeasured(DATA)
+    np.testing.assert_allclose(bayes.EunfoldV(), expected)
+
+
+def test_a_name_is_not_taken_for_an_option():
+    response = filled(toy.pairs(2000))
+    with pytest.warns(unsmear.UnsmearWarning, match="fakes are ignored"):
+        RooUnfoldTUnfold(response, DATA, 1e-3, TUnfold.kRegModeCurvature, "name", "title").Vunfold()
+    with pytest.raises(UnsupportedError, match="tau or a mode"):
+        RooUnfoldTUnfold(response, DATA, 3)
+
+
+def test_a_bad_event_is_refused_at_once_and_spoils_nothing():
+    response = RooUnfoldResponse(1, 0, 1)
+    response.Fill(np.array(0.5), 0.5)
+    with pytest.raises(InputError, match="weight"):
+        response.Fill(0.5, 0.5, np.nan)
+    assert response.Vtruth().tolist() == [1]
+
+
+def test_roots_own_types():
+    root, bayes = import_root(), RooUnfoldBayes(filled(), DATA)
+    expected, covariance = 2 * bayes.Eunfold(), root.TMatrixD(10, 10)
+    for i, variance in enumerate(DATA.variances()):
+        covariance[i][i] = 2 * variance
+    bayes.SetMeasuredCov(covariance)
+    np.testing.assert_allclose(bayes.Eunfold(), expected)
+    for null in (0, root.nullptr, None):
+        assert RooUnfoldResponse(null, null, filled().Hresponse()).Vmeasured().tolist() == filled().Vmeasured().tolist()

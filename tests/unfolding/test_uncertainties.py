@@ -83,7 +83,7 @@ def test_covariances_are_symmetric_and_positive_and_add_up(method, seed):
         toy.response("spline", 2000, seed),
         method,
         backgrounds={"b": Background(np.full(10, 0.1), 0.2)},
-        variations={"v": toy.response(events=3000, seed=seed + 20)},
+        variations={"v": toy.response("spline", events=3000, seed=seed + 20)},
     )
     assert list(result.covariances) == ["data", "simulation", "b", "v"]
     for covariance in (each.values() for each in result.covariances.values()):
@@ -139,3 +139,15 @@ def test_variations_by_hand():
     assert found["pair"] == found["two"]
     with pytest.raises(InputError, match="other bins"):
         unfold([100, 50], IDEAL, variations={"wrong": toy.response()})
+
+
+def test_inputs_that_do_not_belong_together():
+    response = toy.response()
+    with pytest.warns(unsmear.UnsmearWarning, match="spline estimator and the response histogram"):
+        unfold(DATA, response, variations={"v": toy.response("spline")})
+    with pytest.warns(unsmear.UnsmearWarning, match="correlation matrix"):
+        unfold(DATA, response, covariance=np.eye(10))
+    with pytest.raises(InputError, match="covariance has 10 bins from 101"):
+        unfold(DATA, response, covariance=unfold(toy.pairs(), toy.response(bins=EDGES + 1)).covariance)
+    with pytest.raises(InputError, match="switched off"):
+        unfold(DATA, response, errors=False, variations={"v": response})

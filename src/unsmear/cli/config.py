@@ -3,6 +3,7 @@
 import argparse
 import codecs
 import glob
+import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from unsmear.cli.bins import parse_bins
-from unsmear.errors import InputError
+from unsmear.errors import InputError, warn
 from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.events.columns import Columns
 from unsmear.events.reading import resolve_selection
@@ -82,6 +83,7 @@ class Config:
     plots: bool = True
     style: str | None = None
     label: str | None = None
+    description: str = "Unfolded spectrum"
 
 
 def configure(options: argparse.Namespace) -> Config:
@@ -90,7 +92,10 @@ def configure(options: argparse.Namespace) -> Config:
     saved: dict[str, Any] = {}
     if options.config is not None:
         with _naming(options.config):
-            saved = respell(_read_toml(Path(options.config)), keys, "setting")
+            saved = _read_toml(Path(options.config))
+            for key in saved.keys() & _STRENGTHS.keys():
+                raise InputError(f'{key} belongs in a [method] table, with name = "{_STRENGTHS[key]}"')
+            saved = respell(saved, keys, "setting")
             saved = _Parser(Path(options.config).parent).settings(saved)
     config = Config(**saved)
     chosen = _Parser(None).settings(flags)
@@ -98,6 +103,8 @@ def configure(options: argparse.Namespace) -> Config:
     for key in ("estimator", "method"):
         if key in chosen and type(chosen[key]) is type(saved.get(key)):
             del chosen[key]
+    if "mc" in chosen and any(dataset.cross_section or dataset.selection for dataset in config.mc):
+        warn(f"the files given replace the mc of {options.config}, and its cross sections and selections with it")
     config = replace(config, **chosen)
 
     strengths = {key: value for key, value in vars(options).items() if key in _STRENGTHS and value is not None}
@@ -139,7 +146,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"line {line} is not valid UTF-8 or UTF-16; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"is not valid TOML: {error}; text needs straight quotes, and a backslash single ones"
+            f"is not valid TOML: {error}; use plain spaces and straight quotes, single ones around a backslash"
         ) from None
 
 
@@ -153,13 +160,13 @@ class _Parser:
         parsers: dict[str, Any] = {
             **dict.fromkeys(("mc", "data"), self.datasets),
             **dict.fromkeys(("bins", "measured_bins", "rebin"), parse_bins),
-            **dict.fromkeys(("tree", "scheduler", "style", "label"), _text),
+            **dict.fromkeys(("tree", "scheduler", "style", "label", "description"), _text),
             **dict.fromkeys(
                 ("skip_bad_files", "fakes", "errors", "checks", "hepdata", "plots"),
                 lambda value: require_flag(value, "it"),
             ),
             **dict.fromkeys(("subdivisions", "workers"), lambda value: require_count(value, "it", 1, 10_000)),
-            "output": lambda value: (self.folder or Path()) / Path(_text(value)).expanduser(),
+            "output": lambda value: (self.folder or Path()) / os.path.expanduser(_text(value)),  # noqa: PTH111 (Path raises)
             "axis_label": lambda value: tuple(map(_text, value if isinstance(value, list) else [value])),
             "selection": _selection,
             "luminosity": lambda value: require_number(value, "it"),
@@ -200,6 +207,8 @@ class _Parser:
                 raise InputError("no files are given")
             if dataset.cross_section is not None:
                 require_number(dataset.cross_section, "cross_section")
+            if dataset.tree is not None:
+                _text(dataset.tree)
             selection = None if dataset.selection is None else _selection(dataset.selection)
             datasets.append(replace(dataset, files=tuple(map(self.path, files)), selection=selection))
         if len({dataset.cross_section is None for dataset in datasets}) > 1:

@@ -2,13 +2,12 @@
 
 import importlib
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from unsmear.cli import interrupts
 from unsmear.cli.arguments import UsageError, parse
 from unsmear.errors import UnsmearError, UnsmearWarning
 
@@ -17,10 +16,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 bad input, 2 bad usage, 130 interrupted."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
     os.environ["MPLBACKEND"] = "agg"  # only files are drawn, whatever backend the user has set
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
     try:
-        with warnings.catch_warnings():
+        with interrupts.caught(), warnings.catch_warnings():
             warnings.simplefilter("default", UnsmearWarning)
             warnings.showwarning = _show_warning
             # The numerical libraries load only here, which keeps --help quick.

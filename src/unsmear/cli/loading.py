@@ -15,8 +15,9 @@ from unsmear.cli.config import Config, Dataset
 from unsmear.errors import InputError, warn
 from unsmear.estimators.response import Response
 from unsmear.events.columns import Columns
-from unsmear.events.drell_yan import DrellYan
+from unsmear.events.drell_yan import DrellYan, detector_cuts
 from unsmear.events.provenance import Provenance
+from unsmear.events.reading import resolve_selection
 from unsmear.events.sources import Source, expand, is_url, open_root
 from unsmear.events.trees import column_paths, find_tree
 from unsmear.io.tallies import add_tallies
@@ -77,7 +78,12 @@ class Loader:
         for wanted, saved in zip((self.config.bins, self.config.measured_bins), own, strict=True):
             if wanted is not None and not wanted.matches(saved):
                 raise InputError(f"{datasets[0].files[0]}: has {saved}, not the {wanted} asked for; leave out the bins")
-        return found
+        grid = found if isinstance(found, Tally) else found.tally
+        if self.config.subdivisions not in (None, grid and grid.truth_grid.subdivisions):
+            warn(
+                f"{datasets[0].files[0]}: subdivisions do not apply to it, as it is filled already or has no fine grid"
+            )
+        return _relabelled(found, self.config.axis_label) if self.config.axis_label else found
 
     def tally(self, datasets: Sequence[Dataset]) -> Tally:
         found = self.simulation(datasets, what="events")
@@ -103,7 +109,7 @@ class Loader:
         # Opening every file here would be slow for thousands, so the first good one speaks for all.
         first = next((source for source in sources if not self._skips(source)), sources[0])
         if contents.holds_events(first):
-            parts: list[Any] = [self._process(dataset, sources, first, like, what, as_data)]
+            parts: list[Any] = [self._process(dataset, sources, first, like, what)]
         else:
             parts = self._saved(sources, contents.load_spectrum if as_data else contents.load_simulation)
         if dataset.cross_section is None:
@@ -134,25 +140,27 @@ class Loader:
         return parts
 
     def _process(
-        self, dataset: Dataset, sources: list[Source], first: Source, like: Response | None, what: str, as_data: bool
+        self, dataset: Dataset, sources: list[Source], first: Source, like: Response | None, what: str
     ) -> Tally:
-        config, selection, tree = (
-            self.config,
-            dataset.selection or self.config.selection,
-            dataset.tree or self.config.tree,
-        )
+        config, tree = self.config, dataset.tree or self.config.tree
+        selection = dataset.selection or config.selection
         with open_root(first.path) as file:
             columns = column_paths(file[find_tree(file, first.name or tree)])
-        if as_data and isinstance(selection, Columns) and not set(np.atleast_1d(selection.truth or "")) <= set(columns):
-            weight = selection.weight if selection.weight in columns else None
-            selection = replace(selection, truth=None, weight=weight)  # collision data have neither
+        recognised = Columns.recognise(columns)
+        selection = selection or (None if recognised else _saved_selection(like))
+        # Collision data have neither the truth nor the weights of the simulation, whose selection they share.
+        shared = what in ("data", "events") and dataset.selection is None
+        if shared and isinstance(selection, Columns) and not set(np.atleast_1d(selection.truth or "")) & set(columns):
+            selection = replace(selection, truth=None, weight=selection.weight if selection.weight in columns else None)
+            if what == "events":
+                warn(f"{first}: has no truth branch, so it is tallied as collision data")
         if like is not None:
             truth, measured = like._truth_bins, like._measured_bins
         else:
             truth = config.bins or parse_bins(DEFAULT_BINS)
             measured = config.measured_bins or truth
-            labels = config.axis_label or _labels(selection or Columns.recognise(columns) or DrellYan())
-            if config.axis_label or len(labels) == len(truth.axes) == len(measured.axes):
+            labels = _labels(selection or recognised or DrellYan())
+            if len(labels) == len(truth.axes) == len(measured.axes):
                 truth, measured = labelled(truth, labels), labelled(measured, labels)
         with terminal.progress(f"Reading {what}") as progress:
             return process(
@@ -167,6 +175,27 @@ class Loader:
                 subdivisions=config.subdivisions,
                 progress=progress,
             )
+
+
+def _relabelled(item: Any, labels: tuple[str, ...]) -> Any:
+    if isinstance(item, Response):
+        bins: dict[str, Any] = {
+            name: labelled(getattr(item._counts, name), labels) for name in ("truth_bins", "measured_bins")
+        }
+        return replace(
+            item, _counts=replace(item._counts, **bins), tally=item.tally and _relabelled(item.tally, labels)
+        )
+    item.truth_grid, item.measured_grid = (
+        replace(grid, binning=labelled(grid.binning, labels)) for grid in (item.truth_grid, item.measured_grid)
+    )
+    return item
+
+
+def _saved_selection(response: Response | None) -> Any:
+    """The cuts that a tally was made with, for data to be read alike."""
+    selections = response.provenance.selections if response else ()
+    cuts = detector_cuts(selections[0]) if len(selections) == 1 else None
+    return resolve_selection(cuts) if cuts else None
 
 
 def _labels(selection: Any) -> tuple[str, ...]:

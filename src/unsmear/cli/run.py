@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unsmear.checks import review
-from unsmear.cli import terminal
+from unsmear.cli import interrupts, terminal
 from unsmear.cli.arguments import UsageError
 from unsmear.cli.config import Config, Dataset, Side, configure
 from unsmear.cli.loading import Loader, check_files, loader, refuse_overwriting
@@ -37,6 +37,9 @@ def command(options: argparse.Namespace) -> None:
         raise UsageError(f"{', '.join(missing)} must be given, here or in the config file")
     inputs = [source for sample in _samples(config) for source in check_files(config, sample)]
     refuse_overwriting(inputs + (expand(config.covariance) if config.covariance else []), config.output / OUTPUT)
+    scaled = any(dataset.cross_section for sample in _samples(config) for dataset in sample)
+    if config.luminosity and not (scaled or config.cross_section):
+        warn("the luminosity is not used, as there is no cross_section")
     if config.plots:
         from unsmear.plot.canvas import style_settings
 
@@ -48,8 +51,9 @@ def command(options: argparse.Namespace) -> None:
         save(scratch / OUTPUT, result)
         written = [OUTPUT, *(_plot(result, config, scratch) if config.plots else [])]
         if config.hepdata:
-            save_hepdata(scratch / "hepdata", result)
+            save_hepdata(scratch / "hepdata", result, description=config.description)
             written.append("hepdata")
+        interrupts.check()
     for summary in (_cutflow(result), result.response._summary(), result._summary()):
         terminal.show(summary)
     terminal.wrote(config.output, written)
@@ -107,7 +111,8 @@ def _unfold(config: Config, load: Loader) -> Result:
 
 def _response(simulation: Tally | Response, estimator: Any, datasets: tuple[Dataset, ...]) -> Response:
     if isinstance(simulation, Tally):
-        return estimate(simulation, estimator or "spline")
+        smoothable = len(simulation.truth_grid.edges) == len(simulation.measured_grid.edges) == 1
+        return estimate(simulation, estimator or ("spline" if smoothable else "histogram"))
     if estimator is None or estimator == simulation.estimator:
         return simulation
     if simulation.tally is None:

@@ -6,6 +6,7 @@ from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
 from unsmear.cli.config import configure
 from unsmear.cli.loading import check_files, loader, refuse_overwriting
+from unsmear.errors import InputError
 from unsmear.io.files import save
 from unsmear.io.staging import staged
 
@@ -15,9 +16,11 @@ def command(options: argparse.Namespace) -> None:
     if not config.mc:
         raise UsageError("FILES must be given, here or as mc in the config file")
     output = config.output
+    if output.is_dir():
+        raise InputError(f"{output}: is a folder; name the file to write")
     refuse_overwriting(check_files(config, config.mc), output)
-    with staged(output.parent) as scratch, loader(config) as load:
+    with staged(output.parent), loader(config) as load:  # which refuses a bad folder before the long part
         tally = load.tally(config.mc)
-        save(scratch / output.name, tally)
+        save(output, tally)
     terminal.show(tally._summary())
     terminal.wrote(output.parent, [output.name])

@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,12 +9,13 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from unsmear.errors import warn
 from unsmear.summary import Summary
 from unsmear.tally.process import Progress as Report
 
 
 def show(summary: Summary) -> None:
-    if sys.stdout.isatty():
+    if sys.stdout and sys.stdout.isatty():
         Console().print(summary, "")
     else:
         _say(summary.text() + "\n")
@@ -24,8 +26,13 @@ def wrote(folder: Path, names: list[str]) -> None:
 
 
 def _say(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"  # a log may be open in one without χ²
-    print(text.encode(encoding, "replace").decode(encoding))
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # a log may be open in one without χ²
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # a reader such as head has just seen enough
+            warn(f"cannot print ({error.strerror}); the output files are not affected")
 
 
 @contextmanager

@@ -85,10 +85,11 @@ def _refuse_probabilities(values: Floats, truth: Sums | None) -> None:
     for sums in (values.sum(0), values.sum(1)):
         sums = sums[sums != 0]
         fractions = len(sums) > 0 and sums.max() <= 1 + _ROUNDING and np.median(sums) > 0.2
+        percentages = len(sums) > 1 and np.allclose(sums, 100, rtol=_ROUNDING)
         if truth is None:
-            normalised = fractions or (len(sums) > 1 and np.allclose(sums, 100, rtol=_ROUNDING))
+            normalised = fractions or percentages
         else:
-            normalised = fractions and truth.values.max() > 5
+            normalised = (fractions and truth.values.max() > 5) or (percentages and np.ptp(truth.values) > 100)
         if normalised:
             raise InputError(
                 "the response looks normalised, but event counts are needed; give the counts (and the truth "

@@ -186,3 +186,9 @@ def _collection(columns: Mapping[str, Any], setting: str) -> Objects:
 
 def _within(objects: Objects, pt: float | None, eta: float | None) -> Any:
     return (objects["pt"] > (-np.inf if pt is None else pt)) & (np.abs(objects["eta"]) <= (eta or np.inf))
+
+
+def detector_cuts(described: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a described selection, the settings that data and simulation must share; none for other selections."""
+    own = ("gen_muons", "gen_jets", "muons", "jets", "weight", "match_dr")
+    return {key: value for key, value in described.items() if key not in own and described["name"] == DrellYan.name}

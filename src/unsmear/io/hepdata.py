@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,9 @@ def save_hepdata(folder: str | os.PathLike[str], result: Result, *, description:
 
 
 def _column(name: str, values: list[dict[str, Any]]) -> dict[str, Any]:
-    return {"header": {"name": name}, "values": values}
+    with_unit = re.fullmatch(r"(.+) \[([^][]+)\]( \(\w+\))?", name)
+    header = {"name": with_unit[1] + (with_unit[3] or ""), "units": with_unit[2]} if with_unit else {"name": name}
+    return {"header": header, "values": values}
 
 
 class _Dumper(yaml.SafeDumper):

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from unsmear.errors import InputError
 
+_PREFIX = ".unsmear-"
+
 
 @contextmanager
 def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
@@ -16,7 +18,7 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
     made = [path for path in (target, *target.parents) if not os.path.lexists(path)]
     try:
         target.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".unsmear-", dir=target) as scratch:
+        with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=target) as scratch:
             yield Path(scratch)
             moves = {path: target / path.relative_to(scratch) for path in Path(scratch).rglob("*") if path.is_file()}
             for path, destination in moves.items():
@@ -29,7 +31,8 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
                 path.replace(destination)
     except OSError as error:
         cause = "it is a file, not a folder" if isinstance(error, FileExistsError) else error.strerror or error
-        raise InputError(f"{target}: cannot write there ({cause}); choose another output folder") from error
+        shown = next((path.parent for path in (target, *target.parents) if path.name.startswith(_PREFIX)), target)
+        raise InputError(f"{shown}: cannot write there ({cause}); choose another output folder") from error
     finally:
         for path in made:
             if os.path.isdir(path) and not any(path.iterdir()):  # noqa: PTH112 (Path raises where access is denied)

@@ -82,11 +82,25 @@ def literal(text: str) -> str:
 def axis_label(bins: Binning, level: str = "") -> str:
     axis = bins.flat_axis
     text = axis.label or axis.name
+    if len(bins.axes) > 1 and not level and all(each.label for each in bins.axes):
+        text = f"Bins of {bins.axes[0].label}, by {' and '.join(each.label for each in bins.axes[1:])}"
     return literal(f"{level}: {text}" if level and text else text or level or "Observable")
 
 
 def edges_of(bins: Binning) -> Floats:
     return np.array(bins.flat_axis.edges)
+
+
+def mark_slices(ax: Any, bins: Binning) -> None:
+    """On the flat bins of several dimensions, show where the first axis starts again."""
+    if len(bins.axes) > 1:
+        names, width = Binning(bins.axes[1:]).bin_names(), bins.shape[0]
+        for index, name in enumerate(names):
+            ax.axvline(index * width, color="0.6", linestyle=":", linewidth=1)
+            if len(names) <= 12:
+                ax.text(
+                    (index + 0.05) * width, 0.04, name, transform=ax.get_xaxis_transform(), fontsize=12, rotation=90
+                )
 
 
 def draw_map(ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any) -> None:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from unsmear.arrays import ratio
 from unsmear.errors import InputError
-from unsmear.plot.canvas import COLOURS, axis_label, canvas, draw_map, edges_of, figure_of, literal
+from unsmear.plot.canvas import COLOURS, axis_label, canvas, draw_map, edges_of, figure_of, literal, mark_slices
 from unsmear.tally.histograms import read_spectrum
 from unsmear.unfolding.result import Result
 
@@ -64,6 +64,7 @@ def spectrum(
                     marker,
                     color="black",
                 )
+        mark_slices(top, result._bins)
         np.ravel(axes)[-1].set_xlabel(axis_label(result._bins))
     return figure_of(axes)
 
@@ -93,7 +94,9 @@ def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, l
                 else {"color": "black"}
             )
             lines.append(ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look))
-        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]", xlim=edges[[0, -1]], yscale="log")
+        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]", xlim=edges[[0, -1]])
+        if (result._covariance.diagonal() * result._values).any():
+            ax.set_yscale("log")
         ax.legend(lines, ["total", *map(literal, result._sources)], loc="best")
     return figure_of(ax)
 

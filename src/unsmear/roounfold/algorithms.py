@@ -119,19 +119,21 @@ class RooUnfoldBinByBin(RooUnfold):
 class RooUnfoldTUnfold(RooUnfold):
     """Without tau, it is chosen at the corner of the L-curve."""
 
-    def __init__(
-        self,
-        res: Any,
-        meas: Any,
-        tau: float | None = None,
-        regmode: int = TUnfold.kRegModeDerivative,
-        handleFakes: bool = False,
-        *names: str,
-        estimator: Any = None,
+    def __init__(self, res: Any, meas: Any, *arguments: Any, estimator: Any = None, **keywords: Any) -> None:
+        """Takes ``tau=None, regmode=kRegModeDerivative, handleFakes=False``, or the last two, then name and title."""
+        super().__init__(res, meas, estimator=estimator)
+        given = [argument for argument in arguments if not isinstance(argument, str)]
+        if given and isinstance(given[0], TUnfold):
+            given.insert(0, None)
+        elif len(given) == 1 and isinstance(given[0], int) and 1 <= given[0] <= 3:
+            raise UnsupportedError(
+                f"{given[0]} could be tau or a mode; write {given[0]}.0, or use our kRegMode constants"
+            )
+        self._configure(*given, **keywords)
+
+    def _configure(
+        self, tau: float | None = None, regmode: int = TUnfold.kRegModeDerivative, handleFakes: bool = False
     ) -> None:
-        super().__init__(res, meas, *names, estimator=estimator)
-        if isinstance(tau, TUnfold):  # the overload without tau
-            tau, regmode, handleFakes = None, tau, handleFakes or (regmode is True)
         self._fakes_cure = None if handleFakes else "pass handleFakes=True"
         self.SetRegMethod(regmode)
         self.OptimiseTau() if tau is None else self.FixTau(tau)

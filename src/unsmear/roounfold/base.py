@@ -24,8 +24,7 @@ from unsmear.roounfold.response import RooUnfoldResponse
 from unsmear.settings import require_count
 from unsmear.summary import Summary
 from unsmear.tally.binning import Binning, Hist
-from unsmear.tally.histograms import is_histogram
-from unsmear.tally.sums import Sums
+from unsmear.tally.histograms import is_histogram, read_array
 from unsmear.unfolding.base import Method, Problem, Solution, propagate
 from unsmear.unfolding.inputs import read_covariance
 from unsmear.unfolding.posing import measurable, spread_out
@@ -42,28 +41,25 @@ class RooUnfold(RooUnfolding, Partial):
             raise UnsupportedError(f"{type(self).__name__} takes only a name and a title here, not {names}")
         self._toys, self._verbose, self._warned = 50, 1, False
         self._estimator = estimator
-        self._covariance: Floats | None = None
-        self._measured = meas
         self.SetResponse(res)
         self.SetMeasured(meas)
 
     def SetResponse(self, res: Any) -> None:
         if not isinstance(res, RooUnfoldResponse | Response):
             raise InputError(f"the first argument must be a RooUnfoldResponse or a Response, not {type(res).__name__}")
-        if self._estimator is not None or isinstance(res, Response):
-            res = RooUnfoldResponse(res, estimator=self._estimator or "histogram")
-        self._response: RooUnfoldResponse = res
+        self._response: RooUnfoldResponse = RooUnfoldResponse(res, estimator=self._estimator)  # a copy, as in RooUnfold
         self._solved: tuple[Floats, Floats] | None = None
 
     def SetMeasured(self, meas: Any, errors: Any = None) -> None:
-        """A histogram or an array, and optionally its errors or covariance matrix."""
-        self._measured, self._solved = meas, None
-        self._data()
+        """A histogram or an array, and optionally its errors or covariance. Any earlier covariance is dropped."""
+        self._data = self._response._vector(meas, self._response._rows, "the measured spectrum")
+        self._covariance, self._solved = self._data.variances, None
         if errors is not None:
-            self.SetMeasuredCov(np.square(errors) if np.ndim(errors) == 1 else errors)
+            errors = read_array(errors, "the errors")
+            self.SetMeasuredCov(errors**2 if errors.ndim == 1 else errors)
 
     def SetMeasuredCov(self, cov: Any) -> None:
-        self._covariance, self._solved = read_covariance(cov, len(self.Vmeasured())), None
+        self._covariance, self._solved = read_covariance(cov, len(self._data.values)), None
 
     def SetRegParm(self, parm: float) -> None:
         raise UnsupportedError(f"{type(self).__name__} has no regularisation parameter")
@@ -90,21 +86,17 @@ class RooUnfold(RooUnfolding, Partial):
     def response(self) -> RooUnfoldResponse:
         return self._response
 
-    def _data(self) -> Sums:
-        return self._response._vector(self._measured, self._response._rows, "the measured spectrum")
-
     def Vmeasured(self) -> Floats:
-        return self._data().values
+        return self._data.values.copy()
 
     def Emeasured(self) -> Floats:
         return np.sqrt(self.GetMeasuredCov().diagonal())
 
     def Hmeasured(self) -> Hist:
-        return self._response._rows.hist(*self._data())
+        return self._response._rows.hist(*self._data)
 
     def GetMeasuredCov(self) -> Floats:
-        covariance = self._data().variances if self._covariance is None else self._covariance
-        return covariance if covariance.ndim == 2 else np.diag(covariance)
+        return self._covariance.copy() if self._covariance.ndim == 2 else np.diag(self._covariance)
 
     def _method(self, problem: Problem) -> Method:
         raise NotImplementedError
@@ -117,6 +109,8 @@ class RooUnfold(RooUnfolding, Partial):
         return response.Mresponse(), response.Vtruth(), data, self.GetMeasuredCov()
 
     def _solve(self, data: Floats) -> tuple[Solution, Problem]:
+        if len(data) != len(self._response.Vmeasured()):
+            raise InputError("the response's measured bins have changed; call SetMeasured again")
         matrix, truth, data, covariance = self._inputs(data)
         columns = measurable(matrix, truth)
         if not columns.any():

@@ -1,5 +1,6 @@
 """RooUnfoldResponse."""
 
+import math
 import numbers
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from unsmear.arrays import Floats, Ints, ratio
 from unsmear.errors import InputError
+from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS, estimate
 from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.response import Response
@@ -32,23 +34,27 @@ class RooUnfoldResponse(Partial):
     - ``(measured, truth, response)``, filled, and optionally ``overflow``;
     - a `Response`, or a `RooUnfoldResponse` to copy: one of these, or C++'s as uproot reads it.
 
-    ``estimator`` applies to what `Fill`, `Miss` and `Fake` add.
+    ``estimator``, by default "histogram", applies to what `Fill`, `Miss` and `Fake` add.
     """
 
-    def __init__(self, *arguments: Any, estimator: Any = "histogram") -> None:
-        self._estimator = resolve(estimator, ESTIMATORS, "estimator")
+    def __init__(self, *arguments: Any, estimator: Any = None) -> None:
         self._overflow = False
         self._cached: Sums | None = None
         self._given: Sums | None = None
         self._pending: dict[str, list[tuple[Any, ...]]] = {"Fill": [], "Miss": [], "Fake": []}
         given = [argument for argument in arguments if not isinstance(argument, str)]
+        original = given[0] if len(given) == 1 and isinstance(given[0], RooUnfoldResponse) else None
+        inherited = original._estimator if original else Histogram()
+        self._estimator: Estimator = inherited if estimator is None else resolve(estimator, ESTIMATORS, "estimator")
         if len(given) == 1 and getattr(given[0], "classname", "") == "RooUnfoldResponse":
             given = [given[0].member(name) for name in ("_mes", "_tru", "_res", "_overflow")]
-        if len(given) == 4 and not isinstance(given[0], numbers.Real):
+        if len(given) == 4 and is_histogram(given[2]):
             self._overflow = bool(given.pop())
-        if len(given) == 1 and isinstance(given[0], RooUnfoldResponse):
-            rows, columns, self._overflow = given[0]._rows, given[0]._columns, given[0]._overflow
+        if original:
+            rows, columns, self._overflow = original._rows, original._columns, original._overflow
         elif len(given) == 1 and isinstance(given[0], Response):
+            if estimator is not None:
+                raise UnsupportedError("a Response has its estimator already; choose it in unsmear.estimate")
             rows, columns = given[0]._measured_bins, given[0]._truth_bins
             self._given = table.from_response(given[0])
         elif len(given) in (3, 6) and all(isinstance(argument, numbers.Real) for argument in given):
@@ -69,9 +75,10 @@ class RooUnfoldResponse(Partial):
         self._tally = Tally(columns, rows)
         measured, truth = len(rows.axes), len(columns.axes)
         self._widths = {"Fill": (measured, truth), "Miss": (0, truth), "Fake": (measured, 0)}
-        if isinstance(given[0], RooUnfoldResponse):
-            self.Add(given[0])
-        self.UseOverflow(self._overflow)
+        if original:
+            self.Add(original)
+            self._cached = original._table if self._estimator == inherited else None
+        self._require_supported(self._overflow)
 
     def Fill(self, *values: Any, w: Any = None) -> None:
         """The measured coordinates, the true ones, and optionally a weight: numbers or whole arrays."""
@@ -92,7 +99,7 @@ class RooUnfoldResponse(Partial):
                 f"{kind} takes {coordinates} coordinate(s) and optionally a weight, but got {len(values)} values"
             )
         self._cached = None
-        if not _NUMBERS.issuperset(map(type, values)):
+        if not _NUMBERS.issuperset(map(type, values)) or not math.isfinite(sum(values)):
             self._fill(kind, values)
             return
         # Single events wait in a list, as one NumPy call for each would take minutes for a million.
@@ -101,7 +108,9 @@ class RooUnfoldResponse(Partial):
             self._flush()
 
     def _fill(self, kind: str, values: Any) -> None:
-        *coordinates, weight = (value if hasattr(value, "__len__") else [value] for value in values)
+        *coordinates, weight = (
+            [float(value)] if getattr(value, "ndim", int(hasattr(value, "__len__"))) == 0 else value for value in values
+        )
         if len(weight) == 1:
             weight = np.full(len(coordinates[0]), weight[0])
         split = self._widths[kind][0]
@@ -123,19 +132,24 @@ class RooUnfoldResponse(Partial):
         return self._tally
 
     def Add(self, other: "RooUnfoldResponse") -> None:
+        if not isinstance(other, RooUnfoldResponse):
+            raise InputError(f"Add takes a RooUnfoldResponse, not {type(other).__name__}")
         self._tally, self._cached = self._flush() + other._flush(), None
         if other._given is not None:
             self._given = other._given if self._given is None else self._given.plus(other._given)
 
     def UseOverflow(self, use: bool = True) -> None:
-        if use and (len(self._rows.axes) > 1 or len(self._columns.axes) > 1):
+        self._require_supported(use)
+        self._overflow = bool(use)
+
+    def _require_supported(self, overflow: bool) -> None:
+        if overflow and (len(self._rows.axes) > 1 or len(self._columns.axes) > 1):
             raise UnsupportedError("UseOverflow is for one-dimensional observables; add outer bins instead")
         smooth = not isinstance(self._estimator, Histogram)
         if smooth:
             require_smoothable(self._tally)
-        if smooth and (use or self._given is not None):
+        if smooth and (overflow or self._given is not None):
             raise UnsupportedError("a smooth estimator needs a response filled through Fill, without UseOverflow")
-        self._overflow = bool(use)
 
     def UseOverflowStatus(self) -> bool:
         return self._overflow
@@ -149,7 +163,7 @@ class RooUnfoldResponse(Partial):
     @property
     def _table(self) -> Sums:
         if self._cached is None:
-            self.UseOverflow(self._overflow)
+            self._require_supported(self._overflow)
             cells = self._flush()._binned()
             if not isinstance(self._estimator, Histogram):
                 cells = table.with_matrix(cells, self.to_response())

@@ -10,12 +10,13 @@ from unsmear.errors import InputError
 from unsmear.estimators.external import counts_of_histograms
 from unsmear.estimators.response import Response
 from unsmear.tally.binning import Binning
-from unsmear.tally.histograms import read_histogram
+from unsmear.tally.histograms import is_histogram, read_histogram
 from unsmear.tally.sums import Sums
 
 
 def from_histograms(measured: Any, truth: Any, response: Any) -> tuple[Binning, Binning, Sums]:
-    """A spectrum that is None or empty is replaced by the response's projection, as in RooUnfold."""
+    """A spectrum that is None, a null pointer or empty is replaced by the response's projection, as in RooUnfold."""
+    measured, truth = (each if is_histogram(each) or np.any(each) else None for each in (measured, truth))
     given = read_histogram(response, "the response")
     spectra = [None if each is None else read_histogram(each, "a spectrum") for each in (measured, truth)]
     filled = [

@@ -73,6 +73,9 @@ def read_array(source: Any, what: str) -> Floats:
     if is_histogram(source):
         values = read_histogram(source, what).sums.values
         return values[(slice(1, -1),) * values.ndim]
+    if hasattr(source, "GetNrows"):  # ROOT's TMatrixD and TVectorD
+        rows, columns = range(source.GetNrows()), range(source.GetNcols()) if hasattr(source, "GetNcols") else None
+        source = [source[i] if columns is None else [source[i][j] for j in columns] for i in rows]
     try:
         return require_finite(np.array(source, dtype=float), what)
     except InputError:

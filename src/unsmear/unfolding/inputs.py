@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from unsmear.arrays import Floats
-from unsmear.errors import InputError
+from unsmear.errors import InputError, warn
 from unsmear.estimators.response import Response
+from unsmear.events.drell_yan import detector_cuts
 from unsmear.events.pairs import Pairs
 from unsmear.events.provenance import Provenance
 from unsmear.settings import require_number
+from unsmear.tally.binning import Binning
 from unsmear.tally.counts import Counts
 from unsmear.tally.coverage import require_level
-from unsmear.tally.histograms import read_array, read_spectrum
+from unsmear.tally.histograms import is_histogram, read_array, read_histogram, read_spectrum
 from unsmear.tally.sums import Sums
 from unsmear.tally.tally import Tally
 
@@ -57,10 +59,32 @@ def read_data(source: Any, response: Response, what: str) -> Data:
     if not isinstance(source, Tally):
         return Data(read_spectrum(source, response._measured_bins, what))
     require_level(source, "measured", what)
+    _warn_of_other_cuts(source.provenance, response.provenance, what)
     counts = source._counts()
     comparable = (counts.truth_bins, counts.measured_bins) == (response._truth_bins, response._measured_bins)
     measured = read_spectrum(source.measured, response._measured_bins, what)
     return Data(measured, source.provenance, counts if comparable and counts.truth.values.any() else None)
+
+
+def _warn_of_other_cuts(own: Provenance, simulation: Provenance, what: str) -> None:
+    theirs = [cuts for cuts in map(detector_cuts, simulation.selections) if cuts]
+    for cuts in filter(None, map(detector_cuts, own.selections)):
+        if theirs and cuts not in theirs:
+            keys = ", ".join(key for key in cuts if cuts[key] != theirs[0].get(key))
+            warn(f"{what} and the simulation were selected with different {keys}, so the response does not apply")
+
+
+def read_data_covariance(source: Any, measured: Sums, response: Response) -> Floats:
+    """As `read_covariance`, and checked against the data that it should belong to."""
+    covariance, bins = read_covariance(source, len(measured.values)), response._measured_bins
+    if is_histogram(source) and len(bins.axes) == 1:
+        numbered = np.arange(bins.size + 1)
+        for axis in read_histogram(source, "the data's covariance").axes:
+            if not Binning((axis,)).matches(bins) and not np.allclose(np.subtract(axis.edges, axis.edges[0]), numbered):
+                raise InputError(f"the data's covariance has {axis}, but the data have {bins}")
+    if covariance.ndim == 2 and np.allclose(covariance.diagonal(), 1) and measured.variances.max() > 10:
+        warn("the data's covariance has ones on its diagonal; if it is a correlation matrix, multiply it by the errors")
+    return covariance
 
 
 def data_variances(measured: Sums) -> Floats:

@@ -1,5 +1,6 @@
 """The unfolded spectrum, and its way to the final table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -192,8 +193,12 @@ class Result(Summarised):
         step = self.settings.get("cross_section")
         if step is None:
             return "Events"
-        name = "Normalised cross section" if step["normalised"] else f"Cross section [{step['unit']}]"
-        return f"{name} / bin width" if step["differential"] else name
+        name, unit = ("Normalised cross section", "") if step["normalised"] else ("Cross section", step["unit"])
+        if step["differential"]:
+            # Axes labelled as "name [unit]" give the widths' unit.
+            widths = [found[1] for axis in self._bins.axes if (found := re.search(r"\[([^][]+)\]$", axis.label))]
+            name, unit = f"{name} / bin width", "/".join([unit or "1", *widths]) if widths else unit
+        return f"{name} [{unit}]" if unit else name
 
     def _summary(self) -> Summary:
         strength = {key: value for key, value in self.settings["method"].items() if key in ("iterations", "delta", "k")}

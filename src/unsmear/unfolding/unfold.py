@@ -16,7 +16,7 @@ from unsmear.unfolding import uncertainty
 from unsmear.unfolding.base import Method, Problem, propagate
 from unsmear.unfolding.bin_by_bin import BinByBin
 from unsmear.unfolding.dagostini import DAgostini
-from unsmear.unfolding.inputs import Background, Variation, data_variances, named, read_covariance, read_data
+from unsmear.unfolding.inputs import Background, Variation, data_variances, named, read_data, read_data_covariance
 from unsmear.unfolding.least_squares import LeastSquares
 from unsmear.unfolding.posing import pose, spread_out
 from unsmear.unfolding.result import Measurement, Result
@@ -60,6 +60,8 @@ def unfold(
     method = resolve(method, METHODS, "method")
     fakes, errors = require_flag(fakes, "fakes"), require_flag(errors, "errors")
     propagation = uncertainty.choose_propagation(simulation, response) if errors else None
+    if variations and not errors:
+        raise InputError("variations only add errors, but errors are switched off")
     given = read_data(data, response, "the data")
     if not given.measured.values.any():
         raise InputError(f"the data are empty within the bins ({response._measured_bins}); check their range and unit")
@@ -67,7 +69,7 @@ def unfold(
     own = (
         data_variances(given.measured)
         if covariance is None
-        else read_covariance(covariance, len(given.measured.values))
+        else read_data_covariance(covariance, given.measured, response)
     )
     subtracted = _read_backgrounds(backgrounds, response)
     background = sum((sums.values for sums, _ in subtracted.values()), np.zeros(len(own)))
@@ -179,6 +181,11 @@ class _Again:
         )
         if not all(theirs.matches(ours) for theirs, ours in pairs):
             raise InputError(f"variation {name!r} has other bins than the response")
+        if alternative.estimator.name != self.response.estimator.name:
+            warn(
+                f"variation {name!r} uses the {alternative.estimator.name} estimator and the response "
+                f"{self.response.estimator.name}, so their difference counts as part of the shift"
+            )
         return self.with_response(alternative)
 
     def varied(self, name: str, variation: Any, nominal: Floats) -> Floats:
