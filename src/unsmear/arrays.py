@@ -14,7 +14,7 @@ Bools = NDArray[np.bool_]
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     """The quotient, with 0 wherever the denominator is 0."""
-    result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
+    result = np.zeros(np.broadcast(numerator, denominator).shape)
     np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))
     return result
 

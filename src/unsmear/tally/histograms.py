@@ -91,7 +91,11 @@ def require_finite(values: Floats, what: str) -> Floats:
 
 
 def _from_boost(histogram: Any, what: str) -> tuple[list[Axis], Floats, Floats]:
-    values, variances = histogram.values(flow=True), histogram.variances(flow=True)
+    if histogram.storage_type is bh.storage.Weight:
+        view = np.asarray(histogram.view(flow=True))  # one view, as each costs as much as several iterations
+        values, variances = view["value"], view["variance"]
+    else:
+        values, variances = histogram.values(flow=True), histogram.variances(flow=True)
     if variances is None:
         warn(f"{what} was weighted or scaled without Weight storage, so its contents stand in as variances")
         variances = values
