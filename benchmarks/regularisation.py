@@ -42,19 +42,22 @@ def drell_yan_wide_bins(rng):
 
 
 def compare(study, estimator, trials):
-    fixed, chosen = defaultdict(lambda: defaultdict(list)), defaultdict(lambda: defaultdict(list))
+    fixed, chosen = defaultdict(lambda: defaultdict(dict)), defaultdict(lambda: defaultdict(list))
     for seed in range(trials):
         tally, data, truth = study(np.random.default_rng(seed))
         response = unsmear.estimate(tally, estimator)
         for name, method in METHODS.items():
-            scan = unsmear.unfold(data, response, method, errors=False).scan
-            for value in scan.values:
-                result = unsmear.unfold(data, response, replace(method, **{scan.parameter: value}), errors=False)
-                fixed[name][value].append(np.sum((result.spectrum.values() - truth) ** 2))
+            found = unsmear.unfold(data, response, method, errors=False)
+            scan = found.scan
+            # A chosen delta comes with the area constraint, and a given one without. The best of both counts.
+            for settings in {replace(m, **{scan.parameter: v}) for m in (method, found.method) for v in scan.values}:
+                result = unsmear.unfold(data, response, settings, errors=False)
+                fixed[name][settings][seed] = np.sum((result.spectrum.values() - truth) ** 2)
             for criterion, scores in scan.scores.items():
-                chosen[name][criterion].append(fixed[name][scan.values[np.argmin(scores)]][-1])
+                choice = replace(found.method, **{scan.parameter: scan.values[np.argmin(scores)]})
+                chosen[name][criterion].append(fixed[name][choice][seed])
     for name in METHODS:
-        best = min(np.mean(errors) for errors in fixed[name].values() if len(errors) == trials)
+        best = min(np.mean([*errors.values()]) for errors in fixed[name].values() if len(errors) == trials)
         yield name, {criterion: np.mean(errors) / best for criterion, errors in chosen[name].items()}
 
 

@@ -43,6 +43,7 @@ def test_a_wrong_detector_fails():
     assert not checks.truth_agreement(unsmear.unfold(Pairs(pairs.truth, 1.03 * pairs.measured), toy.response())).passed
 
 
+@pytest.mark.filterwarnings("ignore:the refolded result")
 def test_too_strong_a_regularisation_fails():
     result = checks.review(unsmear.unfold(toy.pairs(seed=1), toy.response(), unsmear.Tikhonov(1e-4)))
     assert [result.checks[name].passed for name in ("Closure", "Reweighted closure", "Refolding")] == [False] * 3

@@ -178,6 +178,20 @@ def test_what_we_lack_raises(use):
         use(filled())
 
 
+def test_errors_and_sizes_by_hand():
+    response = RooUnfoldResponse(2, 0, 2, 1, 0, 2)
+    response.Fill([0.5, 0.5, 1.5], [1, 1, 1], [3, 4, 1])
+    assert (response.GetNbinsMeasured(), response.GetNbinsTruth()) == (2, 1)
+    assert (response.GetDimensionMeasured(), response.GetDimensionTruth()) == (1, 1)
+    np.testing.assert_allclose(response.Emeasured(), [5, 1])
+    np.testing.assert_allclose(response.Eresponse(), [[5 / 8], [1 / 8]])
+    bayes = RooUnfoldBayes(response, [9, 16])
+    bayes.SetNToys(7)
+    bayes.SetVerbose(0)
+    assert (bayes.NToys(), bayes.verbose(), bayes.Emeasured().tolist()) == (7, 0, [3, 4])
+    np.testing.assert_allclose([bayes.Vreco()[0], bayes.ErecoV()[0], bayes.Ereco()[0, 0]], [25, 5, 25])
+
+
 def test_inputs_are_copied():
     response, data = filled(), DATA.copy()
     bayes, expected = RooUnfoldBayes(response, data), RooUnfoldBayes(response, data).Vunfold()

@@ -42,6 +42,7 @@ def test_dagostini_is_the_em_iteration(response, data, prior):
 
 
 @pytest.mark.parametrize(("penalty", "order"), [("identity", 0), ("first-difference", 1), ("Second difference", 2)])
+@pytest.mark.filterwarnings("ignore:the refolded result")
 def test_tikhonov_solves_the_normal_equations(response, data, penalty, order):
     matrix, y, variances = without_fakes(response, data)
     operator, bias = np.diff(np.eye(10), order, axis=0), np.linspace(5000, 100, 10)
@@ -97,6 +98,7 @@ def test_every_form_of_data(response):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:the refolded result")
 def test_empty_data_bins_have_an_error(response, data, method):
     result = unfold(np.where(np.arange(10) < 8, data, 0), response, method)
     assert np.isfinite(result.spectrum.values()).all()
@@ -127,6 +129,7 @@ def test_negative_data(response, data):
         unfold(negative, response)
 
 
+@pytest.mark.filterwarnings("ignore:only 5 measured bins")
 def test_fewer_measured_than_truth_bins():
     response = unsmear.estimate(Tally(EDGES, EDGES[::2]).fill(toy.pairs()), "histogram")
     for method in (DAgostini(), SVD(3), Tikhonov(1e-6, bias="truth")):

@@ -17,6 +17,7 @@ def trials():
 
 
 @pytest.mark.parametrize("method", AUTOMATIC)
+@pytest.mark.filterwarnings("ignore:the refolded result")
 def test_the_default_is_near_the_best_fixed_strength(trials, method):
     def mean_error(method):
         return np.mean(

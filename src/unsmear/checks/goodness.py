@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from unsmear.arrays import ratio
+from unsmear.arrays import Floats, ratio
 from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.response import Response
 from unsmear.summary import Summarised, Summary
@@ -29,7 +29,7 @@ class GoodnessOfFit(Summarised):
 def goodness_of_fit(response: Response) -> GoodnessOfFit:
     """Pearson's χ² over each column's cells and its lost events, with the sparse cells of a column pooled.
 
-    The spline's effective parameters are taken off the degrees of freedom. The other smooth estimators do
+    The spline's leverage on these cells is taken off the degrees of freedom. The other smooth estimators do
     not know theirs, so their p is too high. The histogram estimator fits exactly, and has none left.
     """
     counts, matrix = response._counts, response._fit.matrix
@@ -48,8 +48,18 @@ def goodness_of_fit(response: Response) -> GoodnessOfFit:
     # A pool that is itself too small joins the column's largest cell.
     pooled = (expected * ~alone).sum(0)
     alone[expected.argmax(0), np.arange(len(events))] &= (pooled >= _ENOUGH) | (pooled == 0)
-    expected, observed = (np.vstack([array * alone, (array * ~alone).sum(0)]) for array in (expected, observed))
+
+    def tested(cells: Floats) -> Floats:
+        return np.concatenate([cells * alone, (cells * ~alone).sum(-2, keepdims=True)], -2)
+
+    expected, observed = tested(expected), tested(observed)
     chi2 = float(ratio((observed - expected) ** 2, expected).sum())
-    cells = np.maximum((expected > 0).sum(0) - 1, 0).sum()
-    ndf = max(float(cells - response.details.get("parameters", 0)), min(float(cells), 1.0))
+    free = np.maximum((expected > 0).sum(0) - 1, 0)
+    ndf = float(free.sum())
+    if noise := response._fit.noise:
+        # The fit used finer cells, so only the part of its freedom that shows in these ones comes off.
+        modes = np.concatenate([noise.modes, noise.column_modes]) * events
+        moves = tested(np.concatenate([modes, -modes.sum(1, keepdims=True)], 1))
+        leverage = ratio((moves**2).sum(0), expected).sum(0) + noise.counted**2 * free
+        ndf = max(ndf - float(np.minimum(leverage, free).sum()), min(ndf, 1.0))
     return GoodnessOfFit(chi2, ndf, float(chdtrc(ndf, chi2)) if ndf else 1.0, pulls_hist)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from unsmear.arrays import Floats, ratio
+from unsmear.arrays import Bools, Floats, ratio
 from unsmear.errors import FitWarning, InputError, UnsmearWarning
 from unsmear.estimators import functions
 from unsmear.estimators.base import Estimate, Estimator, Noise
@@ -16,6 +16,7 @@ from unsmear.settings import choose
 from unsmear.tally.tally import Tally
 
 _FEWEST_EXPECTED = 0.05  # events that an empty truth bin must be expected to hold, to get a column
+_SPARSE = 15  # beside a bin of this many events, an empty one is a gap in the simulation and not chance
 
 
 class PlugIn:
@@ -30,6 +31,7 @@ class PlugIn:
         expected = self._by_bin(fitted.values).sum(1)
         plausible = self._by_bin(fitted.values / weight).sum(1) * sample.dispersion > _FEWEST_EXPECTED
         empty = counted <= 1e-9 * np.sqrt(self._by_bin(sample.total.variances).sum(1))
+        plausible &= _beside(self._by_bin(sample.total.entries).sum(1), ~empty) < _SPARSE
         self.truth: Floats = np.where(empty, expected * plausible, counted)
 
         own = (
@@ -85,6 +87,12 @@ class PlugIn:
         ]
         column_modes = by_spectrum * self._by_bin(self._scatter)[:, None]
         return Noise(np.zeros(len(self.truth)), np.concatenate(modes, 2).T, column_modes.T)
+
+
+def _beside(values: Floats, filled: Bools) -> Floats:
+    """For each bin, the larger value of the nearest filled bins on its two sides."""
+    padded, before = np.r_[0, values[filled], 0], filled.cumsum()
+    return np.asarray(np.maximum(padded[before], padded[before + 1]))
 
 
 def _own_share(counts: Floats, expected: Floats) -> Floats:

@@ -104,7 +104,7 @@ class Sample:
         entries = self.total.entries * near
         first, last = np.flatnonzero(entries)[[0, -1]]
         ranks = entries.cumsum()
-        inner = np.searchsorted(ranks, [_OUTERMOST, ranks[-1] - _OUTERMOST + 1])
+        inner = np.searchsorted(ranks, [_OUTERMOST, ranks[-1] - _OUTERMOST + 1]).clip(first, last)
         start, stop = np.searchsorted(
             self.x, 2 * self.x[[first, last]] - self.x[inner] + np.array([-0.25, 0.25]) * self.x_widths[[first, last]]
         )

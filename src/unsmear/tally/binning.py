@@ -41,6 +41,8 @@ class Axis:
         if isinstance(bins, bh.axis.Axis):
             if isinstance(bins, bh.axis.IntCategory | bh.axis.StrCategory | bh.axis.Boolean):
                 raise InputError(f"bins must be a continuous axis, not {type(bins).__name__}")
+            if bins.traits.circular:
+                raise InputError("circular axes are not supported; use a plain one, and wrap the values into its range")
             _require_few(len(bins))
             edges, regular = bins.edges, isinstance(bins, bh.axis.Regular) and bins.transform is None
             if regular:

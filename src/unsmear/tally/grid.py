@@ -7,20 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from unsmear import limits
-from unsmear.arrays import Floats, Ints
+from unsmear.arrays import Floats, Ints, ratio
 from unsmear.errors import InputError
 from unsmear.settings import require_count
 from unsmear.tally.binning import Binning
 
-# The saved format depends on these two: a tally's cell numbers mean nothing on another grid.
+# The saved format depends on these three: a tally's cell numbers mean nothing on another grid.
 OUTER_CELLS = 96
 REACH = 10.0
 """How far the outer cells extend on each side, in units of the bins' whole range."""
+WIDE = 4.321
+"""A bin this many times wider than a neighbour has unequal cells. Not round, so that rounding cannot decide."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Equal cells in each bin, and widening ones beyond the bins.
+    """As many cells in each bin, and widening ones beyond the bins.
 
     Cells are numbered like a histogram with flow bins, and one last number means "absent".
     With several dimensions the cells are the bins themselves.
@@ -44,8 +46,7 @@ class Grid:
         if len(coarse) > 1:
             return tuple(coarse)
         bins = coarse[0]
-        steps = np.arange(self.subdivisions) / self.subdivisions
-        inner = np.append(bins[:-1, None] + np.diff(bins)[:, None] * steps, bins[-1])
+        inner = np.append(bins[:-1, None] + _offsets(np.diff(bins), self.subdivisions), bins[-1])
         reach = REACH * (bins[-1] - bins[0])
         below = bins[0] - _widening(inner[1] - inner[0], reach)
         above = bins[-1] + _widening(inner[-1] - inner[-2], reach)
@@ -80,6 +81,20 @@ class Grid:
             return np.arange(self.absent + 1)
         size, outer = self.binning.size, OUTER_CELLS + 1
         return np.repeat(np.arange(size + 3), [outer, *[self.subdivisions] * size, outer, 1])
+
+
+def _offsets(widths: Floats, subdivisions: int) -> Floats:
+    """Where each cell starts within its bin, as [bin, cell].
+
+    A catch-all bin has its events next to its narrow neighbour. So there a cell's width grows with its
+    distance from that neighbour's far edge.
+    """
+    steps, own = np.arange(subdivisions) / subdivisions, widths[:, None]
+    beside = np.r_[np.inf, widths, np.inf][:, None]
+    left, right = own / beside[:-2], own / beside[2:]
+    growth = ((1 + left) * (1 + right)) ** steps
+    graded = ratio(growth - 1, left + growth * right / (1 + right))
+    return own * np.where(np.maximum(left, right) > WIDE, graded, steps)
 
 
 def _widening(first: float, reach: float) -> Floats:

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from unsmear.arrays import Bools, Floats, ratio
+from unsmear.errors import InputError
 from unsmear.tally.binning import Binning
 
 
@@ -38,6 +39,18 @@ class Problem:
         kept = variances > 1e-12 * variances.max()
         whitening: Floats = (directions[:, kept] / np.sqrt(variances[kept])).T * scale
         return whitening
+
+    @cached_property
+    def whitened_matrix(self) -> Floats:
+        """What a χ² is built on. It would ignore data that have no variance, so those are refused."""
+        weighed = self.whitening.T @ (self.whitening @ self.data)
+        seen = self.covariance * weighed if self.covariance.ndim == 1 else self.covariance @ weighed
+        if not self.whitening.any() or np.linalg.norm(seen - self.data) > 1e-3 * np.linalg.norm(self.data):
+            raise InputError(
+                "the data's covariance is singular: a bin or a sum of bins has no error, so there is no χ²; "
+                "give the covariance of the unnormalised counts, or use DAgostini"
+            )
+        return self.whitening @ self.matrix
 
 
 class Slopes(NamedTuple):

@@ -42,7 +42,7 @@ def solve(
     bias = truth if bias_is_truth else np.zeros(columns) if bias is None else bias
 
     # Inverting the stacked system, not its normal equations, keeps the condition number from being squared.
-    left, singular, right = np.linalg.svd(np.vstack([whitening @ matrix, penalty]), full_matrices=False)
+    left, singular, right = np.linalg.svd(np.vstack([problem.whitened_matrix, penalty]), full_matrices=False)
     kept = singular > singular[0] * columns * np.finfo(float).eps
     root = right[kept].T / singular[kept]
     by_data = root @ left[: len(whitening), kept].T @ whitening

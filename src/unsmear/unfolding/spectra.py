@@ -13,15 +13,21 @@ from unsmear.unfolding.base import Problem
 
 
 def freeze(spectrum: Any, names: tuple[str, ...], what: str) -> Any:
-    """One of the names, a flat tuple of values, or for a histogram its edges and such values."""
+    """One of the names, an array as tuples, or for a histogram its edges and flat values."""
     if isinstance(spectrum, str):
         return choose(spectrum, names, what)
     if isinstance(spectrum, Mapping) and set(spectrum) == {"edges", "values"}:
         edges, spectrum = spectrum["edges"], spectrum["values"]
     else:
         edges = [axis.edges for axis in read_histogram(spectrum, what).axes] if is_histogram(spectrum) else None
-    values = tuple(read_array(spectrum, f"the {what}").ravel(order="F").tolist())
-    return values if edges is None else {"edges": tuple(map(tuple, edges)), "values": values}
+    values = read_array(spectrum, f"the {what}")
+    if edges is None:
+        return _nested(np.atleast_1d(values))
+    return {"edges": tuple(map(tuple, edges)), "values": _nested(values.ravel(order="F"))}
+
+
+def _nested(values: Floats) -> tuple[Any, ...]:
+    return tuple(values.tolist() if values.ndim == 1 else map(_nested, values))
 
 
 def in_columns(frozen: Any, problem: Problem, what: str) -> Floats:

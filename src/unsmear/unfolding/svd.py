@@ -40,7 +40,7 @@ class SVD(Method):
 
     def _solve(self, problem: Problem) -> Solution:
         curvature = _curvature(problem)
-        whitened = problem.whitening @ (problem.matrix * problem.truth)
+        whitened = problem.whitened_matrix * problem.truth
         singular = np.linalg.svd(np.linalg.solve(curvature, whitened.T), compute_uv=False)
         if self.k is None or self.k > len(singular):
             raise InputError(f"k can be at most {len(singular)}, the number of filled bins, not {self.k}")
@@ -52,7 +52,7 @@ class SVD(Method):
     def _candidates(self, problem: Problem) -> Candidates | None:
         if self.k is not None:
             return None
-        most = min(len(problem.whitening), len(problem.truth))
+        most = min(problem.whitened_matrix.shape)
         return Candidates("k", self.criterion, [replace(self, k=k) for k in ladder(most, 1.1)])
 
     def _roughness(self, problem: Problem, values: Floats) -> float:

@@ -13,6 +13,7 @@ from unsmear.unfolding.scan import CRITERIA, DEFAULT_CRITERION
 
 PENALTIES = ("identity", "first_difference", "second_difference")
 _PER_DECADE = 5
+_UNREACHED = 1e-6  # a fitted probability is never exactly 0
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,15 @@ class Tikhonov(Method):
     """L: "identity", "first_difference" or "second_difference"."""
     bias: Any = None
     """A spectrum to shrink towards, or "truth" for the simulation's, as it is normalised."""
-    area_constraint: bool = False
-    """Require the refolded total to equal the data's, as TUnfold does."""
+    area_constraint: bool | None = None
+    """Require the refolded total to equal the data's, as TUnfold does. By default only if delta is to be chosen."""
     criterion: str = DEFAULT_CRITERION
 
     def __post_init__(self) -> None:
         if self.delta is not None:
             require_number(self.delta, "delta", zero=True)
-        require_flag(self.area_constraint, "area_constraint")
+        if self.area_constraint is not None:
+            require_flag(self.area_constraint, "area_constraint")
         object.__setattr__(self, "penalty", choose(self.penalty, PENALTIES, "penalty"))
         object.__setattr__(self, "criterion", choose(self.criterion, CRITERIA, "criterion"))
         if self.bias is not None:
@@ -48,23 +50,33 @@ class Tikhonov(Method):
         return problem.truth if self.bias == "truth" else spectra.in_columns(self.bias, problem, "the bias")
 
     def _solve(self, problem: Problem) -> Solution:
-        return linear.solve(
+        solution = linear.solve(
             problem,
             np.sqrt(self.delta or 0.0) * self._operator(problem),
             bias=self._bias(problem),
             bias_is_truth=self.bias == "truth",
-            area=self.area_constraint,
+            area=bool(self.area_constraint),
         )
+        rows, columns = np.count_nonzero(problem.matrix.max(1) > _UNREACHED), len(problem.truth)
+        if rows >= columns or solution.complaints:
+            return solution
+        complaint = (
+            f"only {rows} measured bins can be filled from {columns} truth bins, so the penalty alone fixes part of "
+            "the result, which the errors do not cover; use fewer truth bins"
+        )
+        return replace(solution, complaints=(complaint,))
 
     def _candidates(self, problem: Problem) -> Candidates | None:
         if self.delta is not None:
             return None
         # From holding down even the total, to a bias far below the noise in all that the data resolve.
-        singular = np.linalg.svd(problem.whitening @ problem.matrix, compute_uv=False)
+        singular = np.linalg.svd(problem.whitened_matrix, compute_uv=False)
         size = np.linalg.norm(problem.data) + 1e-100
         high, low = 2 * np.log10(singular[0]), np.log10(max(1e-2 * singular[-1] / size, 1e-7 / size**2))
         steps = np.arange(np.ceil(high * _PER_DECADE), np.clip(low, high - 24, high - 3) * _PER_DECADE, -1)
-        methods: list[Method] = [replace(self, delta=float(10 ** (step / _PER_DECADE))) for step in steps]
+        # Without the constraint, the least squared error in the bins is bought with a total many sigma too low.
+        held = replace(self, area_constraint=self.area_constraint is not False)
+        methods: list[Method] = [replace(held, delta=float(10 ** (step / _PER_DECADE))) for step in steps]
         return Candidates("delta", self.criterion, methods)
 
     def _roughness(self, problem: Problem, values: Floats) -> float:

@@ -12,8 +12,8 @@ from unsmear.errors import InputError, warn
 from unsmear.estimators.response import Response
 from unsmear.settings import describe, require_flag, resolve
 from unsmear.tally.sums import Sums
-from unsmear.unfolding import uncertainty
-from unsmear.unfolding.base import Method, Problem, propagate
+from unsmear.unfolding import cautions, uncertainty
+from unsmear.unfolding.base import Method, propagate
 from unsmear.unfolding.bin_by_bin import BinByBin
 from unsmear.unfolding.dagostini import DAgostini
 from unsmear.unfolding.inputs import Background, Variation, data_variances, named, read_data, read_data_covariance
@@ -77,7 +77,9 @@ def unfold(
     signal, noise = given.measured.values - background, own + (extra if own.ndim == 1 else np.diag(extra))
 
     problem, scanned = pose(response, signal, noise, fakes), None
-    _warn_of_gaps(response, problem, signal)
+    if not problem.columns.any():
+        raise InputError("no truth bin has a positive weight of measured events; use wider bins or more simulation")
+    cautions.of_problem(response, problem, signal, fakes)
     if candidates := method._candidates(problem):
         if max(problem.matrix.shape) > limits.SCAN_BINS:
             raise InputError(
@@ -88,6 +90,7 @@ def unfold(
     solution = method._solve(problem)
     for complaint in solution.complaints:
         warn(complaint)
+    cautions.of_total(problem, solution.values)
     values = spread_out(solution.values, problem.columns)
 
     sources: dict[str, Floats] = {}
@@ -137,20 +140,6 @@ def _add(sources: dict[str, Floats], name: str, covariance: Floats) -> None:
     sources[name] = covariance
 
 
-def _warn_of_gaps(response: Response, problem: Problem, signal: Floats) -> None:
-    if not problem.columns.all():
-        warn(
-            f"no simulated event is measured from truth bins {response._truth_bins.list_bins(~problem.columns)}, "
-            "so the result is 0 there with no error; use wider bins or more simulation"
-        )
-    unexplained = (signal > 0) & (response._measured == 0) & ~problem.matrix.any(1)
-    if unexplained.any():
-        warn(
-            f"the data in bins {response._measured_bins.list_bins(unexplained)} are left out, as the simulation "
-            "has no event there; use wider bins or more simulation"
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class _Again:
     """The same unfolding, at the same strength, with one input exchanged."""
@@ -181,11 +170,7 @@ class _Again:
         )
         if not all(theirs.matches(ours) for theirs, ours in pairs):
             raise InputError(f"variation {name!r} has other bins than the response")
-        if alternative.estimator.name != self.response.estimator.name:
-            warn(
-                f"variation {name!r} uses the {alternative.estimator.name} estimator and the response "
-                f"{self.response.estimator.name}, so their difference counts as part of the shift"
-            )
+        cautions.of_variation(name, self.response, alternative)
         return self.with_response(alternative)
 
     def varied(self, name: str, variation: Any, nominal: Floats) -> Floats:

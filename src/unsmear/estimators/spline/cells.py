@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unsmear.arrays import Floats, Ints, ratio, sum_by
+from unsmear.arrays import Bools, Floats, Ints, ratio, sum_by
 from unsmear.estimators.sample import Sample
 from unsmear.estimators.smoothing.trend import Trend
 
@@ -43,6 +43,17 @@ def merge_rows(sample: Sample, trend: Trend, spectrum: Floats) -> Rows:
     x = sum_by(of_cell, weights * sample.x, count)
     squares = ((sample.x - x[of_cell]) ** 2 / sample.x_widths**2 + 1 / 12) * moves**2
     return Rows(of_cell, x, np.sqrt(3 * sum_by(of_cell, weights * squares, count)))
+
+
+def unresolved(sample: Sample, trend: Trend) -> Bools:
+    """The truth bins that have much of their events in one cell wider than the resolution.
+
+    The model takes a cell's events to be spread evenly over it, which then matters and is unlikely.
+    """
+    wide = (np.abs(np.diff(trend(sample.x_edges)[0])) > trend(sample.x)[1])[sample.inside]
+    events = sample.matched.entries[sample.inside].reshape(-1, sample.subdivisions)
+    crowded = events > 0.25 * events.sum(1, keepdims=True) + 10
+    return np.asarray((wide.reshape(events.shape) & crowded).any(1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from unsmear.estimators.base import Estimate, Noise
 from unsmear.estimators.plug_in import PlugIn, Smooth
 from unsmear.estimators.smoothing.penalised import Fit
 from unsmear.estimators.smoothing.trend import fit_trend
-from unsmear.estimators.spline.cells import Rows, merge_rows
+from unsmear.estimators.spline.cells import Rows, merge_rows, unresolved
 from unsmear.estimators.spline.model import KernelModel, SplineKernel
 from unsmear.estimators.spline.safeguard import counted_shares
 from unsmear.tally.tally import Tally
@@ -28,17 +28,26 @@ class Spline(Smooth):
         trend, _ = fit_trend(sample, robust=True)
         # The events follow their own spectrum, whichever one the user wants the matrix for.
         own = PlugIn(sample, "smooth") if callable(self.spectrum) else plug_in
-        model = KernelModel(sample, trend, merge_rows(sample, trend, own.measured_spectrum))
+        # The fit counts events, not weights, so its rows are centred where the events are.
+        events = own.measured_spectrum / sample.event_weight(sample.matched)
+        model = KernelModel(sample, trend, merge_rows(sample, trend, events))
         found = model.fit()
-        rows = model.rows if own is plug_in else merge_rows(sample, trend, plug_in.measured_spectrum)
+        rows = merge_rows(sample, trend, plug_in.measured_spectrum)
         probabilities, kernel_modes = _integrate(model, found, rows, plug_in)
         smooth, noise = plug_in.matrix(probabilities), plug_in.noise(probabilities)
 
-        expected = smooth if own is plug_in else own.matrix(_integrate(model, found, model.rows, own)[0])
+        expected = smooth
+        if own is not plug_in:
+            expected = own.matrix(_integrate(model, found, merge_rows(sample, trend, own.measured_spectrum), own)[0])
         shares = counted_shares(expected, counts, sample.dispersion)
         matrix = np.maximum(smooth + shares * (counts.matrix - expected), 0)
         modes = np.concatenate([kernel_modes, noise.modes])
         complaints = [] if found.converged else ["the spline fit did not converge; check it with unsmear.checks"]
+        if (coarse := unresolved(sample, trend)).any():
+            complaints.append(
+                f"the tally's grid is too coarse for the spectrum in truth bins {counts.truth_bins.list_bins(coarse)}; "
+                f'use narrower bins, more than {sample.subdivisions} subdivisions, or the "histogram" estimator'
+            )
         if shares.any():
             complaints.append(
                 f"the spline does not describe the simulation in truth bins {counts.truth_bins.list_bins(shares > 0)}, "
