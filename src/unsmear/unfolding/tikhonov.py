@@ -80,4 +80,9 @@ class Tikhonov(Method):
         return Candidates("delta", self.criterion, methods)
 
     def _roughness(self, problem: Problem, values: Floats) -> float:
-        return float(np.linalg.norm(self._operator(problem) @ (values - self._bias(problem))))
+        held = self._operator(problem) @ (values - self._bias(problem))
+        if self.area_constraint and self.penalty == "identity":
+            # The part that the constraint fixes is a floor, which would give the L-curve a false corner.
+            efficiency = problem.matrix.sum(0)
+            held -= efficiency * (efficiency @ held) / (efficiency @ efficiency)
+        return float(np.linalg.norm(held))
