@@ -13,11 +13,16 @@ def table(title, rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def seconds(work, repeats=9):
-    """The best of some runs, after one to warm up."""
-    times = []
+def side_by_side(*jobs, repeats=25):
+    """Each job's best time, after one run to warm up. They take turns, so that a busy spell slows them alike."""
+    times = [[] for _ in jobs]
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+        for job, own in zip(jobs, times, strict=True):
+            start = time.perf_counter()
+            job()
+            own.append(time.perf_counter() - start)
+    return [min(own[1:]) for own in times]
+
+
+def seconds(work, repeats=9):
+    return side_by_side(work, repeats=repeats)[0]

@@ -6,7 +6,7 @@ import sys
 import warnings
 
 import numpy as np
-from common import DATA, seconds, table
+from common import DATA, seconds, side_by_side, table
 
 import unsmear
 from unsmear.roounfold import RooUnfoldResponse
@@ -24,12 +24,14 @@ def estimating():
     small, large = JETS.tally(100_000, rng), JETS.tally(10_000_000, rng)
 
     def against_numpy(name, pairs, edges):
-        ours = seconds(lambda: unsmear.estimate(unsmear.Tally(edges).fill(pairs), name))
-        peer = seconds(lambda: np.histogram2d(pairs.measured, pairs.truth, [edges, edges]))
+        ours, peer = side_by_side(
+            lambda: unsmear.estimate(unsmear.Tally(edges).fill(pairs), name),
+            lambda: np.histogram2d(pairs.measured, pairs.truth, [edges, edges]),
+        )
         return f"{ours * 1e3:.0f} ms, {ours / peer:.0f} × histogram2d"
 
     def growth(name):
-        return seconds(lambda: unsmear.estimate(large, name)) / seconds(lambda: unsmear.estimate(small, name))
+        return np.divide(*side_by_side(lambda: unsmear.estimate(large, name), lambda: unsmear.estimate(small, name)))
 
     rows = [
         {"Estimator": name}
@@ -48,7 +50,8 @@ def unfolding():
         response = unsmear.estimate(unsmear.Tally(edges).fill(JETS.pairs(100_000, rng)), estimator)
         data = unsmear.Tally(edges).fill(JETS.pairs(1_000_000, rng)).measured
         method = unsmear.DAgostini(iterations)
-        taken = seconds(lambda: unsmear.unfold(data, response, method, simulation=simulation).covariance, 20)
+        repeats = 500 if bins * iterations < 2000 else 20  # a second or more, to outlast a busy spell of the machine
+        taken = seconds(lambda: unsmear.unfold(data, response, method, simulation=simulation).covariance, repeats)
         errors = f"data and simulation ({estimator})" if simulation else "data"
         rows.append({"Bins": bins, "Iterations": iterations, "Errors": errors, "Time": f"{taken * 1e3:.2f} ms"})
         return response, data
