@@ -50,6 +50,12 @@ def test_it_draws_on_given_axes(result, name):
     assert "ATLAS Internal" in texts(figure)
 
 
+@pytest.mark.parametrize("name", ["spectrum", "response", "uncertainties", "diagnostics"])
+def test_a_catch_all_bin_gets_a_logarithmic_axis(result, name):
+    wide = unsmear.unfold(toy.pairs(seed=1), toy.response(bins=[100, 150, 200, 13_000]))
+    assert [getattr(plot, name)(each).axes[0].get_xscale() for each in (result, wide)] == ["linear", "log"]
+
+
 def test_the_spectrum_shows_the_numbers(result):
     top, bottom = plot.spectrum(result).axes
     points, _, (_, bars) = top.containers[0]

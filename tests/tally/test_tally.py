@@ -115,3 +115,8 @@ def test_labels_stay_text_in_summaries():
     assert "± [red]<b>50%[/x]" in repr(result)
     assert "± [red]&lt;b&gt;50%[/x]" in result._repr_html_()
     assert "Weight of misses" in toy.tally()._repr_html_()
+
+
+def test_the_cells_of_a_catch_all_bin_stay_as_saved_files_have_them():
+    edges = unsmear.Tally([0, 1, 16], subdivisions=4).truth_grid.edges[0]
+    np.testing.assert_allclose(edges[96:-96], [0, 0.25, 0.5, 0.75, 1, 2, 4, 8, 16])

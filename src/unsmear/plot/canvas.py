@@ -91,6 +91,12 @@ def edges_of(bins: Binning) -> Floats:
     return np.array(bins.flat_axis.edges)
 
 
+def scale_of(bins: Binning) -> str:
+    """Logarithmic where a linear axis would squeeze half of the bins into its first tenth."""
+    edges = edges_of(bins)
+    return "log" if edges[0] > 0 and np.median(edges) - edges[0] < 0.1 * np.ptp(edges) else "linear"
+
+
 def mark_slices(ax: Any, bins: Binning) -> None:
     """On the flat bins of several dimensions, show where the first axis starts again."""
     if len(bins.axes) > 1:
@@ -106,6 +112,7 @@ def mark_slices(ax: Any, bins: Binning) -> None:
 def draw_map(ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any) -> None:
     """``values`` is indexed [across, up]."""
     mesh = ax.pcolormesh(edges_of(across), edges_of(up), values.T, rasterized=True, **colours)
+    ax.set(xscale=scale_of(across), yscale=scale_of(up))
     ax.figure.colorbar(mesh, ax=ax, label=title, pad=0.02)
 
 

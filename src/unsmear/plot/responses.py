@@ -12,7 +12,7 @@ from unsmear.checks import Comparison, goodness_of_fit
 from unsmear.errors import InputError
 from unsmear.estimators.response import Response
 from unsmear.estimators.sample import Sample
-from unsmear.plot.canvas import COLOURS, axis_label, canvas, draw_map, edges_of, figure_of, literal
+from unsmear.plot.canvas import COLOURS, axis_label, canvas, draw_map, edges_of, figure_of, literal, scale_of
 from unsmear.unfolding.result import Result
 
 _SLICE_CELLS, _SLICE_BINS = 24, 30
@@ -63,7 +63,9 @@ def diagnostics(
             ax.stairs(
                 curve.values().ravel(order="F"), edges_of(bins), baseline=None, color=colour, linewidth=2, label=name
             )
-        ax.set(xlabel=axis_label(item._truth_bins), ylabel="Fraction", ylim=(0, 1.25))
+        ax.set(
+            xlabel=axis_label(item._truth_bins), xscale=scale_of(item._truth_bins), ylabel="Fraction", ylim=(0, 1.25)
+        )
         ax.margins(x=0)
         ax.legend(ncols=2, loc="upper right")
     return figure_of(ax)

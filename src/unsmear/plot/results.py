@@ -7,7 +7,17 @@ from matplotlib.figure import Figure
 
 from unsmear.arrays import ratio
 from unsmear.errors import InputError
-from unsmear.plot.canvas import COLOURS, axis_label, canvas, draw_map, edges_of, figure_of, literal, mark_slices
+from unsmear.plot.canvas import (
+    COLOURS,
+    axis_label,
+    canvas,
+    draw_map,
+    edges_of,
+    figure_of,
+    literal,
+    mark_slices,
+    scale_of,
+)
 from unsmear.tally.histograms import read_spectrum
 from unsmear.unfolding.result import Result
 
@@ -47,7 +57,7 @@ def spectrum(
         positive = np.r_[values[values > 0], reference[reference > 0]]
         if len(positive) and (positive.max() > 50 * positive.min() if log is None else log):
             top.set(yscale="log", ylim=(positive.min() / 3, positive.max() * 3))
-        top.set(ylabel=literal(result.quantity), xlim=edges[[0, -1]])
+        top.set(ylabel=literal(result.quantity), xscale=scale_of(result._bins), xlim=edges[[0, -1]])
         top.legend(loc="best")
         for panel in below:
             filled = reference > 0
@@ -55,7 +65,7 @@ def spectrum(
             panel.axhline(1, color=COLOURS[1], linewidth=2)
             panel.errorbar(centres[filled], ratios, spreads, widths[filled], **points)
             reach = np.clip(1.2 * np.max(np.abs(ratios - 1) + spreads, initial=0), 1e-3, 1.1)
-            panel.set(ylabel="Ratio", ylim=(1 - reach, 1 + reach))
+            panel.set(ylabel="Ratio", xscale=top.get_xscale(), ylim=(1 - reach, 1 + reach))
             off = np.abs(ratios - 1) > reach
             for marker, side in (("^", ratios > 1), ("v", ratios < 1)):
                 panel.plot(
@@ -94,7 +104,8 @@ def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, l
                 else {"color": "black"}
             )
             lines.append(ax.stairs(np.where(percent > 0, percent, np.nan), edges, baseline=None, linewidth=2, **look))
-        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]", xlim=edges[[0, -1]])
+        ax.set(xlabel=axis_label(result._bins), ylabel="Relative uncertainty [%]")
+        ax.set(xscale=scale_of(result._bins), xlim=edges[[0, -1]])
         if (result._covariance.diagonal() * result._values).any():
             ax.set_yscale("log")
         ax.legend(lines, ["total", *map(literal, result._sources)], loc="best")
