@@ -64,6 +64,27 @@ def test_automatic_tikhonov_keeps_the_total(normalisation):
     assert result.method.area_constraint
 
 
+@pytest.mark.parametrize(
+    ("penalty", "delta"),
+    [("identity", None), ("identity", 1.0), ("first_difference", None), ("second_difference", 1.0)],
+)
+def test_a_result_that_only_repeats_its_bias_spectrum(penalty, delta):
+    with pytest.warns(UnsmearWarning, match="leans on the bias spectrum"):
+        unfold(RESPONSE.measured, RESPONSE, unsmear.Tikhonov(delta, penalty, RESPONSE.truth))
+
+
+def test_a_bias_spectrum_that_leaves_the_errors_their_size():
+    method = unsmear.Tikhonov(None, "second_difference", RESPONSE.truth)
+    spectrum = unfold(RESPONSE.measured, RESPONSE, method, simulation=False).spectrum
+    assert spectrum.variances().sum() > spectrum.values().sum() / 4
+
+
+@pytest.mark.parametrize("delta", [None, 1e-7])
+def test_a_bias_spectrum_that_the_data_overrule(delta):
+    result = unfold(DATA, RESPONSE, unsmear.Tikhonov(delta, bias=np.full(10, COUNTS.mean())))
+    assert result.spectrum.values()[0] == pytest.approx(DATA.truth.values()[0], rel=0.05)
+
+
 def test_a_drained_total():
     with pytest.warns(UnsmearWarning, match="refolded result holds"):
         unfold(DATA, RESPONSE, unsmear.Tikhonov(1e-4))

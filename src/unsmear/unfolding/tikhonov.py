@@ -1,5 +1,6 @@
 """Tikhonov regularisation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 from unsmear.arrays import Floats
 from unsmear.settings import choose, require_flag, require_number
 from unsmear.unfolding import linear, spectra
-from unsmear.unfolding.base import Candidates, Method, Problem, Solution
+from unsmear.unfolding.base import Candidates, Method, Problem, Solution, propagate
 from unsmear.unfolding.scan import CRITERIA, DEFAULT_CRITERION
 
 PENALTIES = ("identity", "first_difference", "second_difference")
@@ -57,14 +58,23 @@ class Tikhonov(Method):
             bias_is_truth=self.bias == "truth",
             area=bool(self.area_constraint),
         )
+        return replace(solution, complaints=solution.complaints or tuple(self._complaints(problem, solution)))
+
+    def _complaints(self, problem: Problem, solution: Solution) -> Iterator[str]:
         rows, columns = np.count_nonzero(problem.matrix.max(1) > _UNREACHED), len(problem.truth)
-        if rows >= columns or solution.complaints:
-            return solution
-        complaint = (
-            f"only {rows} measured bins can be filled from {columns} truth bins, so the penalty alone fixes part of "
-            "the result, which the errors do not cover; use fewer truth bins"
-        )
-        return replace(solution, complaints=(complaint,))
+        if rows < columns:
+            yield (
+                f"only {rows} measured bins can be filled from {columns} truth bins, so the penalty alone fixes part "
+                "of the result, which the errors do not cover; use fewer truth bins"
+            )
+        if self.delta and self.bias not in (None, "truth"):
+            kept = propagate(solution.slopes(False).by_data, problem.covariance).diagonal() @ problem.matrix.sum(0) ** 2
+            own = problem.covariance.sum() if problem.covariance.ndim == 1 else problem.covariance.trace()
+            if kept < own / 4:
+                yield (
+                    "the result leans on the bias spectrum, which is taken as exact, so its errors are under half the "
+                    "data's own; give a smaller delta, or bias='truth' if the spectrum is the simulation's"
+                )
 
     def _candidates(self, problem: Problem) -> Candidates | None:
         if self.delta is not None:
