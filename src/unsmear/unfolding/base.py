@@ -29,12 +29,16 @@ class Problem:
     columns: Bools
     """Which of the truth bins the columns are."""
 
+    @property
+    def variances(self) -> Floats:
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+
     @cached_property
     def whitening(self) -> Floats:
         """W with WᵀW the inverse of the covariance. A direction without variance gets no weight."""
+        scale = ratio(1, np.sqrt(self.variances))
         if self.covariance.ndim == 1:
-            return np.diag(ratio(1, np.sqrt(self.covariance)))
-        scale = ratio(1, np.sqrt(self.covariance.diagonal()))
+            return np.diag(scale)
         variances, directions = np.linalg.eigh(scale[:, None] * self.covariance * scale)
         kept = variances > 1e-12 * variances.max()
         whitening: Floats = (directions[:, kept] / np.sqrt(variances[kept])).T * scale

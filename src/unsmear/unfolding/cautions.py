@@ -43,8 +43,7 @@ def of_total(problem: Problem, values: Floats) -> None:
     """A penalty, or correlated errors, can drain the total while every bin looks plausible."""
     reached = problem.matrix.any(1)
     total, refolded = problem.data[reached].sum(), (problem.matrix @ values).sum()
-    variances = problem.covariance if problem.covariance.ndim == 1 else problem.covariance.diagonal()
-    if total > 0 and abs(refolded - total) > max(3 * np.sqrt(variances[reached].sum()), 0.02 * total):
+    if total > 0 and abs(refolded - total) > max(3 * np.sqrt(problem.variances[reached].sum()), 0.02 * total):
         warn(
             f"the refolded result holds {refolded / total:.0%} of the data's events, which biases every bin; "
             "regularise less or use DAgostini, and give a normalisation error as a variation, not in the covariance"

@@ -69,8 +69,7 @@ class Tikhonov(Method):
             )
         if self.delta and self.bias not in (None, "truth"):
             kept = propagate(solution.slopes(False).by_data, problem.covariance).diagonal() @ problem.matrix.sum(0) ** 2
-            own = problem.covariance.sum() if problem.covariance.ndim == 1 else problem.covariance.trace()
-            if kept < own / 4:
+            if kept < problem.variances.sum() / 4:
                 yield (
                     "the result leans on the bias spectrum, which is taken as exact, so its errors are under half the "
                     "data's own; give a smaller delta, or bias='truth' if the spectrum is the simulation's"
