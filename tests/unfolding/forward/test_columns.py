@@ -56,6 +56,16 @@ def test_less_smoothing_has_more_parameters_and_wider_errors():
     np.testing.assert_allclose(again.spectrum.values(), less.spectrum.values(), 1e-5)
 
 
+def test_intervals_cover_where_the_spectrum_bends_most():
+    """The likeliest bend would cover on average over the bins, but only in 89% at this bump and beside it."""
+    truth = 1e4 * SHAPE * (1 + 0.3 * np.exp(-(np.log(X / 170) ** 2) / 0.04))
+    rng, trials, covered = np.random.default_rng(3), 300, 0
+    for _ in range(trials):
+        lower, upper = fold(rng.poisson(MATRIX @ truth)).intervals(0.95)
+        covered += (lower.values() < truth) & (truth < upper.values())
+    assert covered.min() >= stats.binom.ppf(0.02, trials, 0.95)
+
+
 def test_it_is_free_of_the_units_of_the_axis_and_of_the_weights():
     data = np.random.default_rng(1).poisson(MATRIX @ (1e4 * BENT)).astype(float)
     in_mev = unsmear.Response.from_matrix(MATRIX, SHAPE, 1000 * toy.EDGES)

@@ -108,12 +108,21 @@ def test_weighted_data_with_a_background_have_the_errors_that_toys_show():
     assert np.abs((values.mean(0) - expected_truth(SOFTER, 8000)[:5]) / errors).max() < FAR
 
 
-def test_the_simulations_error_is_the_spread_over_simulations():
-    data = z_jet.pseudo_data(SOFTER, BINS, 1e5)[1](rng(4))
+@cache
+def small_simulations():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", unsmear.FitWarning)
-        responses = [unsmear.estimate(Tally(BINS).fill(SIMULATION.pairs(10_000, rng([4, k])))) for k in range(30)]
-    results = [fold(data, each, ForwardFold(bend=0.2)) for each in responses]
+        return [unsmear.estimate(Tally(BINS).fill(SIMULATION.pairs(10_000, rng([4, k])))) for k in range(30)]
+
+
+@pytest.mark.parametrize(
+    ("events", "bend"),
+    [(1e5, 0.2), (300, 1e-3)],
+    ids=["the kernel's noise leads", "the noise of the simulated spectrum leads"],
+)
+def test_the_simulations_error_is_the_spread_over_simulations(events, bend):
+    data = z_jet.pseudo_data(SOFTER, BINS, events)[1](rng(4))
+    results = [fold(data, each, ForwardFold(bend=bend)) for each in small_simulations()]
     own = np.mean([result.covariances["simulation"].values().diagonal() for result in results], 0)
     ratios = np.var([result.spectrum.values() for result in results], 0, ddof=1) / own
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 29) / 29
