@@ -22,10 +22,10 @@ METHODS = {
 }
 
 
-def signatures():
+def signatures(*more_modules):
     """For each public callable and method, its parameters as (name, kind, default); None for other members."""
     found = {}
-    for module in (unsmear, checks, unsmear.plot, unsmear.studies, unsmear.roounfold):
+    for module in (unsmear, checks, unsmear.plot, unsmear.studies, unsmear.roounfold, *more_modules):
         for name in module.__all__:
             item = getattr(module, name)
             found[f"{module.__name__}.{name}"] = _parameters(item)

@@ -1,28 +1,59 @@
 """Programs written against an earlier release keep working, with the same numbers."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
 import released
+import released_0_2
 from support import FIXTURES
 
-RECORD = json.loads((FIXTURES / "released.json").read_text())
+import unsmear
+
+RECORDS = {
+    "0.1.0": json.loads((FIXTURES / "released.json").read_text()),
+    "0.2.0": json.loads((FIXTURES / "released_0_2.json").read_text()),
+}
+CALLS = {"0.1.0": released.CALLS, "0.2.0": released_0_2.CALLS}
 
 
-@pytest.mark.parametrize("call", RECORD["numbers"])
-def test_numbers(call):
-    found = released.CALLS[call]()
-    for name, expected in RECORD["numbers"][call].items():
+@pytest.fixture(autouse=True)
+def _quietly_in_an_empty_folder(tmp_path, monkeypatch):
+    """A later release may warn of more."""
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", unsmear.UnsmearWarning)
+        yield
+
+
+@pytest.mark.parametrize(
+    ("release", "call"), [(release, call) for release, record in RECORDS.items() for call in record["numbers"]]
+)
+def test_numbers(release, call):
+    found = CALLS[release][call]()
+    for name, expected in RECORDS[release]["numbers"][call].items():
         # An iterative fit repeats to its own precision, which is far below its statistical error.
-        tolerance = 1e-5 if "spline" in call else 1e-7
+        tolerance = 1e-5 if any(word in call for word in ("spline", "likelihood", "forward")) else 1e-7
         np.testing.assert_allclose(found[name], expected, tolerance, tolerance * np.abs(expected).max(), err_msg=name)
 
 
-def test_names_arguments_and_defaults():
-    now = released.signatures()
-    assert [name for name in RECORD["signatures"] if name not in now] == []
-    for name, parameters in RECORD["signatures"].items():
+def test_flags_and_their_defaults():
+    now = released_0_2.flags()
+    assert {flag: now.get(flag, "lost") for flag in RECORDS["0.2.0"]["flags"]} == RECORDS["0.2.0"]["flags"]
+
+
+def test_config_keys_and_saved_keys():
+    now = {"config": released_0_2.config_keys(), **released_0_2.saved_keys()}
+    for kind, keys in RECORDS["0.2.0"]["keys"].items():
+        assert sorted(set(keys) - set(now[kind])) == [], kind
+
+
+@pytest.mark.parametrize("release", RECORDS)
+def test_names_arguments_and_defaults(release):
+    now, then = released_0_2.interface(), RECORDS[release]["signatures"]
+    assert [name for name in then if name not in now] == []
+    for name, parameters in then.items():
         present = {each[0]: (place, *each[1:]) for place, each in enumerate(now[name] or [])}
         for place, (parameter, kind, default) in enumerate(parameters or []):
             if kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in (each[1] for each in present.values()):
