@@ -12,10 +12,10 @@ import numpy as np
 from common import DATA, table
 
 import unsmear
-from unsmear.plot.canvas import COLOURS
-from unsmear.studies import paper
-from unsmear.studies.hard_kernels import HARD_KERNELS
+from unsmear.plot.style import COLOURS
 from unsmear.studies.jet_model import JETS
+from unsmear.studies.toys import HARD_KERNELS
+from unsmear.studies.trials import paper_estimators
 
 SAMPLES = {1_000: 20, 10_000: 20, 100_000: 10, 1_000_000: 4, 10_000_000: 2}
 FIXTURES = DATA.parent / "tests" / "data"
@@ -45,9 +45,9 @@ def paper_samples():
             "Jets": on_jets(name),
             "Jets, the paper's settings": on_jets(estimator),
             "Drell-Yan": on_drell_yan(name),
-            "Drell-Yan, the paper's settings": on_drell_yan(paper.estimators(100.0)[name]),
+            "Drell-Yan, the paper's settings": on_drell_yan(paper_estimators(100.0)[name]),
         }
-        for name, estimator in paper.estimators(400.0).items()
+        for name, estimator in paper_estimators(400.0).items()
     ]
     table("Error of the matrix", rows)
 
@@ -62,7 +62,7 @@ def authors_sample():
             "The authors' programs": f"{np.abs(theirs[name] - true).mean():.2e}" if name in theirs else "",
             "Ours, with their settings": f"{np.abs(matrix(tally, estimator) - true).mean():.2e}",
         }
-        for name, estimator in paper.estimators(400.0).items()
+        for name, estimator in paper_estimators(400.0).items()
     ]
     table("Error of the matrix on the authors' sample", rows)
 

@@ -16,10 +16,9 @@ from common import samples, side_by_side, table
 
 import unsmear
 from unsmear import Pairs, Tally
-from unsmear.studies import z_jet
-from unsmear.studies.hard_kernels import HARD_KERNELS
 from unsmear.studies.jet_model import JETS
 from unsmear.studies.sliced import DoubleDifferential, as_histograms
+from unsmear.studies.toys import BINNINGS, HARD_KERNELS, SHAPES, SIMULATION, pseudo_data, reshaped
 
 EVENTS = 100_000
 TOY = DoubleDifferential()
@@ -121,10 +120,10 @@ def delphes(_):
 def spectrum(trials):
     """`ForwardFold`, with data that are softer than the simulation or like it."""
     trials, cases = max(trials // 2, 2), {}
-    for name, bins in z_jet.BINNINGS.items():
-        truth, draw = z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES["softer"]), bins, 1e6)
+    for name, bins in BINNINGS.items():
+        truth, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), bins, 1e6)
         cases[f"Z+jet, softer, histogram of {name}"] = (
-            lambda rng, bins=bins: histogram_tally(z_jet.SIMULATION, rng, events=300_000, bins=bins),
+            lambda rng, bins=bins: histogram_tally(SIMULATION, rng, events=300_000, bins=bins),
             draw,
             truth,
         )

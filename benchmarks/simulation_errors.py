@@ -11,7 +11,7 @@ from common import table
 
 import unsmear
 from unsmear import Pairs, Tally
-from unsmear.studies.z_jet import BINNINGS, SIMULATION, pseudo_data
+from unsmear.studies.toys import BINNINGS, SIMULATION, pseudo_data
 
 BINS, EVENTS = BINNINGS["7 bins"][:-1], 30_000
 METHODS = {"DAgostini()": unsmear.DAgostini(), "LeastSquares()": unsmear.LeastSquares()}

@@ -12,9 +12,8 @@ import numpy as np
 from common import DATA, samples, side_by_side, table
 
 import unsmear
-from unsmear.studies import z_jet
-from unsmear.studies.hard_kernels import HARD_KERNELS
-from unsmear.studies.repeating import repeat
+from unsmear.studies.toys import BINNINGS, HARD_KERNELS, SHAPES, SIMULATION, pseudo_data, reshaped
+from unsmear.studies.trials import repeat
 
 LEVEL = 0.95
 WAYS = {
@@ -61,14 +60,11 @@ def trials_of(toy, bins, simulated, cases, trials):
 
 def toy(trials, figure=None):
     found = {}
-    for name, bins in z_jet.BINNINGS.items():
-        keys = [(shape, events, "forward_fold") for shape in z_jet.SHAPES for events in (3e4, 1e6)]
+    for name, bins in BINNINGS.items():
+        keys = [(shape, events, "forward_fold") for shape in SHAPES for events in (3e4, 1e6)]
         keys += [(shape, 1e6, way) for way in ("dagostini", "counted") for shape in ("same", "softer")]
-        cases = [
-            (z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES[shape]), bins, events), way)
-            for shape, events, way in keys
-        ]
-        outcomes = trials_of(z_jet.SIMULATION, bins, 30_000, cases, trials)
+        cases = [(pseudo_data(reshaped(SIMULATION, SHAPES[shape]), bins, events), way) for shape, events, way in keys]
+        outcomes = trials_of(SIMULATION, bins, 30_000, cases, trials)
         found |= {(name, *key): each for key, each in zip(keys, outcomes, strict=True)}
     rows = [
         {"Bins": name, "Data": f"{shape}, {events:.0e}", "Method": way, **summary(outcomes)}
@@ -82,7 +78,7 @@ def toy(trials, figure=None):
 def draw(found, path):
     """``found`` has each case's errors, coverage and widths, as [trial, figure, bin]."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    bins = z_jet.BINNINGS["40 bins"]
+    bins = BINNINGS["40 bins"]
     for way, (label, colour) in WAYS.items():
         errors = np.sqrt(np.mean(found["40 bins", "same", 1e6, way][:, 0] ** 2, axis=0))
         left.stairs(errors, bins, baseline=None, color=colour, linewidth=2, label=label)
@@ -90,15 +86,15 @@ def draw(found, path):
     left.set_yticks([0.01, 0.03, 0.1, 0.3, 1], ["1%", "3%", "10%", "30%", "100%"])
     left.legend(frameon=False)
 
-    kinds = [(name, events) for name in z_jet.BINNINGS for events in (3e4, 1e6)]
+    kinds = [(name, events) for name in BINNINGS for events in (3e4, 1e6)]
     for place, ((name, events), marker) in enumerate(zip(kinds, "os^D", strict=True)):
-        covered = 100 * np.array([found[name, shape, events, "forward_fold"][:, 1].mean(0) for shape in z_jet.SHAPES])
+        covered = 100 * np.array([found[name, shape, events, "forward_fold"][:, 1].mean(0) for shape in SHAPES])
         x, mean = np.arange(len(covered)) + 0.17 * (place - 1.5), covered.mean(1)
         spans = mean - covered.min(1), covered.max(1) - mean
         label = f"{name}, {events:,.0f} events"
         right.errorbar(x, mean, spans, fmt=marker, color=WAYS["forward_fold"][1], markersize=5, label=label)
     right.axhline(100 * LEVEL, color="0.35", linewidth=1)
-    right.set_xticks(range(len(z_jet.SHAPES)), list(z_jet.SHAPES))
+    right.set_xticks(range(len(SHAPES)), list(SHAPES))
     right.set(xlabel="The data's shape", ylabel="Mean, lowest and highest bin [%]", ylim=(84, 100.5))
     right.set_title("Coverage of ForwardFold's 95% intervals")
     right.legend(frameon=False, ncols=2, loc="lower center")
@@ -114,13 +110,13 @@ def _weighted(pairs, rng):
 
 
 def _other_trial(cases, rng):
-    simulations = z_jet.SIMULATION.pairs(300_000, rng), _weighted(z_jet.SIMULATION.pairs(60_000, rng), rng)
-    tallies = [unsmear.Tally(z_jet.BINNINGS["7 bins"]).fill(pairs) for pairs in simulations]
+    simulations = SIMULATION.pairs(300_000, rng), _weighted(SIMULATION.pairs(60_000, rng), rng)
+    tallies = [unsmear.Tally(BINNINGS["7 bins"]).fill(pairs) for pairs in simulations]
     return [measured(cases[1](rng), unsmear.estimate(tally), cases[0]) for tally in tallies]
 
 
 def others(trials):
-    case = z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES["softer"]), z_jet.BINNINGS["7 bins"], 1e6)
+    case = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), BINNINGS["7 bins"], 1e6)
     outcomes = zip(*repeat(partial(_other_trial, case), trials, 0, None, None), strict=True)
     names = "300,000 events", "60,000 with signed weights and scale factors"
     rows = [{"Simulation": name, **summary(each)} for name, each in zip(names, outcomes, strict=True)]
@@ -146,8 +142,8 @@ def hard(trials):
     rows = []
     for name, kernel in HARD_KERNELS.items():
         bins = np.array(kernel.edges)
-        tilted = z_jet.reshaped(kernel, lambda x, ends=bins[[0, -1]]: 1 / np.interp(x, ends, [1, 2]))
-        cases = [(z_jet.pseudo_data(tilted, bins, 1e6), method) for method in ("forward_fold", "dagostini")]
+        tilted = reshaped(kernel, lambda x, ends=bins[[0, -1]]: 1 / np.interp(x, ends, [1, 2]))
+        cases = [(pseudo_data(tilted, bins, 1e6), method) for method in ("forward_fold", "dagostini")]
         for (_, method), outcomes in zip(cases, trials_of(kernel, bins, 100_000, cases, trials // 3), strict=True):
             rows.append({"Kernel": name, "Method": method, **summary(outcomes, ["reaches too little"])})
     table(f"The hard kernels, 100,000 simulated and 1e6 tilted data events, {trials // 3} trials", rows)
@@ -160,9 +156,9 @@ def delphes(trials):
     pairs, rows, rng = unsmear.read(files), [], np.random.default_rng(0)
     # A jet with no truth is nearly always one whose truth was just below the 20 GeV that the files keep.
     x = np.where(np.isnan(pairs.truth), 17, pairs.truth)
-    for bins in (np.linspace(20, 400, 41), z_jet.BINNINGS["7 bins"], z_jet.BINNINGS["7 bins"][1:]):
+    for bins in (np.linspace(20, 400, 41), BINNINGS["7 bins"], BINNINGS["7 bins"][1:]):
         response = unsmear.estimate(unsmear.process(DATA / "dy_mc.root", bins))
-        for name, shape in z_jet.SHAPES.items():
+        for name, shape in SHAPES.items():
             chance = shape(np.minimum(x, 400))
             data = pairs[rng.random(len(x)) * chance.max() < chance]
             row = {"Bins": f"{len(bins) - 1} from {bins[0]:g}", "Data": name}
@@ -186,13 +182,10 @@ def features(trials):
         f"peak of {height:g}, {width} GeV wide": lambda x, h=height, w=width: 1 + h * np.exp(-(((x - 85) / w) ** 2) / 2)
         for height, width in [(0.1, 2), (0.3, 2), (1, 2), (10, 2), (0.3, 6)]
     } | {f"step of {size:+.0%}": lambda x, s=size: 1 + s * (x > 85) for size in (0.1, -0.3, 1)}
-    bins, rows = z_jet.BINNINGS["40 bins"], []
+    bins, rows = BINNINGS["40 bins"], []
     keys = [(name, events) for name in shapes for events in (1e5, 1e6)]
-    cases = [
-        (z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, shapes[name]), bins, events), "forward_fold")
-        for name, events in keys
-    ]
-    for key, outcomes in zip(keys, trials_of(z_jet.SIMULATION, bins, 30_000, cases, trials // 5), strict=True):
+    cases = [(pseudo_data(reshaped(SIMULATION, shapes[name]), bins, events), "forward_fold") for name, events in keys]
+    for key, outcomes in zip(keys, trials_of(SIMULATION, bins, 30_000, cases, trials // 5), strict=True):
         pulls = np.array([np.abs(errors / widths * 3.92).max() for (errors, _, widths), _ in outcomes])
         quiet = np.array([not said for _, said in outcomes])
         figures = {
@@ -205,7 +198,7 @@ def features(trials):
 
 
 def scale(_):
-    mc, bins = unsmear.read(DATA / "dy_mc.root"), z_jet.BINNINGS["40 bins"]
+    mc, bins = unsmear.read(DATA / "dy_mc.root"), BINNINGS["40 bins"]
     sizes = {"1%": 0.01, "0.1%": 0.001}
     varied = {name: unsmear.Pairs(mc.truth, mc.measured * (1 + size), mc.weight) for name, size in sizes.items()}
     tally = unsmear.Tally(bins).fill(unsmear.Pairs(mc.truth, mc.measured, mc.weight, variations=varied))
@@ -223,9 +216,9 @@ def scale(_):
 
 
 def time(_):
-    rng, bins, rows = np.random.default_rng(0), z_jet.BINNINGS["40 bins"], []
+    rng, bins, rows = np.random.default_rng(0), BINNINGS["40 bins"], []
     inputs = {
-        "Toy": (z_jet.SIMULATION.pairs(30_000, rng), z_jet.SIMULATION.pairs(1_000_000, rng)),
+        "Toy": (SIMULATION.pairs(30_000, rng), SIMULATION.pairs(1_000_000, rng)),
         "Demo": (unsmear.read(DATA / "dy_mc.root"), unsmear.read(DATA / "dy_data.root")),
     }
     for name, pairs in inputs.items():

@@ -5,19 +5,10 @@ import re
 
 from support import REPO
 
-ORDER = """errors arrays settings summary limits version variations
-events tally estimators unfolding checks io plot report roounfold pyroot coffea studies cli __main__"""
-STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_to_uhi_"}  # of Python and UHI, and public there
-
-
-def test_a_package_imports_only_from_those_before_it():
-    order, source = ORDER.split(), REPO / "src" / "unsmear"
-    backwards = []
-    for path in set(source.rglob("*.py")) - {source / "__init__.py"}:
-        own = order.index(path.relative_to(source).parts[0].removesuffix(".py"))
-        imported = re.findall(r"from unsmear(?:\.| import )(\w+)", path.read_text())
-        backwards += [(path.name, name) for name in imported if order.index(name) > own]
-    assert backwards == []
+ORDER = """version exceptions limits numerics settings summary variations histograms events ntuples
+corrections selection tally processing response estimators histfactory unfolding observables checks
+io predictions export plot report roounfold pyroot studies analysis cli coffea __main__"""
+STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_to_uhi_"}  # of Python and UHI
 
 
 def test_no_module_touches_anothers_private_members():

@@ -10,7 +10,7 @@ from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import DelphesSchema, NanoAODSchema, NanoEventsFactory
 from distributed import Client, LocalCluster
 from events.samples import assert_same_pairs, branches, crowded_events, damage_last_basket, refusal, write_tree
-from events.skimmed import EVENTS, VARIATIONS, generated_sums, sums_of, write_skim
+from ntuples.skimmed import EVENTS, VARIATIONS, generated_sums, sums_of, write_skim
 from support import DATA, shared
 
 from unsmear import DrellYan, Pairs, Tally, UnsmearWarning, process, read

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import unsmear
-from unsmear.studies import z_jet
+from unsmear.studies.toys import SHAPES, SIMULATION, pseudo_data, reshaped
 
 FIGURES = Path(__file__).parents[1] / "figures"
 BINS = np.linspace(20, 210, 39)
@@ -22,11 +22,11 @@ def save(figure, name):
 
 
 def smearing(rng):
-    peaked = z_jet.reshaped(z_jet.SIMULATION, lambda x: 1 + 6 * np.exp(-(((x - 110) / 4) ** 2) / 2))
+    peaked = reshaped(SIMULATION, lambda x: 1 + 6 * np.exp(-(((x - 110) / 4) ** 2) / 2))
     pairs = peaked.pairs(2_000_000, rng)
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     for x, colour in ((40, BLUE), (100, ORANGE), (170, GREY)):
-        one = z_jet.SIMULATION.components[0]
+        one = SIMULATION.components[0]
         y = np.linspace(20, 210, 400)
         left.plot(y, one.noise.pdf(y, one.location(x), one.scale(x)), color=colour, label=f"True pT of {x} GeV")
     left.set(xlabel="Measured pT [GeV]", ylabel="Probability / GeV", title="The kernel", ylim=(0, None))
@@ -70,10 +70,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", unsmear.UnsmearWarning)  # two of the pictures show what goes wrong
     random = np.random.default_rng(0)
     smearing(random)
-    tally = unsmear.Tally(BINS).fill(z_jet.SIMULATION.pairs(30_000, random))
+    tally = unsmear.Tally(BINS).fill(SIMULATION.pairs(30_000, random))
     by_counting, by_spline = (unsmear.estimate(tally, name) for name in ("histogram", "spline"))
     matrices(by_counting, by_spline)
-    expected, draw = z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES["softer"]), BINS, 1e6)
+    expected, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), BINS, 1e6)
     data = draw(random)
     inverse, iterated = (unsmear.unfold(data, by_counting, name) for name in ("least_squares", "dagostini"))
     inverted(inverse, expected)

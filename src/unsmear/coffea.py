@@ -8,18 +8,18 @@ from typing import Any
 
 from coffea.processor import ProcessorABC
 
-from unsmear.errors import InputError, suggest
-from unsmear.events.chunk import Fields
-from unsmear.events.nanoevents import Partition, chunk_provenance, partitions_behind, with_generated_sums
+from unsmear.events.jagged import is_lazy
+from unsmear.events.pairs import Selected, provenance_of, with_notes
 from unsmear.events.provenance import Provenance
-from unsmear.events.reading import whole_selection
-from unsmear.events.registry import default_selection
-from unsmear.events.rows import is_lazy
-from unsmear.events.selected import Selected, provenance_of, with_notes
 from unsmear.events.urls import public
+from unsmear.exceptions import InputError, suggest
+from unsmear.ntuples.chunk import Fields
+from unsmear.ntuples.runs_tree import Partition, chunk_provenance, partitions_behind, with_generated_sums
+from unsmear.processing.read import whole_selection
+from unsmear.selection.registry import default_selection
 from unsmear.settings import require_number
-from unsmear.tally.coverage import announce
-from unsmear.tally.observables import Filled, each_tally, empty_tallies, noted, observables_of
+from unsmear.tally.tallies import Filled, each_tally, empty_tallies, noted, observables_of
+from unsmear.tally.validate import announce
 
 __all__ = ["TallyProcessor"]
 

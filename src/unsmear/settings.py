@@ -1,15 +1,18 @@
-"""Settings objects (selections, estimators, methods) to and from names and plain data."""
+"""Settings objects (selections, estimators, methods) to and from names and plain data.
+
+Settings that are tables: a dict that cannot change, and a settings object from a dict.
+"""
 
 import dataclasses
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
-from unsmear.errors import InputError, suggest
+from unsmear.exceptions import InputError, suggest
 
 T = TypeVar("T")
 
@@ -141,3 +144,37 @@ def require_name(value: object, what: str) -> str:
     if isinstance(value, str) and value:
         return value
     raise InputError(f"{what} must be a name, not {value!r}")
+
+
+class FrozenDict(Mapping[str, T]):
+    """A dict that is hashable, as the selection that holds it is."""
+
+    def __init__(self, items: Mapping[str, T]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> T:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def from_table(kind: type[T], table: Mapping[str, Any], what: str) -> T:
+    """A settings dataclass from a config file's table, or from its own description."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    known = [field.name for field in fields]
+    options = {key: value for key, value in table.items() if (key, value) != ("name", kind.__name__)}
+    options = respell(options, known, f"{what} setting")
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in options:
+            raise InputError(f"{what} needs a {field.name!r}; its settings are {', '.join(known)}")
+    return kind(**options)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
+
 _PLAIN_PLACES = range(-6, 6)  # beyond these powers of ten, the zeros are too many to count
 
 

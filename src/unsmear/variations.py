@@ -2,6 +2,8 @@
 
 The same containers serve every stage. Their members are first weights or selections, then tallies, then
 responses, and at last the signed shifts of a result.
+
+The named variations of a sample, member by member.
 """
 
 import dataclasses
@@ -12,8 +14,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from unsmear.arrays import Floats
-from unsmear.errors import InputError
+from unsmear.exceptions import InputError
+from unsmear.numerics.arrays import Floats
 from unsmear.settings import choose, require_flag, require_number, respell
 
 T = TypeVar("T")
@@ -237,3 +239,29 @@ def as_varied(given: Any, name: str = "") -> Varied[Any]:
 def _on_sides(sides: Sequence[str], members: Iterable[T]) -> Variation[T]:
     by_side = dict(zip(sides, members, strict=True))
     return Variation(by_side.get("up"), by_side.get("down"))
+
+
+def map_members(variations: Mapping[str, Varied[T]], function: Callable[[T], U]) -> dict[str, Varied[U]]:
+    """The same variations, of what a function makes of each member."""
+    return {name: varied.map(function) for name, varied in variations.items()}
+
+
+def pair_members(
+    first: Mapping[str, Varied[T]], second: Mapping[str, Varied[T]], nominals: tuple[T, T]
+) -> dict[str, Varied[tuple[T, T]]]:
+    """The variations of two samples, side by side. A sample's nominal stands in for one that it lacks."""
+    paired = {}
+    for name, varied in {**first, **second}.items():
+        if name in first and not varied.same_rule(first[name]):
+            raise InputError(
+                f"variation {name!r} is {_described(first[name])} in one tally and {_described(varied)} in the "
+                "other, so they cannot be added; fill both alike, or give the two different names"
+            )
+        sides = [own.get(name, [nominal] * len(varied)) for own, nominal in zip((first, second), nominals, strict=True)]
+        paired[name] = varied.with_members(zip(*sides, strict=True))
+    return paired
+
+
+def _described(varied: Varied[T]) -> str:
+    settings = "".join(f", {key} {value}" for key, value in varied.rule.items() if key != "name")
+    return f"{type(varied).__name__} ({len(varied)} member(s){settings})"

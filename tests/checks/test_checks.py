@@ -8,9 +8,8 @@ from support import shared
 
 import unsmear
 from unsmear import Background, Pairs, Tally, checks
-from unsmear.estimators.base import Noise
-from unsmear.studies import z_jet
-from unsmear.studies.hard_kernels import HARD_KERNELS
+from unsmear.response.detector import Noise
+from unsmear.studies.toys import BINNINGS, HARD_KERNELS, SHAPES, SIMULATION, pseudo_data, reshaped
 
 CHANCE = 1e-3  # that a test here fails with other seeds
 
@@ -131,18 +130,18 @@ def test_reweighted_closure_measures_the_bias():
     assert checks.reweighted_closure(inverted, weights).figures["largest_pull"] < 1e-9
 
 
-BINS = z_jet.BINNINGS["7 bins"]
+BINS = BINNINGS["7 bins"]
 
 
 @pytest.fixture(scope="module")
 def z_jets():
     rng = np.random.default_rng(0)
-    return Tally(BINS).fill(z_jet.SIMULATION.pairs(300_000, rng)), rng
+    return Tally(BINS).fill(SIMULATION.pairs(300_000, rng)), rng
 
 
 def z_jet_result(z_jets, shape, estimator="spline", method="dagostini", **options):
     tally, rng = z_jets
-    truth, draw = z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES[shape]), BINS, 1e6)
+    truth, draw = pseudo_data(reshaped(SIMULATION, SHAPES[shape]), BINS, 1e6)
     return truth, unsmear.unfold(draw(rng), unsmear.estimate(tally, estimator), method, **options)
 
 

@@ -11,9 +11,9 @@ import uproot
 from support import DATA, FIXTURES, REPO
 
 import unsmear
-from unsmear.cli.configure import read_config
-from unsmear.cli.proposal import propose_edges
+from unsmear.analysis.config_file import read_config
 from unsmear.cli.schema import schema
+from unsmear.cli.suggest import propose_edges
 
 
 def written(path="unsmear.toml"):

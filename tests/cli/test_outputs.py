@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import unsmear
-from unsmear.cli.messages import in_config_terms
+from unsmear.cli.terminal import in_config_terms
 
 RUN = ("run", "--mc", "mc.root", "--data", "data.root", "--bins", "4:100:300", "--estimator", "histogram", "-o", "out")
 
@@ -12,7 +12,7 @@ RUN = ("run", "--mc", "mc.root", "--data", "data.root", "--bins", "4:100:300", "
 @pytest.fixture
 def two_plots(monkeypatch):
     """Most of a run's time is its plots."""
-    monkeypatch.setattr("unsmear.cli.outputs.CAPTIONS", ["spectrum", "response"])
+    monkeypatch.setattr("unsmear.analysis.outputs.CAPTIONS", ["spectrum", "response"])
 
 
 def test_a_plot_that_fails_costs_only_itself(run, two_plots, monkeypatch):

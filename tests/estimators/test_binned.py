@@ -9,11 +9,9 @@ from scipy import stats
 
 import unsmear
 from unsmear import FitWarning, InputError, Pairs, Tally
-from unsmear.studies import z_jet
-from unsmear.studies.hard_kernels import HARD_KERNELS
 from unsmear.studies.jet_model import JETS, jet_resolution, jet_spectrum
 from unsmear.studies.sliced import as_histograms
-from unsmear.studies.toys import gaussian
+from unsmear.studies.toys import BINNINGS, HARD_KERNELS, SHAPES, SIMULATION, gaussian, pseudo_data, reshaped
 
 EDGES = np.linspace(400, 1000, 21)
 TRUE = JETS.matrix(EDGES)
@@ -168,11 +166,11 @@ def test_a_threshold_that_a_variation_moves_into_another_bin_takes_its_events_al
 
 
 @pytest.mark.filterwarnings("ignore:the bins are too wide", "ignore:the simulation reaches too little")
-@pytest.mark.parametrize("bins", z_jet.BINNINGS.values(), ids=z_jet.BINNINGS)
+@pytest.mark.parametrize("bins", BINNINGS.values(), ids=BINNINGS)
 def test_forward_folding_follows_softer_data_into_the_truth_underflow(bins):
-    simulation = z_jet.SIMULATION.pairs(300_000, np.random.default_rng(0))
+    simulation = SIMULATION.pairs(300_000, np.random.default_rng(0))
     response = unsmear.estimate(Tally.from_histograms(*as_histograms(simulation, bins)))
-    truth, draw = z_jet.pseudo_data(z_jet.reshaped(z_jet.SIMULATION, z_jet.SHAPES["softer"]), bins, 1e6)
+    truth, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), bins, 1e6)
     biases = [
         unsmear.unfold(draw(None), response, method).unfolded.values[0] / truth[0] - 1
         for method in ("forward_fold", "dagostini")

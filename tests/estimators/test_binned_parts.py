@@ -5,12 +5,11 @@ import pytest
 from scipy import integrate, stats
 
 from unsmear import Pairs, Tally
-from unsmear.estimators.binned.fitted import FittedSlices, Survey
-from unsmear.estimators.binned.integration import Outputs, SliceResponse
-from unsmear.estimators.binned.scores import linear_likelihood
-from unsmear.estimators.binned.slicing import Change, fit_slices, slice_patterns
-from unsmear.estimators.smoothing.families import normal
-from unsmear.estimators.smoothing.penalised import Block
+from unsmear.estimators.spline.binned.fit import FittedSlices, SliceInputs
+from unsmear.estimators.spline.binned.integrate import Outputs, SliceResponse
+from unsmear.estimators.spline.binned.slices import Change, fit_slices, slice_patterns
+from unsmear.numerics.glm import linear_likelihood, normal
+from unsmear.numerics.penalised import Block
 from unsmear.studies.jet_model import JETS, jet_resolution, jet_spectrum
 from unsmear.studies.sliced import DoubleDifferential, as_histograms
 
@@ -41,7 +40,7 @@ def wide():
     pairs = JETS.pairs(200_000, np.random.default_rng(0))
     kept = np.random.default_rng(1).random(len(pairs)) < 0.8
     pairs = Pairs(pairs.truth, np.where(kept, pairs.measured, np.nan))
-    return Survey.of(Tally.from_histograms(*as_histograms(pairs, WIDE)).cells, 1.0)
+    return SliceInputs.of(Tally.from_histograms(*as_histograms(pairs, WIDE)).cells, 1.0)
 
 
 def test_the_spectrum_is_found_within_wide_cells(wide):
@@ -82,7 +81,7 @@ def test_the_modes_are_the_changes_of_the_response_with_each_fits_errors():
     pairs = DoubleDifferential().pairs(10_000, rng)
     pairs = Pairs(pairs.truth, pairs.measured, measured_weight=rng.uniform(0.8, 1.4, len(pairs)))
     cells = Tally((WIDE, [0, 0.2, 0.4, 2.5])).fill(pairs).cells
-    fitted = FittedSlices.of(Survey.of(cells, 1.0))
+    fitted = FittedSlices.of(SliceInputs.of(cells, 1.0))
     nodes = fitted.survey.layouts[1].nodes(fitted.survey.spectra[1].smooth)
     outputs, weights = Outputs.of_bins(cells.measured_grid.binning), nodes.spectrum
 

@@ -10,20 +10,19 @@ from scipy import stats
 from support import DATA
 
 import unsmear
-from unsmear.estimators.base import Simulation
+from unsmear.estimators.efficiency import fit_counts, fit_fraction
 from unsmear.estimators.plug_in import PlugIn, own_share
 from unsmear.estimators.sample import Cells, FineSample
-from unsmear.estimators.smoothing import penalised
-from unsmear.estimators.smoothing.basis import penalised_basis
-from unsmear.estimators.smoothing.curves import fit_counts, fit_fraction
-from unsmear.estimators.smoothing.penalised import Block
-from unsmear.estimators.smoothing.shifts import Excess, follow
 from unsmear.estimators.spline.cells import Boxes, Rows
+from unsmear.estimators.spline.fine_fit import moved_thresholds, shared_counts
 from unsmear.estimators.spline.model import Predictor
-from unsmear.estimators.spline.shape import Shape
-from unsmear.estimators.spline.varying import moved_thresholds, shared_counts
-from unsmear.estimators.weights import event_weight, non_negative
-from unsmear.tally.sums import WeightSums
+from unsmear.estimators.spline.shape import ResidualDensity
+from unsmear.histograms.sumw import WeightSums, event_weight, non_negative
+from unsmear.numerics import penalised
+from unsmear.numerics.bspline import penalised_basis
+from unsmear.numerics.penalised import Block
+from unsmear.numerics.refit import Excess, follow
+from unsmear.response.detector import Simulation
 
 
 @cache
@@ -33,7 +32,7 @@ def demo():
 
 
 def test_the_smeared_distribution_of_a_gaussian():
-    shape, z = Shape(-5, 5), np.linspace(-4, 4, 17)[None]
+    shape, z = ResidualDensity(-5, 5), np.linspace(-4, 4, 17)[None]
     found = shape.smeared(shape.masses(shape.gaussian[None]), z, np.array([0.7])).below
     exact = stats.norm.cdf(z + np.linspace(-0.7, 0.7, 2001)[1::2, None]).mean(0)
     np.testing.assert_allclose(found[0], exact, atol=3e-4)

@@ -11,8 +11,8 @@ from support import REPO
 
 import unsmear
 from unsmear import InputError, checks, estimate
-from unsmear.estimators.base import Estimate, Estimator
-from unsmear.estimators.fitted_kernel import FittedKernel
+from unsmear.estimators.base import Estimator
+from unsmear.response.detector import Estimate, FittedKernel
 
 
 class Counting(Estimator):

@@ -6,8 +6,8 @@ import toy
 from support import DATA, FIXTURES
 
 import unsmear
-from unsmear.studies.hard_kernels import HARD_KERNELS
 from unsmear.studies.jet_model import JETS
+from unsmear.studies.toys import HARD_KERNELS
 
 
 def matrix(tally, estimator="spline"):

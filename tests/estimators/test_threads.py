@@ -3,7 +3,7 @@ import toy
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import unsmear
-from unsmear.estimators.threads import one_blas_thread
+from unsmear.numerics.arrays import one_blas_thread
 
 
 def threads():

@@ -7,8 +7,8 @@ from toy import EDGES, ESTIMATORS, TOY
 
 import unsmear
 from unsmear import Pairs, Tally, checks, estimate
+from unsmear.estimators.efficiency import fit_efficiency
 from unsmear.estimators.sample import FineSample
-from unsmear.estimators.smoothing.curves import fit_efficiency
 from unsmear.studies.toys import Toy, gaussian
 
 (PART,) = TOY.components

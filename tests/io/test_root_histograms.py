@@ -8,8 +8,7 @@ import uproot
 from support import import_root
 
 import unsmear
-from unsmear.io.root_histograms import to_root
-from unsmear.io.tlatex import to_tlatex
+from unsmear.io.root_write import to_root, to_tlatex
 
 
 def through_a_file(histogram, path):

@@ -11,8 +11,7 @@ from matplotlib.text import Text
 
 import unsmear
 from unsmear import plot
-from unsmear.plot import saving
-from unsmear.plot.canvas import literal, style_settings
+from unsmear.plot.style import literal, save_figure, style_settings
 
 NAMES = ["spectrum", "response", "correlation", "uncertainties", "scan", "pulls", "diagnostics", "kernel", "refolded"]
 AWKWARD = r"50% of $\nosuch{ [a] $5 $"
@@ -118,7 +117,7 @@ def test_a_forward_fold_shows_its_curve_and_intervals(result):
 
 
 def test_a_saved_plot_looks_as_matplotlib_draws_it(result, tmp_path):
-    saving.save(plot.response(result), tmp_path / "quick")
+    save_figure(plot.response(result), tmp_path / "quick")
     with plt.rc_context(style_settings(None)):
         figure = plot.response(result)
         figure.set_dpi(90)

@@ -18,9 +18,8 @@ from unsmear.roounfold import (
     RooUnfoldResponse,
     RooUnfoldSvd,
     RooUnfoldTUnfold,
-    training,
 )
-from unsmear.roounfold.smoothing import smoothed
+from unsmear.roounfold.numerics import smoothed
 
 pytestmark = pytest.mark.filterwarnings("ignore:as in RooUnfold")
 
@@ -79,7 +78,7 @@ def test_systematics_are_the_spread_over_simulations(make, simulations):
 @pytest.mark.parametrize("most", [2000, 30])
 def test_systematics_are_those_of_our_own_interface(estimator, most, monkeypatch):
     """Its derivatives are analytic. With too many cells, n random mixtures find an error to 1 / √2n."""
-    monkeypatch.setattr(training, "_MOST_REPLICAS", most)
+    monkeypatch.setattr("unsmear.roounfold.storage._MOST_REPLICAS", most)
     response, data = toy.response(estimator, 5000, fakes=0), toy.tally(seed=1, fakes=0).measured
     bayes = RooUnfoldBayes(response, data)
     bayes.IncludeSystematics(2)

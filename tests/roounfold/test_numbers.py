@@ -12,8 +12,8 @@ from support import FIXTURES
 
 import unsmear
 from unsmear import roounfold
-from unsmear.roounfold import gaussian_process, poisson
-from unsmear.roounfold.nonlinear_solvers import GaussianProcess
+from unsmear.roounfold.adapters import GaussianProcess
+from unsmear.roounfold.numerics import cost, curvature, deviance
 
 CASES = {path.stem: json.loads(path.read_text()) for path in sorted((FIXTURES / "roounfold").glob("*.json"))}
 MORE = {name.removeprefix("more_"): CASES.pop(name)["results"] for name in list(CASES) if name.startswith("more_")}
@@ -94,8 +94,8 @@ def test_the_gaussian_process(name, call):
     inverted = roounfold.RooUnfoldInvert(unfolded.response(), task.data)
     inverted.SetMeasuredCov(task.training.measured)
     inputs = inverted.Vunfold(), inverted.Eunfold()
-    ours = gaussian_process.deviance(*inputs, *task.held.prior)
-    assert ours <= gaussian_process.deviance(*inputs, theirs["a"], theirs["l"]) + 1e-5
+    ours = deviance(*inputs, *task.held.prior)
+    assert ours <= deviance(*inputs, theirs["a"], theirs["l"]) + 1e-5
     if theirs["l"] != 0.01:
         np.testing.assert_allclose(unfolded.Vunfold(), theirs["values"], rtol=1e-3)
 
@@ -107,8 +107,8 @@ def test_the_poisson_fit(name, call):
     unfolded, theirs = unfolding_of(name, call), MORE[name][call]
     assert (np.abs(unfolded.Vunfold() - theirs["values"]) < 0.1 * unfolded.EunfoldV()).all()
     task, widths = unfolded.task(), np.diff(CASES[name]["truth_edges"])
-    inputs = task.training.matrix, task.data, unfolded.GetRegParm() ** 0.5 * poisson.curvature(widths)
-    assert poisson.cost(*inputs, unfolded.Vunfold()) <= poisson.cost(*inputs, np.array(theirs["values"]))
+    inputs = task.training.matrix, task.data, unfolded.GetRegParm() ** 0.5 * curvature(widths)
+    assert cost(*inputs, unfolded.Vunfold()) <= cost(*inputs, np.array(theirs["values"]))
     if unfolded.GetRegParm() < 1 and name == "square":  # so ill-conditioned that Minuit's Hessian is off
         assert_matches(unfolded.Eunfold(), CASES[name]["results"]["RooUnfoldInvert()"]["covariance"])
     elif unfolded.GetRegParm() < 1:

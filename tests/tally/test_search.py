@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from unsmear import Tally
-from unsmear.tally.search import distinct, edges_below
+from unsmear.numerics.arrays import distinct, edges_below
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from unsmear import InputError, Pairs, Tally
-from unsmear.io.bins import grid_of, grid_record
-from unsmear.tally.binning import Binning
+from unsmear.histograms.binning import Binning
+from unsmear.io.records import grid_of, grid_record
 from unsmear.tally.grid import Grid
 
 OWN = ([[0, 1, 2, 4, 8], [0, 1, 2, 3], [1, 2, 5]], [0, 1, 2, 4])

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from unsmear import Pairs, Tally
-from unsmear.tally.counts import MigrationCounts
-from unsmear.tally.paired import PairedSums
-from unsmear.tally.sums import WeightSums
+from unsmear.histograms.sumw import PairedSums, WeightSums
+from unsmear.tally.migration import MigrationCounts
 
 EDGES = [0, 1, 2]
 DRAWS = 20_000

@@ -8,7 +8,7 @@ import pytest
 
 import unsmear
 from unsmear import Background, InputError, Pairs, Tally, unfold
-from unsmear.unfolding.units import unit_of_label
+from unsmear.unfolding.result.cross_section import unit_of_label
 
 EDGES = [0, 1, 2]
 IDEAL = unsmear.Response.from_matrix(np.eye(2) / 2, [1, 1], EDGES)

@@ -8,8 +8,8 @@ import toy
 
 import unsmear
 from unsmear import Pairs, Tally, estimate, unfold
-from unsmear.estimators.base import Noise
-from unsmear.unfolding.problem import pose
+from unsmear.response.detector import Noise
+from unsmear.unfolding.linear_problem import linear_problem
 from unsmear.unfolding.propagation import folding_covariance, linear_covariance
 
 EDGES = [100, 130, 180, 300]
@@ -87,7 +87,7 @@ def test_a_fits_modes_against_differences():
 
 def test_the_derivatives_are_left_as_they_were():
     model = unfold(toy.pairs(seed=1), toy.response()).model
-    problem = pose(model)
+    problem = linear_problem(model)
     jacobians = unsmear.DAgostini().solve_problem(problem).jacobians(True)
     first, again = (linear_covariance(model, problem.columns, jacobians) for _ in range(2))
     np.testing.assert_array_equal(first, again)

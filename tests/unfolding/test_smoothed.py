@@ -10,7 +10,7 @@ from scipy import stats
 
 import unsmear
 from unsmear import SVD, DAgostini, InputError, Tally, checks, estimate, unfold
-from unsmear.studies.z_jet import SIMULATION, pseudo_data
+from unsmear.studies.toys import SIMULATION, pseudo_data
 
 BINS, TRIALS = np.linspace(20, 400, 21), 20
 TRUTH, DRAW = pseudo_data(SIMULATION, BINS, 1e7)

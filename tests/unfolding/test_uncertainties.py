@@ -5,8 +5,8 @@ from toy import EDGES, METHODS, errors
 
 import unsmear
 from unsmear import Background, Bootstrap, InputError, Pairs, Tally, Variation, unfold
-from unsmear.tally.counts import MigrationCounts
-from unsmear.tally.sums import WeightSums
+from unsmear.histograms.sumw import WeightSums
+from unsmear.tally.migration import MigrationCounts
 
 DATA = toy.tally(200_000, seed=1000).measured
 

@@ -1,12 +1,10 @@
 """Checks of a response against its simulation, and of a result."""
 
-from unsmear.checks.closures import closure, truth_agreement
-from unsmear.checks.comparison import Comparison, compare_estimators
-from unsmear.checks.goodness import GoodnessOfFit, goodness_of_fit
+from unsmear.checks.closure import closure, reweighted_closure, truth_agreement
 from unsmear.checks.refolding import bottom_line, refold
-from unsmear.checks.results import review
-from unsmear.checks.reweighted import reweighted_closure
-from unsmear.unfolding.check import Check
+from unsmear.checks.response import Comparison, GoodnessOfFit, compare_estimators, goodness_of_fit
+from unsmear.checks.review import review
+from unsmear.unfolding.result.result import Check
 
 __all__ = [
     "Check",

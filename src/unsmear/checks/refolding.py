@@ -4,20 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import Floats, ratio
 from unsmear.checks.verdicts import NEGLIGIBLE, chi2_check, groups_of, verdict
-from unsmear.tally.histograms import read_spectrum
-from unsmear.tally.sums import WeightSums
-from unsmear.unfolding.check import Check
-from unsmear.unfolding.comparing import counting_variances, measured_chi2
-from unsmear.unfolding.covariances import as_matrix, propagate, resolved_chi2, whiten
-from unsmear.unfolding.linear_method import LinearMethod, as_solved
-from unsmear.unfolding.model import Model
-from unsmear.unfolding.problem import pose, spread_out, spread_out_square
+from unsmear.histograms.convert import read_spectrum
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.numerics.covariance import as_matrix, propagate, resolved_chi2, whiten
+from unsmear.unfolding.linear_problem import linear_problem, spread_out, spread_out_square
+from unsmear.unfolding.method import jacobian_by_truth
+from unsmear.unfolding.methods.linear import LinearMethod, as_solved
+from unsmear.unfolding.model import Model, smoothed
 from unsmear.unfolding.propagation import folding_covariance, of_shared_events
-from unsmear.unfolding.result import Result
-from unsmear.unfolding.smoothed import smoothed
-from unsmear.unfolding.solving import jacobian_by_truth
+from unsmear.unfolding.result.result import Check, Result
+from unsmear.unfolding.result.statistics import counting_variances, measured_chi2
 
 _NONLINEAR = 0.15  # by how much the bottom line, exact for a linear method, may be exceeded
 _NO_FREEDOM = 1e-3  # degrees of freedom that are only rounding
@@ -74,7 +72,7 @@ def _jacobians(result: Result, model: Model) -> tuple[Floats, Floats]:
     if not isinstance(result.method, LinearMethod):
         by_signal = ratio(result.measurement.by_data, model.genuine)
         return by_signal, jacobian_by_truth(result.method, model)
-    problem = pose(model)
+    problem = linear_problem(model)
     found, columns = result.method.solve_problem(problem).jacobians(False), problem.columns
     return spread_out(found.by_data, columns), spread_out_square(found.by_truth, columns)
 
@@ -99,7 +97,9 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     result = result.counts
     measurement, values = result.measurement, result.unfolded.values
     through_kernel = result.curve is not None and measurement.model.detector.smooth
-    problem = pose(smoothed(measurement.model) if through_kernel else as_solved(result.method, measurement.model))
+    problem = linear_problem(
+        smoothed(measurement.model) if through_kernel else as_solved(result.method, measurement.model)
+    )
     if model is None:
         truth = problem.truth * problem.data.sum() / np.sum(problem.matrix @ problem.truth)
     else:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from unsmear.arrays import Floats
-from unsmear.unfolding.check import Check
+from unsmear.numerics.arrays import Floats
+from unsmear.unfolding.result.result import Check
 
 UNLIKELY = 0.01
 """A χ² check fails below this p, and so in this fraction of correct analyses."""

@@ -5,13 +5,13 @@ import functools
 import json
 from dataclasses import asdict, replace
 
+from unsmear.analysis.config_file import configure
+from unsmear.analysis.samples import check_files, loader
 from unsmear.checks import compare_estimators
 from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
-from unsmear.cli.configure import configure
-from unsmear.cli.loading import check_files, loader
-from unsmear.errors import InputError
-from unsmear.io.staging import staged
+from unsmear.exceptions import InputError
+from unsmear.io.files import staged
 
 
 def command(options: argparse.Namespace) -> None:
@@ -27,7 +27,7 @@ def command(options: argparse.Namespace) -> None:
     terminal.show(comparison.summary())
     if options.output:
         from unsmear import plot
-        from unsmear.cli.drawing import draw
+        from unsmear.analysis.outputs import draw
 
         with staged(config.output) as scratch:
             (scratch / "comparison.json").write_text(json.dumps(asdict(comparison), indent=1))

@@ -6,10 +6,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from unsmear.cli import interrupts, messages
+from unsmear.cli import interrupts
 from unsmear.cli.arguments import UsageError, parse
-from unsmear.cli.garbage import uncollected
-from unsmear.errors import UnsmearError
+from unsmear.cli.interrupts import uncollected
+from unsmear.cli.terminal import in_config_terms, relayed
+from unsmear.exceptions import UnsmearError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options, is_whole_process = parse(sys.argv[1:] if arguments is None else arguments), arguments is None
     os.environ["MPLBACKEND"] = "agg"  # only files are drawn, whatever backend the user has set
     try:
-        with interrupts.caught(), messages.relayed():
+        with interrupts.caught(), relayed():
             # The numerical libraries load only here, which keeps --help quick.
             with uncollected(for_good=is_whole_process):
                 module = importlib.import_module(f"unsmear.cli.{options.command}")
@@ -25,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except UsageError as error:
         options.parser.error(str(error))
     except UnsmearError as error:
-        return _fail(messages.in_config_terms(str(error)))
+        return _fail(in_config_terms(str(error)))
     except MemoryError:
         return _fail("out of memory; use fewer bins or workers")
     except KeyboardInterrupt:

@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.cli import contents, terminal
-from unsmear.cli.config import Config
-from unsmear.cli.guessing import Guess, guesses, sample
-from unsmear.cli.proposal import FEWEST_FOR_BINS, propose_edges
-from unsmear.errors import InputError, warn
+from unsmear.analysis.config import Config
+from unsmear.analysis.samples import holds_events, is_spectrum, load_simulation
+from unsmear.cli import terminal
+from unsmear.cli.suggest import FEWEST_FOR_BINS, Guess, guesses, propose_edges, sample
 from unsmear.estimators.sample import FEWEST_PAIRS
-from unsmear.events.columns import Columns
-from unsmear.events.event_files import open_events
-from unsmear.events.reading import Plan, as_one_sample
-from unsmear.events.registry import resolve_selection
-from unsmear.events.sources import Source, expand
 from unsmear.events.urls import is_url
-from unsmear.io.staging import staged
-from unsmear.tally.observables import Tallies, each_tally
+from unsmear.exceptions import InputError, warn
+from unsmear.io.files import staged
+from unsmear.ntuples.paths import Source, expand
+from unsmear.ntuples.readers import open_events
+from unsmear.processing.read import Plan, as_one_sample
+from unsmear.selection.flat import Columns
+from unsmear.selection.registry import resolve_selection
+from unsmear.tally.tallies import Tallies, each_tally
 from unsmear.tally.tally import Tally
 
 _MORE = """\
@@ -68,7 +68,7 @@ def command(options: argparse.Namespace) -> None:
     draft = _sorted(files, data, options)
     for sources in (draft.mc, draft.data):
         expand(sources)  # which refuses a file that is there twice
-    if contents.holds_events(draft.mc[0]):
+    if holds_events(draft.mc[0]):
         _look_at_events(draft, options)
     if len(kinds := {re.sub(r"\d+", "#", Path(source.path).name): source for source in draft.mc}) > 1:
         first, second, *_ = kinds.values()
@@ -99,23 +99,23 @@ def _sorted(sources: list[Source], data: list[Source], options: argparse.Namespa
     if named and named != mc:
         note = "The data were told by their name. They have a particle level, which the result is compared with."
         return _Draft([source for source in mc if source not in named], named, [note])
-    if not contents.holds_events(mc[0]) and not isinstance(_saved(mc[0]), Tally | Tallies):
+    if not holds_events(mc[0]) and not isinstance(_saved(mc[0]), Tally | Tallies):
         raise InputError(f"{mc[0]}: holds a response; name the data's histogram too, as --data file.root:name")
     warn("no file is collision data, so the config unfolds the simulation itself; put your data in, or give --data")
     return _Draft(mc, mc, ["REPLACE THE DATA: for now they are the simulation itself."])
 
 
 def _saved(source: Source) -> Any:
-    return contents.load_simulation(source, Config(), as_tally=False)
+    return load_simulation(source, Config(), as_tally=False)
 
 
 def _has_truth(source: Source, options: argparse.Namespace) -> bool:
-    if contents.holds_events(source):
+    if holds_events(source):
         with open_events(source, options.tree) as file:
             if options.truth and Columns(options.truth, options.truth).for_data(file.columns).truth is None:
                 return False
             return any(guesses(file, options.truth, options.measured))
-    if contents.is_spectrum(source):
+    if is_spectrum(source):
         return False
     found = _saved(source)
     return not isinstance(found, Tally | Tallies) or bool(each_tally(found)[0].counts.truth.values.any())
@@ -132,7 +132,7 @@ def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
         if both.sum() >= FEWEST_FOR_BINS:
             break
     counted = [(pairs.truth[both], worth)]
-    if draft.data != draft.mc and contents.holds_events(draft.data[0]):
+    if draft.data != draft.mc and holds_events(draft.data[0]):
         with open_events(draft.data[0], options.tree) as file:
             selection = selection.for_data(file.columns) if isinstance(selection, Columns) else selection
         data, worth = sample(as_one_sample([Plan.of(source, selection, options.tree) for source in draft.data]))

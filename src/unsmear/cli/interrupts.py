@@ -1,5 +1,11 @@
-"""Stopping cleanly on a signal, even inside a library that swallows KeyboardInterrupt or replaces it."""
+"""Stopping cleanly on a signal, even inside a library that swallows KeyboardInterrupt or replaces it.
 
+Keeping the garbage collector from searching, again and again, the million objects that imports and plots make.
+
+That is a fifth of a short run. It stays on while events are read, where it is what bounds the memory.
+"""
+
+import gc
 import signal
 import threading
 from collections.abc import Iterator
@@ -39,3 +45,17 @@ def check() -> None:
 def _interrupt(number: int, _: Any) -> None:
     _received.append(number)
     raise KeyboardInterrupt
+
+
+@contextmanager
+def uncollected(*, for_good: bool = False) -> Iterator[None]:
+    """Nothing is collected within the block; ``for_good``, nothing that exists by its end is searched later."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if for_good:
+            gc.freeze()
+        if was_on:
+            gc.enable()

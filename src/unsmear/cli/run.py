@@ -6,17 +6,18 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from unsmear.cli import interrupts, outputs, terminal
+from unsmear.analysis import outputs
+from unsmear.analysis.config import ONLY, Config
+from unsmear.analysis.config_file import configure
+from unsmear.analysis.run import measure, read_inputs
+from unsmear.analysis.samples import check_files, loader, refuse_overwriting
+from unsmear.cli import interrupts, terminal
 from unsmear.cli.arguments import UsageError
-from unsmear.cli.config import ONLY, Config
-from unsmear.cli.configure import configure
-from unsmear.cli.garbage import uncollected
-from unsmear.cli.loading import check_files, loader, refuse_overwriting
-from unsmear.cli.measuring import measure, read_inputs
-from unsmear.cli.messages import relayed
-from unsmear.errors import InputError, warn
-from unsmear.events.sources import Source, expand
-from unsmear.io.staging import staged
+from unsmear.cli.interrupts import uncollected
+from unsmear.cli.terminal import relayed
+from unsmear.exceptions import InputError, warn
+from unsmear.io.files import staged
+from unsmear.ntuples.paths import Source, expand
 from unsmear.report.tables import overview
 
 
@@ -61,7 +62,7 @@ def _checked_inputs(config: Config) -> list[Source]:
         warn("the luminosity is not used, as there is no cross_section")
     if config.plots:
         with uncollected():
-            from unsmear.plot.canvas import style_settings
+            from unsmear.plot.style import style_settings
         style_settings(config.style)
     return files
 

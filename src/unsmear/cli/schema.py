@@ -11,9 +11,8 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
+from unsmear.analysis.config import REGISTRIES, Config
 from unsmear.cli import terminal
-from unsmear.cli.config import Config
-from unsmear.cli.values import REGISTRIES
 
 _JSON_TYPES: dict[Any, str] = {bool: "boolean", int: "integer", float: "number", str: "string", type(None): "null"}
 

@@ -6,23 +6,22 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from unsmear.cli import contents, terminal
-from unsmear.cli.config import Config
-from unsmear.estimators.response import Response
-from unsmear.events.event_files import open_events
-from unsmear.events.layouts import generator_weight, kind_of
-from unsmear.events.parquet import is_parquet
+from unsmear.analysis.config import Config
+from unsmear.analysis.samples import classes_in, holds_events, is_ours, is_spectrum, load_simulation
+from unsmear.cli import terminal
 from unsmear.events.provenance import Provenance
-from unsmear.events.skims import read_skim
-from unsmear.events.sources import Source, expand
-from unsmear.events.trees import TREE_CLASSES, USUAL_TREES
 from unsmear.io.files import load
-from unsmear.io.foreign import load_histogram
+from unsmear.io.root_read import load_histogram
+from unsmear.ntuples.paths import Source, expand
+from unsmear.ntuples.readers import TREE_CLASSES, USUAL_TREES, is_parquet, open_events
+from unsmear.ntuples.runs_tree import read_skim
+from unsmear.ntuples.schemas import generator_weight, kind_of
 from unsmear.report import tables
+from unsmear.response.response import Response
 from unsmear.summary import Summary
-from unsmear.tally.observables import Tallies, each_tally
+from unsmear.tally.tallies import Tallies, each_tally
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.result import Result
+from unsmear.unfolding.result.result import Result
 
 _LISTED = 8  # names in a row, unless all are asked for
 _FEW_BRANCHES = 60  # up to so many are listed one by one
@@ -36,17 +35,17 @@ def command(options: argparse.Namespace) -> None:
 
 def _summaries(source: Source, options: argparse.Namespace) -> Iterator[Summary]:
     most = None if options.all else _LISTED
-    if not is_parquet(source.path) and source.name is None and options.tree is None and not contents.is_ours(source):
-        classes = contents.classes_in(source)
+    if not is_parquet(source.path) and source.name is None and options.tree is None and not is_ours(source):
+        classes = classes_in(source)
         trees = [name for name, kind in classes.items() if kind in TREE_CLASSES]
         if len(classes) != 1 or not trees:
             yield Summary(f"{source}: {len(classes)} objects", _first(classes, most and _FEW_BRANCHES))
         # Of several trees with no usual one, the list above says what to name.
         if len(trees) == 1 or sum(name in trees for name in USUAL_TREES) == 1:
             yield _events(source, None, most)
-    elif contents.holds_events(source):
+    elif holds_events(source):
         yield _events(source, options.tree, most)
-    elif contents.is_spectrum(source):
+    elif is_spectrum(source):
         yield _histogram(source)
     else:
         yield from _saved(source, most)
@@ -54,7 +53,7 @@ def _summaries(source: Source, options: argparse.Namespace) -> Iterator[Summary]
 
 def _saved(source: Source, most: int | None) -> Iterator[Summary]:
     item: Tally | Tallies | Response | Result = (
-        load(source) if source.name is None else contents.load_simulation(source, Config(), as_tally=False)
+        load(source) if source.name is None else load_simulation(source, Config(), as_tally=False)
     )
     if isinstance(item, Result):
         yield from (tables.settings(item), *tables.overview(item))

@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 
 from unsmear import studies
+from unsmear.analysis.outputs import spared
 from unsmear.cli import terminal
-from unsmear.cli.drawing import spared
-from unsmear.events.reading import read
-from unsmear.io.staging import staged
-from unsmear.plot import saving
+from unsmear.io.files import staged
+from unsmear.plot.style import save_figure
+from unsmear.processing.read import read
 from unsmear.studies import figures
 
 NUMBERS = "results.json"
@@ -29,7 +29,7 @@ def command(options: argparse.Namespace) -> None:
         summary, drawn = getattr(figures, name)(numbers)
         with spared("the remaining plots"):
             for stem, figure in drawn:
-                saving.save(figure, scratch / stem)
+                save_figure(figure, scratch / stem)
         written = sorted(path.name for path in scratch.iterdir())
     terminal.show(summary)
     terminal.wrote(output, written)

@@ -2,15 +2,14 @@
 
 import argparse
 
+from unsmear.analysis.config import ONLY
+from unsmear.analysis.config_file import configure
+from unsmear.analysis.samples import check_files, loader, refuse_overwriting
 from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
-from unsmear.cli.config import ONLY
-from unsmear.cli.configure import configure
-from unsmear.cli.loading import check_files, loader, refuse_overwriting
-from unsmear.errors import InputError
-from unsmear.io.files import save
-from unsmear.io.staging import staged
-from unsmear.tally.observables import Tallies
+from unsmear.exceptions import InputError
+from unsmear.io.files import save, staged
+from unsmear.tally.tallies import Tallies
 
 
 def command(options: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""From a `Tally` to a `Response`."""
+"""Estimators, which turn a `Tally` into a `Response`."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsmear.arrays import Floats, ratio
-from unsmear.errors import InputError
 from unsmear.estimators.sample import FineSample
+from unsmear.exceptions import InputError
+from unsmear.numerics.arrays import Floats, ratio
 from unsmear.settings import require_number
 
 Bandwidths = tuple[Floats, Floats]

@@ -1,115 +1,23 @@
-"""What an estimator is given, what it is, and what it returns."""
+"""What an estimator is given, what it is, and what it returns.
+
+What the estimators that fit a kernel have in common.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from unsmear.arrays import Floats
-from unsmear.errors import InputError, UnsmearWarning
-from unsmear.estimators.fitted_kernel import FittedKernel
-from unsmear.estimators.folding import SmoothFit
-from unsmear.settings import Named
-from unsmear.tally.cells import FineCells
-from unsmear.tally.counts import MigrationCounts
-from unsmear.tally.tally import Tally
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """All that an estimator sees of a tally.
-
-    Attributes
-    ----------
-    counts
-        In the analysis bins: ``migration``, ``truth``, ``measured`` and ``fakes``, each with ``values`` and
-        ``variances``, and the counted ``matrix``, as [measured, truth].
-    cells
-        The occupied cells of the fine grid.
-    dispersion
-        How many times larger the variances are than the weights say. A bootstrap replica has the sample's own
-        noise and the resampling's, so 2: a fit must not take that for structure.
-    """
-
-    counts: MigrationCounts
-    cells: FineCells
-    dispersion: float = 1.0
-
-    @classmethod
-    def of(cls, tally: Tally, dispersion: float = 1.0) -> "Simulation":
-        """That of a tally, with the given ``dispersion``."""
-        return cls(tally.counts, tally.cells, dispersion)
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """How the matrix fluctuates with the simulation, to first order. All parts are independent.
-
-    Attributes
-    ----------
-    counted
-        For each column, the fraction of the raw counts' own noise that it carries.
-    modes
-        One-sigma variations of the whole matrix, as [mode, measured, truth].
-    column_modes
-        Likewise, but each column varies by itself.
-    """
-
-    counted: Floats
-    modes: Floats
-    column_modes: Floats
-
-    def __post_init__(self) -> None:
-        # One memory order, so that sums round alike before saving and after loading.
-        for name in ("modes", "column_modes"):
-            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
-
-    @classmethod
-    def of_counts(cls, shape: tuple[int, ...], fraction: float = 1.0) -> "Noise":
-        """That of a matrix of this ``shape`` which has a ``fraction`` of the raw counts' noise, and no other."""
-        return cls(np.full(shape[1], fraction), np.zeros((0, *shape)), np.zeros((0, *shape)))
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What an estimator returns. Files hold all but the last three.
-
-    Attributes
-    ----------
-    matrix
-        P(measured bin | truth bin), as [measured, truth]. A column sums to its bin's efficiency.
-    truth
-        The weight in each truth bin; 0 where the column is empty.
-    noise
-        How the matrix fluctuates. Without it, `unfold` finds the simulation's error by a bootstrap.
-    details
-        What the estimator chose, as plain data.
-    complaints
-        What the user should be warned of.
-    kernel
-        The fitted k(y|x).
-    smooth
-        The detector on narrow cells, for `ForwardFold`.
-    structure
-        Whatever the estimator's `fit_variation` needs to know of the nominal fit.
-    """
-
-    matrix: Floats
-    truth: Floats
-    noise: Noise | None = None
-    details: Mapping[str, Any] = field(default_factory=dict)
-    complaints: tuple[str, ...] = ()
-    kernel: FittedKernel | None = None
-    smooth: SmoothFit | None = None
-    structure: Any = None
-
-    def __post_init__(self) -> None:
-        for name in ("matrix", "truth"):
-            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), float))
-        complaints: Any = self.complaints
-        object.__setattr__(self, "complaints", (complaints,) if isinstance(complaints, str) else tuple(complaints))
+from unsmear.estimators.plug_in import KernelFit, PlugIn
+from unsmear.estimators.resolution import FUNCTIONS, Function, TabulatedFunction, evaluate, from_settings
+from unsmear.estimators.sample import FineSample
+from unsmear.exceptions import FitWarning, InputError, UnsmearWarning
+from unsmear.histograms.binning import Binning
+from unsmear.numerics.arrays import one_blas_thread, ratio
+from unsmear.response.detector import Estimate, Simulation
+from unsmear.settings import Named, choose
+from unsmear.tally.grid import OUTER_CELLS, Grid
 
 
 class Estimator(Named, ABC):
@@ -187,3 +95,112 @@ def run_estimator(estimator: Estimator, simulation: Simulation, nominal: Estimat
     if not (np.isfinite(found.matrix).all() and np.isfinite(found.truth).all()):
         raise InputError(f"{culprit} gave a matrix or a truth that is not finite; an empty truth bin needs zeros")
     return found
+
+
+_FEWEST_CELLS = 1.5  # in a standard deviation of y, below which the cells widen it by over 2%
+_OUTSIDE = 0.1  # the share of a bin's events that a variation may have where the nominal's curves do not reach
+_AFRESH = (
+    "the events differ too much from the nominal ones to be fitted with the same structure, so they were fitted "
+    "afresh, and the shift holds some of the fit's noise"
+)
+_NOTICEABLE = 0.05  # the share of the events that must lie in such bins
+
+
+@dataclass(frozen=True, eq=False)
+class _Structure:
+    smooth: KernelFit
+    kernel: Any
+
+
+@dataclass(frozen=True)
+class Smooth(Estimator):
+    """An estimator that fits k(y|x), and averages it over each truth bin."""
+
+    warning: ClassVar[type[UnsmearWarning]] = FitWarning
+    spectrum: str | Function = field(default="smooth", kw_only=True)
+
+    def __post_init__(self) -> None:
+        spectrum = from_settings(self.spectrum)
+        if not callable(spectrum):
+            spectrum = choose(spectrum, ("smooth", "sample"), "spectrum")
+        object.__setattr__(self, "spectrum", spectrum)
+
+    def fit(self, simulation: Simulation) -> Estimate:
+        """Fit the spectrum, the efficiency and the kernel of a ``simulation``."""
+        fit = self.attempt(simulation, None)
+        if fit is None:
+            raise InputError(f'the {self.name} fit failed on this simulation; use the "histogram" estimator')
+        return fit
+
+    def fit_variation(self, simulation: Simulation, nominal: Estimate) -> Estimate:
+        """Fit a varied ``simulation`` with the knots, steps, penalties and bandwidths of the ``nominal`` estimate.
+
+        If those cannot describe it, it is fitted afresh, with a complaint.
+        """
+        if fit := self.attempt(simulation, nominal.structure):
+            return fit
+        fresh = self.fit(simulation)
+        return replace(fresh, complaints=(_AFRESH, *fresh.complaints))
+
+    @one_blas_thread()
+    def attempt(self, simulation: Simulation, nominal: Any) -> Estimate | None:
+        """The estimate of a ``simulation``, with the structure of a ``nominal`` one if given; None if that fails."""
+        sample = FineSample(simulation.cells, simulation.dispersion, nominal.smooth.plug_in.sample if nominal else None)
+        if nominal and not _within_support(sample):
+            return None
+        try:
+            plug_in = PlugIn.of(sample, self.spectrum, nominal.smooth.plug_in if nominal else None)
+            fit = self.fit_kernel(plug_in, simulation, nominal.kernel if nominal else None)
+        except np.linalg.LinAlgError:
+            return None
+        if fit is None or fit.kernel is None or not np.isfinite(fit.matrix).all():
+            return None
+        smooth = fit.smooth if isinstance(fit.smooth, KernelFit) else KernelFit(plug_in, fit.kernel, simulation)
+        if nominal:
+            return replace(fit, smooth=replace(smooth, nominal=nominal.smooth), structure=nominal)
+        return replace(fit, smooth=smooth, structure=_Structure(smooth, fit.structure))
+
+    @abstractmethod
+    def fit_kernel(self, plug_in: PlugIn, simulation: Simulation, nominal: Any = None) -> Estimate | None:
+        """Fit the kernel of a ``simulation``, and average it with the ``plug_in``.
+
+        For a variation, ``nominal`` is the ``structure`` of the nominal's estimate, and None is returned if that
+        does not suit.
+        """
+
+    def recordable(self, simulation: Simulation) -> "Smooth":
+        """The same with each function of the user's replaced by its values in the cells of the ``simulation``."""
+        grid = simulation.cells.truth_grid
+        edges = (grid if grid.subdivided_line else Grid.of(Binning(grid.binning.axes[:1]))).edges[0]
+        x = (edges[:-1] + np.diff(edges) / 2)[OUTER_CELLS:-OUTER_CELLS]
+        tables = {
+            name: TabulatedFunction(tuple(x), tuple(evaluate(value, x, name)))
+            for name, value in vars(self).items()
+            if callable(value) and type(value) not in FUNCTIONS.values()
+        }
+        return replace(self, **tables)
+
+
+def _within_support(sample: FineSample) -> bool:
+    cells, entries = np.arange(len(sample.x)), sample.total.entries
+    outside = entries * ((cells < sample.support.start) | (cells >= sample.support.stop))
+    return bool((sample.by_bin(outside).sum(1) <= _OUTSIDE * sample.by_bin(entries).sum(1)).all())
+
+
+def grid_complaints(sample: FineSample) -> tuple[str, ...]:
+    """A warning for estimators that put each event at its cell's centre, if that hides the resolution."""
+    if sample.nominal:
+        return ()  # the nominal has had it
+    y = sample.y - sample.measured_edges[0]
+    weight, first, second, cell = (abs(sample.pairs) @ np.c_[np.ones(len(y)), y, y**2, sample.y_widths**2]).T
+    entries = sample.matched.entries
+    # Rows are pooled within each bin, as a row of one event has no spread.
+    spread = (ratio(second, weight) - ratio(first, weight) ** 2) * entries
+    resolved = ratio(cell, weight) * np.maximum(entries - 1, 0)
+    spread, resolved, entries = (sample.by_bin(each).sum(1) for each in (spread, resolved, entries))
+    if entries[spread < _FEWEST_CELLS**2 * resolved].sum() < _NOTICEABLE * entries.sum():
+        return ()
+    return (
+        "the resolution is too fine for the tally's grid, which blurs this estimate; fill the tally with more "
+        f'than {sample.subdivisions} subdivisions, or use the "spline" or "histogram" estimator',
+    )

@@ -4,18 +4,17 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from unsmear.errors import InputError, warn
-from unsmear.estimators.base import Estimator, Simulation, run_estimator
+from unsmear.estimators.base import Estimator, run_estimator
 from unsmear.estimators.histogram import Histogram
-from unsmear.estimators.kernel import Kernel
-from unsmear.estimators.local_kernel import LocalKernel
-from unsmear.estimators.local_linear import LocalLinear
+from unsmear.estimators.kde import Kernel, LocalKernel, LocalLinear
 from unsmear.estimators.location_scale import LocationScale
-from unsmear.estimators.response import Response, announce
 from unsmear.estimators.spline.estimator import Spline
+from unsmear.exceptions import InputError, warn
+from unsmear.response.detector import Simulation
+from unsmear.response.response import Response, announce
 from unsmear.settings import resolve
-from unsmear.tally.coverage import require_level, warn_of_skim
 from unsmear.tally.tally import Tally
+from unsmear.tally.validate import require_level, warn_of_skim
 from unsmear.variations import Varied
 
 ESTIMATORS: dict[str, type[Estimator]] = {

@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from unsmear.estimators.base import Estimate, Estimator, Noise, Simulation
-from unsmear.tally.counts import MigrationCounts
+from unsmear.estimators.base import Estimator
+from unsmear.response.detector import Estimate, Noise, Simulation
+from unsmear.tally.migration import MigrationCounts
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from unsmear.arrays import Floats, sum_by
-from unsmear.errors import InputError
-from unsmear.estimators.base import Estimate, Simulation
-from unsmear.estimators.fitted_kernel import FittedKernel
+from unsmear.estimators.base import Smooth, grid_complaints
 from unsmear.estimators.plug_in import PlugIn
-from unsmear.estimators.smooth import Smooth, grid_complaints
-from unsmear.estimators.smoothing.trend import Trend, TrendFit, fit_trend
+from unsmear.estimators.resolution import LocationScaleCurve, TrendFit, fit_trend
+from unsmear.exceptions import InputError
+from unsmear.numerics.arrays import Floats, sum_by
+from unsmear.response.detector import Estimate, FittedKernel, Simulation
 from unsmear.settings import require_number
 
 _FARTHEST = 50.0  # standard deviations; residuals beyond are put there
@@ -91,7 +90,7 @@ class LocationScale(Smooth):
 
 @dataclass(frozen=True, eq=False)
 class _Residuals(FittedKernel):
-    trend: Trend
+    trend: LocationScaleCurve
     z: Floats
     values: Floats
 

@@ -8,14 +8,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from unsmear import limits
-from unsmear.arrays import Floats, Ints, ratio
-from unsmear.errors import InputError
-from unsmear.estimators.coordinate import Coordinate
-from unsmear.estimators.weights import event_weight, non_negative, pools
-from unsmear.tally.binning import Binning
+from unsmear.exceptions import InputError
+from unsmear.histograms.binning import Binning
+from unsmear.histograms.sumw import WeightSums, event_weight, non_negative, pools
+from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.numerics.bspline import Coordinate
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import OUTER_CELLS, Grid
-from unsmear.tally.sums import WeightSums
 
 FEWEST_PAIRS = 30
 _OUTERMOST = 5  # events whose span says how far the spectrum goes on beyond the last one

@@ -1,1 +1,1 @@
-"""From ROOT files and coffea events to `Pairs`."""
+"""The event-level values that every selection gives."""

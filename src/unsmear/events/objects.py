@@ -9,17 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import Bools, Floats, Ints, ratio
-from unsmear.errors import InputError
-from unsmear.events.expressions.operations import delta_phi
-from unsmear.events.rows import Column
+from unsmear.events.jagged import Column
+from unsmear.exceptions import InputError
+from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
+
+
+def delta_phi(a: Floats, b: Floats) -> Floats:
+    """The difference of two azimuths, from −π to π."""
+    difference = a - b
+    return np.asarray(difference - 2 * np.pi * np.rint(difference / (2 * np.pi)))
+
 
 MUON_MASS = 0.1056584
 """In GeV. Neither Delphes's Muon nor NanoAOD's GenPart records it."""
 
 
 @dataclass(frozen=True)
-class Objects:
+class Particles:
     """One row for each object, in the order of their events."""
 
     events: int
@@ -30,7 +36,7 @@ class Objects:
     fields: Mapping[str, Any]
 
     @classmethod
-    def of(cls, columns: Mapping[str, Column], name: str) -> "Objects":
+    def of(cls, columns: Mapping[str, Column], name: str) -> "Particles":
         """From a list in each event for each quantity."""
         first = next(iter(columns.values()))
         if any(one.counts is None or not np.array_equal(one.counts, first.lengths) for one in columns.values()):
@@ -47,15 +53,15 @@ class Objects:
     def __getitem__(self, quantity: str) -> Any:
         return self.fields[quantity]
 
-    def take(self, index: Ints) -> "Objects":
+    def take(self, index: Ints) -> "Particles":
         fields = {quantity: flat.take(index) for quantity, flat in self.fields.items()}
-        return Objects(self.events, self.event.take(index), self.row.take(index), fields)
+        return Particles(self.events, self.event.take(index), self.row.take(index), fields)
 
-    def where(self, mask: Bools) -> "Objects":
+    def where(self, mask: Bools) -> "Particles":
         return self if mask.all() else self.take(np.flatnonzero(mask))
 
-    def with_fields(self, **fields: Floats) -> "Objects":
-        return Objects(self.events, self.event, self.row, {**self.fields, **fields})
+    def with_fields(self, **fields: Floats) -> "Particles":
+        return Particles(self.events, self.event, self.row, {**self.fields, **fields})
 
     def by_event(self, rows: Ints | None = None) -> Ints:
         """For each event, the one of these rows that is in it, or −1. By default, of all rows."""
@@ -66,12 +72,12 @@ class Objects:
     def counts(self) -> Ints:
         return np.bincount(self.event, minlength=self.events)
 
-    def precise(self, name: str) -> "Objects":
+    def precise(self, name: str) -> "Particles":
         """In double precision, so that no cut depends on how the file stores its numbers."""
         if not all(np.isfinite(flat).all() for flat in self.fields.values()):
             raise InputError(f"{name} have NaN or infinite values; remove those objects first")
         fields = {quantity: flat.astype(np.float64) for quantity, flat in self.fields.items()}
-        return Objects(self.events, self.event, self.row, fields)
+        return Particles(self.events, self.event, self.row, fields)
 
     def hardest(self, besides: Ints | None = None) -> Ints:
         """The row of highest pT in each event that has any; of equals, the first. ``besides`` are left out."""
@@ -85,7 +91,7 @@ class Objects:
         return np.asarray(rows[pt[rows] > -np.inf])
 
 
-def dimuon_mass(a: Objects, b: Objects) -> Floats:
+def dimuon_mass(a: Particles, b: Particles) -> Floats:
     pz_a, pz_b = _pz(a), _pz(b)
     energies = np.sqrt((a["pt"] ** 2 + pz_a**2 + MUON_MASS**2) * (b["pt"] ** 2 + pz_b**2 + MUON_MASS**2))
     momenta = a["pt"] * b["pt"] * np.cos(a["phi"] - b["phi"]) + pz_a * pz_b
@@ -93,15 +99,15 @@ def dimuon_mass(a: Objects, b: Objects) -> Floats:
     return mass
 
 
-def dimuon_pt(a: Objects, b: Objects) -> Floats:
+def dimuon_pt(a: Particles, b: Particles) -> Floats:
     return np.asarray(np.abs(_transverse(a) + _transverse(b)))
 
 
-def dimuon_phi(a: Objects, b: Objects) -> Floats:
+def dimuon_phi(a: Particles, b: Particles) -> Floats:
     return np.asarray(np.angle(_transverse(a) + _transverse(b)))
 
 
-def dimuon_rapidity(a: Objects, b: Objects) -> Floats:
+def dimuon_rapidity(a: Particles, b: Particles) -> Floats:
     """y = asinh(pz / mT), with mT² = m² + pT²."""
     return np.asarray(np.arcsinh((_pz(a) + _pz(b)) / np.hypot(dimuon_mass(a, b), dimuon_pt(a, b))))
 
@@ -111,22 +117,22 @@ def rapidity(pt: Floats, eta: Floats, mass: Floats) -> Floats:
     return np.asarray(np.arcsinh(ratio(pt, np.hypot(pt, mass)) * np.sinh(eta.clip(-100, 100))))
 
 
-def _transverse(objects: Objects) -> Any:
+def _transverse(objects: Particles) -> Any:
     return objects["pt"] * np.exp(1j * objects["phi"])
 
 
-def _pz(objects: Objects) -> Any:
+def _pz(objects: Particles) -> Any:
     # Five times as fast as np.sinh. Delphes gives a particle along the beam an η of 999.9.
     growth = np.exp(objects["eta"].clip(-100, 100))
     return objects["pt"] * (growth - 1 / growth) / 2
 
 
-def delta_r(a: Objects, b: Objects) -> Floats:
+def delta_r(a: Particles, b: Particles) -> Floats:
     distance: Floats = np.sqrt((a["eta"] - b["eta"]) ** 2 + delta_phi(a["phi"], b["phi"]) ** 2)
     return distance
 
 
-def _combinations(a: Objects, b: Objects) -> tuple[Ints, Ints]:
+def _combinations(a: Particles, b: Particles) -> tuple[Ints, Ints]:
     """Rows of ``a`` and of ``b``: each with each in its event."""
     counts = b.counts()
     partners = counts[a.event]
@@ -134,7 +140,7 @@ def _combinations(a: Objects, b: Objects) -> tuple[Ints, Ints]:
     return left, np.arange(len(left)) + (counts.cumsum()[a.event] - partners.cumsum())[left]
 
 
-def close_pairs(a: Objects, b: Objects, reach: float) -> tuple[Ints, Ints]:
+def close_pairs(a: Particles, b: Particles, reach: float) -> tuple[Ints, Ints]:
     """Rows of ``a`` and of ``b`` that are in one event and within this ΔR, the closest first."""
     left, right = _combinations(a, b)
     near = np.flatnonzero(np.abs(a["eta"][left] - b["eta"][right]) < reach)  # most are ruled out cheaply
@@ -163,7 +169,7 @@ def _is_first(values: Ints) -> Bools:
     return np.asarray(first[values] == places)
 
 
-def within(objects: Objects, pt: float | None = None, eta: float | None = None) -> Bools:
+def within(objects: Particles, pt: float | None = None, eta: float | None = None) -> Bools:
     """Where pT is above its limit, and |η| at most its own. None is no limit."""
     passing = np.ones(len(objects), bool) if pt is None else objects["pt"] > pt
     return np.asarray(passing if eta is None else passing & (np.abs(objects["eta"]) <= eta))

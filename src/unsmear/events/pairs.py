@@ -1,18 +1,20 @@
-"""The observable at both levels, one row for each event or object."""
+"""The observable at both levels, one row for each event or object.
+
+What a selection gives: `Pairs`, or those of each observable.
+"""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import Floats, Ints, ratio
-from unsmear.errors import InputError
+from unsmear.events.jagged import Origin, absent, arrays_to_rows
 from unsmear.events.provenance import Provenance
-from unsmear.events.rows import absent
-from unsmear.events.unpacking import Origin, arrays_to_rows
+from unsmear.exceptions import InputError
+from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.settings import respell
 from unsmear.variations import Varied, as_varied
 
@@ -262,3 +264,20 @@ def _matched_variations(parts: Sequence[Pairs]) -> dict[str, list[Varied[Pairs]]
         if len(ones) < len(parts) or not all(ones[0].same_rule(one) for one in ones):
             raise InputError(f"Pairs that are added must have the same variations, but they differ in {name!r}")
     return matched
+
+
+Selected = Pairs | Mapping[str, Pairs]
+
+
+def each_pairs(selected: Selected, change: Callable[[Pairs], Pairs]) -> Selected:
+    return change(selected) if isinstance(selected, Pairs) else {name: change(one) for name, one in selected.items()}
+
+
+def provenance_of(selected: Selected) -> Provenance:
+    """The first observable's, which has read the same events as the others."""
+    return (selected if isinstance(selected, Pairs) else next(iter(selected.values()))).provenance
+
+
+def with_notes(selected: Selected, more: Provenance) -> Selected:
+    """With more bookkeeping added to each nominal's."""
+    return each_pairs(selected, lambda pairs: pairs.with_provenance(pairs.provenance + more))

@@ -1,1 +1,1 @@
-"""ROOT and HEPData files."""
+"""The saved file, and other programs' ROOT files."""

@@ -1,29 +1,66 @@
-"""Saving and loading."""
+"""Saving and loading.
+
+Writing files so that a failure leaves what was there before.
+"""
 
 import json
 import os
 import re
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import uproot
 
-from unsmear.errors import InputError
-from unsmear.estimators.response import Response
 from unsmear.events.provenance import Provenance
-from unsmear.events.sources import Source, expand, open_root
-from unsmear.io import foreign, records, tallies
-from unsmear.io.packing import Arrays, Record
-from unsmear.io.result_records import result_of, result_record
-from unsmear.io.root_histograms import to_root
-from unsmear.io.staging import staged
-from unsmear.io.tallies import write_tree
-from unsmear.tally.binning import Hist
-from unsmear.tally.observables import Tallies
+from unsmear.exceptions import InputError
+from unsmear.histograms.binning import Hist
+from unsmear.io import records
+from unsmear.io.records import Arrays, Record
+from unsmear.io.response_format import response_of, response_record
+from unsmear.io.result_format import result_of, result_record
+from unsmear.io.root_read import read_response
+from unsmear.io.root_write import to_root
+from unsmear.io.tally_format import OBSERVABLES, count_parts, places, read_tallies, read_tally, write_tally, write_tree
+from unsmear.ntuples.paths import Source, expand, open_root
+from unsmear.response.response import Response
+from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.result import Result
+from unsmear.unfolding.result.result import Result
 from unsmear.version import __version__
+
+_PREFIX = ".unsmear-"
+
+
+@contextmanager
+def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
+    """A scratch folder whose files move into ``folder`` only if the whole block succeeds."""
+    target = Path(folder)
+    made = [path for path in (target, *target.parents) if not os.path.lexists(path)]
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=target) as scratch:
+            yield Path(scratch)
+            moves = {path: target / path.relative_to(scratch) for path in Path(scratch).rglob("*") if path.is_file()}
+            for path, destination in moves.items():
+                if destination.is_dir():
+                    raise InputError(f"{destination}: is a folder; move it, or choose another output")
+                destination.parent.mkdir(parents=True, exist_ok=True)
+                with path.open("rb+") as stream:
+                    os.fsync(stream.fileno())
+            for path, destination in moves.items():
+                path.replace(destination)
+    except OSError as error:
+        cause = "it is a file, not a folder" if isinstance(error, FileExistsError) else error.strerror or error
+        shown = next((path.parent for path in (target, *target.parents) if path.name.startswith(_PREFIX)), target)
+        raise InputError(f"{shown}: cannot write there ({cause}); choose another output folder") from error
+    finally:
+        for path in made:
+            if os.path.isdir(path) and not any(path.iterdir()):  # noqa: PTH112 (Path raises where access is denied)
+                path.rmdir()
+
 
 METADATA, ARRAYS = "unsmear", "unsmear_arrays"
 
@@ -59,9 +96,9 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally | Tallies
 
 
 def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
-    for directory, tally in tallies.places(file, item):
+    for directory, tally in places(file, item):
         _write_histograms(directory, tally)
-        tallies.write_tally(directory, tally)
+        write_tally(directory, tally)
     by_name = {"tally": item} if isinstance(item, Tally) else item
     return {"kind": "tally", **_overview({}, {name: tally.provenance for name, tally in by_name.items()})}
 
@@ -69,7 +106,7 @@ def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
 def _write_fitted(file: Any, item: Result | Response) -> Record:
     result, response = (item, item.response) if isinstance(item, Result) else (None, item)
     arrays = Arrays()
-    record = records.response_record(response, arrays)
+    record = response_record(response, arrays)
     samples = {"simulation": response.provenance, **({"data": result.provenance} if result else {})}
     metadata = {
         "kind": "result" if result else "response",
@@ -80,7 +117,7 @@ def _write_fitted(file: Any, item: Result | Response) -> Record:
     flat = arrays.flat
     _write_histograms(file, item)
     if response.tally is not None:
-        tallies.write_tally(file, response.tally)
+        write_tally(file, response.tally)
     write_tree(file, ARRAYS, {"value": flat})
     return metadata | {"array_length": len(flat)}
 
@@ -160,10 +197,10 @@ def load(
         raise InputError(f"{path}: matches {len(sources)} files; load them one by one")
     with open_root(sources[0].path) as file:
         name = response or sources[0].name
-        if METADATA in file and name and f"{tallies.OBSERVABLES}/{name}" in file:
+        if METADATA in file and name and f"{OBSERVABLES}/{name}" in file:
             return _read(file)[name]
         if name or truth or measured or truth_axis is not None or METADATA not in file:
-            return foreign.read_response(file, name, truth, measured, truth_axis)
+            return read_response(file, name, truth, measured, truth_axis)
         return _read(file)
 
 
@@ -171,10 +208,10 @@ def _read(file: Any) -> Any:
     metadata = json.loads(str(file[METADATA]))
     records.require_known_version(metadata)
     if metadata["kind"] == "tally" and ARRAYS not in file:
-        return tallies.read_tallies(file)
-    flat, parts = file[ARRAYS]["value"].array(library="np"), tallies.count_parts(file)
-    if parts > 1 or tallies.OBSERVABLES in file or len(flat) != metadata.get("array_length"):
+        return read_tallies(file)
+    flat, parts = file[ARRAYS]["value"].array(library="np"), count_parts(file)
+    if parts > 1 or OBSERVABLES in file or len(flat) != metadata.get("array_length"):
         raise InputError("was merged from results or responses, which do not add up; merge only tally files")
     arrays = Arrays(flat)
-    response = records.response_of(metadata["response"], arrays, tallies.read_tally(file) if parts else None)
+    response = response_of(metadata["response"], arrays, read_tally(file) if parts else None)
     return result_of(metadata["result"], arrays, response) if metadata["result"] else response

@@ -1,21 +1,118 @@
-"""A response as JSON data and arrays, and back. This is the saved format: see docs/conventions.md."""
+"""Bins and grids as JSON data, and back.
 
-from collections.abc import Mapping
-from dataclasses import fields, replace
-from functools import partial
-from typing import Any
+Arrays beside JSON data: the arrays go end to end into one, and the data refer to them.
+"""
 
-from unsmear.errors import InputError
-from unsmear.estimators.base import Estimate, Noise, Simulation
-from unsmear.estimators.estimate import ESTIMATORS
-from unsmear.estimators.response import Response
-from unsmear.io.bins import binning_of, binning_record
-from unsmear.io.packing import Arrays, Record, variations_of, variations_record
-from unsmear.io.stand_ins import SavedEstimator
-from unsmear.settings import describe, resolve
-from unsmear.tally.binning import Binning
-from unsmear.tally.counts import MigrationCounts
-from unsmear.tally.tally import Tally
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unsmear.exceptions import InputError
+from unsmear.histograms.axis import Axis
+from unsmear.histograms.binning import Binning
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import Floats
+from unsmear.tally.grid import Grid
+from unsmear.variations import Varied, from_rule
+
+Record = dict[str, Any]
+T = TypeVar("T")
+
+
+class Arrays:
+    """Many arrays end to end in one. A record refers to each by its start and shape."""
+
+    def __init__(self, flat: Floats | None = None) -> None:
+        self._parts = [np.empty(0) if flat is None else flat]
+        self._length = 0
+        # By identity, as a variation shares most arrays with the nominal. Holding each keeps its id its own.
+        self._known: dict[int, tuple[Any, Record]] = {}
+
+    @property
+    def flat(self) -> Floats:
+        return np.concatenate(self._parts)
+
+    def put(self, array: Any) -> Record | None:
+        """The record of an array, of a `WeightSums`, or of None."""
+        if array is None:
+            return None
+        if id(array) not in self._known:
+            values = np.asarray(array)
+            whole = {"whole": True} if values.dtype.kind == "i" else {}
+            self._known[id(array)] = array, {"start": self._length, "shape": values.shape, **whole}
+            self._parts.append(values.astype(float, copy=False).ravel())
+            self._length += values.size
+        return self._known[id(array)][1]
+
+    def get(self, record: Record | None) -> Any:
+        if record is None:
+            return None
+        values = self._parts[0][record["start"] :][: math.prod(record["shape"])].reshape(record["shape"])
+        return values.astype(np.int64) if record.get("whole") else values
+
+    def sums(self, record: Record | None) -> Any:
+        return record and WeightSums(*self.get(record))
+
+    def put_each(self, named: Mapping[str, Floats]) -> Record:
+        return {name: self.put(array) for name, array in named.items()}
+
+    def get_each(self, record: Record) -> dict[str, Floats]:
+        return {name: self.get(each) for name, each in record.items()}
+
+    def put_fields(self, value: Any) -> Record | None:
+        """The record of a dataclass of arrays and plain data, or of None."""
+        if value is None:
+            return None
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        arrays = {name: each for name, each in fields.items() if isinstance(each, np.ndarray)}
+        return {"arrays": self.put_each(arrays), "plain": {name: fields[name] for name in fields if name not in arrays}}
+
+    def get_fields(self, kind: Callable[..., T], record: Record | None) -> T | None:
+        return None if record is None else kind(**self.get_each(record["arrays"]), **as_tuples(record["plain"]))
+
+
+def variations_record(variations: Mapping[str, Varied[T]], record_of: Callable[[T], Any]) -> Record:
+    return {name: {"rule": each.rule, "members": list(map(record_of, each))} for name, each in variations.items()}
+
+
+def variations_of(record: Record, member_of: Callable[[Any], T]) -> dict[str, Varied[T]]:
+    return {name: from_rule(each["rule"], list(map(member_of, each["members"]))) for name, each in record.items()}
+
+
+def as_tuples(value: Any) -> Any:
+    """JSON data with its lists as the tuples that they were."""
+    if isinstance(value, Mapping):
+        return {key: as_tuples(item) for key, item in value.items()}
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+
+def binning_record(binning: Binning) -> list[Record]:
+    """One entry for each axis. The first also holds the slices' own edges, if they have any."""
+    first, *others = map(asdict, binning.axes)
+    return [first | {"slices": binning.slices} if binning.slices else first, *others]
+
+
+def binning_of(record: list[Record]) -> Binning:
+    axes = [{name: as_tuples(value) for name, value in axis.items() if name != "slices"} for axis in record]
+    return Binning(tuple(Axis(**axis) for axis in axes), as_tuples(record[0].get("slices", ())))
+
+
+def grid_record(grid: Grid) -> Record:
+    return {"bins": binning_record(grid.binning), "subdivisions": grid.subdivisions, "given": grid.given}
+
+
+def grid_of(record: Record) -> Grid:
+    return Grid(binning_of(record["bins"]), record["subdivisions"], as_tuples(record["given"]))
+
+
+def released_grid(binning: Binning, subdivisions: int) -> Grid:
+    """The grid of a file in format 1, which had fine cells in one dimension only."""
+    return Grid(binning, subdivisions).counting
+
 
 FORMAT_VERSION = 2
 
@@ -26,69 +123,3 @@ def require_known_version(record: Record) -> None:
             f"has format version {record['format_version']}, but this release reads up to {FORMAT_VERSION}; "
             "upgrade unsmear"
         )
-
-
-def is_ours(settings: Any, registry: Mapping[str, type]) -> bool:
-    """Whether it can be made again from its name. A user's class may have taken one of our names."""
-    return type(settings) is registry.get(settings.name)
-
-
-def counts_record(counts: MigrationCounts, arrays: Arrays) -> Record:
-    return {field.name: arrays.put(getattr(counts, field.name)) for field in fields(counts)[2:]}
-
-
-def counts_of(record: Record, arrays: Arrays, truth: Binning, measured: Binning) -> MigrationCounts:
-    parts = {
-        name: arrays.get(part) if name == "migration_cross" else arrays.sums(part) for name, part in record.items()
-    }
-    return MigrationCounts(truth, measured, **parts)
-
-
-def response_record(response: Response, arrays: Arrays) -> Record:
-    estimator, detector = response.estimator, response.detector
-    if response.tally is not None:
-        estimator = estimator.recordable(Simulation.of(response.tally))
-    return {
-        "estimator": describe(estimator),
-        "users_estimator": not is_ours(estimator, ESTIMATORS),
-        "truth_bins": binning_record(detector.truth_bins),
-        "measured_bins": binning_record(detector.measured_bins),
-        **_fit_record(response, arrays),
-        "variations": variations_record(response.variations, partial(_fit_record, arrays=arrays)),
-    }
-
-
-def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response:
-    settings = record["estimator"]
-    estimator = (
-        SavedEstimator(settings) if record.get("users_estimator") else resolve(settings, ESTIMATORS, "estimator")
-    )
-    bins = binning_of(record["truth_bins"]), binning_of(record["measured_bins"])
-
-    def made(fit: Record, simulation: Tally | None, nominal: Response | None = None) -> Response:
-        counts = counts_of(fit["counts"], arrays, *bins)
-        return Response(counts, _estimate_of(fit, arrays), estimator, simulation, nominal=nominal)
-
-    nominal, variations = made(record, tally), {}
-    for name, fits in variations_of(record.get("variations", {}), dict).items():
-        tallies = tally.variations[name] if tally else [None] * len(fits)
-        variations[name] = fits.with_members(made(*each, nominal) for each in zip(fits, tallies, strict=True))
-    return replace(nominal, variations=variations) if variations else nominal
-
-
-def _fit_record(response: Response, arrays: Arrays) -> Record:
-    fit = response.estimate
-    return {
-        "counts": counts_record(response.detector.counts, arrays),
-        "matrix": arrays.put(fit.matrix),
-        "truth": arrays.put(fit.truth),
-        "noise": fit.noise and arrays.put_each(vars(fit.noise)),
-        "details": describe(fit.details),
-        "complaints": fit.complaints,
-    }
-
-
-def _estimate_of(record: Record, arrays: Arrays) -> Estimate:
-    noise = record["noise"] and Noise(**arrays.get_each(record["noise"]))
-    matrix, truth = arrays.get(record["matrix"]), arrays.get(record["truth"])
-    return Estimate(matrix, truth, noise, record["details"], tuple(record["complaints"]))

@@ -4,11 +4,9 @@
 Matplotlib's global settings are left alone.
 """
 
-from unsmear.plot.nuisances import nuisances
 from unsmear.plot.responses import comparison, diagnostics, kernel, pulls, response
-from unsmear.plot.results import correlation, scan, uncertainties
-from unsmear.plot.slices import slices
-from unsmear.plot.spectra import curve, refolded, spectrum
+from unsmear.plot.spectra import curve, refolded, slices, spectrum
+from unsmear.plot.uncertainties import correlation, nuisances, scan, uncertainties
 
 __all__ = [
     "comparison",

@@ -8,16 +8,26 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from unsmear.arrays import Floats, Ints, ratio
 from unsmear.checks import Comparison, goodness_of_fit
-from unsmear.errors import InputError
-from unsmear.estimators.fitted_kernel import FittedKernel
-from unsmear.estimators.response import Response
 from unsmear.estimators.sample import FineSample
-from unsmear.plot.bins import axis_label, draw_map, edges_of, mark_slices, set_bins
-from unsmear.plot.canvas import COLOURS, canvas, figure_of, literal, takes_axes
-from unsmear.tally.binning import Binning
-from unsmear.unfolding.result import Result
+from unsmear.exceptions import InputError
+from unsmear.histograms.binning import Binning
+from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.plot.style import (
+    COLOURS,
+    axis_label,
+    canvas,
+    draw_map,
+    edges_of,
+    figure_of,
+    literal,
+    mark_slices,
+    set_bins,
+    takes_axes,
+)
+from unsmear.response.detector import FittedKernel
+from unsmear.response.response import Response
+from unsmear.unfolding.result.result import Result
 
 _SLICE_CELLS, _SLICE_BINS = 24, 30
 

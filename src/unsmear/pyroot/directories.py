@@ -6,9 +6,9 @@ from typing import Any
 
 import ROOT
 
-from unsmear.errors import InputError
+from unsmear.exceptions import InputError
+from unsmear.histograms.root import is_cpp_response
 from unsmear.pyroot.wrappers import RooUnfoldResponse
-from unsmear.tally.formats.roounfold import is_cpp_response
 
 
 def teach_directories() -> None:

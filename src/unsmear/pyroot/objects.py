@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import ROOT
 
-from unsmear.arrays import Floats
-from unsmear.io.tlatex import to_tlatex
-from unsmear.tally.binning import Hist
-from unsmear.tally.formats.python import decode_python
+from unsmear.histograms.binning import Hist
+from unsmear.histograms.uhi import decode_python
+from unsmear.io.root_write import to_tlatex
+from unsmear.numerics.arrays import Floats
 
 # ROOT's rows and pointers do not keep their matrix alive, so res.Mresponse()[i][j] would read freed memory.
 _RECENT_ARRAYS: deque[Any] = deque(maxlen=32)

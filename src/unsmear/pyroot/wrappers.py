@@ -9,11 +9,11 @@ import numpy as np
 import ROOT
 
 from unsmear import roounfold
-from unsmear.errors import warn
+from unsmear.exceptions import warn
+from unsmear.histograms.convert import read_histogram
+from unsmear.histograms.root import LISTED, WITH_OVERFLOW
 from unsmear.pyroot.objects import root_array, root_histogram
 from unsmear.roounfold.algorithms import SVDUnfold
-from unsmear.tally.formats.roounfold import LISTED, WITH_OVERFLOW
-from unsmear.tally.histograms import read_histogram
 
 _NEW_EACH_TIME = ("Hunfold", "Hreco", "ApplyToTruth")  # C++ hands these over, and lends its other histograms
 _USING_THE_COUNTS = ("Add", "Clone", "ApplyToTruth", "Vfolded", "to_response")

@@ -7,8 +7,7 @@ from importlib.resources import files
 
 from unsmear.report import tables
 from unsmear.summary import Summary
-from unsmear.unfolding.check import Check
-from unsmear.unfolding.result import Result
+from unsmear.unfolding.result.result import Check, Result
 from unsmear.version import __version__
 
 CAPTIONS = {

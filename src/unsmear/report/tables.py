@@ -8,7 +8,7 @@ import numpy as np
 
 from unsmear.events.provenance import Provenance, cuts_in_order
 from unsmear.summary import Summary, rounded
-from unsmear.unfolding.result import Result
+from unsmear.unfolding.result.result import Result
 
 
 def by_source(result: Result) -> Summary:

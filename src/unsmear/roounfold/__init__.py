@@ -3,7 +3,10 @@
 from unsmear.roounfold.algorithms import (
     RooUnfoldBayes,
     RooUnfoldBinByBin,
+    RooUnfoldGP,
+    RooUnfoldIds,
     RooUnfoldInvert,
+    RooUnfoldPoisson,
     RooUnfoldSvd,
     RooUnfoldTUnfold,
 )
@@ -39,7 +42,6 @@ from unsmear.roounfold.constants import (
     kSVD,
     kTUnfold,
 )
-from unsmear.roounfold.nonlinear_algorithms import RooUnfoldGP, RooUnfoldIds, RooUnfoldPoisson
 from unsmear.roounfold.response import RooUnfoldResponse
 
 __all__ = [

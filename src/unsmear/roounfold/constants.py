@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from unsmear.errors import InputError
+from unsmear.exceptions import InputError
 
 
 class UnsupportedError(InputError, NotImplementedError):

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from unsmear.histograms.root import is_null_pointer
 from unsmear.roounfold.constants import UnsupportedError
-from unsmear.tally.formats.root import is_null_pointer
 
 
 class _LackingError(UnsupportedError, AttributeError):
     pass
 
 
-class Named:
+class TNamed:
     """Part of a C++ class, with a name and a title. Asking for the rest of it says so."""
 
     _name, _title = "response", ""

@@ -4,23 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import Floats, ratio
-from unsmear.errors import InputError
 from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS
-from unsmear.estimators.response import Response
-from unsmear.roounfold import table
+from unsmear.exceptions import InputError
+from unsmear.histograms.binning import Hist, matrix_hist
+from unsmear.histograms.root import is_cpp_response
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.response.response import Response
 from unsmear.roounfold.constants import UnsupportedError
-from unsmear.roounfold.named import Named, is_null, split_names
-from unsmear.roounfold.store import Store
-from unsmear.roounfold.training import Level, Training
+from unsmear.roounfold.named import TNamed, is_null, split_names
+from unsmear.roounfold.storage import Store, Training, TrainingLevel, measured, response_hist, truth
 from unsmear.settings import resolve
-from unsmear.tally.binning import Hist, matrix_hist
-from unsmear.tally.formats.roounfold import is_cpp_response
-from unsmear.tally.sums import WeightSums
 
 
-class RooUnfoldResponse(Named):
+class RooUnfoldResponse(TNamed):
     """The simulation's migration, truth and measured spectrum. Matrices are indexed [measured, truth].
 
     Parameters
@@ -99,7 +97,7 @@ class RooUnfoldResponse(Named):
     def _table(self) -> WeightSums:
         return self._store.estimated().table
 
-    def levels(self) -> tuple[Level, Level]:
+    def levels(self) -> tuple[TrainingLevel, TrainingLevel]:
         """The measured bins and the truth bins, as they are unfolded."""
         return self._store.levels
 
@@ -147,11 +145,11 @@ class RooUnfoldResponse(Named):
 
     def Hmeasured(self) -> Hist:
         """The measured spectrum, with the fakes."""
-        return self._store.rows.hist(*table.measured(self._table))
+        return self._store.rows.hist(*measured(self._table))
 
     def Htruth(self) -> Hist:
         """The true spectrum, with the misses."""
-        return self._store.columns.hist(*table.truth(self._table))
+        return self._store.columns.hist(*truth(self._table))
 
     def Hfakes(self) -> Hist:
         """The measured events that have no truth, not even outside the bins."""
@@ -159,7 +157,7 @@ class RooUnfoldResponse(Named):
 
     def Hresponse(self) -> Hist:
         """The migration's counts, over the flat bin numbers if there are several dimensions."""
-        return table.response_hist(self._table, self._store.rows, self._store.columns)
+        return response_hist(self._table, self._store.rows, self._store.columns)
 
     def HresponseNoOverflow(self) -> Hist:
         """`Hresponse` with nothing in its flow bins. With `UseOverflow`, they become numbered bins like the others."""
@@ -173,7 +171,7 @@ class RooUnfoldResponse(Named):
 
     def Emeasured(self) -> Floats:
         """The errors of `Vmeasured`."""
-        return np.sqrt(table.measured(self._table).variances[self.training().rows.used])
+        return np.sqrt(measured(self._table).variances[self.training().rows.used])
 
     def Vtruth(self) -> Floats:
         """The contents of `Htruth`, flat."""
@@ -181,7 +179,7 @@ class RooUnfoldResponse(Named):
 
     def Etruth(self) -> Floats:
         """The errors of `Vtruth`."""
-        return np.sqrt(table.truth(self._table).variances[self.training().columns.used])
+        return np.sqrt(truth(self._table).variances[self.training().columns.used])
 
     def Vfakes(self) -> Floats:
         """The contents of `Hfakes`, flat."""

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import Bools, Floats
 from unsmear.estimators.estimate import ESTIMATORS, estimate
+from unsmear.numerics.arrays import Bools, Floats
+from unsmear.processing.process import ProgressReport
 from unsmear.settings import choose, describe, require_count
 from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum
-from unsmear.studies.repeating import repeat
-from unsmear.tally.process import Progress
-from unsmear.unfolding.dagostini import DAgostini
-from unsmear.unfolding.uncertainty import Bootstrap
+from unsmear.studies.trials import repeat
+from unsmear.unfolding.methods.dagostini import DAgostini
+from unsmear.unfolding.uncertainties import Bootstrap
 from unsmear.unfolding.unfold import unfold
 
 HARDER = {"same": 0.0, "harder_0.2": 0.2, "harder_1": 1.0}
@@ -33,7 +33,7 @@ def coverage(
     replicas: int = 40,
     seed: int = 0,
     workers: int | None = None,
-    progress: Progress | None = None,
+    progress: ProgressReport | None = None,
 ) -> dict[str, Any]:
     """How often D'Agostini's one-sigma intervals hold the truth of the paper's jets, as plain data.
 
@@ -91,7 +91,7 @@ def coverage(
     return dict(describe({"settings": settings, "edges": JET_EDGES, "estimators": found}))
 
 
-def _report(progress: Progress, before: int, total: int, done: int, _: int) -> None:
+def _report(progress: ProgressReport, before: int, total: int, done: int, _: int) -> None:
     progress(before + done, total)
 
 

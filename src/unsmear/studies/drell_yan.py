@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.arrays import ratio
-from unsmear.errors import InputError, quietly
 from unsmear.estimators.estimate import estimate
 from unsmear.events.pairs import Pairs
+from unsmear.exceptions import InputError, quietly
+from unsmear.numerics.arrays import ratio
 from unsmear.settings import describe, require_count, require_seed
-from unsmear.studies import paper
+from unsmear.studies.trials import paper_estimators
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.dagostini import DAgostini
 from unsmear.unfolding.method import Method
-from unsmear.unfolding.tikhonov import Tikhonov
+from unsmear.unfolding.methods.dagostini import DAgostini
+from unsmear.unfolding.methods.tikhonov import Tikhonov
 from unsmear.unfolding.unfold import unfold
 
 EDGES = np.linspace(20, 400, 41)
@@ -48,7 +48,7 @@ def drell_yan(pairs: Pairs, *, mc_events: int = 100_000, seed: int | None = None
     simulation, data = Tally(EDGES).fill(pairs[:mc_events]), Tally(EDGES).fill(pairs[mc_events:])
     truth, estimators = data.truth.values(), {}
     with quietly():
-        responses = {name: estimate(simulation, each) for name, each in paper.estimators(100.0).items()}
+        responses = {name: estimate(simulation, each) for name, each in paper_estimators(100.0).items()}
         responses["full_histogram"] = full = estimate(simulation + data, "histogram")
         for name, response in responses.items():
             solutions = {

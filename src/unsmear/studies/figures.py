@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from unsmear.arrays import ratio
-from unsmear.plot.canvas import COLOURS, canvas, figure_of
+from unsmear.numerics.arrays import ratio
+from unsmear.plot.style import COLOURS, canvas, figure_of
 from unsmear.summary import Summary
 
 Numbers = dict[str, Any]

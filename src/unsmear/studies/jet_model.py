@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unsmear.arrays import Floats
 from unsmear.events.pairs import Pairs
+from unsmear.numerics.arrays import Floats
 from unsmear.studies.toys import Toy, gaussian
 
 JET_EDGES = tuple(np.linspace(400.0, 1000.0, 41).tolist())

@@ -5,20 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsmear.arrays import Floats
 from unsmear.estimators.estimate import estimate
-from unsmear.estimators.response import Response
+from unsmear.numerics.arrays import Floats
+from unsmear.processing.process import ProgressReport
+from unsmear.response.response import Response
 from unsmear.settings import describe, require_count
-from unsmear.studies import paper
 from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum
-from unsmear.studies.repeating import repeat
-from unsmear.tally.process import Progress
-from unsmear.unfolding.dagostini import DAgostini
+from unsmear.studies.trials import paper_estimators, repeat
 from unsmear.unfolding.method import Method
-from unsmear.unfolding.tikhonov import Tikhonov
+from unsmear.unfolding.methods.dagostini import DAgostini
+from unsmear.unfolding.methods.tikhonov import Tikhonov
 from unsmear.unfolding.unfold import unfold
 
-ESTIMATORS = paper.estimators(400.0, jet_spectrum)
+ESTIMATORS = paper_estimators(400.0, jet_spectrum)
 METHODS: dict[str, Method] = {
     **{f"tikhonov_{delta:g}": Tikhonov(delta) for delta in (1e-9, 1e-10, 0.0)},
     **{f"dagostini_{count}": DAgostini(count, "flat") for count in (5, 30, 5000)},
@@ -39,7 +38,7 @@ def jets(
     data_events: int = 100_000_000,
     seed: int = 0,
     workers: int | None = None,
-    progress: Progress | None = None,
+    progress: ProgressReport | None = None,
 ) -> dict[str, Any]:
     """Repeat the paper's jet study: each estimator's matrix, and the spectra that it unfolds, as plain data.
 

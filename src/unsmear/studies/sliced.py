@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from unsmear.arrays import Floats
 from unsmear.events.pairs import Pairs
+from unsmear.histograms.binning import Binning, Hist
+from unsmear.numerics.arrays import Floats
 from unsmear.studies.jet_model import JETS, jet_resolution, jet_spectrum
-from unsmear.tally.binning import Binning, Hist
 
 _WIDTH, _LIMIT, _RESOLUTION = 1.2, 2.5, 0.03  # of the rapidity: its spread, its cut and its error
 _PT_NODES, _RAPIDITY_NODES = 6, 48  # the latter resolve the error within a slice

@@ -1,1 +1,1 @@
-"""From `Pairs` to a `Tally`: bins, the fine grid, and filling in chunks."""
+"""Sums of weights, filled from `Pairs` into a `Tally`."""

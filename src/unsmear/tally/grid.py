@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from unsmear import limits
-from unsmear.arrays import Floats, Ints, ratio
-from unsmear.errors import InputError
+from unsmear.exceptions import InputError
+from unsmear.histograms.axis import Axis
+from unsmear.histograms.binning import Binning
+from unsmear.numerics.arrays import Floats, Ints, edges_below, ratio
 from unsmear.settings import require_count
-from unsmear.tally.axis import Axis
-from unsmear.tally.binning import Binning
-from unsmear.tally.search import edges_below
 
 # The saved format depends on these three: a tally's cell numbers mean nothing on another grid.
 OUTER_CELLS = 96

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unsmear.arrays import Floats, Ints
+from unsmear.histograms.sumw import PairedSums
+from unsmear.numerics.arrays import Floats, Ints
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
-from unsmear.tally.paired import PairedSums
 
 
 class PackedNominal(NamedTuple):

@@ -1,23 +1,44 @@
-"""Unfolding, with every source of uncertainty."""
+"""Unfolding, with every source of uncertainty.
+
+The package's own methods, by name.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from unsmear.errors import InputError
-from unsmear.estimators.response import Response
+from unsmear.exceptions import InputError
+from unsmear.response.response import Response
 from unsmear.settings import describe, require_flag, require_number, resolve
-from unsmear.unfolding import bias, cautions, modelling, solving, sources
-from unsmear.unfolding.inputs import Background, Data, data_covariance, named, read_backgrounds, read_data
-from unsmear.unfolding.measurement import Measurement
-from unsmear.unfolding.method import Method
+from unsmear.unfolding.diagnostics import of_solution
+from unsmear.unfolding.inputs import (
+    Background,
+    Data,
+    background_model,
+    data_covariance,
+    named,
+    read_backgrounds,
+    read_data,
+    require_distinct_names,
+    with_variations,
+)
+from unsmear.unfolding.linear_problem import measurable
+from unsmear.unfolding.method import Method, solve, with_derivatives
+from unsmear.unfolding.methods.dagostini import DAgostini
+from unsmear.unfolding.methods.forward_fold.method import ForwardFold
+from unsmear.unfolding.methods.ids import IDS
+from unsmear.unfolding.methods.likelihood import Likelihood
+from unsmear.unfolding.methods.linear import BinByBin
+from unsmear.unfolding.methods.tikhonov import SVD, LeastSquares, Tikhonov
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.problem import measurable
-from unsmear.unfolding.registry import METHODS
-from unsmear.unfolding.result import Result
-from unsmear.unfolding.uncertainty import Bootstrap, parse_propagation
-from unsmear.unfolding.unfolded import Unfolded
+from unsmear.unfolding.non_closure import NAME, of_data
+from unsmear.unfolding.result.result import Result
+from unsmear.unfolding.result.spectrum import Measurement, Unfolded
+from unsmear.unfolding.uncertainties import Bootstrap, parse_propagation, settle_propagation, statistical, systematic
 from unsmear.variations import Variation
+
+_KINDS: tuple[type[Method], ...] = (DAgostini, Tikhonov, LeastSquares, SVD, BinByBin, IDS, ForwardFold, Likelihood)
+METHODS = {kind.name: kind for kind in _KINDS}
 
 
 def unfold(
@@ -88,7 +109,7 @@ def unfold(
         response.detector,
         require_flag(fakes, "fakes"),
         given.fine,
-        {name: modelling.background_model(*each) for name, each in subtracted.items()},
+        {name: background_model(*each) for name, each in subtracted.items()},
         luminosity_uncertainty=require_number(luminosity_uncertainty, "luminosity_uncertainty", zero=True),
         simulation=asked in ("auto", "linear"),
         errors=require_flag(errors, "errors"),
@@ -96,9 +117,9 @@ def unfold(
     if (variations or non_closure) and not errors:
         raise InputError("variations and non_closure only add errors, but errors are switched off")
     if variations is not False:
-        model = modelling.with_variations(model, response, given, subtracted, named(variations, "variations"))
+        model = with_variations(model, response, given, subtracted, named(variations, "variations"))
     if errors:
-        modelling.require_distinct_names(model, [bias.NAME] if non_closure else [])
+        require_distinct_names(model, [NAME] if non_closure else [])
     result = solve_model(method, model, response, given, asked)
     if require_flag(non_closure, "non_closure"):
         result = _with_non_closure(result)
@@ -109,15 +130,15 @@ def unfold(
 def solve_model(method: Method, model: Model, response: Response, data: Data, asked: Bootstrap | str) -> Result:
     """Solve, warn of what the errors would not show, and add the sources that the method left out."""
     _require_solvable(method, model)
-    solution = solving.solve(method, model)
-    cautions.of_solution(method, model, solution)
+    solution = solve(method, model)
+    of_solution(method, model, solution)
     held, propagation = solution.held or method, None
     unfolded = Unfolded(model.detector.truth_bins, solution.values, truth=data.counts.truth if data.counts else None)
     if model.errors:
-        propagation = sources.settle_propagation(asked, solution, response)
-        solution = solving.with_derivatives(solution, model)
-        matrices = sources.statistical(held, model, solution, response, propagation)
-        unfolded = replace(unfolded, matrices=matrices, shifts=sources.systematic(held, model, solution))
+        propagation = settle_propagation(asked, solution, response)
+        solution = with_derivatives(solution, model)
+        matrices = statistical(held, model, solution, response, propagation)
+        unfolded = replace(unfolded, matrices=matrices, shifts=systematic(held, model, solution))
     settings = {
         "estimator": describe(response.estimator),
         "method": describe(held),
@@ -132,9 +153,9 @@ def solve_model(method: Method, model: Model, response: Response, data: Data, as
 
 
 def _with_non_closure(result: Result) -> Result:
-    found = bias.of_data(result.method, result.model, result.measurement.solution, result.response)
-    unfolded = replace(result.unfolded, shifts={**result.unfolded.shifts, bias.NAME: Variation(found.shift)})
-    return replace(result, unfolded=unfolded, settings={**result.settings, bias.NAME: True})
+    found = of_data(result.method, result.model, result.measurement.solution, result.response)
+    unfolded = replace(result.unfolded, shifts={**result.unfolded.shifts, NAME: Variation(found.shift)})
+    return replace(result, unfolded=unfolded, settings={**result.settings, NAME: True})
 
 
 def _require_solvable(method: Method, model: Model) -> None:

@@ -12,11 +12,10 @@ from scipy import stats
 
 import unsmear
 from unsmear import Background, ForwardFold, Pairs, Tally, UnsmearWarning
-from unsmear.studies import z_jet
-from unsmear.studies.toys import Toy, gaussian
+from unsmear.studies.toys import BINNINGS, SHAPES, SIMULATION, Toy, gaussian, pseudo_data, reshaped
 
-BINS, SIMULATION = z_jet.BINNINGS["7 bins"], z_jet.SIMULATION
-SOFTER = z_jet.reshaped(SIMULATION, z_jet.SHAPES["softer"])
+BINS, SIMULATION = BINNINGS["7 bins"], SIMULATION
+SOFTER = reshaped(SIMULATION, SHAPES["softer"])
 FAR = 4.5  # sigmas; among the 200 or so bins that these tests look at, chance gives that once in 700 runs
 
 
@@ -30,7 +29,7 @@ def response(events=300_000, bins=tuple(BINS)):
 
 
 def expected_truth(source, events, bins=BINS):
-    return z_jet.pseudo_data(source, bins, events)[0]
+    return pseudo_data(source, bins, events)[0]
 
 
 def pulls(result, truth):
@@ -42,7 +41,7 @@ def fold(data, detector, method="forward_fold", **options):
 
 
 def test_a_softer_spectrum_biases_the_matrix_but_not_the_fold():
-    truth, draw = z_jet.pseudo_data(SOFTER, BINS, 1e6)
+    truth, draw = pseudo_data(SOFTER, BINS, 1e6)
     data = draw(rng(1))
     assert pulls(unsmear.unfold(data, response()), truth)[0] > 10
     result = fold(data, response())
@@ -52,10 +51,10 @@ def test_a_softer_spectrum_biases_the_matrix_but_not_the_fold():
 
 def test_a_counted_response_has_that_bias_and_says_so():
     counted = unsmear.estimate(response().tally, "histogram")
-    truth, draw = z_jet.pseudo_data(SOFTER, BINS, 1e6)
+    truth, draw = pseudo_data(SOFTER, BINS, 1e6)
     with pytest.warns(UnsmearWarning, match=r"a counted response cannot follow, so truth bins \[20, 30\)"):
         assert pulls(fold(draw(None), counted), truth)[0] > FAR
-    truth, draw = z_jet.pseudo_data(SIMULATION, BINS, 1e6)
+    truth, draw = pseudo_data(SIMULATION, BINS, 1e6)
     assert np.abs(pulls(fold(draw(rng(1)), counted), truth)).max() < FAR
 
 
@@ -121,7 +120,7 @@ def small_simulations():
     ids=["the kernel's noise leads", "the noise of the simulated spectrum leads"],
 )
 def test_the_simulations_error_is_the_spread_over_simulations(events, bend):
-    data = z_jet.pseudo_data(SOFTER, BINS, events)[1](rng(4))
+    data = pseudo_data(SOFTER, BINS, events)[1](rng(4))
     results = [fold(data, each, ForwardFold(bend=bend)) for each in small_simulations()]
     own = np.mean([result.covariances["simulation"].values().diagonal() for result in results], 0)
     ratios = np.var([result.spectrum.values() for result in results], 0, ddof=1) / own
@@ -154,7 +153,7 @@ def test_scale_factors_and_fakes_without_truth():
 def test_an_observable_that_is_not_positive():
     wide = Toy((-4.0, 4.0), lambda x: np.exp(-(x**2) / 3), (gaussian(lambda x: 0.2 + 0.02 * x**2, lambda x: 0.97 * x),))
     bins = np.linspace(-2.5, 2.5, 11)
-    truth, draw = z_jet.pseudo_data(z_jet.reshaped(wide, lambda x: np.exp(x / 4 - x**2 / 10)), bins, 3e5)
+    truth, draw = pseudo_data(reshaped(wide, lambda x: np.exp(x / 4 - x**2 / 10)), bins, 3e5)
     result = fold(draw(rng(7)), unsmear.estimate(Tally(bins).fill(wide.pairs(50_000, rng(8)))))
     assert np.abs(pulls(result, truth)).max() < FAR
 
@@ -165,7 +164,7 @@ def test_an_observable_that_is_not_positive():
     ids=["peak", "step"],
 )
 def test_a_narrow_feature_is_followed_and_warned_of(shape):
-    truth, draw = z_jet.pseudo_data(z_jet.reshaped(SIMULATION, shape), BINS, 1e6)
+    truth, draw = pseudo_data(reshaped(SIMULATION, shape), BINS, 1e6)
     with pytest.warns(UnsmearWarning, match="a peak or a step near"):
         result = fold(draw(rng(9)), response())
     assert result.method.features[0] == pytest.approx(82, abs=4)  # half a resolution
@@ -175,11 +174,11 @@ def test_a_narrow_feature_is_followed_and_warned_of(shape):
 
 
 def test_a_feature_too_weak_to_prove_widens_the_errors_where_it_is():
-    bins = z_jet.BINNINGS["40 bins"]
+    bins = BINNINGS["40 bins"]
 
     def errors(height):
-        peaked = z_jet.reshaped(SIMULATION, lambda x: 1 + height * np.exp(-(((x - 82) / 1.5) ** 2) / 2))
-        exact = z_jet.pseudo_data(peaked, bins, 1e5)[1](None)
+        peaked = reshaped(SIMULATION, lambda x: 1 + height * np.exp(-(((x - 82) / 1.5) ** 2) / 2))
+        exact = pseudo_data(peaked, bins, 1e5)[1](None)
         return toy.errors(fold(exact, response(300_000, tuple(bins))).covariances["regularisation"])
 
     growth = errors(0.6) / errors(0)
@@ -198,7 +197,7 @@ def test_data_that_no_spectrum_explains_are_warned_of():
 def test_a_simulation_that_ends_at_the_bins_is_warned_of():
     mc, data = SIMULATION.pairs(100_000, rng(13)), SOFTER.pairs(200_000, rng(14))
     dropped, as_fakes = mc[mc.truth > 20], Pairs(np.where(mc.truth > 20, mc.truth, np.nan), mc.measured)
-    for pairs, seen in ((dropped, data), (as_fakes, z_jet.reshaped(SOFTER, lambda x: 1 / x).pairs(10**6, rng(15)))):
+    for pairs, seen in ((dropped, data), (as_fakes, reshaped(SOFTER, lambda x: 1 / x).pairs(10**6, rng(15)))):
         with pytest.warns(UnsmearWarning) as said:
             fold(seen, unsmear.estimate(Tally(BINS).fill(pairs)))
         assert any("reaches too little below the bins: its truth ends at 20" in str(each.message) for each in said)
@@ -224,7 +223,7 @@ def test_a_variations_shift_is_the_exact_one():
 
 
 def test_the_bootstrap_agrees_with_linear_errors():
-    data, small = z_jet.pseudo_data(SOFTER, BINS, 1e5)[1](rng(22)), response(10_000)
+    data, small = pseudo_data(SOFTER, BINS, 1e5)[1](rng(22)), response(10_000)
     linear, drawn = (fold(data, small, simulation=way) for way in ("linear", unsmear.Bootstrap(25)))
     np.testing.assert_array_equal(linear.spectrum.values(), drawn.spectrum.values())
     ratios = (toy.errors(drawn.covariances["simulation"]) / toy.errors(linear.covariances["simulation"])) ** 2

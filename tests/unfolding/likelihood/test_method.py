@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import unsmear
 from unsmear import Background, InputError, Likelihood, UnsmearWarning, unfold
-from unsmear.unfolding.likelihood import minimise
+from unsmear.histfactory import minimise
 
 full = cache(measurement.result)
 

@@ -6,15 +6,13 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from unsmear import InputError
-from unsmear.arrays import square_root
-from unsmear.tally.sums import WeightSums
-from unsmear.unfolding.likelihood import interpolation
-from unsmear.unfolding.likelihood.building import BackgroundTerms, Templates, predict, with_fakes
-from unsmear.unfolding.likelihood.errors import Errors
-from unsmear.unfolding.likelihood.minimise import minimise
-from unsmear.unfolding.likelihood.objective import LogLinear, Objective, Proportional
-from unsmear.unfolding.likelihood.poisson import Poisson, split_correlated
-from unsmear.unfolding.likelihood.profile import profile_limit
+from unsmear.histfactory.minimise import minimise, profile_limit
+from unsmear.histfactory.nll import LogLinear, Objective, Poisson, Proportional, split_correlated
+from unsmear.histfactory.prediction import even_part, factor
+from unsmear.histfactory.templates import BackgroundTerms, Templates, predict, with_fakes
+from unsmear.histfactory.uncertainties import Errors
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import square_root
 from unsmear.variations import Hessian, Variation
 
 
@@ -57,11 +55,9 @@ def differences(function, point, step=1e-5):
 def test_the_interpolation_is_pyhfs(theta):
     up, down, one = np.array([1.3]), np.array([0.9]), np.array([float(theta)])
     sides = [[[down, [1.0], up]]]
-    added = theta * (up - down) / 2 + interpolation.even_part(one).value * ((up + down) / 2 - 1)
+    added = theta * (up - down) / 2 + even_part(one).value * ((up + down) / 2 - 1)
     np.testing.assert_allclose(added, pyhf.interpolators.code4p(sides)(one[None]).ravel(), atol=1e-14)
-    np.testing.assert_allclose(
-        interpolation.factor(one, up, down).value, pyhf.interpolators.code4(sides)(one[None]).ravel()
-    )
+    np.testing.assert_allclose(factor(one, up, down).value, pyhf.interpolators.code4(sides)(one[None]).ravel())
 
 
 def test_the_deviance_is_poissons_and_scales_with_the_weight():

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unsmear.arrays import Bools, Floats, Ints, sum_by
-from unsmear.estimators.runs import cut_runs, shares_within
+from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.sample import FineSample
-from unsmear.estimators.smoothing.trend import Trend
+from unsmear.numerics.arrays import Bools, Floats, Ints, cut_runs, shares_within, sum_by
 
 _ROW_WIDTH = 0.8  # in resolutions; a row's blur accounts for its width to second order
 FEWEST_ROWS = 30  # over the whole range, so that the bends along x have points to follow
@@ -27,7 +26,7 @@ class Rows:
     """The truth cells across which it moves by more than the scale."""
 
     @classmethod
-    def of(cls, sample: FineSample, trend: Trend, scale: Floats) -> "Rows":
+    def of(cls, sample: FineSample, trend: LocationScaleCurve, scale: Floats) -> "Rows":
         """Each bin, and what lies on either side of the bins, cut into rows of about equal length."""
         moves = np.abs(np.diff(trend(sample.x_edges)[0]))
         along_range = np.diff(sample.coordinate(sample.x_edges)) * FEWEST_ROWS / 2

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from unsmear.arrays import Floats, Ints, sum_by
-from unsmear.estimators.fitted_kernel import FittedKernel, Modes
-from unsmear.estimators.smoothing.penalised import Fit
-from unsmear.estimators.smoothing.trend import Trend
+from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.spline.cells import Boxes
-from unsmear.estimators.spline.model import KernelModel, Prediction, Predictor
+from unsmear.estimators.spline.model import KernelModel, KernelPrediction, Predictor
+from unsmear.numerics.arrays import Floats, Ints, sum_by
+from unsmear.numerics.penalised import Fit
+from unsmear.response.detector import FittedKernel, Modes
 
 _POINTS_IN_NODE = 32  # for the density's area, which an edge of the acceptance may cut within a node
 _TINY = 1e-300
@@ -43,7 +43,7 @@ class SplineKernel(FittedKernel):
     stretch: Stretch = field(default_factory=Stretch)
 
     @cached_property
-    def _trend(self) -> Trend:
+    def _trend(self) -> LocationScaleCurve:
         return self.model.trend_at(self.fit.coefficients)
 
     def density(self, y: Floats, x: float) -> Floats:
@@ -87,7 +87,7 @@ class SplineKernel(FittedKernel):
 class BinnedKernel:
     """The predicted cells, summed into measured bins."""
 
-    prediction: Prediction
+    prediction: KernelPrediction
     spread: Floats
     bin_of_cell: Ints
     """As [row, cell], and like ``bins`` with an underflow and an overflow."""

@@ -4,6 +4,8 @@
     η(x, z) = gaussian(z) + fixed(z) · b + drift(x) · D · drifting(z)
 
 With every penalty at its limit, what remains is a Gaussian with a linear mean and a power-law width.
+
+The acceptance a(y): sharp limits where the events end abruptly, and a gradual turn-on above the lower one.
 """
 
 from collections.abc import Callable
@@ -12,14 +14,59 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
-from unsmear.arrays import Floats
-from unsmear.estimators.smoothing.penalised import Block
-from unsmear.estimators.smoothing.trend import Trend
-from unsmear.estimators.spline.acceptance import Acceptance
+from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.spline.cells import Boxes, distinct_edges
-from unsmear.estimators.spline.jacobian import Jacobian, Term, terms
-from unsmear.estimators.spline.shape import DRIFTS, Shape, Smeared
+from unsmear.estimators.spline.shape import DRIFTS, ResidualDensity, Smeared
+from unsmear.numerics.arrays import Floats, Ints
+from unsmear.numerics.jacobian import Jacobian, Term, terms
+from unsmear.numerics.penalised import Block
+
+# Quantiles of y at which log a has its knots. Each set has its own penalty, as an edge is far steeper than a turn-on.
+_EDGE_QUANTILES = (0.001, 0.004, 0.012, 0.03)
+_TURN_ON_QUANTILES = (0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.72, 0.9)
+_ABSENT = 8.0  # events that must be missing beyond the last one seen; by chance that happens with exp(-8)
+
+
+@dataclass(frozen=True, eq=False)
+class Acceptance:
+    """log a(y) is piecewise linear between the knots and 0 above them, and a is 0 beyond the limits."""
+
+    y_edges: Floats
+    limits: tuple[int, int]
+    """Like the knots, as indices into ``y_edges``. Without a threshold they are the grid's ends."""
+    knots: Ints
+    sharp: int
+    """How many of the intervals between the knots belong to the sharp edge."""
+
+    @classmethod
+    def of(cls, y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats) -> "Acceptance":
+        """From the events in each measured cell and in each truth cell, and the trend in each truth cell."""
+        ranks = by_y.cumsum() / by_y.sum()
+        # The nudge keeps rounding from deciding, where a quantile is a whole number of events.
+        edge, turn_on = (np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES))
+        knots = np.unique(np.r_[np.flatnonzero(by_y)[0], edge, turn_on])
+        return cls(y_edges, _limits(y_edges, by_y, by_x, location, scale), knots, int(np.searchsorted(knots, edge[-1])))
+
+    def ramps(self, y: Floats) -> Floats:
+        """The basis of log a, along a last axis: each column rises from −1 to 0 between two knots."""
+        knots = self.y_edges[self.knots]
+        return np.clip((y[..., None] - knots[1:]) / np.diff(knots), -1, 0)
+
+    def __call__(self, y: Floats, coefficients: Floats) -> Floats:
+        low, high = self.y_edges[list(self.limits)]
+        return np.where((low <= y) & (y <= high), np.exp(self.ramps(y) @ coefficients), 0)
+
+
+def _limits(y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats) -> tuple[int, int]:
+    """The edges beyond which nothing is measured although a Gaussian about the trend expects it."""
+    first, last = np.flatnonzero(by_y)[[0, -1]].tolist()
+    expected = by_x @ ndtr((y_edges[[first, last + 1]] - location[:, None]) / scale[:, None] * [1, -1])
+    # A tail that ends while it is still well filled is cut too, however far out that is.
+    below, above = np.maximum(expected, by_y[[first, last]] / 2) > _ABSENT
+    return first if below else 0, last + 1 if above else len(by_y)
+
 
 BENDS = 6
 """Smooth functions of x along which the shape may drift, beyond a line."""
@@ -41,8 +88,8 @@ class Coefficients(NamedTuple):
 class KernelModel:
     """The parts of the model. The trend's own coefficients only place the cells, and start the fit."""
 
-    trend: Trend
-    shape: Shape
+    trend: LocationScaleCurve
+    shape: ResidualDensity
     drift: Callable[[Floats], Floats]
     """The line and the bends along which the shape drifts, as [x, 1 + BENDS]."""
     acceptance: Acceptance
@@ -73,7 +120,7 @@ class KernelModel:
             coefficients[:a], coefficients[a:b], coefficients[b:c].reshape(-1, DRIFTS), coefficients[c:]
         )
 
-    def trend_at(self, coefficients: Floats) -> Trend:
+    def trend_at(self, coefficients: Floats) -> LocationScaleCurve:
         """The location and scale at these coefficients."""
         return replace(self.trend, coefficients=self.parts(coefficients).trend)
 
@@ -127,7 +174,7 @@ class Predictor:
         self.ramps = model.acceptance.ramps((edges[:, 1:] + edges[:, :-1]) / 2)
         self.wide = np.diff(edges) > 0
 
-    def __call__(self, coefficients: Floats) -> "Prediction":
+    def __call__(self, coefficients: Floats) -> "KernelPrediction":
         """p ∝ a(the cell's centre) × [P(below its upper edge) − P(below its lower edge) + floor]."""
         model, parts = self.model, self.model.parts(coefficients)
         location, scale = model.trend.at(self.designs, parts.trend)
@@ -135,7 +182,7 @@ class Predictor:
         smeared = model.shape.smeared(model.masses(self.drift, parts), z, blur)
         within = np.maximum(np.diff(smeared.below), 0) + self.floor
         accepted = within * np.exp(self.ramps @ parts.accepting) * self.wide
-        return Prediction(self, smeared, scale, within, accepted / accepted.sum(1, keepdims=True))
+        return KernelPrediction(self, smeared, scale, within, accepted / accepted.sum(1, keepdims=True))
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -146,7 +193,7 @@ class Predictor:
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class KernelPrediction:
     """The probabilities at some coefficients, as [row, cell], with what their derivatives need."""
 
     predictor: Predictor

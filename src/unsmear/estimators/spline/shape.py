@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from unsmear.arrays import Floats, Ints
-from unsmear.estimators.smoothing.basis import penalised_basis
+from unsmear.numerics.arrays import Floats, Ints
+from unsmear.numerics.bspline import penalised_basis
 
 _CORE = 3.0  # the |z| up to which the axis is not warped: all of a Gaussian but 0.3%
 _EASE = 1.5  # beyond the core, each factor e in z takes this much of the warped axis t
@@ -67,7 +67,7 @@ def _spaced(ends: Floats, count: int) -> Floats:
     return np.asarray(2 * np.sinh(np.linspace(low, high, count)))
 
 
-class Shape:
+class ResidualDensity:
     """η(z) = gaussian + fixed · b + drifting · d, constant within each node of a grid, so that integrals are exact.
 
     It is a log-spline density (Kooperberg and Stone, Comput. Statist. Data Anal. 12 (1991) 327), in the warped t.
@@ -115,7 +115,7 @@ class Shape:
         self.drifting = np.column_stack([_even(t), bends(_even(t))])
 
     @classmethod
-    def of(cls, z: Floats, events: Floats) -> "Shape":
+    def of(cls, z: Floats, events: Floats) -> "ResidualDensity":
         """For so many events at each residual.
 
         A spline that reached a lone outlier would rise to meet it, and make a second ridge along the whole matrix.

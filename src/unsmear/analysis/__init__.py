@@ -1,0 +1,1 @@
+"""The meaning of a config file, callable from Python."""

@@ -1,1 +1,0 @@
-"""Penalised splines: the fitting that the smooth estimators share."""

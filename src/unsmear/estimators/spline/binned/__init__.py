@@ -1,0 +1,1 @@
+"""The spline's fit to histograms and to slices."""

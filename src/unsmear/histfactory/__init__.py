@@ -1,0 +1,1 @@
+"""The Poisson likelihood that the fitting methods and the exporters share."""

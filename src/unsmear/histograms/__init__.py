@@ -1,0 +1,1 @@
+"""Bins, sums of weights, and other libraries' histograms."""

@@ -1,0 +1,297 @@
+"""Some events' columns, and the work on them that variations and observables have in common.
+
+What the names in an expression mean in a file, and the expression's value for events or for objects.
+"""
+
+import copy
+import re
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unsmear.events.jagged import Column, is_lazy, unpack
+from unsmear.events.objects import Particles
+from unsmear.exceptions import InputError, suggest
+from unsmear.ntuples.formula.evaluation import evaluate, names_in, quoted
+from unsmear.ntuples.schemas import LAYOUTS, Schema
+from unsmear.numerics.arrays import Floats
+
+T = TypeVar("T")
+
+
+class Chunk(Mapping[str, Any]):
+    """An awkward array for each name, and a memory of what was computed from them."""
+
+    def __init__(self, columns: Mapping[str, Any], size: int, events: Any = None) -> None:
+        self.size = size
+        self.events = events
+        """The array that the columns are fields of, unless they come straight from a file."""
+        self._columns = columns
+        self._roles: Mapping[str, str] | None = None
+        self._renamed: tuple[tuple[str, str], ...] = ()
+        self._known: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any]) -> "Chunk":
+        return columns if isinstance(columns, Chunk) else cls(columns, len(next(iter(columns.values()))))
+
+    def for_roles(self, roles: Mapping[str, str]) -> "Chunk":
+        """Only these columns, each under its role's name, with the same memory."""
+        view = copy.copy(self)
+        view._roles, view._renamed = roles, tuple(pair for pair in roles.items() if pair[0] != pair[1])
+        return view
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """What ``compute`` gives, or gave for this key. The key must hold every setting that it depends on."""
+        key = key, self._renamed
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]  # type: ignore[no-any-return]
+
+    def forget(self) -> None:
+        """Free the memory now. What it holds refers to the chunk, so it would wait for the garbage collector."""
+        self._known.clear()
+
+    def column(self, name: str) -> Column:
+        return self.once(("column", name), lambda: _numbers(self[name], f"branch {name!r}"))
+
+    def __getitem__(self, name: str) -> Any:
+        return self._columns[name if self._roles is None else self._roles[name]]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names  # without reading it
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @property
+    def _names(self) -> Mapping[str, Any]:
+        return self._columns if self._roles is None else self._roles
+
+
+def _numbers(array: Any, name: str) -> Column:
+    flat, counts = unpack(array, name)
+    if flat.dtype.kind not in "biuf" and len(flat):
+        raise InputError(f"{name} must hold a number or a list of numbers for each event, not {array.type}")
+    return Column(flat, counts)
+
+
+class Fields(Mapping[str, Any]):
+    """The columns of coffea's NanoEvents or an awkward array, by name. None is loaded until it is asked for."""
+
+    def __init__(self, events: Any) -> None:
+        self._events, self._paths = events, field_paths(events)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._events[self._paths[name]]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._paths
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+
+def field_paths(events: Any) -> dict[str, tuple[str, ...]]:
+    """The fields that lead to each column of events, found without loading any."""
+    if not getattr(events, "fields", None):
+        raise InputError(
+            f"a selection is called on NanoEvents or an awkward array with fields, not on "
+            f"{type(events).__name__}; for files, use unsmear.read(files, selection)"
+        )
+    form = events.form if is_lazy(events) else events.layout.form
+    # uproot calls a Delphes leaf "Jet/Jet.PT" or "Jet.PT", while coffea nests it as Jet, then PT.
+    paths: dict[str, tuple[str, ...]] = {leaf: tuple(leaf.split(".")) for leaf in form.columns()}
+    paths |= {field.rpartition("/")[2]: (field,) for field in events.fields}
+    return paths
+
+
+def find_column(name: str, available: Collection[str]) -> str | None:
+    """The column of this name. coffea nests ``HLT_IsoMu24`` as ``HLT.IsoMu24``, and either spelling finds both."""
+    spellings = (name, name.replace("_", ".", 1), name.replace(".", "_", 1))
+    return next((spelling for spelling in spellings if spelling in available), None)
+
+
+@dataclass(frozen=True)
+class StoredCollection:
+    """A collection of objects in a file."""
+
+    layout: Schema
+    setting: str
+    name: str
+
+    @classmethod
+    def of(cls, layout: Schema, setting: str, selection: object) -> "StoredCollection":
+        """The one that a selection's setting names, or else the layout's usual one."""
+        return cls(layout, setting, getattr(selection, setting) or layout.collections[setting])
+
+    def require(self, quantity: str, available: Collection[str]) -> str:
+        """The column of one of the layout's usual quantities."""
+        return self.layout.require(self.setting, self.name, quantity, available)
+
+    def find(self, leaf: str, available: Collection[str]) -> str | None:
+        """The column of any leaf. ``pt`` also finds Delphes's ``PT``."""
+        spellings = (f"{self.name}{joint}{one}" for one in (leaf, self.layout.leaves.get(leaf, leaf)) for joint in "._")
+        return next((spelling for spelling in spellings if spelling in available), None)
+
+    def objects(self, chunk: Chunk, *quantities: str) -> Particles:
+        columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
+        return Particles.of(columns, self.setting)
+
+
+@dataclass(frozen=True)
+class Namespace:
+    """The names for one setting's text: a collection's leaves, if it is about objects, and then all the branches."""
+
+    available: Collection[str]
+    what: str
+    """The setting, for messages."""
+    collection: StoredCollection | None = None
+    replaced: Mapping[str, Callable[[], Column]] = field(default_factory=dict)
+    """Columns that are not taken as stored, such as the pT of jets with a shifted energy."""
+
+    def column(self, name: str) -> str | None:
+        own = self.collection.find(name, self.available) if self.collection else None
+        return own or find_column(name, self.available)
+
+    def names(self, text: str) -> list[str]:
+        # A branch may have a name that is no expression, or another one.
+        return [text] if text in self.available else names_in(text, self.what)
+
+    def missing(self, text: str) -> list[str]:
+        return [name for name in self.names(text) if not (self.column(name) or self._counted(name))]
+
+    def needs(self, text: str | None) -> list[str]:
+        """The columns that an expression reads, which must all be there."""
+        if text is None:
+            return []
+        for name in self.missing(text):
+            place = self.what if name == text else quoted(text, self.what)
+            advice, stem = suggest(name, self._known()), name.partition("_")[0]
+            if stem in self.available:
+                advice += f" (in coffea, NanoAODSchema hides {name} behind {stem}; rename either, or use BaseSchema)"
+            raise InputError(f"no branch {name!r}, for {place}; {advice}")
+        return [self.column(name) or self._counted(name) or name for name in self.names(text)]
+
+    def value(self, text: str) -> Column:
+        """For every event, or every stored object."""
+        assert isinstance(self.available, Chunk)
+        chunk = self.available
+        if text in chunk:
+            return self._lookup(text, chunk)
+        return evaluate(text, lambda name: self._lookup(name, chunk), chunk.size, self.what)
+
+    def for_events(self, text: str) -> Floats:
+        value = self.value(text)
+        if value.counts is not None and (value.counts != 1).any():
+            raise InputError(
+                f"{quoted(text, self.what)} must have exactly one value in each event, but is a list; "
+                "pick from it with [0], or use any(...) or sum(...)"
+            )
+        return value.floats
+
+    def for_objects(self, objects: Particles, text: str) -> Floats:
+        assert self.collection is not None
+        assert isinstance(self.available, Chunk)
+        value, own = self.value(text), self.available.column(self.collection.require("pt", self.available))
+        if value.counts is not None and np.array_equal(value.counts, own.lengths):
+            return value.at(objects.row)
+        if value.width == 1 or not len(value):
+            return value.at(objects.event)
+        raise InputError(f"{quoted(text, self.what)} must have a value for each {self.collection.name}, but has not")
+
+    def _lookup(self, name: str, chunk: Chunk) -> Column:
+        if column := self.column(name):
+            return self.replaced[column]() if column in self.replaced else chunk.column(column)
+        return Column(chunk.column(self.needs(name)[0]).lengths)
+
+    def _counted(self, name: str) -> str | None:
+        """For ``nJet`` or ``Jet_size``, which coffea's events and RNTuples lack: a column of that length."""
+        counted = re.fullmatch(r"n([A-Z]\w*)|(\w+)_size", name)
+        if counted is None:
+            return None
+        collection = counted[1] or counted[2]
+        found = (layout.column(collection, "pt", self.available) for layout in LAYOUTS)
+        return next(filter(None, found), collection if collection in self.available else None)
+
+    def _known(self) -> list[str]:
+        known = [name for name in self.available if "/" not in name] or list(self.available)
+        if self.collection is None:
+            return known
+        prefixes = (f"{self.collection.name}.", f"{self.collection.name}_")
+        return [name[len(prefixes[0]) :] for name in known if name.startswith(prefixes)] + known
+
+
+class Events:
+    """A file's events, whose branches are read when they are first asked for.
+
+    ``events.Jet_pt`` and ``events["Jet.PT"]`` are awkward arrays. ``events.Jet`` is one of records, for which the
+    whole collection is read. ``events[mask]`` cuts.
+    """
+
+    def __init__(self, chunk: Chunk, prefix: str = "", cuts: tuple[Any, ...] = ()) -> None:
+        self._chunk, self._prefix, self._cuts = chunk, prefix, cuts
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of the branches."""
+        start = len(self._prefix) + 1 if self._prefix else 0
+        prefixes = (f"{self._prefix}.", f"{self._prefix}_") if self._prefix else ""
+        return [name[start:] for name in self._chunk if name.startswith(prefixes) and "/" not in name]
+
+    def __len__(self) -> int:
+        import awkward as ak
+
+        return len(self._cut(ak.Array(np.zeros(self._chunk.size, bool))))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self[name]
+        except KeyError as error:
+            raise AttributeError(error.args[0]) from None
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return Events(self._chunk, self._prefix, (*self._cuts, key))
+        name = f"{self._prefix}_{key}" if self._prefix else key
+        group = Events(self._chunk, name, self._cuts)
+        # Delphes has a branch for the whole collection too, which holds references that cannot be read.
+        is_split = any(column.startswith(f"{name}.") for column in self._chunk)
+        if not is_split and (column := find_column(name, self._chunk)):
+            return self._cut(self._chunk[column])
+        if not group.fields:
+            raise KeyError(f"no branch {name!r}; {suggest(name, self._chunk)}")
+        return group._records()
+
+    def _cut(self, array: Any) -> Any:
+        for cut in self._cuts:
+            array = array[cut]
+        return array
+
+    def _records(self) -> Any:
+        """A collection with a pT as an array of records. Any other group, such as HLT, stays unread."""
+        import awkward as ak
+
+        fields = [name for name in self.fields if name not in _NOT_LEAVES and "[" not in name]
+        pt = next((name for name in ("pt", "PT") if name in fields), None)
+        if pt is None:
+            return self
+        arrays = {name: self[name] for name in fields}
+        # As in coffea, Delphes's leaves go by NanoAOD's names too.
+        arrays |= {name: arrays[leaf] for name, leaf in LAYOUTS[0].leaves.items() if leaf in arrays}
+        depth = arrays[pt].ndim
+        return ak.zip({name: one for name, one in arrays.items() if one.ndim >= depth}, depth_limit=depth)
+
+
+_NOT_LEAVES = ("size", "fUniqueID", "fBits", "Particle", "Particles", "Constituents")
+"""Delphes's count of a collection, and its references to other objects."""

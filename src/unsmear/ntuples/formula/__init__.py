@@ -1,0 +1,1 @@
+"""Expressions in ROOT's or Python's spelling, interpreted and never evaluated as code."""

@@ -1,0 +1,186 @@
+"""Likelihoods of a curve's values in cells, as in a generalised linear model.
+
+A smooth curve through cells: a line, a penalised spline, and any steps that the events demand.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import expit
+
+from unsmear.numerics import penalised
+from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.numerics.bspline import following, penalised_basis
+from unsmear.numerics.penalised import Block, Derivatives, Fit, Likelihood, LinearScore
+from unsmear.numerics.refit import Excess, follow
+
+_HALF = 0.5  # of an event, which gives an empty cell a finite logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The data in each cell, and their likelihood."""
+
+    likelihood: Callable[[Floats], tuple[float, Floats, Floats]]
+    """From the linear predictor: the log likelihood, its derivative in each cell, and each cell's information."""
+    events: Floats
+    rough: Floats
+    """The predictor that each cell would give alone."""
+    trust: Floats
+    """The inverse variance of ``rough``."""
+
+
+def poisson(counts: Floats, offset: Floats) -> Family:
+    """Counts whose mean is exp(predictor + offset)."""
+
+    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
+        expected = np.exp(predictor + offset)
+        return float(counts @ predictor - expected.sum()), counts - expected, expected
+
+    return Family(likelihood, counts, np.log(counts + _HALF) - offset, counts + _HALF)
+
+
+def binomial(passed: Floats, failed: Floats) -> Family:
+    """Events that pass with the probability 1 / (1 + exp(−predictor))."""
+    trials = passed + failed
+
+    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
+        chance = expit(predictor)
+        value = passed @ predictor - trials @ np.logaddexp(0, predictor)
+        return float(value), passed - trials * chance, trials * chance * (1 - chance)
+
+    rough = np.log((passed + _HALF) / (failed + _HALF))
+    return Family(likelihood, trials, rough, 1 / (1 / (passed + _HALF) + 1 / (failed + _HALF)))
+
+
+def normal(sums: Floats, events: Floats, variance: Floats) -> Family:
+    """Sums over so many events of a quantity whose mean is the predictor, with this variance for one event."""
+
+    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
+        value = (predictor * (sums - events * predictor / 2)) @ (1 / variance)
+        return float(value), (sums - events * predictor) / variance, events / variance
+
+    return Family(likelihood, events, ratio(sums, events), (events + _HALF) / variance)
+
+
+def linear_likelihood(design: Floats, family: Family, keys: Ints | None = None) -> Likelihood:
+    """That of a family whose predictor is ``design @ coefficients``."""
+    return lambda coefficients: LinearScore(design, *family.likelihood(design @ coefficients), keys)
+
+
+T = TypeVar("T")
+
+KNOTS, _MOST_STEPS = 28, 8
+_LINE, _STEP = 30.0, 5.0  # sizes of priors that are too wide to matter, on a logarithmic scale
+_STEP_SCORE = 9.0  # three standard deviations, below which a step is not worth a fit
+_STEP_EVIDENCE = 6.0  # high, because a step is looked for at every one of some hundred edges
+_NEW_STEP_SCORE = 40.0  # in a variation's difference from the nominal: 4.5 sigma, even if the two share no events
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """The linear predictor ``level + design @ coefficients``."""
+
+    level: float
+    design: Floats
+    fit: Fit
+    residual: Floats
+    information: Floats
+
+    @classmethod
+    def at(cls, level: float, design: Floats, fit: Fit, family: Family) -> "CurveFit":
+        """With the family's residuals there."""
+        return cls(level, design, fit, *family.likelihood(level + design @ fit.coefficients)[1:])
+
+    @property
+    def predictor(self) -> Floats:
+        """In each cell."""
+        return self.level + self.design @ self.fit.coefficients
+
+    @property
+    def steps(self) -> Ints:
+        """The cells after which it steps."""
+        return np.asarray((self.design[:, 2 + KNOTS :] == 0).sum(0) - 1)
+
+    @property
+    def variations(self) -> Floats:
+        """Its independent one-sigma changes, as [cell, variation]."""
+        return self.design @ self.fit.spread
+
+
+def fit_curve(u: Floats, family: Family, stiffening: float = 1.0, like: CurveFit | None = None) -> CurveFit:
+    """Fit cells at the coordinates ``u``. A variation keeps the knots, steps and penalties of ``like`` if it can."""
+    if like and (held := _followed(like, family)):
+        return held
+    bends = penalised_basis(following(u, family.events, KNOTS), 2, u, family.trust, stiffening)(u)
+    smooth, level = np.column_stack([u, np.ones(len(u)), bends]), float(np.average(family.rough, weights=family.trust))
+
+    def fitted(design: Floats, start: Floats) -> CurveFit:
+        def model(coefficients: Floats) -> tuple[float, Derivatives]:
+            likelihood, residual, information = family.likelihood(level + design @ coefficients)
+            return likelihood, lambda: (residual @ design, (design.T * information) @ design)
+
+        blocks = curve_blocks(bends.shape[1], design.shape[1] - smooth.shape[1])
+        return CurveFit.at(level, design, penalised.fit(model, blocks, start), family)
+
+    def stepped(best: CurveFit) -> CurveFit | None:
+        step = likeliest_step(best.residual, best.information, best.variations)
+        if step is None:
+            return None
+        return fitted(np.column_stack([best.design, np.arange(len(u)) > step]), np.append(best.fit.coefficients, 0.0))
+
+    first = fitted(smooth, rough_coefficients(smooth, family.rough - level, family.trust))
+    return with_steps(first, stepped, lambda curve: curve.fit.evidence)
+
+
+def curve_blocks(bends: int, steps: int) -> dict[str, Block]:
+    """The priors of a line and of so many bends and steps."""
+    return {"line": Block(2, _LINE), "bend": Block(bends), "steps": Block(steps, _STEP)}
+
+
+def rough_coefficients(design: Floats, rough: Floats, trust: Floats) -> Floats:
+    """A start, from weighted least squares on rough values. A slight ridge holds what those leave open."""
+    weighted = design.T * trust
+    return np.asarray(np.linalg.solve(weighted @ design + 0.1 * np.eye(len(weighted)), weighted @ rough))
+
+
+def with_steps(best: T, stepped: Callable[[T], T | None], evidence: Callable[[T], float]) -> T:
+    """Add one step after another to a fit, for as long as each gains enough evidence."""
+    for _ in range(_MOST_STEPS):
+        trial = stepped(best)
+        if trial is None or evidence(trial) < evidence(best) + _STEP_EVIDENCE:
+            break
+        best = trial
+    return best
+
+
+def likeliest_step(residual: Floats, information: Floats, variations: Floats, least: float = _STEP_SCORE) -> int | None:
+    """The cell after which a score test most favours a step, if it does at all.
+
+    The score is the residuals' running sum. Its variance is less what the curve absorbs, plus a fraction of an event.
+    """
+    absorbed = ((information[:, None] * variations).cumsum(0) ** 2).sum(1)
+    scores = residual.cumsum() ** 2 / (np.maximum(information.cumsum() - absorbed, 0) + 0.3)
+    return int(scores.argmax()) if scores.max() > least else None
+
+
+def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
+    """The nominal's curve, moved to other data; None if they need a structure that it lacks."""
+    level, design = nominal.level, nominal.design
+    # With as much information as the nominal, the penalties smooth as much.
+    scale = float(ratio(nominal.information.sum(), family.likelihood(nominal.predictor)[2].sum()))
+
+    def excess(coefficients: Floats) -> Excess:
+        residual = scale * family.likelihood(level + design @ coefficients)[1] - nominal.residual
+        return Excess(residual @ design, float(residual @ residual / nominal.information.sum()))
+
+    fit = follow(nominal.fit, excess)
+    if fit is None:
+        return None
+    varied = CurveFit.at(level, design, fit, family)
+    difference = scale * varied.residual - nominal.residual
+    return (
+        varied if likeliest_step(difference, nominal.information, varied.variations, _NEW_STEP_SCORE) is None else None
+    )

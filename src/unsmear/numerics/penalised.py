@@ -1,0 +1,284 @@
+"""Penalised maximum likelihood, with the penalty weights chosen by marginal likelihood.
+
+A penalty is a normal prior on a block of coefficients. Near the optimum the log likelihood is the quadratic
+θ · pull − θᵀ H θ / 2, for which the marginal likelihood, or evidence, is known exactly (Laplace's approximation).
+
+A log likelihood at some coefficients, and what fits and variations need of it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from unsmear.numerics.arrays import Floats, Ints, eigh, ratio, sum_by
+
+Derivatives = Callable[[], tuple[Floats, Floats]]
+"""Gives the log likelihood's gradient, and the information matrix H."""
+Model = Callable[[Floats], tuple[float, Derivatives]]
+"""Gives the log likelihood at some coefficients, and a way to get its derivatives there."""
+
+EVIDENCE_NEEDED = 2.0
+"""A block stays at zero unless freeing it gains this much log marginal likelihood."""
+SIZES = np.geomspace(1e-5, 1e3, 81)
+"""Those that are tried."""
+_TUNING_STEPS, _STEPS = 14, 80
+# A step's gain is twice what it adds to the log likelihood: its squared length in standard deviations.
+_CONVERGED, _SETTLED, _CLOSE_ENOUGH = 0.1, 2.0, 4.0  # for the fit, for its sizes, and where no step improves it
+
+
+@dataclass(frozen=True)
+class Block:
+    """Coefficients with one normal prior, whose standard deviation is its size."""
+
+    count: int
+    size: float | None = None
+    """Fixed, where 0 holds the coefficients at their start; by default chosen from the data."""
+    least: float = 0.0
+    """The smallest size that may be chosen."""
+    dof: float | None = None
+    """The effective number of parameters that the size should give."""
+
+
+@dataclass(frozen=True, eq=False)
+class BlockEvidence:
+    """One block's evidence as a function of its size, with the other blocks integrated out.
+
+    Along each eigenvector of what is left of H, with the eigenvalue λ and the pull b, a size σ gains
+
+        [b² σ² / (1 + λ σ²) − log(1 + λ σ²)] / 2
+
+    and gives λ σ² / (1 + λ σ²) effective parameters.
+    """
+
+    strengths: Floats
+    directions: Floats
+    span: slice
+    others: Ints
+    explained: Floats
+    """How much of the block's pull each of the other free coefficients' accounts for."""
+
+    @classmethod
+    def of(cls, span: slice, sizes: Floats, information: Floats) -> "BlockEvidence":
+        """For the block in ``span``, given the other coefficients' sizes."""
+        free = sizes.nonzero()[0]
+        others = free[(free < span.start) | (free >= span.stop)]
+        scale, own = sizes[others, None], information[span, span]
+        coupling = scale * information[others, span]
+        explained = lapack.dpotrs(_root(information, others, sizes), coupling, lower=True)[0]
+        strengths, directions = eigh(own - explained.T @ coupling)
+        seen = strengths > 1e-13 * own.trace()
+        return cls(strengths[seen], directions[:, seen], span, others, scale * explained)
+
+    def __call__(self, sizes: Floats, pull: Floats) -> Floats:
+        signals = (pull[self.span] - pull[self.others] @ self.explained) @ self.directions
+        widening = 1 + sizes[:, None] ** 2 * self.strengths
+        return np.asarray((sizes**2 * (1 / widening @ signals**2) - np.log(widening).sum(1)) / 2)
+
+    def best_size(self, block: Block, pull: Floats) -> float:
+        """That which has the block's ``dof``, or else the most evidence."""
+        if block.dof is not None:
+            resolved = SIZES[:, None] ** 2 * self.strengths
+            dof = (resolved / (1 + resolved)).sum(1)
+            return float(np.exp(np.interp(block.dof, dof, np.log(SIZES)))) if block.dof else 0.0
+        evidence = self(SIZES, pull)
+        return max(float(SIZES[evidence.argmax()]) * (evidence.max() > EVIDENCE_NEEDED), block.least)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The optimum, and the quadratic about it."""
+
+    coefficients: Floats
+    blocks: Mapping[str, Block]
+    sizes: Floats
+    """Of each coefficient's prior; 0 for those that are held."""
+    information: Floats
+    penalised_likelihood: float
+    converged: bool
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
+        """A factor of the free coefficients' posterior covariance, in units of their priors."""
+        return np.asarray(
+            lapack.dtrtri(_root(self.information, np.flatnonzero(self.sizes), self.sizes), lower=True)[0].T
+        )
+
+    @cached_property
+    def spread(self) -> Floats:
+        """A factor S of the coefficients' posterior covariance, S Sᵀ."""
+        spread = np.zeros((len(self.sizes), len(self._inverse_root)))
+        spread[self.sizes > 0] = self.sizes[self.sizes > 0, None] * self._inverse_root
+        return spread
+
+    @property
+    def dof(self) -> dict[str, float]:
+        """The effective number of parameters in each block: how far the data narrow their priors."""
+        dof = np.zeros(len(self.sizes))
+        dof[self.sizes > 0] = 1 - (self._inverse_root**2).sum(1)
+        return {name: float(dof[span].sum()) for name, span in spans(self.blocks).items()}
+
+    @property
+    def evidence(self) -> float:
+        """The log marginal likelihood."""
+        return float(self.penalised_likelihood + np.log(self._inverse_root.diagonal()).sum())
+
+    @cached_property
+    def chosen(self) -> dict[str, BlockEvidence]:
+        """For each block whose size the data chose."""
+        where = spans(self.blocks)
+        names = [name for name in _tuned(self.blocks) if self.blocks[name].dof is None]
+        return {name: BlockEvidence.of(where[name], self.sizes, self.information) for name in names}
+
+
+def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
+    """Where each block stands among the coefficients."""
+    ends = accumulate(block.count for block in blocks.values())
+    return {name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
+
+
+def fit(likelihood_of: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
+    """Newton's method. Its first steps also tune each block's size, on the local quadratic."""
+    counts = [block.count for block in blocks.values()]
+    held = start * np.repeat([block.size == 0 for block in blocks.values()], counts)
+    coefficients, sizes = start - held, np.repeat([block.size or 0.0 for block in blocks.values()], counts)
+    sizes[(sizes == 0) & (coefficients != 0)] = 1.0
+
+    def model(free: Floats) -> tuple[float, Derivatives]:
+        return likelihood_of(held + free)
+
+    likelihood, derivatives = model(coefficients)
+    converged, tuning = False, True
+    for step in range(_STEPS):
+        gradient, information = derivatives()
+        pull, before = gradient + information @ coefficients, sizes
+        tuning = tuning and step < _TUNING_STEPS
+        sizes = _tuned_sizes(blocks, sizes, information, pull) if tuning else sizes
+        move = _optimum(information, pull, sizes) - coefficients
+        gain = move @ information @ move + 2 * _penalty(move, sizes)
+        tuning = tuning and bool(gain > _SETTLED or (np.abs(sizes - before) > 0.3 * before).any())
+        if gain < _CONVERGED and not coefficients[sizes == 0].any():
+            coefficients, converged = coefficients + move, True
+            break
+        taken = _line_search(model, coefficients, move, likelihood, sizes)
+        if taken is None:
+            converged = gain < _CLOSE_ENOUGH
+            break
+        coefficients, likelihood, derivatives = taken
+    return Fit(held + coefficients, blocks, sizes, information, likelihood - _penalty(coefficients, sizes), converged)
+
+
+def _tuned(blocks: Mapping[str, Block]) -> list[str]:
+    return [name for name, block in blocks.items() if block.size is None and block.count]
+
+
+def _tuned_sizes(blocks: Mapping[str, Block], sizes: Floats, information: Floats, pull: Floats) -> Floats:
+    """Each block's best size in turn."""
+    where, tuned = spans(blocks), sizes.copy()
+    for name in _tuned(blocks):
+        tuned[where[name]] = BlockEvidence.of(where[name], tuned, information).best_size(blocks[name], pull)
+    return tuned
+
+
+def _root(information: Floats, free: Ints, sizes: Floats) -> Floats:
+    """The Cholesky factor of some coefficients' posterior precision, in units of their priors."""
+    scale = sizes[free]
+    precision = scale[:, None] * information.take(free, 0).take(free, 1) * scale
+    # The relative part keeps it positive definite when the data outweigh the prior by 1e16.
+    precision.flat[:: len(free) + 1] = precision.diagonal() * (1 + 1e-12) + 1
+    root, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the information is not positive")
+    return np.asarray(root)
+
+
+def _optimum(information: Floats, pull: Floats, sizes: Floats) -> Floats:
+    """Of the penalised quadratic."""
+    free, optimum = np.flatnonzero(sizes), np.zeros(len(sizes))
+    optimum[free] = sizes[free] * lapack.dpotrs(_root(information, free, sizes), (sizes * pull)[free], lower=True)[0]
+    return optimum
+
+
+def _penalty(coefficients: Floats, sizes: Floats) -> float:
+    return 0.5 * float(np.sum((coefficients[sizes > 0] / sizes[sizes > 0]) ** 2))
+
+
+def _line_search(
+    model: Model, start: Floats, move: Floats, likelihood: float, sizes: Floats
+) -> tuple[Floats, float, Derivatives] | None:
+    """The longest of the halved moves that improves the penalised likelihood."""
+    # A block that was just switched off must get to zero, even at some cost.
+    allowance = 4 * EVIDENCE_NEEDED + np.count_nonzero(start[sizes == 0]) if start[sizes == 0].any() else 0
+    for halvings in range(16):
+        trial = start + move / 2**halvings
+        with np.errstate(all="ignore"):
+            value, derivatives = model(trial)
+        if value - _penalty(trial, sizes) > likelihood - _penalty(start, sizes) - allowance:
+            return trial, value, derivatives
+    return None
+
+
+class Score(Protocol):
+    """The derivatives are worked out only if they are asked for."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def gradient(self) -> Floats: ...
+
+    @property
+    def information(self) -> Floats: ...
+
+    @property
+    def residual(self) -> Floats:
+        """Each observation less its expectation."""
+
+    @property
+    def variances(self) -> Floats:
+        """Of the residuals."""
+
+    @property
+    def keys(self) -> Ints:
+        """A number for each observation, by which a variation's are matched with the nominal's."""
+
+
+Likelihood = Callable[[Floats], Score]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearScore:
+    """Of a generalised linear model, whose residuals are the derivatives by its predictor."""
+
+    design: Floats
+    value: float
+    residual: Floats
+    variances: Floats
+    numbers: Ints | None = None
+
+    @property
+    def gradient(self) -> Floats:
+        return self.residual @ self.design
+
+    @property
+    def information(self) -> Floats:
+        return (self.design.T * self.variances) @ self.design
+
+    @property
+    def keys(self) -> Ints:
+        return np.arange(len(self.residual)) if self.numbers is None else self.numbers
+
+
+def dispersion_between(nominal: Sequence[Score | None], varied: Sequence[Score | None]) -> float:
+    """The variance of the difference of two samples' residuals, over that of the nominal's."""
+    squares = 0.0
+    for pair in zip(nominal, varied, strict=True):
+        signed = [(score.keys, sign * score.residual) for score, sign in zip(pair, (-1, 1), strict=True) if score]
+        if signed:
+            keys, residuals = map(np.concatenate, zip(*signed, strict=True))
+            squares += (sum_by(keys, residuals, 0) ** 2).sum()
+    return float(ratio(squares, sum(score.variances.sum() for score in nominal if score)))

@@ -1,0 +1,1 @@
+"""The response, which is all that unfolding knows of the detector."""

@@ -1,0 +1,371 @@
+"""Responses that were made elsewhere, as counts in the analysis bins.
+
+The detector's response: probabilities, and the simulated spectra that go with them.
+"""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unsmear.estimators.base import Estimator, Smooth, run_estimator
+from unsmear.estimators.histogram import Histogram, count
+from unsmear.events.provenance import Provenance
+from unsmear.exceptions import InputError, warn
+from unsmear.histograms.binning import Binning, Hist, matrix_hist
+from unsmear.histograms.convert import ForeignHistogram, is_histogram, read_array, read_histogram, read_spectrum
+from unsmear.histograms.response import oriented, read_response_histograms
+from unsmear.histograms.sumw import WeightSums
+from unsmear.histograms.validate_response import DRIFT, TRANSPOSED
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.response.detector import Detector, Estimate, FittedKernel, Noise, Simulation, SmoothFit
+from unsmear.summary import Summarised, Summary
+from unsmear.tally.migration import MigrationCounts
+from unsmear.tally.tally import Tally, shared_in_bins
+from unsmear.variations import Varied
+
+
+def counts_of_histograms(
+    migration: Any, truth: Any, measured: Any, *, truth_axis: Any = None, bins: Any = None, measured_bins: Any = None
+) -> MigrationCounts:
+    """See `Response.from_histograms`."""
+    given = read_response_histograms(
+        migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
+    )
+    try:
+        rows, by_row = _merging(given.measured_bins, bins if measured_bins is None else measured_bins)
+    except InputError:
+        if measured_bins is not None:
+            raise
+        rows, by_row = _merging(given.measured_bins, None)  # the truth's bins do not suit this level
+    columns, by_column = _merging(given.truth_bins, bins)
+    cells = WeightSums(*(by_row @ array @ by_column.T for array in given.table))
+    inside, lost, fakes = cells.at(np.s_[:-1, :-1]), cells.at(np.s_[-1, :-1]), cells.at(np.s_[:-1, -1])
+    if given.two_weights:
+        truths = WeightSums(*(by_column[:-1, :-1] @ array for array in given.truth))
+        return MigrationCounts.with_scale_factors(columns, rows, inside, truths, fakes)
+    return MigrationCounts(columns, rows, inside, lost, fakes)
+
+
+def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:
+    """The bins, and the matrix that sums a table's cells into them, with all the other cells into one more."""
+    bins = own if wanted is None else Binning.of(wanted)
+    numbered = bins.slices and own.shape == bins.shape
+    matrix = np.zeros((bins.size + 1, own.flow_size + 1))
+    matrix[:-1, own.inside] = np.eye(own.size) if bins == own or numbered else bins.merging(own, "the response")
+    matrix[-1] = 1 - matrix.sum(0)
+    return bins.labelled_like(own), matrix
+
+
+def exact_response(
+    matrix: Any, truth: Any, bins: Any, measured_bins: Any, truth_axis: Any = None
+) -> tuple[MigrationCounts, Estimate]:
+    """Counts without variance, and the matrix itself, which they cannot hold where the truth is 0."""
+    values, rows, columns = _probabilities(matrix, bins, measured_bins, truth_axis)
+    if values.shape != (rows.size, columns.size):
+        raise InputError(f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}")
+    if (values < 0).any() or (values.sum(0) > 1 + DRIFT).any():
+        raise InputError(f"the matrix must hold probabilities, with columns that sum to at most 1; {TRANSPOSED}")
+    if not is_histogram(truth) and (flat := read_array(truth, "the truth")).shape == (columns.size,):
+        truth = flat.reshape(columns.shape, order="F")  # in the order of the matrix's columns
+    spectrum = read_spectrum(truth, columns, "the truth").values
+    if (spectrum < 0).any() or not spectrum.any():
+        raise InputError("the truth must be positive, or 0 in some of its bins")
+    parts = (values * spectrum, (1 - values.sum(0)) * spectrum, np.zeros(rows.size))
+    migration, lost, fakes = (WeightSums(part, np.zeros_like(part)) for part in parts)
+    counts = MigrationCounts(columns, rows, migration, lost, fakes)
+    return counts, Estimate(values, spectrum, Noise.of_counts(values.shape))
+
+
+def _probabilities(matrix: Any, bins: Any, measured_bins: Any, truth_axis: Any) -> tuple[Floats, Binning, Binning]:
+    """As [measured, truth], with the bins of the two."""
+    if is_histogram(matrix):
+        given, dimensions = oriented(read_histogram(matrix, "the matrix"), truth_axis)
+        rows, columns = Binning(given.axes[:dimensions]), Binning(given.axes[dimensions:])
+        return given.inside.values.reshape(rows.size, columns.size, order="F"), rows, columns
+    values = read_array(matrix, "the matrix")
+    if bins is None:
+        raise InputError("a matrix that is not a two-dimensional histogram needs bins")
+    if truth_axis is not None:
+        values = oriented(ForeignHistogram.numbered(values), truth_axis)[0].inside.values
+    return values, Binning.of(bins if measured_bins is None else measured_bins), Binning.of(bins)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response(Summarised):
+    """What the detector does to a spectrum. Made by `estimate`, `from_histograms` or `from_matrix`.
+
+    Matrices are indexed [measured, truth]. Whichever estimator made it, ``migration`` is ``matrix`` times
+    ``truth``, and ``measured`` is the migration summed over truth, plus ``fakes``.
+
+    Attributes
+    ----------
+    estimator
+        The one that made it.
+    tally
+        The simulation, unless the response came from histograms.
+    variations
+        The responses of the systematic variations that were filled with the tally, by name.
+    nominal
+        For the response of a variation, that whose structure it keeps.
+
+    Examples
+    --------
+    >>> response = unsmear.Response.from_matrix([[0.6, 0.1], [0.2, 0.8]], [100, 50], bins=[0, 1, 2])
+    >>> response.measured.values().tolist()
+    [65.0, 60.0]
+    """
+
+    _counts: MigrationCounts
+    _fit: Estimate
+    estimator: Estimator
+    tally: Tally | None = None
+    variations: Mapping[str, Varied["Response"]] = field(default_factory=dict)
+    nominal: "Response | None" = None
+
+    @classmethod
+    def from_histograms(
+        cls,
+        migration: Any,
+        truth: Any = None,
+        measured: Any = None,
+        *,
+        truth_axis: Any = None,
+        bins: Any = None,
+        measured_bins: Any = None,
+    ) -> "Response":
+        """The counted response of histograms that were filled elsewhere.
+
+        Parameters
+        ----------
+        migration
+            Event counts, as any histogram (ROOT's, hist's, UHI, the tuple of ``np.histogram2d``) or an array. It has
+            the measured axes first; or, as in RooUnfold, two axes of flat bin numbers.
+        truth, measured
+            With the missed events, and with the fakes. Without them, the migration's own projections stand in,
+            flow bins included.
+        truth_axis
+            Which axis is the truth, if not the last: "x", "y", its number or its name; a list of them for several
+            dimensions.
+        bins, measured_bins
+            The truth bins, and the measured ones if they differ: an array's own, or wider ones to merge a
+            histogram into.
+        """
+        counts = counts_of_histograms(
+            migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
+        )
+        return announce(cls.from_counts(counts))
+
+    @classmethod
+    def from_matrix(
+        cls, matrix: Any, truth: Any, bins: Any = None, measured_bins: Any = None, *, truth_axis: Any = None
+    ) -> "Response":
+        """A response whose probabilities are known exactly.
+
+        Parameters
+        ----------
+        matrix
+            P(measured bin | truth bin), as an array or a histogram indexed [measured, truth].
+        truth
+            The simulation's spectrum.
+        bins, measured_bins
+            For an array: the truth bins, and the measured ones if they differ.
+        truth_axis
+            As for `from_histograms`.
+        """
+        return announce(cls(*exact_response(matrix, truth, bins, measured_bins, truth_axis), Histogram()))
+
+    @classmethod
+    def from_counts(cls, counts: MigrationCounts) -> "Response":
+        """The counted response of a tally's ``counts``, without warnings."""
+        return cls(counts, count(counts), Histogram())
+
+    def refitted(self, simulation: Tally | MigrationCounts, dispersion: float = 1.0) -> "Response":
+        """The same estimator's response for another simulation, without variations or warnings.
+
+        Parameters
+        ----------
+        simulation
+            A tally, or counts in the bins, which can only be counted.
+        dispersion
+            How many times larger its variances are than its weights say: 2 for a bootstrap replica.
+        """
+        if isinstance(simulation, MigrationCounts):
+            return self.from_counts(simulation)
+        given = Simulation.of(simulation, dispersion)
+        return Response(given.counts, run_estimator(self.estimator, given), self.estimator, simulation)
+
+    def varied(self, tally: Tally) -> "Response":
+        """The response of a systematic variation, fitted with this one's structure and penalties.
+
+        `estimate` does this for the variations that a tally holds. What the fit complains of is not raised here,
+        but kept in ``estimate.complaints``.
+
+        Parameters
+        ----------
+        tally
+            The varied simulation, with the same bins and subdivisions.
+        """
+        if self.tally is None:
+            raise InputError("a response from histograms has no fit to keep; make the variation's in the same way")
+        if (tally.truth_grid, tally.measured_grid) != (self.tally.truth_grid, self.tally.measured_grid):
+            raise InputError("a variation's tally must have the bins and subdivisions of the nominal one")
+        given = Simulation.of(tally)
+        fit = run_estimator(self.estimator, given, self._whole_fit)
+        return Response(given.counts, fit, self.estimator, copy.copy(tally), nominal=self)
+
+    @property
+    def estimate(self) -> Estimate:
+        """What the estimator returned."""
+        return self._fit
+
+    @property
+    def simulation(self) -> Tally | MigrationCounts:
+        """What to split or resample: the tally, or else the counts in the bins."""
+        return self._counts if self.tally is None else self.tally
+
+    @cached_property
+    def detector(self) -> Detector:
+        """The same as plain arrays."""
+        fit, shared = self._fit, None if self.tally is None else shared_in_bins(self.tally)
+        return Detector(self._counts, fit.matrix, fit.truth, fit.noise, self._smooth, self._beyond, shared)
+
+    def _smooth(self) -> SmoothFit | None:
+        return self._whole_fit.smooth
+
+    def _beyond(self) -> Floats | None:
+        if self.tally is None or len(self._counts.truth_bins.axes) > 1 or len(self._counts.measured_bins.axes) > 1:
+            return None
+        return np.asarray(self.tally.migration.values(flow=True)[1:-1, [0, -1]])
+
+    @cached_property
+    def _whole_fit(self) -> Estimate:
+        """With the kernel and the structure. Files do not hold those, so after loading the fit is made again."""
+        if self.tally is None or self._fit.structure is not None or not isinstance(self.estimator, Smooth):
+            return self._fit
+        return (self.refitted(self.tally) if self.nominal is None else self.nominal.varied(self.tally)).estimate
+
+    @property
+    def matrix(self) -> Hist:
+        """P(measured in bin i | truth in bin j). A column sums to that bin's efficiency, scale factors included."""
+        return matrix_hist(
+            self.detector.measured_bins, self.detector.truth_bins, self._fit.matrix, self.detector.variances()
+        )
+
+    @property
+    def migration(self) -> Hist:
+        """Event counts, with the variances of the raw counts."""
+        values = self._fit.matrix * self._fit.truth
+        return matrix_hist(
+            self.detector.measured_bins, self.detector.truth_bins, values, self._counts.migration.variances
+        )
+
+    @property
+    def truth(self) -> Hist:
+        """The simulation's truth. A smooth estimator puts its expectation in a bin that is empty by chance."""
+        return self.detector.truth_bins.hist(self._fit.truth, self.detector.truth_variances)
+
+    @property
+    def measured(self) -> Hist:
+        """The simulation's measured spectrum: the folded truth, plus the fakes."""
+        return self.detector.measured_bins.hist(self.detector.measured, self._counts.measured.variances)
+
+    @property
+    def fakes(self) -> Hist:
+        """Events measured within the bins whose truth is absent or outside."""
+        return self.detector.measured_bins.hist(*self._counts.fakes)
+
+    @property
+    def fake_fraction(self) -> Hist:
+        """The share of `fakes` in each bin of `measured`."""
+        return self.detector.measured_bins.hist(self.detector.fake_fraction)
+
+    @property
+    def efficiency(self) -> Hist:
+        """The fraction of each truth bin that is measured within the bins."""
+        return self.detector.truth_bins.hist(self._fit.matrix.sum(0), self.detector.variances(summed=True))
+
+    @property
+    def purity(self) -> Hist:
+        """The fraction of each measured bin, fakes included, that comes from the truth bin at its centre."""
+        stayed = self._same_bin() * self._fit.matrix @ self._fit.truth
+        return self.detector.measured_bins.hist(ratio(stayed, self.detector.measured))
+
+    @property
+    def stability(self) -> Hist:
+        """The fraction of each truth bin's measured events that stays in measured bins centred within it."""
+        matrix = self._fit.matrix
+        return self.detector.truth_bins.hist(ratio((self._same_bin() * matrix).sum(0), matrix.sum(0)))
+
+    def _same_bin(self) -> Floats:
+        return self.detector.truth_bins.containing(self.detector.measured_bins).T
+
+    @property
+    def condition_number(self) -> float:
+        """The largest singular value over the smallest, leaving out empty columns."""
+        return float(np.linalg.cond(self._fit.matrix[:, self._fit.matrix.any(0)]))
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """What the estimator chose."""
+        return self._fit.details
+
+    @property
+    def bandwidths(self) -> Mapping[str, Any]:
+        """Those that were used, by name; empty for an estimator that has none."""
+        return dict(self.details.get("bandwidths", {}))
+
+    @property
+    def provenance(self) -> Provenance:
+        """Where the simulation came from, and how it was selected."""
+        return Provenance() if self.tally is None else self.tally.provenance
+
+    @property
+    def kernel(self) -> FittedKernel:
+        """``kernel(y, x)`` is the fitted density k(y|x), among events that are measured at all."""
+        kernel = self._whole_fit.kernel
+        if kernel is None:
+            raise InputError(
+                f"this response of the {self.estimator.name} estimator has no kernel; use a smooth estimator"
+            )
+        return kernel
+
+    def fold(self, spectrum: Any) -> Hist:
+        """What the detector would measure of a truth spectrum, without fakes.
+
+        Parameters
+        ----------
+        spectrum
+            A histogram or an array in the truth bins.
+        """
+        values, variances = read_spectrum(spectrum, self.detector.truth_bins, "the spectrum to fold")
+        return self.detector.measured_bins.hist(self._fit.matrix @ values, self._fit.matrix**2 @ variances)
+
+    def summary(self) -> Summary:
+        """The facts that printing shows."""
+        truth, matrix = self._fit.truth, self._fit.matrix
+        facts = {
+            "Estimator": self.estimator.name,
+            "Truth": str(self.detector.truth_bins),
+            "Measured": str(self.detector.measured_bins),
+            "Efficiency": f"{ratio(matrix.sum(0) @ truth, truth.sum()):.1%}",
+            "Fakes": f"{ratio(self._counts.fakes.values.sum(), self.detector.measured.sum()):.1%}",
+            "Condition number": f"{self.condition_number:.3g}",
+        }
+        if self.variations:
+            facts["Variations"] = ", ".join(self.variations)
+        if self._fit.complaints:
+            facts["Warning"] = "; ".join(self._fit.complaints)
+        return Summary("Response", facts)
+
+
+def announce(response: Response) -> Response:
+    """Refuse an empty response, and warn of what its estimator found wrong."""
+    if not response.estimate.matrix.any():
+        raise InputError("no simulated event lies within the bins at both levels; check the bins and their unit")
+    for complaint in response.estimate.complaints:
+        warn(complaint, response.estimator.warning)
+    return response

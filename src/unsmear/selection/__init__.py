@@ -1,0 +1,1 @@
+"""Selections, which turn columns into `Pairs`."""

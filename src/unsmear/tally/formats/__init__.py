@@ -1,1 +1,0 @@
-"""Other libraries' histograms, decoded into plain arrays."""

@@ -1,1 +1,0 @@
-"""Forward folding: a smooth true spectrum, folded through the detector and fitted to the data."""

@@ -1,0 +1,1 @@
+"""`ForwardFold`, the fit of a smooth spectrum through the response."""

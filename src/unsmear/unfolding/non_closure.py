@@ -1,0 +1,155 @@
+"""A method's bias: what it makes of a known truth that is not the simulation's, measured without fluctuations.
+
+The data's smooth true spectrum, within the bins and beyond, as the simulation is to be reweighted to it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from unsmear import limits
+from unsmear.estimators.base import run_estimator
+from unsmear.estimators.spline.estimator import Spline
+from unsmear.exceptions import InputError
+from unsmear.histfactory.uncertainties import SMOOTHING, Errors
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import Bools, Floats, one_blas_thread, ratio
+from unsmear.response.detector import Detector, Simulation
+from unsmear.response.response import Response
+from unsmear.unfolding.linear_problem import measurable
+from unsmear.unfolding.method import Method, Solution, values_of
+from unsmear.unfolding.methods.forward_fold.fit import fit_curve
+from unsmear.unfolding.methods.forward_fold.templates import common_edges, pose
+from unsmear.unfolding.methods.linear import as_solved
+from unsmear.unfolding.model import FineSpectrum, Model
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTruth:
+    """Spectra on narrow truth cells."""
+
+    simulated: Floats
+    fitted: Floats
+    modes: Floats
+    """Independent one-sigma changes of ``fitted`` with the statistics of data and simulation, as [mode, cell]."""
+    matrix: Floats
+    """As [measured bin, cell]."""
+    summing: Floats
+    """As [truth bin, cell]."""
+
+
+@one_blas_thread()
+def data_shape(model: Model) -> FittedTruth:
+    """That of a forward fold, without the part that only undoes the noise of the simulation's spectrum."""
+    posed = pose(model)
+    fit = fit_curve(posed, None, (), 1.0, None)
+    basis = fit.prior.basis.copy()
+    basis[:, fit.prior.simulated] = 0
+    fitted = posed.reference * np.exp(basis @ fit.at.point[: basis.shape[1]])
+    # What the data leave open stays as it is in the simulation, so the rest of the prior's width is no noise.
+    by_source = Errors(fit.at, observed=False).modes(fitted[:, None] * basis)
+    modes = np.vstack([by_source.pop(SMOOTHING)[fit.prior.simulated], *by_source.values()])
+    matrix = posed.cells.into_bins @ posed.cells.summing @ posed.folding.matrix
+    return FittedTruth(posed.folding.spectrum, fitted, modes, matrix, posed.into_bins)
+
+
+@lru_cache(maxsize=1)
+def with_kernel(response: Response) -> Detector:
+    """The response's detector if it has a kernel, or else the spline's for its simulation, if that can be fitted."""
+    if response.tally is None or response.detector.smooth:
+        return response.detector
+    try:
+        fit = run_estimator(Spline(), Simulation.of(response.tally))
+    except InputError:
+        return response.detector
+    return Response(response.detector.counts, fit, Spline(), response.tally).detector
+
+
+NAME = "non_closure"
+
+
+class Bias(NamedTuple):
+    truth: Floats
+    shift: Floats
+    """The result less the truth."""
+    errors: Floats
+    """Of the shift, from the uncertainty of a fitted truth."""
+    shape: str
+    """What the truth was, in words."""
+
+
+def of_weights(method: Method, model: Model, weights: Floats, shape: str = "these weights") -> Bias:
+    """For the simulation's truth with a weight on each bin, scaled to the data and folded by the matrix."""
+    model = as_solved(method, model)
+    matrix = model.detector.matrix
+    truth = model.detector.truth * weights * measurable(matrix, model.detector.truth)
+    truth = truth * ratio(model.signal.sum(), np.sum(matrix @ truth))
+    return Bias(truth, values_of(method, _observing(model, model.refolded(truth))) - truth, 0 * truth, shape)
+
+
+def of_data(method: Method, model: Model, solution: Solution, response: Response) -> Bias:
+    """For the simulation reweighted to the data's smooth shape, within the bins and beyond."""
+    bins = model.detector.truth_bins
+    if bins.size > limits.SMOOTH_BINS or bins.axes[0].categories:
+        slope = np.prod([_rising(centres) for centres in bins.centres], axis=0)
+        return of_weights(method, model, slope, "a slope of ±20%, as no shape can be fitted to these bins")
+    guide = with_kernel(response)
+    shape = data_shape(replace(model.bare(), detector=guide))
+    truth = shape.summing @ shape.fitted
+    if solution.curve is not None and model.detector.smooth:
+        exact = _finely_folded(model, shape.fitted)
+    else:
+        model = as_solved(method, model)
+        truth = truth * measurable(model.detector.matrix, model.detector.truth)
+        # With a smooth truth on both sides, the simulation's noise is no part of the bias.
+        exact = model.with_truth(shape.summing @ shape.simulated)
+        counts = model.background + (exact.refolded(truth) - model.background) * _unbinned(shape, model.fakes)
+        exact = _observing(exact, counts)
+    assert solution.by_data is not None
+    by_cell = solution.by_data @ (ratio(model.net, shape.matrix @ shape.fitted)[:, None] * shape.matrix) - shape.summing
+    words = "the data's shape" + ("" if guide.smooth else " from bin to bin; that within the bins needs a kernel")
+    return Bias(truth, values_of(method, exact) - truth, np.linalg.norm(shape.modes @ by_cell.T, axis=0), words)
+
+
+def _unbinned(shape: FittedTruth, fakes: bool) -> Floats:
+    """The factor on each measured bin that a binned response cannot know of.
+
+    That sees the reweighting as one factor on each truth bin, and takes the fakes to follow. In truth it also tilts
+    the spectrum within each bin, and changes what migrates in from beyond.
+    """
+    inside: Bools = shape.summing.sum(0) > 0
+    by_bin = ratio(shape.summing @ shape.fitted, shape.summing @ shape.simulated) @ shape.summing
+
+    def growth(factors: Floats, cells: Bools) -> Floats:
+        return ratio(shape.matrix @ (shape.simulated * factors * cells), shape.matrix @ (shape.simulated * cells))
+
+    binned = growth(by_bin, inside)
+    return np.where(binned > 0, ratio(growth(ratio(shape.fitted, shape.simulated), inside | fakes), binned), 1)
+
+
+def _rising(centres: Floats) -> Floats:
+    distinct, place = np.unique(centres, return_inverse=True)
+    return np.linspace(0.8, 1.2, len(distinct))[place]
+
+
+def _observing(model: Model, counts: Floats) -> Model:
+    return replace(model, observed=WeightSums(counts, model.observed.variances), fine=None)
+
+
+def _finely_folded(model: Model, truth: Floats) -> Model:
+    """The model that observes a truth's expectation, on the cells that a forward fold can use."""
+    assert model.detector.smooth
+    bins, edges = model.detector.measured_bins, common_edges(model)
+    folding = model.detector.smooth.folding(edges)
+    counts = folding.matrix @ truth * (1 + ratio(folding.fakes, folding.matrix @ folding.spectrum) * model.fakes)
+    pieces = FineSpectrum(edges, WeightSums(counts, counts))
+    for background in model.backgrounds.values():
+        own = background.fine or FineSpectrum(edges, background.spectrum)
+        pieces = replace(pieces, sums=pieces.sums.plus(own.merged(edges).sums))
+    binned = pieces.in_bins(bins).values
+    # Each bin keeps the weight that its events have in the data.
+    weights = model.observed.event_weights
+    covariance = binned * weights + model.observed.typical_weights**2 * (binned == 0)
+    return replace(model, observed=WeightSums(binned, binned * weights), covariance=covariance, fine=pieces)
