@@ -1,6 +1,8 @@
-"""The estimators' errors on the paper's two samples, and the spline's against counting on hard kernels.
+"""The estimators' errors on the paper's two samples, and the spline's against counting on hard
+kernels.
 
-The argument is where to save the figure of the latter: docs/figures/hard_kernels.png for the manual's.
+The argument is where to save the figure of the latter: docs/figures/hard_kernels.png for the
+manual's.
 """
 
 import json
@@ -29,14 +31,20 @@ def matrix(tally, estimator):
 def paper_samples():
     reference = json.loads((FIXTURES / "dy_matrix.json").read_text())
     pairs, true = unsmear.read(DATA / "dy_pairs.root"), JETS.matrix()
-    blocks = [unsmear.Tally(reference["edges"]).fill(pairs[k * 100_000 : (k + 1) * 100_000]) for k in range(3)]
+    blocks = [
+        unsmear.Tally(reference["edges"]).fill(pairs[k * 100_000 : (k + 1) * 100_000])
+        for k in range(3)
+    ]
     jets = [JETS.tally(100_000, np.random.default_rng(seed)) for seed in range(50)]
 
     def on_jets(estimator):
         return f"{np.mean([np.abs(matrix(tally, estimator) - true) for tally in jets]):.2e}"
 
     def on_drell_yan(estimator):
-        squares = [(matrix(block, estimator) - reference["matrix"]) ** 2 - reference["variance"] for block in blocks]
+        squares = [
+            (matrix(block, estimator) - reference["matrix"]) ** 2 - reference["variance"]
+            for block in blocks
+        ]
         return f"{np.sqrt(np.mean(squares, axis=(1, 2))).mean():.2e}"
 
     rows = [
@@ -59,7 +67,9 @@ def authors_sample():
     rows = [
         {
             "Estimator": name,
-            "The authors' programs": f"{np.abs(theirs[name] - true).mean():.2e}" if name in theirs else "",
+            "The authors' programs": f"{np.abs(theirs[name] - true).mean():.2e}"
+            if name in theirs
+            else "",
             "Ours, with their settings": f"{np.abs(matrix(tally, estimator) - true).mean():.2e}",
         }
         for name, estimator in paper_estimators(400.0).items()
@@ -68,35 +78,51 @@ def authors_sample():
 
 
 def errors(true, truth, tally, estimator):
-    """Of the matrix, of its best-filled quarter of columns, and of the spectrum unfolded from exact data."""
+    """Of the matrix, of its best-filled quarter of columns, and of the spectrum unfolded from exact
+    data.
+    """
     response = unsmear.estimate(tally, estimator)
     difference = np.abs(response.matrix.values() - true)
     # From the true prior, so that all the error comes from the matrix.
     unfolded = unsmear.unfold(
         true @ truth, response, unsmear.DAgostini(30, prior=truth), errors=False
     ).spectrum.values()
-    return difference.mean(), difference[:, np.argsort(truth)[-10:]].mean(), np.linalg.norm(unfolded - truth)
+    return (
+        difference.mean(),
+        difference[:, np.argsort(truth)[-10:]].mean(),
+        np.linalg.norm(unfolded - truth),
+    )
 
 
 def hard_kernel(kernel):
     """The spline's errors over the histogram's, as [number of events, measure]."""
     true, truth, ratios = kernel.matrix(), kernel.truth(), []
     for events, samples in SAMPLES.items():
-        tallies = (kernel.tally(events, np.random.default_rng([events, seed])) for seed in range(samples))
-        ours, counted = np.mean([[errors(true, truth, t, e) for e in ("spline", "histogram")] for t in tallies], axis=0)
+        tallies = (
+            kernel.tally(events, np.random.default_rng([events, seed])) for seed in range(samples)
+        )
+        ours, counted = np.mean(
+            [[errors(true, truth, t, e) for e in ("spline", "histogram")] for t in tallies], axis=0
+        )
         ratios.append(ours / counted)
     return np.array(ratios)
 
 
 def draw(ratios, path):
-    figure, axes = plt.subplots(2, 5, figsize=(11, 5), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        2, 5, figsize=(11, 5), sharex=True, sharey=True, layout="constrained"
+    )
     for ax, (name, found) in zip(axes.flat, ratios.items(), strict=True):
         ax.axhline(1, color="0.5", linewidth=1)
         for measure, values, colour, marker in zip(MEASURES, found.T, COLOURS, "os^", strict=False):
-            ax.loglog(list(SAMPLES), values, color=colour, marker=marker, markersize=4, label=measure)
+            ax.loglog(
+                list(SAMPLES), values, color=colour, marker=marker, markersize=4, label=measure
+            )
         ax.set(title=name.capitalize(), ylim=(0.02, 2), xticks=[1e3, 1e5, 1e7])
         ax.set_yticks([0.03, 0.1, 0.3, 1], ["0.03", "0.1", "0.3", "1"])
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
     figure.supxlabel("Simulated events")
     figure.supylabel("Spline's error / counting's")
     figure.savefig(path, dpi=100)

@@ -44,14 +44,21 @@ def share(values):
 
 
 def matrix_errors(make, true, trials):
-    """For each trial: the mean absolute error, counting's, the share of cells within one sigma, and any warning."""
+    """For each trial: the mean absolute error, counting's, the share of cells within one sigma, and
+    any warning.
+    """
     figures = []
     for seed in range(trials):
         tally = make(np.random.default_rng(seed))
         response, said = quietly(unsmear.estimate, tally)
-        errors, cells = np.abs(response.matrix.values() - true), (true > MATTERS) & (tally.counts.truth.values > 0)
+        errors, cells = (
+            np.abs(response.matrix.values() - true),
+            (true > MATTERS) & (tally.counts.truth.values > 0),
+        )
         covered = (errors <= np.sqrt(response.matrix.variances()))[cells].mean()
-        figures.append([errors.mean(), np.abs(tally.counts.matrix - true).mean(), covered, bool(said)])
+        figures.append(
+            [errors.mean(), np.abs(tally.counts.matrix - true).mean(), covered, bool(said)]
+        )
     return np.transpose(figures)
 
 
@@ -84,18 +91,30 @@ def targets(trials):
 def hard(trials):
     trials, found = max(trials // 5, 2), {}
     for name, toy in HARD_KERNELS.items():
-        found[name] = matrix_errors(lambda rng, toy=toy: histogram_tally(toy, rng), toy.matrix(), trials)
+        found[name] = matrix_errors(
+            lambda rng, toy=toy: histogram_tally(toy, rng), toy.matrix(), trials
+        )
     found["all"] = np.hstack(list(found.values()))
-    table(f"Hard kernels as 40 × 40 histograms, {trials} trials", [row(*each) for each in found.items()])
+    table(
+        f"Hard kernels as 40 × 40 histograms, {trials} trials",
+        [row(*each) for each in found.items()],
+    )
 
 
 def delphes(_):
     """Each file against the counts of the other three, whose own noise is in both errors."""
     files = [
-        unsmear.read(path, unsmear.DrellYan(observable=["pt", "abs_eta"])) for path in samples("events/dy_cms_?.root")
+        unsmear.read(path, unsmear.DrellYan(observable=["pt", "abs_eta"]))
+        for path in samples("events/dy_cms_?.root")
     ]
-    own = [[20, 25, 30, 40, 50, 70, 100, 150, 250], [20, 30, 40, 60, 90, 140], [20, 30, 50, 100]], [0, 1, 1.8, 2.5]
-    binnings = {"40 × 6": (np.linspace(20, 400, 41), np.linspace(0, 2.4, 7)), "each slice's own": own}
+    own = (
+        [[20, 25, 30, 40, 50, 70, 100, 150, 250], [20, 30, 40, 60, 90, 140], [20, 30, 50, 100]],
+        [0, 1, 1.8, 2.5],
+    )
+    binnings = {
+        "40 × 6": (np.linspace(20, 400, 41), np.linspace(0, 2.4, 7)),
+        "each slice's own": own,
+    }
     rows = []
     for name, bins in binnings.items() if files else ():
         tallies, figures = [Tally(bins).fill(pairs) for pairs in files], []
@@ -110,7 +129,11 @@ def delphes(_):
             cells = known & (response.matrix.values() * others.truth.values > 20)
             chi2 = (response.matrix.values() - others.matrix) ** 2
             figures.append(
-                [*errors, (chi2 < response.matrix.variances() + others.matrix_variances)[cells].mean(), bool(said)]
+                [
+                    *errors,
+                    (chi2 < response.matrix.variances() + others.matrix_variances)[cells].mean(),
+                    bool(said),
+                ]
             )
         rows.append(row(name, np.transpose(figures)))
     if rows:
@@ -141,10 +164,17 @@ def spectrum(trials):
             response = quietly(unsmear.estimate, make(rng))[0]
             result = quietly(unsmear.unfold, draw(rng), response, "forward_fold")[0].unfolded
             errors.append(result.values / truth - 1)
-            covered.append(np.mean(np.abs(result.values - truth) < np.sqrt(result.covariance.diagonal())))
+            covered.append(
+                np.mean(np.abs(result.values - truth) < np.sqrt(result.covariance.diagonal()))
+            )
         bias, rms = np.mean(errors, 0)[0], np.sqrt(np.mean(np.square(errors)))
         rows.append(
-            {"Case": name, "First bin": f"{bias:+.1%}", "RMS": f"{rms:.1%}", "Within one sigma": share(covered)}
+            {
+                "Case": name,
+                "First bin": f"{bias:+.1%}",
+                "RMS": f"{rms:.1%}",
+                "Within one sigma": share(covered),
+            }
         )
     table(f"The spectrum by forward folding, {trials} trials", rows)
 
@@ -158,10 +188,17 @@ def cost(_):
     rows = []
     for name, (pairs, bins) in cases.items():
         line = Tally(bins[0]).fill(Pairs(pairs.truth[:, 0], pairs.measured[:, 0], pairs.weight))
-        jobs = (partial(quietly, unsmear.estimate, tally) for tally in (line, Tally(bins).fill(pairs)))
+        jobs = (
+            partial(quietly, unsmear.estimate, tally) for tally in (line, Tally(bins).fill(pairs))
+        )
         one, two = side_by_side(*jobs, repeats=7, clock=time.process_time)
         rows.append(
-            {"Events": name, "40 bins": f"{one:.3f} s", "40 × 6 bins": f"{two:.3f} s", "Ratio": f"{two / one:.1f}"}
+            {
+                "Events": name,
+                "40 bins": f"{one:.3f} s",
+                "40 × 6 bins": f"{two:.3f} s",
+                "Ratio": f"{two / one:.1f}",
+            }
         )
     table("Time to estimate", rows)
 
@@ -172,13 +209,24 @@ def cost(_):
             with tempfile.TemporaryDirectory() as folder:
                 unsmear.save(path := Path(folder) / "tally.root", tally)
                 sizes = {"File": path.stat().st_size, "Pickle": len(pickle.dumps(tally))}
-            sizes["Memory"] = sum(array.nbytes for array in (tally.cells.keys, *tally.cells.weights.arrays))
-            rows.append({"Events": f"{millions}e6"} | {name: f"{size / 1e6:.1f} MB" for name, size in sizes.items()})
+            sizes["Memory"] = sum(
+                array.nbytes for array in (tally.cells.keys, *tally.cells.weights.arrays)
+            )
+            rows.append(
+                {"Events": f"{millions}e6"}
+                | {name: f"{size / 1e6:.1f} MB" for name, size in sizes.items()}
+            )
     table("Size of a tally of 40 × 6 bins", rows)
 
 
 if __name__ == "__main__":
-    parts = {"targets": targets, "hard": hard, "delphes": delphes, "spectrum": spectrum, "time": cost}
+    parts = {
+        "targets": targets,
+        "hard": hard,
+        "delphes": delphes,
+        "spectrum": spectrum,
+        "time": cost,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--trials", type=int, default=100)

@@ -21,7 +21,9 @@ def table(title, rows):
 
 
 def side_by_side(*jobs, repeats=25, clock=time.perf_counter):
-    """Each job's best time, after one run to warm up. They take turns, so that a busy spell slows them alike."""
+    """Each job's best time, after one run to warm up. They take turns, so that a busy spell slows
+    them alike.
+    """
     times = [[] for _ in jobs]
     for _ in range(repeats + 1):
         for job, own in zip(jobs, times, strict=True):

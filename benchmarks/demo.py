@@ -1,4 +1,6 @@
-"""The demo's `unsmear run`, with its plots and report, beside a program that only imports what it needs."""
+"""The demo's `unsmear run`, with its plots and report, beside a program that only imports what it
+needs.
+"""
 
 import resource
 import subprocess
@@ -9,7 +11,9 @@ import time
 import numpy as np
 from common import DATA, table
 
-DEPENDENCIES = "awkward hist matplotlib.pyplot mplhep numpy pydantic rich.console scipy.interpolate uproot"
+DEPENDENCIES = (
+    "awkward hist matplotlib.pyplot mplhep numpy pydantic rich.console scipy.interpolate uproot"
+)
 REPEATS = 5
 
 
@@ -27,7 +31,17 @@ def seconds(*arguments):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        run = ("-m", "unsmear", "run", "--mc", DATA / "dy_mc.root", "--data", DATA / "dy_data.root", "-o", folder)
+        run = (
+            "-m",
+            "unsmear",
+            "run",
+            "--mc",
+            DATA / "dy_mc.root",
+            "--data",
+            DATA / "dy_data.root",
+            "-o",
+            folder,
+        )
         jobs = {
             "importing the dependencies": ("-c", f"import {', '.join(DEPENDENCIES.split())}"),
             "run, forward_fold": (*run, "--method", "forward_fold"),
@@ -38,7 +52,10 @@ def main():
         best = np.min([[seconds(*job) for job in jobs.values()] for _ in range(REPEATS)], axis=0)
     rows = [
         {"Work": name, "Wall s": f"{wall:.2f}", "CPU s": f"{cpu:.2f}"}
-        | {"Wall, over importing": f"{wall / best[0, 0]:.1f}", "CPU, over importing": f"{cpu / best[0, 1]:.1f}"}
+        | {
+            "Wall, over importing": f"{wall / best[0, 0]:.1f}",
+            "CPU, over importing": f"{cpu / best[0, 1]:.1f}",
+        }
         for name, (wall, cpu) in zip(jobs, best, strict=True)
     ]
     table(f"The demo, best of {REPEATS}", rows)

@@ -1,4 +1,5 @@
-"""How often each check fails when nothing is wrong: the data are drawn from the simulation's own model.
+"""How often each check fails when nothing is wrong: the data are drawn from the simulation's own
+model.
 
 Arguments: the number of trials, and then the cases to run.
 """
@@ -16,21 +17,32 @@ import unsmear
 from unsmear import Background, Pairs, Tally, checks
 from unsmear.studies.toys import Toy, gaussian
 
-EFFICIENT = gaussian(lambda x: np.sqrt(4 + 0.8 * x + (0.04 * x) ** 2), lambda x: 1.03 * x + 1, lambda x: 0.7 + 0 * x)
+EFFICIENT = gaussian(
+    lambda x: np.sqrt(4 + 0.8 * x + (0.04 * x) ** 2), lambda x: 1.03 * x + 1, lambda x: 0.7 + 0 * x
+)
 TOY = Toy((10.0, 1500.0), lambda x: (1 + x / 45) ** -4.6, (EFFICIENT,))
 WIDE, NARROW = [20, 30, 45, 65, 100, 150, 250], np.linspace(20, 400, 21)
 SIMULATED, MEASURED = 30_000, 30_000
 
 
 def events(count, rng, weights=False, factors=False):
-    """With fakes. A tenth of the weights are negative, and the scale factors differ from event to event."""
-    pairs = TOY.pairs(rng.poisson(count), rng) + Pairs(None, 20 + rng.exponential(25, rng.poisson(0.02 * count)))
+    """With fakes. A tenth of the weights are negative, and the scale factors differ from event to
+    event.
+    """
+    pairs = TOY.pairs(rng.poisson(count), rng) + Pairs(
+        None, 20 + rng.exponential(25, rng.poisson(0.02 * count))
+    )
     weight = np.ones(len(pairs))
     if weights:
         weight = rng.lognormal(0, 0.5, len(pairs)) * rng.choice([-1, 1], len(pairs), p=[0.1, 0.9])
     if not factors:
         return Pairs(pairs.truth, pairs.measured, weight)
-    return Pairs(pairs.truth, pairs.measured, weight, measured_weight=weight * rng.uniform(0.6, 1.4, len(pairs)))
+    return Pairs(
+        pairs.truth,
+        pairs.measured,
+        weight,
+        measured_weight=weight * rng.uniform(0.6, 1.4, len(pairs)),
+    )
 
 
 def other_process(count, rng):
@@ -69,8 +81,12 @@ def dijets(rng):
     def tally(count):
         truth = TOY.pairs(rng.poisson(count / 2), rng).truth
         seen = np.where(rng.random(len(truth)) < 0.7, 1, np.nan)
-        measured = seen * rng.normal(EFFICIENT.location(truth), EFFICIENT.scale(truth), (2, len(truth)))
-        return Tally(WIDE).fill(Pairs(np.tile(truth, 2), measured.ravel(), event=np.tile(np.arange(len(truth)), 2)))
+        measured = seen * rng.normal(
+            EFFICIENT.location(truth), EFFICIENT.scale(truth), (2, len(truth))
+        )
+        return Tally(WIDE).fill(
+            Pairs(np.tile(truth, 2), measured.ravel(), event=np.tile(np.arange(len(truth)), 2))
+        )
 
     return tally(SIMULATED), tally(MEASURED), {}
 
@@ -88,7 +104,9 @@ SLOWER = 6  # the spline's analyses get one trial in so many
 
 
 def trial(case, seed):
-    """Each analysis's checks. The reweighted closure fits a spline for any response, so it is made with those."""
+    """Each analysis's checks. The reweighted closure fits a spline for any response, so it is made
+    with those.
+    """
     simulation, data, others = case(np.random.default_rng([seed, CASES.index(case)]))
     response = unsmear.estimate(simulation, "histogram")
     for method in COUNTED:
@@ -98,7 +116,10 @@ def trial(case, seed):
     if seed % SLOWER == 0:
         response = unsmear.estimate(simulation)
         for method in SMOOTH:
-            yield ("spline", method), checks.review(unsmear.unfold(data, response, method, backgrounds=others)).checks
+            yield (
+                ("spline", method),
+                checks.review(unsmear.unfold(data, response, method, backgrounds=others)).checks,
+            )
 
 
 def rates(found):

@@ -1,4 +1,5 @@
-"""Time read + select + fill against uproot and RDataFrame, and measure the peak memory of `process`.
+"""Time read + select + fill against uproot and RDataFrame, and measure the peak memory of
+`process`.
 
 python benchmarks/reading.py [--no-memory] [DELPHES_FILE ...]
 """
@@ -25,7 +26,9 @@ import unsmear
 BINS = np.linspace(20, 400, 41)
 
 BRANCHES = ["Event.Weight", "Particle.PID", "Particle.Status"] + [
-    f"{collection}.{leaf}" for collection in ("Particle", "GenJet", "Muon", "Jet") for leaf in ("PT", "Eta", "Phi")
+    f"{collection}.{leaf}"
+    for collection in ("Particle", "GenJet", "Muon", "Jet")
+    for leaf in ("PT", "Eta", "Phi")
 ]
 
 # Compiled once and optimised, so that ROOT's time is its event loop and not its interpreter.
@@ -36,7 +39,8 @@ ROOT_JOB = """
 using ROOT::RVecI;
 using Floats = const ROOT::RVecF&;
 
-double leading_jet(Floats pt, Floats eta, Floats phi, Floats jet_pt, Floats jet_eta, Floats jet_phi) {
+double leading_jet(Floats pt, Floats eta, Floats phi,
+                   Floats jet_pt, Floats jet_eta, Floats jet_phi) {
     using ROOT::VecOps::DeltaR;
     if (pt.size() < 2) return -1;
     const auto order = ROOT::VecOps::Argsort(-pt);
@@ -54,7 +58,8 @@ double leading_jet(Floats pt, Floats eta, Floats phi, Floats jet_pt, Floats jet_
 }
 
 double weight_in_range(const std::vector<std::string>& files, const std::vector<double>& edges) {
-    const auto particle_level = [](const RVecI& id, const RVecI& status, Floats pt, Floats eta, Floats phi,
+    const auto particle_level = [](const RVecI& id, const RVecI& status,
+                                   Floats pt, Floats eta, Floats phi,
                                    Floats jet_pt, Floats jet_eta, Floats jet_phi) {
         const auto muon = status == 1 && (id == 13 || id == -13);
         return leading_jet(pt[muon], eta[muon], phi[muon], jet_pt, jet_eta, jet_phi);
@@ -62,9 +67,11 @@ double weight_in_range(const std::vector<std::string>& files, const std::vector<
     const int bins = edges.size() - 1;
     // A failed level is -1, so the underflow bins hold the misses and fakes.
     return ROOT::RDataFrame("Delphes", files)
-        .Define("truth", particle_level, {"Particle.PID", "Particle.Status", "Particle.PT", "Particle.Eta",
-                                          "Particle.Phi", "GenJet.PT", "GenJet.Eta", "GenJet.Phi"})
-        .Define("measured", leading_jet, {"Muon.PT", "Muon.Eta", "Muon.Phi", "Jet.PT", "Jet.Eta", "Jet.Phi"})
+        .Define("truth", particle_level,
+                {"Particle.PID", "Particle.Status", "Particle.PT", "Particle.Eta",
+                 "Particle.Phi", "GenJet.PT", "GenJet.Eta", "GenJet.Phi"})
+        .Define("measured", leading_jet,
+                {"Muon.PT", "Muon.Eta", "Muon.Phi", "Jet.PT", "Jet.Eta", "Jet.Phi"})
         .Define("weight", [](Floats weights) { return weights[0]; }, {"Event.Weight"})
         .Histo2D<double, double, float>({"", "", bins, edges.data(), bins, edges.data()},
                                         "measured", "truth", "weight")
@@ -101,7 +108,8 @@ def prepare_root():
     with warnings.catch_warnings(action="ignore"):
         import ROOT
 
-    ROOT.gErrorIgnoreLevel = ROOT.kError  # it has no dictionaries for Delphes's classes, and needs none
+    # It has no dictionaries for Delphes's classes, and needs none.
+    ROOT.gErrorIgnoreLevel = ROOT.kError
     ROOT.gInterpreter.Declare(ROOT_JOB)
 
 
@@ -124,10 +132,15 @@ def speed_rows(files):
 
 
 def peak_memory(files, events):
-    """The events read and the peak in MB of a fresh process, on the files repeated up to ``events``."""
+    """The events read and the peak in MB of a fresh process, on the files repeated up to
+    ``events``.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        copies = [Path(shutil.copy(path, folder / f"{index}.original")) for index, path in enumerate(files)]
+        copies = [
+            Path(shutil.copy(path, folder / f"{index}.original"))
+            for index, path in enumerate(files)
+        ]
         for index, path in enumerate(itertools.cycle(copies)):
             if events <= 0:
                 break
@@ -142,7 +155,13 @@ def peak_memory(files, events):
 def memory_rows(files):
     (few, low), (many, high) = (peak_memory(files, events) for events in (10**6, 10**7))
     yield f"Peak memory of `process`, {few:,} events", f"{low:.0f} MB", "", "", "under 500 MB"
-    yield f"The same, {many:,} events", f"{high:.0f} MB", "", f"{high / low:.2f} × the memory", "at most 1.1"
+    yield (
+        f"The same, {many:,} events",
+        f"{high:.0f} MB",
+        "",
+        f"{high / low:.2f} × the memory",
+        "at most 1.1",
+    )
 
 
 def main():
@@ -150,13 +169,19 @@ def main():
     parser.add_argument("files", nargs="*")
     parser.add_argument("--no-memory", action="store_true", help="measure speed only")
     arguments = parser.parse_args()
-    larger, bundled = samples("events/dy_cms_[0-9].root"), [DATA / "dy_mc.root", DATA / "dy_data.root"]
+    larger, bundled = (
+        samples("events/dy_cms_[0-9].root"),
+        [DATA / "dy_mc.root", DATA / "dy_data.root"],
+    )
     files = [str(path) for path in arguments.files or larger or bundled]
 
     on_linux = sys.platform == "linux"
     if on_linux:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    rows = [*speed_rows(files), *(memory_rows(files) if on_linux and not arguments.no_memory else ())]
+    rows = [
+        *speed_rows(files),
+        *(memory_rows(files) if on_linux and not arguments.no_memory else ()),
+    ]
     for row in [("Work", "unsmear", "Peer", "Ratio", "Target"), ["---"] * 5, *rows]:
         print(f"| {' | '.join(row)} |")
 

@@ -1,4 +1,5 @@
-"""The simulation's error over the spread of independent simulations, with scale factors that vary event by event.
+"""The simulation's error over the spread of independent simulations, with scale factors that vary
+event by event.
 
 Arguments: the estimators.
 """
@@ -24,7 +25,9 @@ def simulation(rng):
     pairs = SIMULATION.pairs(rng.poisson(EVENTS), rng)
     weight = rng.lognormal(0, 0.3, len(pairs))
     factor = rng.uniform(0.5, 1.5, len(pairs)) * (1.7 - 20 / (pairs.truth + 15))
-    return Tally(BINS).fill(Pairs(pairs.truth, pairs.measured, weight, measured_weight=weight * factor))
+    return Tally(BINS).fill(
+        Pairs(pairs.truth, pairs.measured, weight, measured_weight=weight * factor)
+    )
 
 
 def compare(estimator, trials):
@@ -39,10 +42,15 @@ def compare(estimator, trials):
             values[name].append(result.unfolded.values)
             linear[name].append(result.unfolded.sources["simulation"].diagonal())
             if trial < bootstrapped:
-                again = unsmear.unfold(data, response, method, simulation=unsmear.Bootstrap(replicas, trial))
+                again = unsmear.unfold(
+                    data, response, method, simulation=unsmear.Bootstrap(replicas, trial)
+                )
                 bootstrap[name].append(again.unfolded.sources["simulation"].diagonal())
     for name in METHODS:
-        for way, claimed, drawn in (("linear", linear, np.inf), ("bootstrap", bootstrap, bootstrapped * replicas)):
+        for way, claimed, drawn in (
+            ("linear", linear, np.inf),
+            ("bootstrap", bootstrap, bootstrapped * replicas),
+        ):
             ratios = np.sqrt(np.mean(claimed[name], axis=0) / np.var(values[name], axis=0, ddof=1))
             yield {
                 "Estimator": estimator,
@@ -57,7 +65,11 @@ def compare(estimator, trials):
 
 def main(*estimators):
     warnings.simplefilter("ignore", unsmear.UnsmearWarning)
-    rows = [row for estimator in estimators or BOOTSTRAPS for row in compare(estimator, TRIALS[estimator])]
+    rows = [
+        row
+        for estimator in estimators or BOOTSTRAPS
+        for row in compare(estimator, TRIALS[estimator])
+    ]
     table("Claimed error over the spread of the simulations", rows)
 
 

@@ -1,6 +1,7 @@
 """The unfolded spectrum's error and coverage, where the data's spectrum is not the simulation's.
 
-python benchmarks/spectrum.py [toy others published hard delphes features scale time] [--trials 300] [--figure FILE]
+python benchmarks/spectrum.py [toy others published hard delphes features scale time] [--trials 300]
+[--figure FILE]
 """
 
 import argparse
@@ -24,21 +25,31 @@ WAYS = {
 
 
 def measured(data, response, truth, method="forward_fold", rebin=None):
-    """Each bin's relative error, whether its interval covers, and its relative width; and the warnings."""
+    """Each bin's relative error, whether its interval covers, and its relative width; and the
+    warnings.
+    """
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         result = unsmear.unfold(data, response, method)
     result = result if rebin is None else result.rebin(rebin)
     lower, upper = (each.values() for each in result.intervals(LEVEL))
-    figures = [result.spectrum.values() / truth - 1, (lower <= truth) & (truth <= upper), (upper - lower) / truth]
+    figures = [
+        result.spectrum.values() / truth - 1,
+        (lower <= truth) & (truth <= upper),
+        (upper - lower) / truth,
+    ]
     return np.array(figures), [str(each.message) for each in said]
 
 
 def summary(outcomes, ignored=()):
     errors, covered, widths = np.array([figures for figures, _ in outcomes]).transpose(1, 0, 2)
-    warned = [any(not any(text in each for text in ignored) for each in said) for _, said in outcomes]
+    warned = [
+        any(not any(text in each for text in ignored) for each in said) for _, said in outcomes
+    ]
     return {
-        "RMS error by quarter": ", ".join(f"{np.sqrt(np.mean(part**2)):.3f}" for part in np.array_split(errors, 4, 1)),
+        "RMS error by quarter": ", ".join(
+            f"{np.sqrt(np.mean(part**2)):.3f}" for part in np.array_split(errors, 4, 1)
+        ),
         "Mean coverage": f"{covered.mean():.1%}",
         "Lowest": f"{covered.mean(0).min():.1%} (bin {covered.mean(0).argmin() + 1})",
         "Width": f"{np.exp(np.log(widths.mean(0)).mean()):.3f}",
@@ -49,21 +60,33 @@ def summary(outcomes, ignored=()):
 def _trial(toy, bins, simulated, cases, rng):
     tally = unsmear.Tally(bins).fill(toy.pairs(simulated, rng))
     smooth, counted = unsmear.estimate(tally), unsmear.estimate(tally, "histogram")
-    ways = {"counted": (counted, "dagostini")} | {method: (smooth, method) for method in ("forward_fold", "dagostini")}
+    ways = {"counted": (counted, "dagostini")} | {
+        method: (smooth, method) for method in ("forward_fold", "dagostini")
+    }
     return [measured(draw(rng), ways[way][0], truth, ways[way][1]) for (truth, draw), way in cases]
 
 
 def trials_of(toy, bins, simulated, cases, trials):
     """For each case, its outcomes. Every trial has a new simulation, which its cases share."""
-    return list(zip(*repeat(partial(_trial, toy, bins, simulated, cases), trials, 0, None, None), strict=True))
+    return list(
+        zip(
+            *repeat(partial(_trial, toy, bins, simulated, cases), trials, 0, None, None),
+            strict=True,
+        )
+    )
 
 
 def toy(trials, figure=None):
     found = {}
     for name, bins in BINNINGS.items():
         keys = [(shape, events, "forward_fold") for shape in SHAPES for events in (3e4, 1e6)]
-        keys += [(shape, 1e6, way) for way in ("dagostini", "counted") for shape in ("same", "softer")]
-        cases = [(pseudo_data(reshaped(SIMULATION, SHAPES[shape]), bins, events), way) for shape, events, way in keys]
+        keys += [
+            (shape, 1e6, way) for way in ("dagostini", "counted") for shape in ("same", "softer")
+        ]
+        cases = [
+            (pseudo_data(reshaped(SIMULATION, SHAPES[shape]), bins, events), way)
+            for shape, events, way in keys
+        ]
         outcomes = trials_of(SIMULATION, bins, 30_000, cases, trials)
         found |= {(name, *key): each for key, each in zip(keys, outcomes, strict=True)}
     rows = [
@@ -72,7 +95,9 @@ def toy(trials, figure=None):
     ]
     table(f"The Z+jet toy, 30,000 simulated events, {trials} trials", rows)
     if figure:
-        draw({key: np.array([figures for figures, _ in each]) for key, each in found.items()}, figure)
+        draw(
+            {key: np.array([figures for figures, _ in each]) for key, each in found.items()}, figure
+        )
 
 
 def draw(found, path):
@@ -82,20 +107,31 @@ def draw(found, path):
     for way, (label, colour) in WAYS.items():
         errors = np.sqrt(np.mean(found["40 bins", "same", 1e6, way][:, 0] ** 2, axis=0))
         left.stairs(errors, bins, baseline=None, color=colour, linewidth=2, label=label)
-    left.set(xlabel="True pT [GeV]", ylabel="RMS relative error", yscale="log", title="Error, with 1e6 data events")
+    left.set(
+        xlabel="True pT [GeV]",
+        ylabel="RMS relative error",
+        yscale="log",
+        title="Error, with 1e6 data events",
+    )
     left.set_yticks([0.01, 0.03, 0.1, 0.3, 1], ["1%", "3%", "10%", "30%", "100%"])
     left.legend(frameon=False)
 
     kinds = [(name, events) for name in BINNINGS for events in (3e4, 1e6)]
     for place, ((name, events), marker) in enumerate(zip(kinds, "os^D", strict=True)):
-        covered = 100 * np.array([found[name, shape, events, "forward_fold"][:, 1].mean(0) for shape in SHAPES])
+        covered = 100 * np.array(
+            [found[name, shape, events, "forward_fold"][:, 1].mean(0) for shape in SHAPES]
+        )
         x, mean = np.arange(len(covered)) + 0.17 * (place - 1.5), covered.mean(1)
         spans = mean - covered.min(1), covered.max(1) - mean
         label = f"{name}, {events:,.0f} events"
-        right.errorbar(x, mean, spans, fmt=marker, color=WAYS["forward_fold"][1], markersize=5, label=label)
+        right.errorbar(
+            x, mean, spans, fmt=marker, color=WAYS["forward_fold"][1], markersize=5, label=label
+        )
     right.axhline(100 * LEVEL, color="0.35", linewidth=1)
     right.set_xticks(range(len(SHAPES)), list(SHAPES))
-    right.set(xlabel="The data's shape", ylabel="Mean, lowest and highest bin [%]", ylim=(84, 100.5))
+    right.set(
+        xlabel="The data's shape", ylabel="Mean, lowest and highest bin [%]", ylim=(84, 100.5)
+    )
     right.set_title("Coverage of ForwardFold's 95% intervals")
     right.legend(frameon=False, ncols=2, loc="lower center")
     figure.savefig(path, dpi=100)
@@ -105,7 +141,10 @@ def _weighted(pairs, rng):
     """Signed generator weights, and scale factors that scatter about 1."""
     weight = rng.choice([-1.0, 1.0], len(pairs), p=[0.15, 0.85])
     return unsmear.Pairs(
-        pairs.truth, pairs.measured, weight, measured_weight=weight * rng.uniform(0.7, 1.3, len(pairs))
+        pairs.truth,
+        pairs.measured,
+        weight,
+        measured_weight=weight * rng.uniform(0.7, 1.3, len(pairs)),
     )
 
 
@@ -119,7 +158,9 @@ def others(trials):
     case = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), BINNINGS["7 bins"], 1e6)
     outcomes = zip(*repeat(partial(_other_trial, case), trials, 0, None, None), strict=True)
     names = "300,000 events", "60,000 with signed weights and scale factors"
-    rows = [{"Simulation": name, **summary(each)} for name, each in zip(names, outcomes, strict=True)]
+    rows = [
+        {"Simulation": name, **summary(each)} for name, each in zip(names, outcomes, strict=True)
+    ]
     table(f"Other simulations, with 1e6 softer data events in 7 bins, {trials} trials", rows)
 
 
@@ -130,23 +171,39 @@ def published(trials):
         response = unsmear.Response.from_matrix(
             case["matrix"], case["simulation"], case["edges"], case["measured_edges"]
         )
-        truth = np.add.reduceat(case["truth"], np.searchsorted(case["edges"], case["wide_edges"][:-1] - 1e-9))
-        outcomes = [measured(data, response, truth, rebin=case["wide_edges"]) for data in case["data"][: 4 * trials]]
+        truth = np.add.reduceat(
+            case["truth"], np.searchsorted(case["edges"], case["wide_edges"][:-1] - 1e-9)
+        )
+        outcomes = [
+            measured(data, response, truth, rebin=case["wide_edges"])
+            for data in case["data"][: 4 * trials]
+        ]
         rows.append({"Case": path.stem, "Data sets": len(outcomes), **summary(outcomes)})
     if rows:
         table("The cases of Stanley, Patil and Kuusela", rows)
 
 
 def hard(trials):
-    """These toys' truth ends at the bins' ends, of which the method rightly warns; that is not counted."""
+    """These toys' truth ends at the bins' ends, of which the method rightly warns; that is not
+    counted.
+    """
     rows = []
     for name, kernel in HARD_KERNELS.items():
         bins = np.array(kernel.edges)
         tilted = reshaped(kernel, lambda x, ends=bins[[0, -1]]: 1 / np.interp(x, ends, [1, 2]))
-        cases = [(pseudo_data(tilted, bins, 1e6), method) for method in ("forward_fold", "dagostini")]
-        for (_, method), outcomes in zip(cases, trials_of(kernel, bins, 100_000, cases, trials // 3), strict=True):
-            rows.append({"Kernel": name, "Method": method, **summary(outcomes, ["reaches too little"])})
-    table(f"The hard kernels, 100,000 simulated and 1e6 tilted data events, {trials // 3} trials", rows)
+        cases = [
+            (pseudo_data(tilted, bins, 1e6), method) for method in ("forward_fold", "dagostini")
+        ]
+        for (_, method), outcomes in zip(
+            cases, trials_of(kernel, bins, 100_000, cases, trials // 3), strict=True
+        ):
+            rows.append(
+                {"Kernel": name, "Method": method, **summary(outcomes, ["reaches too little"])}
+            )
+    table(
+        f"The hard kernels, 100,000 simulated and 1e6 tilted data events, {trials // 3} trials",
+        rows,
+    )
 
 
 def delphes(trials):
@@ -154,7 +211,8 @@ def delphes(trials):
     if not (files := samples("events/dy_cms_[0-9].root")):
         return
     pairs, rows, rng = unsmear.read(files), [], np.random.default_rng(0)
-    # A jet with no truth is nearly always one whose truth was just below the 20 GeV that the files keep.
+    # A jet with no truth is nearly always one whose truth was just below the 20 GeV that the files
+    # keep.
     x = np.where(np.isnan(pairs.truth), 17, pairs.truth)
     for bins in (np.linspace(20, 400, 41), BINNINGS["7 bins"], BINNINGS["7 bins"][1:]):
         response = unsmear.estimate(unsmear.process(DATA / "dy_mc.root", bins))
@@ -166,43 +224,77 @@ def delphes(trials):
                 with warnings.catch_warnings(record=True) as said:
                     warnings.simplefilter("always")
                     result = unsmear.unfold(data, response, method)
-                truth = np.histogram(pairs.truth, bins, weights=pairs.weight * chance / chance.max())[0]
-                # The parent sample's own truth scatters about the smooth one; D'Agostini follows that in part.
-                scatter = result.spectrum.values() * truth.sum() / np.histogram(pairs.truth, bins)[0].sum()
-                pulls = (result.spectrum.values() - truth) / np.sqrt(result.spectrum.variances() + scatter)
-                row[f"{method}: RMS, largest pull"] = f"{np.sqrt(np.mean(pulls**2)):.2f}, {max(pulls, key=abs):+.1f}"
+                truth = np.histogram(
+                    pairs.truth, bins, weights=pairs.weight * chance / chance.max()
+                )[0]
+                # The parent sample's own truth scatters about the smooth one; D'Agostini follows
+                # that in part.
+                scatter = (
+                    result.spectrum.values()
+                    * truth.sum()
+                    / np.histogram(pairs.truth, bins)[0].sum()
+                )
+                pulls = (result.spectrum.values() - truth) / np.sqrt(
+                    result.spectrum.variances() + scatter
+                )
+                row[f"{method}: RMS, largest pull"] = (
+                    f"{np.sqrt(np.mean(pulls**2)):.2f}, {max(pulls, key=abs):+.1f}"
+                )
                 row[f"{method}: warns"] = "; ".join(str(each.message)[:40] for each in said)
             rows.append(row)
     table("Delphes events, thinned to other shapes", rows)
 
 
 def features(trials):
-    """The resolution at 85 GeV is 9 GeV. Silent means a bin more than 4 sigma off, and no warning."""
+    """The resolution at 85 GeV is 9 GeV. Silent means a bin more than 4 sigma off, and no
+    warning.
+    """
     shapes = {
-        f"peak of {height:g}, {width} GeV wide": lambda x, h=height, w=width: 1 + h * np.exp(-(((x - 85) / w) ** 2) / 2)
+        f"peak of {height:g}, {width} GeV wide": lambda x, h=height, w=width: (
+            1 + h * np.exp(-(((x - 85) / w) ** 2) / 2)
+        )
         for height, width in [(0.1, 2), (0.3, 2), (1, 2), (10, 2), (0.3, 6)]
     } | {f"step of {size:+.0%}": lambda x, s=size: 1 + s * (x > 85) for size in (0.1, -0.3, 1)}
     bins, rows = BINNINGS["40 bins"], []
     keys = [(name, events) for name in shapes for events in (1e5, 1e6)]
-    cases = [(pseudo_data(reshaped(SIMULATION, shapes[name]), bins, events), "forward_fold") for name, events in keys]
-    for key, outcomes in zip(keys, trials_of(SIMULATION, bins, 30_000, cases, trials // 5), strict=True):
-        pulls = np.array([np.abs(errors / widths * 3.92).max() for (errors, _, widths), _ in outcomes])
+    cases = [
+        (pseudo_data(reshaped(SIMULATION, shapes[name]), bins, events), "forward_fold")
+        for name, events in keys
+    ]
+    for key, outcomes in zip(
+        keys, trials_of(SIMULATION, bins, 30_000, cases, trials // 5), strict=True
+    ):
+        pulls = np.array(
+            [np.abs(errors / widths * 3.92).max() for (errors, _, widths), _ in outcomes]
+        )
         quiet = np.array([not said for _, said in outcomes])
         figures = {
             "Warned": 1 - quiet.mean(),
             "Beyond 4 sigma": np.mean(pulls > 4),
             "Silent": np.mean(quiet & (pulls > 4)),
         }
-        rows.append({"Data": f"{key[0]}, {key[1]:.0e}", **{name: f"{each:.0%}" for name, each in figures.items()}})
+        rows.append(
+            {
+                "Data": f"{key[0]}, {key[1]:.0e}",
+                **{name: f"{each:.0%}" for name, each in figures.items()},
+            }
+        )
     table(f"Features that the simulation lacks, {trials // 5} trials", rows)
 
 
 def scale(_):
     mc, bins = unsmear.read(DATA / "dy_mc.root"), BINNINGS["40 bins"]
     sizes = {"1%": 0.01, "0.1%": 0.001}
-    varied = {name: unsmear.Pairs(mc.truth, mc.measured * (1 + size), mc.weight) for name, size in sizes.items()}
-    tally = unsmear.Tally(bins).fill(unsmear.Pairs(mc.truth, mc.measured, mc.weight, variations=varied))
-    result = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), unsmear.estimate(tally), "forward_fold")
+    varied = {
+        name: unsmear.Pairs(mc.truth, mc.measured * (1 + size), mc.weight)
+        for name, size in sizes.items()
+    }
+    tally = unsmear.Tally(bins).fill(
+        unsmear.Pairs(mc.truth, mc.measured, mc.weight, variations=varied)
+    )
+    result = unsmear.unfold(
+        unsmear.read(DATA / "dy_data.root"), unsmear.estimate(tally), "forward_fold"
+    )
     large, small = (result.shifts[name].up.values() / result.spectrum.values() for name in sizes)
     rows = [
         {"Bin": k + 1, "1%": f"{large[k]:+.2%}", "10 × 0.1%": f"{10 * small[k]:+.2%}"}
@@ -210,7 +302,8 @@ def scale(_):
     ]
     apart = np.abs(10 * small / large - 1)
     table(
-        f"A jet energy scale on the demo; they differ by {np.median(apart):.0%} (median), at most {apart.max():.0%}",
+        f"A jet energy scale on the demo; they differ by {np.median(apart):.0%} (median), at most "
+        f"{apart.max():.0%}",
         rows,
     )
 
@@ -231,12 +324,20 @@ def time(_):
             repeats=15,
         )
         times = {"Estimate": estimating, "ForwardFold": first, "Again with that response": again}
-        rows.append({"Case": name, **{key: f"{1e3 * t:.0f} ms ({t / estimating:.2f} ×)" for key, t in times.items()}})
+        rows.append(
+            {
+                "Case": name,
+                **{key: f"{1e3 * t:.0f} ms ({t / estimating:.2f} ×)" for key, t in times.items()},
+            }
+        )
     table("Time with all errors, 40 bins", rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (toy, others, published, hard, delphes, features, scale, time)}
+    parts = {
+        part.__name__: part
+        for part in (toy, others, published, hard, delphes, features, scale, time)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--trials", type=int, default=300)

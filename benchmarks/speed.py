@@ -37,11 +37,18 @@ def estimating():
         return f"{ours * 1e3:.0f} ms, {ours / peer:.1f} × histogram2d"
 
     def growth(name):
-        return np.divide(*side_by_side(lambda: unsmear.estimate(large, name), lambda: unsmear.estimate(small, name)))
+        return np.divide(
+            *side_by_side(
+                lambda: unsmear.estimate(large, name), lambda: unsmear.estimate(small, name)
+            )
+        )
 
     rows = [
         {"Estimator": name}
-        | {f"Fill and estimate, {sample}": against_numpy(name, *given) for sample, given in cases.items()}
+        | {
+            f"Fill and estimate, {sample}": against_numpy(name, *given)
+            for sample, given in cases.items()
+        }
         | {"Estimate, 1e7 over 1e5 events": f"{growth(name):.2f}"}
         for name in SMOOTH
     ]
@@ -60,10 +67,17 @@ def varying():
     rows = []
     for name in SMOOTH:
         response = unsmear.estimate(nominal, name)
-        jobs = [partial(unsmear.estimate, nominal, name), *(partial(response.varied, tally) for tally in varied)]
+        jobs = [
+            partial(unsmear.estimate, nominal, name),
+            *(partial(response.varied, tally) for tally in varied),
+        ]
         whole, weights, scale = side_by_side(*jobs, repeats=15)
         rows.append(
-            {"Estimator": name, "Of weights": f"{weights / whole:.2f}", "Of the energy scale": f"{scale / whole:.2f}"}
+            {
+                "Estimator": name,
+                "Of weights": f"{weights / whole:.2f}",
+                "Of the energy scale": f"{scale / whole:.2f}",
+            }
         )
     table(f"Estimating a variation over the nominal, with {len(pairs):,} Drell-Yan events", rows)
 
@@ -79,13 +93,21 @@ def spline_fits():
 
 
 def on_a_busy_machine():
-    """A process spins on each core, while the same fits run with BLAS's default threads and with one."""
-    default = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    """A process spins on each core, while the same fits run with BLAS's default threads and with
+    one.
+    """
+    default = {
+        name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")
+    }
     settings = default, default | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-    spinning = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(os.cpu_count())]
+    spinning = [
+        subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(os.cpu_count())
+    ]
     try:
         command = [sys.executable, __file__, "spline_fits"]
-        times = [[float(subprocess.check_output(command, env=env)) for env in settings] for _ in range(3)]
+        times = [
+            [float(subprocess.check_output(command, env=env)) for env in settings] for _ in range(3)
+        ]
     finally:
         for process in spinning:
             process.kill()
@@ -93,7 +115,12 @@ def on_a_busy_machine():
     many, one = np.median(times, axis=0)
     table(
         "A spline fit on a busy machine",
-        [{"Time": f"{many * 1e3:.0f} ms", "Over the same with one BLAS thread": f"{many / one:.2f}"}],
+        [
+            {
+                "Time": f"{many * 1e3:.0f} ms",
+                "Over the same with one BLAS thread": f"{many / one:.2f}",
+            }
+        ],
     )
 
 
@@ -105,18 +132,39 @@ def unfolding():
         response = unsmear.estimate(unsmear.Tally(edges).fill(JETS.pairs(100_000, rng)), estimator)
         data = unsmear.Tally(edges).fill(JETS.pairs(1_000_000, rng)).measured
         method = unsmear.DAgostini(iterations)
-        repeats = 500 if bins * iterations < 2000 else 20  # a second or more, to outlast a busy spell of the machine
-        taken = seconds(lambda: unsmear.unfold(data, response, method, simulation=simulation).covariance, repeats)
+        # A second or more, to outlast a busy spell of the machine.
+        repeats = 500 if bins * iterations < 2000 else 20
+        taken = seconds(
+            lambda: unsmear.unfold(data, response, method, simulation=simulation).covariance,
+            repeats,
+        )
         errors = f"data and simulation ({estimator})" if simulation else "data"
-        rows.append({"Bins": bins, "Iterations": iterations, "Errors": errors, "Time": f"{taken * 1e3:.2f} ms"})
+        rows.append(
+            {
+                "Bins": bins,
+                "Iterations": iterations,
+                "Errors": errors,
+                "Time": f"{taken * 1e3:.2f} ms",
+            }
+        )
         return response, data
 
-    for case in ((40, 30), (40, 5000), (200, 30), (40, 30, "histogram", True), (40, 30, "spline", True)):
+    for case in (
+        (40, 30),
+        (40, 5000),
+        (200, 30),
+        (40, 30, "histogram", True),
+        (40, 30, "spline", True),
+    ):
         measure(*case)
     response, data = measure(40, 4, "histogram", True)
     if importlib.util.find_spec("pyunfold"):
         rows.append(
-            rows[-1] | {"Errors": "the same, by PyUnfold", "Time": f"{pyunfold_seconds(response, data) * 1e3:.2f} ms"}
+            rows[-1]
+            | {
+                "Errors": "the same, by PyUnfold",
+                "Time": f"{pyunfold_seconds(response, data) * 1e3:.2f} ms",
+            }
         )
     table("D'Agostini", rows)
 
@@ -127,7 +175,11 @@ def pyunfold_seconds(response, data):
     given = {"data": data, "response": response.matrix, "efficiencies": response.efficiency}
     arguments = {name: each.values() for name, each in given.items()}
     arguments |= {f"{name}_err": np.sqrt(each.variances()) for name, each in given.items()}
-    arguments |= {"prior": response.truth.values() / response.truth.values().sum(), "ts_stopping": 0, "max_iter": 4}
+    arguments |= {
+        "prior": response.truth.values() / response.truth.values().sum(),
+        "ts_stopping": 0,
+        "max_iter": 4,
+    }
     ours = unsmear.unfold(data, response).spectrum.values()
     np.testing.assert_allclose(iterative_unfold(**arguments)["unfolded"], ours)
     return seconds(lambda: iterative_unfold(**arguments))
@@ -151,11 +203,17 @@ def the_rest():
         "`import unsmear`": python("-c", "import unsmear"),
         "`unsmear --help`": python("-m", "unsmear", "--help"),
     }
-    table("The rest", [{"Work": name, "Time": f"{seconds(each, 3):.2f} s"} for name, each in work.items()])
+    table(
+        "The rest",
+        [{"Work": name, "Time": f"{seconds(each, 3):.2f} s"} for name, each in work.items()],
+    )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    PARTS = {part.__name__: part for part in (estimating, varying, on_a_busy_machine, unfolding, the_rest)}
+    PARTS = {
+        part.__name__: part
+        for part in (estimating, varying, on_a_busy_machine, unfolding, the_rest)
+    }
     for name in sys.argv[1:] or PARTS:
         (PARTS | {"spline_fits": spline_fits})[name]()

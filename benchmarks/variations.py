@@ -1,4 +1,5 @@
-"""Time one pass with 100 weight variations and 20 shifted selections against the nominal's, and measure its memory.
+"""Time one pass with 100 weight variations and 20 shifted selections against the nominal's, and
+measure its memory.
 
 python benchmarks/variations.py [DELPHES_FILE ...]
 """
@@ -15,15 +16,23 @@ import unsmear
 
 BINS = np.linspace(20, 400, 41)
 
-# The samples store no lists of weights, so each member tilts the spectrum by the particle-level jets' HT.
-WEIGHTS = {"pdf": unsmear.Replicas([f"1 + {k - 49.5} * 1e-5 * Sum$(GenJet.PT)" for k in range(100)])}
+# The samples store no lists of weights, so each member tilts the spectrum by the particle-level
+# jets' HT.
+WEIGHTS = {
+    "pdf": unsmear.Replicas([f"1 + {k - 49.5} * 1e-5 * Sum$(GenJet.PT)" for k in range(100)])
+}
 SHIFTS = {
     **{f"jes_{k}": ({"jet_scale": 1 + k / 200}, {"jet_scale": 1 - k / 200}) for k in range(1, 8)},
     "jer": ({"jet_resolution": 1.1}, {"jet_resolution": 1.2}),
     "jet_eta": ({"jet_eta": 2.6}, {"jet_eta": 2.4}),
     "mass_window": ({"mass_window": 22}, {"mass_window": 18}),
 }
-PASSES = {"The nominal": None, "100 weights": WEIGHTS, "20 selections": SHIFTS, "All 120": WEIGHTS | SHIFTS}
+PASSES = {
+    "The nominal": None,
+    "100 weights": WEIGHTS,
+    "20 selections": SHIFTS,
+    "All 120": WEIGHTS | SHIFTS,
+}
 
 
 def one_pass(files, variations):
@@ -44,11 +53,20 @@ def main(arguments):
         # ru_maxrss would start from the parent's peak, which a child inherits on Linux.
         print(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
         return
-    files = [str(path) for path in arguments or samples("events/dy_cms_[0-9].root") or DATA.glob("dy_[md]*.root")]
+    files = [
+        str(path)
+        for path in arguments or samples("events/dy_cms_[0-9].root") or DATA.glob("dy_[md]*.root")
+    ]
     # They take turns, so that a busy spell slows them alike.
-    best = np.min([[one_pass(files, variations) for variations in PASSES.values()] for _ in range(4)], axis=0)
+    best = np.min(
+        [[one_pass(files, variations) for variations in PASSES.values()] for _ in range(4)], axis=0
+    )
     rows = [
-        {"Pass": name, "CPU seconds": f"{seconds:.2f}", "Over the nominal": f"{seconds / best[0]:.1f}"}
+        {
+            "Pass": name,
+            "CPU seconds": f"{seconds:.2f}",
+            "Over the nominal": f"{seconds / best[0]:.1f}",
+        }
         for name, seconds in zip(PASSES, best, strict=True)
     ]
     table(f"Variations in one pass over {len(files)} files (target for all: at most 5)", rows)

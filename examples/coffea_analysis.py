@@ -31,7 +31,9 @@ def boson_pairs(events):
 def unfold(bins, selection):
     runner = processor.Runner(processor.IterativeExecutor(status=False), schema=DelphesSchema)
     cross_sections = {"simulation": CROSS_SECTION, "data": None}
-    tallying = TallyProcessor(bins, selection=selection, cross_sections=cross_sections, luminosity=LUMINOSITY)
+    tallying = TallyProcessor(
+        bins, selection=selection, cross_sections=cross_sections, luminosity=LUMINOSITY
+    )
     tallies = runner(FILESET, tallying, treename="Delphes")
     return unsmear.unfold(tallies["data"], unsmear.estimate(tallies["simulation"], "histogram"))
 

@@ -26,7 +26,8 @@ def connect():
 if __name__ == "__main__":  # Dask's local workers import this file
     bins = hist.axis.Variable([20, 30, 45, 65, 90, 130, 200], label="Leading jet $p_T$ [GeV]")
     with connect() as client:
-        # These files are small enough to be one chunk each, so they are cut finer to share them out.
+        # These files are small enough to be one chunk each, so they are cut finer to share them
+        # out.
         simulation = unsmear.process(
             DATA / "dy_mc.root", bins, executor=client, chunk_size=10_000, variations=VARIATIONS
         )

@@ -1,4 +1,6 @@
-"""An estimator of your own: one Gaussian resolution, proportional to the true value, and counted efficiencies."""
+"""An estimator of your own: one Gaussian resolution, proportional to the true value, and counted
+efficiencies.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +24,9 @@ class GaussianResolution(unsmear.Estimator):
         x, y = (np.array(bins.axes[0].edges) for bins in (counts.truth_bins, counts.measured_bins))
         points = np.linspace(x[:-1], x[1:], 21)[1::2]  # ten in each truth bin
         below = norm.cdf(y[:, None, None], self.scale * points, self.resolution * points)
-        shape = np.diff(np.average(below, axis=1, weights=np.broadcast_to(points**-3.0, below.shape)), axis=0)
+        shape = np.diff(
+            np.average(below, axis=1, weights=np.broadcast_to(points**-3.0, below.shape)), axis=0
+        )
         return unsmear.Estimate(shape / shape.sum(0) * counts.matrix.sum(0), counts.truth.values)
 
 

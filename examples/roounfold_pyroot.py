@@ -1,4 +1,6 @@
-"""A PyROOT script for RooUnfold, in which only the import is unsmear's. It writes unfolded.root and unfolded.png."""
+"""A PyROOT script for RooUnfold, in which only the import is unsmear's. It writes unfolded.root and
+unfolded.png.
+"""
 
 import ROOT
 

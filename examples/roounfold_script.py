@@ -23,9 +23,14 @@ for truth in rng.uniform(0, 10, 20_000):
 
 true_values = 10 * rng.beta(2, 3, 10_000)
 h_true = hist.new.Reg(20, 0, 10).Weight().fill(true_values)
-h_measured = hist.new.Reg(20, 0, 10).Weight().fill([y for y in map(detect, true_values) if y is not None])
+h_measured = (
+    hist.new.Reg(20, 0, 10).Weight().fill([y for y in map(detect, true_values) if y is not None])
+)
 
 unfolding = RooUnfoldBayes(response, h_measured, 4)
 h_unfolded, covariance = unfolding.Hunfold(), unfolding.Eunfold(kCovariance)
 unfolding.PrintTable(h_true)
-print(f"Unfolded total: {h_unfolded.sum().value:.0f} ± {covariance.sum() ** 0.5:.0f}, of {len(true_values)}")
+print(
+    f"Unfolded total: {h_unfolded.sum().value:.0f} ± {covariance.sum() ** 0.5:.0f}, of "
+    f"{len(true_values)}"
+)

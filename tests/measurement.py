@@ -19,7 +19,9 @@ def pairs(events, seed, scale=1.0, resolution=0.06):
 
 
 def response(estimator="histogram", events=20_000, seed=0, **detector):
-    return unsmear.estimate(unsmear.Tally(EDGES, FINE).fill(pairs(events, seed, **detector)), estimator)
+    return unsmear.estimate(
+        unsmear.Tally(EDGES, FINE).fill(pairs(events, seed, **detector)), estimator
+    )
 
 
 def spectrum(values, variances):

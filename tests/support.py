@@ -13,7 +13,9 @@ FIXTURES = REPO / "tests" / "data"
 
 
 def shared(name):
-    """A file of the larger samples in the folder that UNSMEAR_SAMPLES names; the test skips without it."""
+    """A file of the larger samples in the folder that UNSMEAR_SAMPLES names; the test skips without
+    it.
+    """
     folder = os.environ.get("UNSMEAR_SAMPLES")
     if not folder or not (path := Path(folder).absolute() / name).exists():
         pytest.skip(f"needs {name} in the folder UNSMEAR_SAMPLES")
@@ -29,5 +31,9 @@ def import_root():
 
 def hadd(target, *sources, flags=("-f",)):
     program = Path(import_root().__file__).parent / "bin" / "hadd"
-    subprocess.run([program if program.exists() else "hadd", *flags, target, *sources], check=True, capture_output=True)
+    subprocess.run(
+        [program if program.exists() else "hadd", *flags, target, *sources],
+        check=True,
+        capture_output=True,
+    )
     return target

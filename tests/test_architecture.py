@@ -19,6 +19,12 @@ def test_no_module_touches_anothers_private_members():
         stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
         own |= {getattr(node, "attr", None) or getattr(node, "id", None) for node in stored}
         used = [node.attr for node in nodes if isinstance(node, ast.Attribute)]
-        used += [name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names]
-        touched += [(path.name, name) for name in used if re.match("_[a-zA-Z]", name) and name not in own | STANDARD]
+        used += [
+            name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names
+        ]
+        touched += [
+            (path.name, name)
+            for name in used
+            if re.match("_[a-zA-Z]", name) and name not in own | STANDARD
+        ]
     assert not touched, touched

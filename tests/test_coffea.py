@@ -9,7 +9,14 @@ from coffea import processor
 from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import DelphesSchema, NanoAODSchema, NanoEventsFactory
 from distributed import Client, LocalCluster
-from events.samples import assert_same_pairs, branches, crowded_events, damage_last_basket, refusal, write_tree
+from events.samples import (
+    assert_same_pairs,
+    branches,
+    crowded_events,
+    damage_last_basket,
+    refusal,
+    write_tree,
+)
 from ntuples.skimmed import EVENTS, VARIATIONS, generated_sums, sums_of, write_skim
 from support import DATA, shared
 
@@ -38,12 +45,16 @@ def nanoaod(tmp_path_factory):
 def nanoevents(path, mode, tree="Events", **options):
     schema = DelphesSchema if tree == "Delphes" else NanoAODSchema
     options |= {"steps_per_file": 3} if mode == "dask" else {}
-    return NanoEventsFactory.from_root({str(path): tree}, mode=mode, schemaclass=schema, **options).events()
+    return NanoEventsFactory.from_root(
+        {str(path): tree}, mode=mode, schemaclass=schema, **options
+    ).events()
 
 
 def run(tallying, fileset):
     runner = processor.Runner(processor.IterativeExecutor(status=False), chunksize=200)
-    return runner({name: [str(path)] for name, path in fileset.items()}, tallying, treename="Events")
+    return runner(
+        {name: [str(path)] for name, path in fileset.items()}, tallying, treename="Events"
+    )
 
 
 def assert_same_tally(ours, theirs):
@@ -51,7 +62,9 @@ def assert_same_tally(ours, theirs):
     for name in ("truth", "measured", "migration"):
         mine, expected = getattr(ours, name), getattr(theirs, name)
         np.testing.assert_allclose(mine.values(flow=True), expected.values(flow=True), rtol=1e-12)
-        np.testing.assert_allclose(mine.variances(flow=True), expected.variances(flow=True), rtol=1e-12)
+        np.testing.assert_allclose(
+            mine.variances(flow=True), expected.variances(flow=True), rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -63,7 +76,10 @@ def test_delphes_events_give_the_pairs_of_read(mode):
 @pytest.mark.parametrize("mode", MODES)
 def test_nanoaod_events_give_the_pairs_of_read(nanoaod, mode):
     events = nanoevents(nanoaod, mode)
-    for selection in (DrellYan(), DrellYan(gen_muons="GenDressedLepton", opposite_charge=True, all_jets=True)):
+    for selection in (
+        DrellYan(),
+        DrellYan(gen_muons="GenDressedLepton", opposite_charge=True, all_jets=True),
+    ):
         assert_same_pairs(selection(events), read(nanoaod, selection))
 
 
@@ -84,14 +100,22 @@ def test_events_that_the_user_has_cut(nanoaod, mode):
     events, plain = nanoevents(nanoaod, mode), crowded_events()
     events["Jet"] = events.Jet[events.Jet.pt > 50]
     plain = ak.with_field(plain, plain.Jet[plain.Jet.pt > 50], "Jet")
-    assert_same_pairs(DrellYan()(events[events.genWeight > 1]), DrellYan()(plain[plain.genWeight > 1]))
+    assert_same_pairs(
+        DrellYan()(events[events.genWeight > 1]), DrellYan()(plain[plain.genWeight > 1])
+    )
 
 
 def test_virtual_events_load_only_the_needed_columns():
     log = []
     DrellYan()(nanoevents(DATA / "dy_mc.root", "virtual", "Delphes", access_log=log))
-    loaded = {entry.branch.rpartition("/")[2] for entry in log if not entry.branch.endswith("_size")}
-    needed = {f"{name}.{leaf}" for name in ("Particle", "GenJet", "Muon", "Jet") for leaf in ("PT", "Eta", "Phi")}
+    loaded = {
+        entry.branch.rpartition("/")[2] for entry in log if not entry.branch.endswith("_size")
+    }
+    needed = {
+        f"{name}.{leaf}"
+        for name in ("Particle", "GenJet", "Muon", "Jet")
+        for leaf in ("PT", "Eta", "Phi")
+    }
     assert loaded == needed | {"Particle.PID", "Particle.Status", "Event.Weight"}
 
 
@@ -134,7 +158,10 @@ def assert_like_process(tallies, skims):
     assert sums_of(tallies["pt"]) == pytest.approx(generated_sums())
     for name, expected in process(skims, OBSERVABLES, variations=VARIATIONS).items():
         ours = tallies[name]
-        assert (ours.provenance.inputs, ours.provenance.skimmed) == (tuple(skims), expected.provenance.skimmed)
+        assert (ours.provenance.inputs, ours.provenance.skimmed) == (
+            tuple(skims),
+            expected.provenance.skimmed,
+        )
         for mine, theirs in [
             (ours, expected),
             *zip(ours.variations["scale"], expected.variations["scale"], strict=True),
@@ -145,13 +172,17 @@ def assert_like_process(tallies, skims):
 def test_runner_fills_variations_and_observables_and_counts_a_skim_once(skims, executor):
     tallying = TallyProcessor(OBSERVABLES, variations=VARIATIONS)
     assert_like_process(
-        processor.Runner(executor, chunksize=200)({"dy": skims}, tallying, treename="Events")["dy"], skims
+        processor.Runner(executor, chunksize=200)({"dy": skims}, tallying, treename="Events")["dy"],
+        skims,
     )
 
 
 def test_lazy_events_count_a_skim_once(tmp_path):
     parts = {"a": EVENTS[:100], "b": EVENTS[100:]}  # coffea cannot read an empty file lazily
-    skims = [str(write_skim(tmp_path / f"{name}.root", part, ak.num(part.Muon) >= 2)) for name, part in parts.items()]
+    skims = [
+        str(write_skim(tmp_path / f"{name}.root", part, ak.num(part.Muon) >= 2))
+        for name, part in parts.items()
+    ]
     options = {"mode": "dask", "steps_per_file": 2, "metadata": {"dataset": "dy"}}
     events = NanoEventsFactory.from_root(dict.fromkeys(skims, "Events"), **options).events()
     tallying = TallyProcessor(OBSERVABLES, variations=VARIATIONS)
@@ -163,7 +194,10 @@ def test_lazy_events_count_a_skim_once(tmp_path):
 @pytest.mark.parametrize("mode", MODES)
 def test_a_selection_called_on_a_skim_has_its_generated_sum(skims, mode):
     ours, theirs = DrellYan()(nanoevents(skims[1], mode)).provenance, read(skims[1]).provenance
-    assert (ours.generated_weights, ours.skimmed) == (pytest.approx(ak.sum(EVENTS.genWeight[100:])), theirs.skimmed)
+    assert (ours.generated_weights, ours.skimmed) == (
+        pytest.approx(ak.sum(EVENTS.genWeight[100:])),
+        theirs.skimmed,
+    )
 
 
 def test_a_file_that_coffea_reads_in_part_is_recorded(nanoaod):
@@ -185,28 +219,40 @@ def test_files_that_coffea_skips_are_recorded(tmp_path, nanoaod):
         for path in fileset["data"]
     }
     lazy, _ = apply_to_fileset(
-        TallyProcessor(BINS), {"data": {"files": files}}, uproot_options={"allow_read_errors_with_report": True}
+        TallyProcessor(BINS),
+        {"data": {"files": files}},
+        uproot_options={"allow_read_errors_with_report": True},
     )
     with pytest.warns(UnsmearWarning, match="skipped .*missing.root"):
-        assert lazy["data"]["data"].compute().provenance.skipped.keys() == tally.provenance.skipped.keys()
+        assert (
+            lazy["data"]["data"].compute().provenance.skipped.keys()
+            == tally.provenance.skipped.keys()
+        )
 
 
 def test_runner_scales_each_dataset(tmp_path, nanoaod):
     data = write_nanoaod(tmp_path / "data.root", crowded_events()[["Muon", "Jet"]])
     tallying = TallyProcessor(BINS, cross_sections={"dy": 358, "data": None}, luminosity=10)
     tallies = run(tallying, {"dy": nanoaod, "data": data})
-    assert_same_tally(tallies["dy"], Tally(BINS).fill(read(nanoaod)).scaled(3580 / ak.sum(crowded_events().genWeight)))
+    assert_same_tally(
+        tallies["dy"],
+        Tally(BINS).fill(read(nanoaod)).scaled(3580 / ak.sum(crowded_events().genWeight)),
+    )
     assert tallies["data"] == Tally(BINS).fill(read(data))
     assert tallies["dy"].provenance.inputs == (str(nanoaod),)
 
 
 def own_analysis(events):
     events = events[ak.num(events.Muon) >= 2]
-    return Pairs(ak.max(events.GenJet.pt, axis=1), ak.max(events.Jet.pt, axis=1), events.genWeight * 0.5)
+    return Pairs(
+        ak.max(events.GenJet.pt, axis=1), ak.max(events.Jet.pt, axis=1), events.genWeight * 0.5
+    )
 
 
 def test_a_users_function_is_scaled_by_the_weights_before_its_cuts(nanoaod):
-    tally = run(TallyProcessor(BINS, selection=own_analysis, cross_sections={"dy": 2}), {"dy": nanoaod})["dy"]
+    tally = run(
+        TallyProcessor(BINS, selection=own_analysis, cross_sections={"dy": 2}), {"dy": nanoaod}
+    )["dy"]
     events = crowded_events()
     expected = Tally(BINS).fill(own_analysis(events)).scaled(2 / ak.sum(events.genWeight))
     np.testing.assert_allclose(tally.migration.values(), expected.migration.values(), rtol=1e-12)
@@ -224,7 +270,9 @@ def test_a_lazy_fileset_gives_scaled_tallies(nanoaod):
 def test_refuses_to_scale_wrongly(tmp_path, nanoaod):
     metadata = {"dataset": "dy"}
     events = nanoevents(nanoaod, "virtual", metadata=metadata)
-    assert "did you mean 'DY'" in refusal(TallyProcessor(BINS, cross_sections={"DY": 1}).process, events)
+    assert "did you mean 'DY'" in refusal(
+        TallyProcessor(BINS, cross_sections={"DY": 1}).process, events
+    )
     assert "must return Pairs" in refusal(TallyProcessor(BINS, selection=len).process, events)
     assert "without cross_sections" in refusal(TallyProcessor, BINS, luminosity=140)
     assert "cross section of 'dy'" in refusal(TallyProcessor, BINS, cross_sections={"dy": -1})
@@ -232,8 +280,12 @@ def test_refuses_to_scale_wrongly(tmp_path, nanoaod):
     assert "Runner" in refusal(TallyProcessor(BINS, selection=own_analysis).process, lazy)
 
     path = write_nanoaod(tmp_path / "a.root", crowded_events()[["Muon", "Jet"]])
-    weighted = TallyProcessor(BINS, selection=lambda _: Pairs([30], [30], [2]), cross_sections={"dy": 1})
-    assert "no genWeight" in refusal(weighted.process, nanoevents(path, "virtual", metadata=metadata))
+    weighted = TallyProcessor(
+        BINS, selection=lambda _: Pairs([30], [30], [2]), cross_sections={"dy": 1}
+    )
+    assert "no genWeight" in refusal(
+        weighted.process, nanoevents(path, "virtual", metadata=metadata)
+    )
 
 
 def test_the_core_imports_neither_coffea_nor_dask():

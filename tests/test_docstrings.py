@@ -18,7 +18,10 @@ WITH_EXAMPLES = [
     for path in sorted(SOURCE.rglob("*.py"))
     if ">>> " in path.read_text()
 ]
-MAIN = "read process Pairs Tally DrellYan estimate Response unfold Result ForwardFold Likelihood DAgostini save load"
+MAIN = (
+    "read process Pairs Tally DrellYan estimate Response unfold Result ForwardFold Likelihood "
+    "DAgostini save load"
+)
 
 
 def public():
@@ -29,8 +32,14 @@ def public():
             if inspect.isfunction(item) or inspect.isclass(item):
                 yield name, item
             for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
-                own = str(getattr(getattr(value, "fget", value), "__module__", "")).startswith("unsmear")
-                if own and not member.startswith("_") and (inspect.isroutine(value) or isinstance(value, property)):
+                own = str(getattr(getattr(value, "fget", value), "__module__", "")).startswith(
+                    "unsmear"
+                )
+                if (
+                    own
+                    and not member.startswith("_")
+                    and (inspect.isroutine(value) or isinstance(value, property))
+                ):
                     yield f"{name}.{member}", value
 
 
@@ -40,7 +49,9 @@ def test_examples(name):
     if "pyroot" in name:
         import_root()
     names = {"np": np, "hist": hist, "unsmear": unsmear}
-    failed, tried = doctest.testmod(importlib.import_module(name), extraglobs=names, optionflags=doctest.ELLIPSIS)
+    failed, tried = doctest.testmod(
+        importlib.import_module(name), extraglobs=names, optionflags=doctest.ELLIPSIS
+    )
     assert (failed, tried > 0) == (0, True)
 
 
@@ -50,7 +61,11 @@ def test_every_public_name_says_what_it_does_and_names_its_parameters():
         text = inspect.getdoc(item) or ""
         takes_any = callable(item) and not (inspect.isclass(item) and issubclass(item, Exception))
         parameters = inspect.signature(item).parameters if takes_any else ()
-        unnamed = [each for each in parameters if not re.match("self$|_", each) and not re.search(rf"\b{each}\b", text)]
+        unnamed = [
+            each
+            for each in parameters
+            if not re.match("self$|_", each) and not re.search(rf"\b{each}\b", text)
+        ]
         if not text or text.startswith(f"{name}(") or unnamed:
             lacking.append(f"{name}: {', '.join(unnamed)}")
     assert not lacking, "\n".join(lacking)

@@ -33,10 +33,14 @@ def test_examples(script):
 
 @pytest.mark.usefixtures("folder")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page != TUTORIAL], ids=lambda path: path.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page != TUTORIAL],
+    ids=lambda path: path.name,
 )
 def test_python_in_the_manual(page):
-    done = subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join(blocks(page, "python"))], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "UnsmearWarning" not in done.stderr
 
@@ -57,8 +61,13 @@ def test_the_tutorial_runs_as_its_notebook_and_prints_what_the_page_shows():
     assert notebook.cells == tool["notebook_of"](page).cells, "run `make figures`"
     tool["run"](notebook, ".")
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == page.count("figures/tutorial_")
-    printed, shown = "".join(output.get("text", "") for output in outputs), "".join(blocks(TUTORIAL, "text"))
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == page.count(
+        "figures/tutorial_"
+    )
+    printed, shown = (
+        "".join(output.get("text", "") for output in outputs),
+        "".join(blocks(TUTORIAL, "text")),
+    )
     # The last digits of a fit may differ from one machine to the next.
     assert re.sub(r"[-+\d.,]+", "", printed).split() == re.sub(r"[-+\d.,]+", "", shown).split()
 
@@ -71,5 +80,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     text = (REPO / "docs" / "python.md").read_text()
-    names = [name for module in (unsmear, unsmear.plot, unsmear.checks, unsmear.studies) for name in module.__all__]
+    names = [
+        name
+        for module in (unsmear, unsmear.plot, unsmear.checks, unsmear.studies)
+        for name in module.__all__
+    ]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

@@ -19,11 +19,15 @@ KINDS = [
 def test_covariances():
     up, down = SHIFTS[:2]
     np.testing.assert_allclose(Variation(up).covariance(), np.outer(up, up))
-    np.testing.assert_allclose(Variation(up, down).covariance(), (np.outer(up, up) + np.outer(down, down)) / 2)
+    np.testing.assert_allclose(
+        Variation(up, down).covariance(), (np.outer(up, up) + np.outer(down, down)) / 2
+    )
     np.testing.assert_allclose(Replicas(SHIFTS).covariance(), np.cov(SHIFTS.T))
     np.testing.assert_allclose(Hessian(SHIFTS).covariance().diagonal(), (SHIFTS**2).sum(0))
     halves = [(SHIFTS[k] - SHIFTS[k + 1]) / 2 / 1.645 for k in (0, 2, 4)]
-    np.testing.assert_allclose(Hessian(SHIFTS, True, 1 / 1.645).covariance(), sum(np.outer(h, h) for h in halves))
+    np.testing.assert_allclose(
+        Hessian(SHIFTS, True, 1 / 1.645).covariance(), sum(np.outer(h, h) for h in halves)
+    )
     np.testing.assert_allclose(Envelope(SHIFTS).covariance().diagonal(), np.abs(SHIFTS).max(0) ** 2)
 
 

@@ -6,7 +6,9 @@ import unsmear
 from unsmear.studies.toys import Toy, gaussian
 
 EDGES = np.linspace(100, 300, 11)
-TOY = Toy(tuple(EDGES), lambda x: x**-3.0, (gaussian(lambda x: 0.06 * x, share=lambda x: 0.9 - 20 / x),))
+TOY = Toy(
+    tuple(EDGES), lambda x: x**-3.0, (gaussian(lambda x: 0.06 * x, share=lambda x: 0.9 - 20 / x),)
+)
 SMOOTH = ["kernel", "local_linear", "local_kernel", "location_scale", "spline"]
 ESTIMATORS = ["histogram", *SMOOTH]
 METHODS = [

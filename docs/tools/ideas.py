@@ -28,19 +28,40 @@ def smearing(rng):
     for x, colour in ((40, BLUE), (100, ORANGE), (170, GREY)):
         one = SIMULATION.components[0]
         y = np.linspace(20, 210, 400)
-        left.plot(y, one.noise.pdf(y, one.location(x), one.scale(x)), color=colour, label=f"True pT of {x} GeV")
-    left.set(xlabel="Measured pT [GeV]", ylabel="Probability / GeV", title="The kernel", ylim=(0, None))
+        left.plot(
+            y,
+            one.noise.pdf(y, one.location(x), one.scale(x)),
+            color=colour,
+            label=f"True pT of {x} GeV",
+        )
+    left.set(
+        xlabel="Measured pT [GeV]", ylabel="Probability / GeV", title="The kernel", ylim=(0, None)
+    )
     edges = np.linspace(20, 210, 96)
-    for values, colour, label in ((pairs.truth, ORANGE, "True"), (pairs.measured, BLUE, "Measured")):
-        right.stairs(np.histogram(values, edges)[0], edges, baseline=None, color=colour, linewidth=1.5, label=label)
+    for values, colour, label in (
+        (pairs.truth, ORANGE, "True"),
+        (pairs.measured, BLUE, "Measured"),
+    ):
+        right.stairs(
+            np.histogram(values, edges)[0],
+            edges,
+            baseline=None,
+            color=colour,
+            linewidth=1.5,
+            label=label,
+        )
     right.set(xlabel="pT [GeV]", ylabel="Events", yscale="log", title="What it does to a spectrum")
     save(figure, "smearing")
 
 
 def matrices(counted, smooth):
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.9), layout="constrained", sharey=True)
-    for ax, response, title in zip(axes, (counted, smooth), ("Counted", "From a fitted kernel"), strict=True):
-        mesh = ax.pcolormesh(BINS, BINS, response.matrix.values().T, cmap="Blues", vmin=0, vmax=0.25)
+    for ax, response, title in zip(
+        axes, (counted, smooth), ("Counted", "From a fitted kernel"), strict=True
+    ):
+        mesh = ax.pcolormesh(
+            BINS, BINS, response.matrix.values().T, cmap="Blues", vmin=0, vmax=0.25
+        )
         ax.set(xlabel="Measured pT [GeV]", title=title)
     axes[0].set(ylabel="True pT [GeV]")
     figure.colorbar(mesh, label="Probability")
@@ -49,7 +70,9 @@ def matrices(counted, smooth):
 
 def inverted(result, truth):
     figure, ax = plt.subplots(figsize=(9, 3), layout="constrained")
-    ax.stairs(result.spectrum.values(), BINS, baseline=None, color=GREY, label="From inverting the matrix")
+    ax.stairs(
+        result.spectrum.values(), BINS, baseline=None, color=GREY, label="From inverting the matrix"
+    )
     ax.stairs(truth, BINS, baseline=None, color=ORANGE, linewidth=2, label="True")
     ax.set(xlabel="True pT [GeV]", ylabel="Events")
     save(figure, "inverse")
@@ -60,14 +83,22 @@ def ratios(panels, truth):
     for ax, (title, result) in zip(axes, panels.items(), strict=True):
         values, errors = result.spectrum.values(), np.sqrt(result.spectrum.variances())
         ax.axhline(1, color=ORANGE)
-        ax.errorbar((BINS[1:] + BINS[:-1]) / 2, values / truth, errors / truth, fmt="o", color=GREY, markersize=3)
+        ax.errorbar(
+            (BINS[1:] + BINS[:-1]) / 2,
+            values / truth,
+            errors / truth,
+            fmt="o",
+            color=GREY,
+            markersize=3,
+        )
         ax.set(xlabel="True pT [GeV]", title=title)
     axes[0].set(ylabel="Unfolded / true", ylim=(0.5, 1.5))
     save(figure, "methods")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", unsmear.UnsmearWarning)  # two of the pictures show what goes wrong
+    # Two of the pictures show what goes wrong.
+    warnings.simplefilter("ignore", unsmear.UnsmearWarning)
     random = np.random.default_rng(0)
     smearing(random)
     tally = unsmear.Tally(BINS).fill(SIMULATION.pairs(30_000, random))
@@ -75,7 +106,9 @@ if __name__ == "__main__":
     matrices(by_counting, by_spline)
     expected, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), BINS, 1e6)
     data = draw(random)
-    inverse, iterated = (unsmear.unfold(data, by_counting, name) for name in ("least_squares", "dagostini"))
+    inverse, iterated = (
+        unsmear.unfold(data, by_counting, name) for name in ("least_squares", "dagostini")
+    )
     inverted(inverse, expected)
     panels = {
         "Four D'Agostini iterations, counted matrix": iterated,

@@ -14,12 +14,20 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 
 
 def on_files(files, config):
-    """Add the pages from the top of the repository, and as text any other file of it that a page links to."""
+    """Add the pages from the top of the repository, and as text any other file of it that a page
+    links to.
+    """
     for name, source in BORROWED.items():
-        text = LINK.sub(lambda link: f"../{link[1]}", (REPO / source).read_text()).replace("../docs/", "")
+        text = LINK.sub(lambda link: f"../{link[1]}", (REPO / source).read_text()).replace(
+            "../docs/", ""
+        )
         files.append(File.generated(config, name, content=text))
-    outside = {link for page in files.documentation_pages() for link in LINK.findall(page.content_string)}
-    for link in sorted(link for link in outside if link.startswith("../") and link[3:] not in BORROWED.values()):
+    outside = {
+        link for page in files.documentation_pages() for link in LINK.findall(page.content_string)
+    }
+    for link in sorted(
+        link for link in outside if link.startswith("../") and link[3:] not in BORROWED.values()
+    ):
         files.append(File.generated(config, _on_site(link), content=_text(REPO / link[3:])))
     return files
 
@@ -31,7 +39,9 @@ def on_page_markdown(markdown, **_):
 def on_page_content(page_html, **_):
     """Formulas become MathML, which browsers draw without any script."""
     displays = {"span": "inline", "div": "block"}
-    return FORMULA.sub(lambda found: convert(html.unescape(found[2]), display=displays[found[1]]), page_html)
+    return FORMULA.sub(
+        lambda found: convert(html.unescape(found[2]), display=displays[found[1]]), page_html
+    )
 
 
 def _on_site(link):
@@ -41,4 +51,8 @@ def _on_site(link):
 
 def _text(path):
     """A folder is shown as the list of its files."""
-    return "\n".join(sorted(each.name for each in path.iterdir())) if path.is_dir() else path.read_text()
+    return (
+        "\n".join(sorted(each.name for each in path.iterdir()))
+        if path.is_dir()
+        else path.read_text()
+    )

@@ -1,4 +1,6 @@
-"""Run docs/tutorial.md as a notebook. Write the notebook, and put its output and plots into the page."""
+"""Run docs/tutorial.md as a notebook. Write the notebook, and put its output and plots into the
+page.
+"""
 
 import base64
 import re
@@ -9,7 +11,9 @@ from nbclient import NotebookClient
 
 DOCS = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)\n```\n", re.DOTALL | re.MULTILINE)
-OUTPUT = re.compile(r"\n```text\n.*?^```\n|\n!\[[^\n]*\]\(figures/tutorial_\d+\.png\)\n", re.DOTALL | re.MULTILINE)
+OUTPUT = re.compile(
+    r"\n```text\n.*?^```\n|\n!\[[^\n]*\]\(figures/tutorial_\d+\.png\)\n", re.DOTALL | re.MULTILINE
+)
 # A notebook starts in its own folder, and the page's paths are from the top of the repository.
 SETUP = '%matplotlib inline\nimport os\n\nif not os.path.isdir("data"):\n    os.chdir("..")'
 
@@ -26,17 +30,23 @@ def notebook_of(page):
 
 
 def run(notebook, folder):
-    NotebookClient(notebook, resources={"metadata": {"path": str(folder)}}, record_timing=False).execute()
+    NotebookClient(
+        notebook, resources={"metadata": {"path": str(folder)}}, record_timing=False
+    ).execute()
 
 
 def page_of(notebook):
     parts, figures = [], 0
     for cell in notebook.cells:
         if cell.source != SETUP:
-            parts.append(cell.source if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```")
+            parts.append(
+                cell.source if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```"
+            )
         if printed := "".join(output.get("text", "") for output in cell.get("outputs", ())):
             parts.append(f"```text\n{printed.rstrip()}\n```")
-        for image in filter(None, (output.get("data", {}).get("image/png") for output in cell.get("outputs", ()))):
+        for image in filter(
+            None, (output.get("data", {}).get("image/png") for output in cell.get("outputs", ()))
+        ):
             figures += 1
             (DOCS / f"figures/tutorial_{figures}.png").write_bytes(base64.b64decode(image))
             parts.append(f"![The plot that this draws](figures/tutorial_{figures}.png)")

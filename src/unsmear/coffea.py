@@ -14,7 +14,12 @@ from unsmear.events.provenance import Provenance
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.chunk import Fields
-from unsmear.ntuples.runs_tree import Partition, chunk_provenance, partitions_behind, with_generated_sums
+from unsmear.ntuples.runs_tree import (
+    Partition,
+    chunk_provenance,
+    partitions_behind,
+    with_generated_sums,
+)
 from unsmear.processing.read import whole_selection
 from unsmear.selection.registry import default_selection
 from unsmear.settings import require_number
@@ -34,15 +39,18 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
     truth, measured, subdivisions
         The bins, as for `Tally`. With a dict of them by observable, each dataset gives `Tallies`.
     selection
-        As for `process`. A function is given coffea's own events, and its weights include the generator's.
+        As for `process`. A function is given coffea's own events, and its weights include the
+        generator's.
     cross_sections
-        For each dataset, the cross section to which its tally is `normalised`, or None to leave it as it is.
+        For each dataset, the cross section to which its tally is `normalised`, or None to leave it
+        as it is.
     luminosity
         In the inverse of the cross sections' unit.
     variations
         Systematic variations by name, as for `process`.
     fileset
-        What ``Runner`` is given. With it, files that ``skipbadfiles`` leaves out whole are recorded as skipped too.
+        What ``Runner`` is given. With it, files that ``skipbadfiles`` leaves out whole are recorded
+        as skipped too.
     """
 
     def __init__(
@@ -63,24 +71,36 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         if not cross_sections and luminosity != 1:
             raise InputError("luminosity scales nothing without cross_sections; give those too")
         self._cross_sections = {
-            dataset: None if value is None else require_number(value, f"the cross section of {dataset!r}")
+            dataset: None
+            if value is None
+            else require_number(value, f"the cross section of {dataset!r}")
             for dataset, value in (cross_sections or {}).items()
         }
         self._files = {
-            dataset: [public(str(file)) for file in (files["files"] if isinstance(files, Mapping) else files)]
+            dataset: [
+                public(str(file))
+                for file in (files["files"] if isinstance(files, Mapping) else files)
+            ]
             for dataset, files in (fileset or {}).items()
         }
 
     def process(self, events: Any) -> dict[str, Any]:
-        """One chunk's tally. Lazy Dask events are a whole dataset, so theirs is delayed, and scaled."""
+        """One chunk's tally. Lazy Dask events are a whole dataset, so theirs is delayed, and
+        scaled.
+        """
         dataset, columns = events.metadata["dataset"], Fields(events)
         will_scale = self._cross_section(dataset) is not None
         selection = self._selection or default_selection(columns)
         if is_lazy(events):
-            return {dataset: self._delayed(selection.delayed(events), partitions_behind(events), dataset)}
+            return {
+                dataset: self._delayed(
+                    selection.delayed(events), partitions_behind(events), dataset
+                )
+            }
         selected = selection.prepare(columns).select(columns, len(events), events)
         selected = with_notes(with_generated_sums(selected, events), chunk_provenance(events))
-        if will_scale and math.isnan(provenance_of(selected).sum_weights):  # refused now, not after the last chunk
+        # Refused now, not after the last chunk.
+        if will_scale and math.isnan(provenance_of(selected).sum_weights):
             provenance_of(selected).require_sum_weights()
         return {dataset: self._fill(selected)}
 
@@ -91,8 +111,8 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
     def _cross_section(self, dataset: str) -> float | None:
         if self._cross_sections and dataset not in self._cross_sections:
             raise InputError(
-                f"dataset {dataset!r} is not in cross_sections; add it, with None if it is not to be scaled: "
-                + suggest(dataset, self._cross_sections)
+                f"dataset {dataset!r} is not in cross_sections; add it, with None if it is not to "
+                "be scaled: " + suggest(dataset, self._cross_sections)
             )
         return self._cross_sections.get(dataset)
 
@@ -102,18 +122,33 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
     def _finish(self, filled: Filled, dataset: str) -> Filled:
         """Once all the chunks are merged."""
         read = each_tally(filled)[0].provenance
-        missed = [*read.unread, *(file for file in self._files.get(dataset, ()) if file not in read.inputs)]
-        skipped = {file: f"{file}: coffea did not read all of it" for file in missed if file not in read.skipped}
-        filled = noted(filled, Provenance(skipped=skipped, unread={file: -n for file, n in read.unread.items()}))
+        missed = [
+            *read.unread,
+            *(file for file in self._files.get(dataset, ()) if file not in read.inputs),
+        ]
+        skipped = {
+            file: f"{file}: coffea did not read all of it"
+            for file in missed
+            if file not in read.skipped
+        }
+        filled = noted(
+            filled,
+            Provenance(skipped=skipped, unread={file: -n for file, n in read.unread.items()}),
+        )
         announce(filled)
         cross_section = self._cross_section(dataset)
-        return filled if cross_section is None else filled.normalised(cross_section, self._luminosity)
+        return (
+            filled if cross_section is None else filled.normalised(cross_section, self._luminosity)
+        )
 
     def _delayed(self, parts: list[Any], partitions: list[Partition], dataset: str) -> Any:
         from dask import delayed
 
         known = partitions if len(partitions) == len(parts) else [None] * len(parts)
-        tallies = [delayed(partial(self._fill_partition, one))(part) for one, part in zip(known, parts, strict=True)]
+        tallies = [
+            delayed(partial(self._fill_partition, one))(part)
+            for one, part in zip(known, parts, strict=True)
+        ]
         while len(tallies) > 1:
             starts = range(0, len(tallies), _MERGED_AT_ONCE)
             tallies = [delayed(sum)(tallies[start : start + _MERGED_AT_ONCE]) for start in starts]

@@ -18,7 +18,9 @@ T = TypeVar("T")
 
 
 class Named:
-    """A settings object. A subclass that states no ``name`` goes by its class's, and never by its parent's."""
+    """A settings object. A subclass that states no ``name`` goes by its class's, and never by its
+    parent's.
+    """
 
     name: ClassVar[str]
 
@@ -28,7 +30,9 @@ class Named:
             cls.name = cls.__name__
 
     def description(self) -> dict[str, Any]:
-        """The name and the settings, for the record: a dataclass's fields, or else the public attributes."""
+        """The name and the settings, for the record: a dataclass's fields, or else the public
+        attributes.
+        """
         own = {key: item for key, item in vars(self).items() if not key.startswith("_")}
         return _fields(self) | ({} if dataclasses.is_dataclass(self) else own)
 
@@ -69,7 +73,9 @@ def build(kind: type[T], options: Mapping[str, Any], what: str) -> T:
     return kind(**respell(options, known, f"{what} setting"))
 
 
-def resolve(choice: object, registry: Mapping[str, type[T]], what: str, base: type | None = None) -> T:
+def resolve(
+    choice: object, registry: Mapping[str, type[T]], what: str, base: type | None = None
+) -> T:
     """A settings object from itself, its class, its name, or what `describe` made of it.
 
     With ``base``, any subclass of it is taken too, as a user's own is in no registry.
@@ -89,7 +95,10 @@ def resolve(choice: object, registry: Mapping[str, type[T]], what: str, base: ty
 
 def _fields(value: Any) -> dict[str, Any]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    return {"name": getattr(value, "name", type(value).__name__), **{f.name: getattr(value, f.name) for f in fields}}
+    return {
+        "name": getattr(value, "name", type(value).__name__),
+        **{f.name: getattr(value, f.name) for f in fields},
+    }
 
 
 def describe(value: Any) -> Any:
@@ -119,12 +128,18 @@ def require_number(value: object, what: str, *, zero: bool = False) -> float:
         number = float(value)
         if math.isfinite(number) and (number > 0 or (zero and number == 0)):
             return number
-    raise InputError(f"{what} must be a {'non-negative' if zero else 'positive'} number, not {value!r}")
+    raise InputError(
+        f"{what} must be a {'non-negative' if zero else 'positive'} number, not {value!r}"
+    )
 
 
 def require_count(value: object, what: str, low: int, high: int) -> int:
     """A whole number within limits."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+    if (
+        isinstance(value, numbers.Integral)
+        and not isinstance(value, bool)
+        and low <= int(value) <= high
+    ):
         return int(value)
     raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
@@ -172,7 +187,9 @@ def from_table(kind: type[T], table: Mapping[str, Any], what: str) -> T:
     """A settings dataclass from a config file's table, or from its own description."""
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     known = [field.name for field in fields]
-    options = {key: value for key, value in table.items() if (key, value) != ("name", kind.__name__)}
+    options = {
+        key: value for key, value in table.items() if (key, value) != ("name", kind.__name__)
+    }
     options = respell(options, known, f"{what} setting")
     for field in fields:
         if field.default is dataclasses.MISSING and field.name not in options:

@@ -77,7 +77,9 @@ class Summary:
         """The facts and the table, as far as there are any, with all text escaped."""
 
         def row(cells: Sequence[str], tag: str = "td") -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            )
 
         facts = "".join(map(row, self.facts.items()))
         numbers = row(self.header, "th") + "".join(map(row, self.rows)) if self.rows else ""

@@ -1,7 +1,8 @@
-"""Systematic variations: a few alternatives to the nominal, and the rule that makes an uncertainty of them.
+"""Systematic variations: a few alternatives to the nominal, and the rule that makes an uncertainty
+of them.
 
-The same containers serve every stage. Their members are first weights or selections, then tallies, then
-responses, and at last the signed shifts of a result.
+The same containers serve every stage. Their members are first weights or selections, then tallies,
+then responses, and at last the signed shifts of a result.
 
 The named variations of a sample, member by member.
 """
@@ -71,13 +72,14 @@ class Varied(ABC, Generic[T]):
 class Variation(Varied[T]):
     """A systematic shift by one sigma, to one side or both.
 
-    The covariance is the mean of the shifts' outer products, so that two shifts of one sign do not cancel.
+    The covariance is the mean of the shifts' outer products, so that two shifts of one sign do not
+    cancel.
 
     Parameters
     ----------
     up, down
-        For `unfold`, each an alternative `Response` or alternative data. For `process`, each a weight or a
-        selection. One of them may be None.
+        For `unfold`, each an alternative `Response` or alternative data. For `process`, each a
+        weight or a selection. One of them may be None.
 
     Examples
     --------
@@ -90,7 +92,9 @@ class Variation(Varied[T]):
     down: T | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "members", tuple(side for side in (self.up, self.down) if side is not None))
+        object.__setattr__(
+            self, "members", tuple(side for side in (self.up, self.down) if side is not None)
+        )
 
     @property
     def sides(self) -> tuple[str, ...]:
@@ -117,10 +121,14 @@ class _Set(Varied[T]):
 
     def __post_init__(self) -> None:
         if isinstance(self.members, str | Mapping) or not isinstance(self.members, Iterable):
-            raise InputError(f"{type(self).__name__} takes a list of members, not {type(self.members).__name__}")
+            raise InputError(
+                f"{type(self).__name__} takes a list of members, not {type(self.members).__name__}"
+            )
         object.__setattr__(self, "members", tuple(self.members))
         if len(self) < self.fewest:
-            raise InputError(f"{type(self).__name__} needs at least {self.fewest} member(s), not {len(self)}")
+            raise InputError(
+                f"{type(self).__name__} needs at least {self.fewest} member(s), not {len(self)}"
+            )
 
     def with_members(self, members: Iterable[U]) -> "Varied[U]":
         """The same rule for as many other members."""
@@ -129,10 +137,11 @@ class _Set(Varied[T]):
 
 @dataclass(frozen=True, eq=False)
 class Envelope(_Set[T]):
-    """Alternatives of which the largest shift in each bin counts, as for renormalisation and factorisation scales.
+    """Alternatives of which the largest shift in each bin counts, as for renormalisation and
+    factorisation scales.
 
-    An envelope fixes only each bin's error. The correlations are those of the members' shifts taken together, so
-    that bins which move oppositely stay anticorrelated.
+    An envelope fixes only each bin's error. The correlations are those of the members' shifts taken
+    together, so that bins which move oppositely stay anticorrelated.
 
     Parameters
     ----------
@@ -141,7 +150,9 @@ class Envelope(_Set[T]):
 
     Examples
     --------
-    >>> unsmear.Envelope([[3.0, 0.0], [-1.0, 0.0], [0.0, 2.0]]).covariance().diagonal().round(9).tolist()
+    >>> unsmear.Envelope([[3.0, 0.0], [-1.0, 0.0], [0.0, 2.0]]).covariance().diagonal().round(
+    ...     9
+    ... ).tolist()
     [9.0, 4.0]
     """
 
@@ -154,7 +165,8 @@ class Envelope(_Set[T]):
 
 @dataclass(frozen=True, eq=False)
 class Replicas(_Set[T]):
-    """Monte Carlo replicas, as of NNPDF's parton densities: their sample covariance, about their own mean.
+    """Monte Carlo replicas, as of NNPDF's parton densities: their sample covariance, about their
+    own mean.
 
     Parameters
     ----------
@@ -182,7 +194,8 @@ class Hessian(_Set[T]):
     members
         The eigenvectors' members, without the central one.
     paired
-        Whether they come as (up, down, up, down, ...). Half of each pair's difference is then its shift.
+        Whether they come as (up, down, up, down, ...). Half of each pair's difference is then its
+        shift.
     scale
         A factor on the shifts, such as 1 / 1.645 for a set given at 90% confidence.
 
@@ -201,7 +214,8 @@ class Hessian(_Set[T]):
         object.__setattr__(self, "scale", require_number(self.scale, "a Hessian set's scale"))
         if self.paired and len(self) % 2:
             raise InputError(
-                f"a paired Hessian set has an even number of members, not {len(self)}; drop the central one"
+                f"a paired Hessian set has an even number of members, not {len(self)}; drop the "
+                "central one"
             )
 
     @property
@@ -227,8 +241,14 @@ def from_rule(rule: Mapping[str, Any], members: Iterable[T]) -> Varied[T]:
 
 
 def as_varied(given: Any, name: str = "") -> Varied[Any]:
-    """A variation from itself, a pair (up, down), or its one member. A pair of numbers is a spectrum."""
-    if isinstance(given, tuple | list) and len(given) == 2 and not isinstance(given[0], int | float | np.number):
+    """A variation from itself, a pair (up, down), or its one member. A pair of numbers is a
+    spectrum.
+    """
+    if (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and not isinstance(given[0], int | float | np.number)
+    ):
         given = Variation(*given)
     varied = given if isinstance(given, Varied) else Variation(given)
     if not len(varied):
@@ -241,7 +261,9 @@ def _on_sides(sides: Sequence[str], members: Iterable[T]) -> Variation[T]:
     return Variation(by_side.get("up"), by_side.get("down"))
 
 
-def map_members(variations: Mapping[str, Varied[T]], function: Callable[[T], U]) -> dict[str, Varied[U]]:
+def map_members(
+    variations: Mapping[str, Varied[T]], function: Callable[[T], U]
+) -> dict[str, Varied[U]]:
     """The same variations, of what a function makes of each member."""
     return {name: varied.map(function) for name, varied in variations.items()}
 
@@ -249,15 +271,21 @@ def map_members(variations: Mapping[str, Varied[T]], function: Callable[[T], U])
 def pair_members(
     first: Mapping[str, Varied[T]], second: Mapping[str, Varied[T]], nominals: tuple[T, T]
 ) -> dict[str, Varied[tuple[T, T]]]:
-    """The variations of two samples, side by side. A sample's nominal stands in for one that it lacks."""
+    """The variations of two samples, side by side. A sample's nominal stands in for one that it
+    lacks.
+    """
     paired = {}
     for name, varied in {**first, **second}.items():
         if name in first and not varied.same_rule(first[name]):
             raise InputError(
-                f"variation {name!r} is {_described(first[name])} in one tally and {_described(varied)} in the "
-                "other, so they cannot be added; fill both alike, or give the two different names"
+                f"variation {name!r} is {_described(first[name])} in one tally and "
+                f"{_described(varied)} in the other, so they cannot be added; fill both alike, or "
+                "give the two different names"
             )
-        sides = [own.get(name, [nominal] * len(varied)) for own, nominal in zip((first, second), nominals, strict=True)]
+        sides = [
+            own.get(name, [nominal] * len(varied))
+            for own, nominal in zip((first, second), nominals, strict=True)
+        ]
         paired[name] = varied.with_members(zip(*sides, strict=True))
     return paired
 

@@ -7,7 +7,9 @@ from unsmear.cli import main
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """Runs the command line in a folder with two small flat ntuples; gives its status, output and messages."""
+    """Runs the command line in a folder with two small flat ntuples; gives its status, output and
+    messages.
+    """
     monkeypatch.chdir(tmp_path)
     for seed, name in enumerate(("mc", "data")):
         pairs = toy.pairs(5000, seed)
@@ -22,6 +24,10 @@ def run(tmp_path, monkeypatch, capsys):
         except SystemExit as stop:
             status = stop.code
         printed = capsys.readouterr()
-        return (status, printed.out, [line for line in printed.err.splitlines() if not line.startswith("Reading")])
+        return (
+            status,
+            printed.out,
+            [line for line in printed.err.splitlines() if not line.startswith("Reading")],
+        )
 
     return run

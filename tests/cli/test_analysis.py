@@ -43,7 +43,11 @@ def ntuples(run):
     """With other names than the usual, and a branch to reweight by."""
     for seed, name in enumerate(("mc", "data", "top")):
         pairs = toy.pairs(5000, seed)
-        branches = {"gen": pairs.truth, "reco": pairs.measured, "tilt": np.nan_to_num(pairs.truth) / 2000}
+        branches = {
+            "gen": pairs.truth,
+            "reco": pairs.measured,
+            "tilt": np.nan_to_num(pairs.truth) / 2000,
+        }
         with uproot.recreate(f"{name}.root") as file:
             file.mktree("t", dict.fromkeys(branches, float)).extend(branches)
 
@@ -60,27 +64,53 @@ def result(folder="out"):
     return unsmear.load(f"{folder}/unfolded.root")
 
 
-def test_variations_move_signal_and_backgrounds_and_only_cuts_move_the_data(run, configured, ntuples):
+def test_variations_move_signal_and_backgrounds_and_only_cuts_move_the_data(
+    run, configured, ntuples
+):
     selection = 'selection = { truth = "gen", measured = "reco" }\n'
     top = 'backgrounds.top = { files = "top.root", scale = 0.2, skip_variations = "scales" }\n'
     assert configured(FLAT + selection + top + VARIATIONS)[::2] == (0, [])
 
     def filled(name, *kept):
         variations = {key: AS_IN_PYTHON[key] for key in kept}
-        return unsmear.process(f"{name}.root", EDGES, selection=unsmear.Columns("gen", "reco"), variations=variations)
+        return unsmear.process(
+            f"{name}.root", EDGES, selection=unsmear.Columns("gen", "reco"), variations=variations
+        )
 
-    data, response = filled("data", "threshold"), unsmear.estimate(filled("mc", *AS_IN_PYTHON), "histogram")
+    data, response = (
+        filled("data", "threshold"),
+        unsmear.estimate(filled("mc", *AS_IN_PYTHON), "histogram"),
+    )
     background = unsmear.Background(filled("top", "model", "energy", "threshold"), scale=0.2)
     assert_same(result(), unsmear.unfold(data, response, backgrounds={"top": background}))
 
-    # A saved tally brings its selection and its variations, for events and for pseudo-data that were tallied alike.
+    # A saved tally brings its selection and its variations, for events and for pseudo-data that
+    # were tallied alike.
     for name in ("mc", "data"):
         assert (
-            configured(FLAT + selection + VARIATIONS, f"{name}.root", "-o", f"t_{name}.root", command="tally")[0] == 0
+            configured(
+                FLAT + selection + VARIATIONS,
+                f"{name}.root",
+                "-o",
+                f"t_{name}.root",
+                command="tally",
+            )[0]
+            == 0
         )
     for name in ("data.root", "t_data.root"):
         assert (
-            run("run", "--mc", "t_mc.root", "--data", name, "--estimator", "histogram", "--no-plots", "-o", "out")[0]
+            run(
+                "run",
+                "--mc",
+                "t_mc.root",
+                "--data",
+                name,
+                "--estimator",
+                "histogram",
+                "--no-plots",
+                "-o",
+                "out",
+            )[0]
             == 0
         )
         assert_same(result(), unsmear.unfold(data, response))
@@ -106,17 +136,23 @@ def test_variations_made_of_histograms(configured):
     text = """
         backgrounds.top = "h.root:top"
         variations.both = { mc = "data.root", backgrounds.top = "h.root:more" }
-        variations.top_only.envelope = [{ backgrounds.top = "h.root:more" }, { backgrounds.top = "h.root:most" }]
+        variations.top_only.envelope = [
+            { backgrounds.top = "h.root:more" }, { backgrounds.top = "h.root:most" }
+        ]
     """
     assert configured(FLAT + text)[::2] == (0, [])
     mc, data = (toy.tally(5000, seed, bins=EDGES) for seed in (0, 1))
-    background = unsmear.Background(top, variations={"both": 2 * top, "top_only": unsmear.Envelope([2 * top, 4 * top])})
+    background = unsmear.Background(
+        top, variations={"both": 2 * top, "top_only": unsmear.Envelope([2 * top, 4 * top])}
+    )
     other = {"both": unsmear.estimate(data, "histogram")}
     expected = unsmear.unfold(
         data, unsmear.estimate(mc, "histogram"), backgrounds={"top": background}, variations=other
     )
     for name in ("both", "top_only"):
-        np.testing.assert_allclose(result().covariances[name].values(), expected.covariances[name].values())
+        np.testing.assert_allclose(
+            result().covariances[name].values(), expected.covariances[name].values()
+        )
 
 
 def test_several_observables_are_filled_in_one_pass(run, configured):
@@ -135,17 +171,28 @@ def test_several_observables_are_filled_in_one_pass(run, configured):
     """
     assert configured(text)[::2] == (0, [])
     selection = unsmear.DrellYan(jet_pt=30, observable="abs_eta")
-    mc, data = (unsmear.process(DATA / f"dy_{n}.root", [0, 0.8, 1.6, 2.4], selection=selection) for n in ("mc", "data"))
+    mc, data = (
+        unsmear.process(DATA / f"dy_{n}.root", [0, 0.8, 1.6, 2.4], selection=selection)
+        for n in ("mc", "data")
+    )
     expected = unsmear.unfold(data, unsmear.estimate(mc, "histogram"), "least_squares")
     assert_same(result("out/direction"), expected.cross_section(80, differential=False))
-    assert (result("out/pt").spectrum.shape, result("out/pt").unit, result("out/direction").unit) == (
-        (2,),
-        "fb/GeV",
-        "fb",
-    )
+    assert (
+        result("out/pt").spectrum.shape,
+        result("out/pt").unit,
+        result("out/direction").unit,
+    ) == ((2,), "fb/GeV", "fb")
 
     assert configured(text, "-o", "t.root", command="tally")[0] == 0
-    saved = ("--data", DATA / "dy_data.root", "--estimator", "histogram", "--method", "least_squares", "--no-plots")
+    saved = (
+        "--data",
+        DATA / "dy_data.root",
+        "--estimator",
+        "histogram",
+        "--method",
+        "least_squares",
+        "--no-plots",
+    )
     assert (
         run("run", "--mc", "t.root", *saved, "-o", "all")[0]
         == run("run", "--mc", "t.root:direction", *saved, "-o", "one")[0]
@@ -158,22 +205,42 @@ def test_several_observables_are_filled_in_one_pass(run, configured):
 
 def test_a_skipped_data_file_needs_the_luminosity_anew(configured):
     Path("cut.root").write_bytes(Path("data.root").read_bytes()[:5000])
-    text = FLAT.replace('"data.root"', '["data.root", "cut.root"]') + "luminosity = 10\nskip_bad_files = true\n"
+    text = (
+        FLAT.replace('"data.root"', '["data.root", "cut.root"]')
+        + "luminosity = 10\nskip_bad_files = true\n"
+    )
     top = 'backgrounds.top = { files = "mc.root", cross_section = 20 }\n'
     for use in ("cross_section.differential = false", top):
         status, _, messages = configured(text + use)
-        assert (status, "remaining_luminosity" in messages[-1], Path("out").exists()) == (1, True, False)
+        assert (status, "remaining_luminosity" in messages[-1], Path("out").exists()) == (
+            1,
+            True,
+            False,
+        )
     assert configured(text + "cross_section.normalised = true")[0] == 0
 
-    assert configured(f"{text}{top}cross_section.differential = false", "--remaining-luminosity", "5")[0] == 0
+    assert (
+        configured(f"{text}{top}cross_section.differential = false", "--remaining-luminosity", "5")[
+            0
+        ]
+        == 0
+    )
     mc, data = (toy.tally(5000, seed, bins=EDGES) for seed in (0, 1))
-    expected = unsmear.unfold(data, unsmear.estimate(mc, "histogram"), backgrounds={"top": mc.normalised(20, 5)})
+    expected = unsmear.unfold(
+        data, unsmear.estimate(mc, "histogram"), backgrounds={"top": mc.normalised(20, 5)}
+    )
     np.testing.assert_allclose(result().spectrum.values(), expected.spectrum.values() / 5)
     assert "no data file was skipped" in configured(FLAT + "remaining_luminosity = 5")[2][0]
 
 
 def test_masks_and_corrections_are_found_beside_the_config(run):
-    correction = {"name": "sf", "version": 1, "inputs": [], "output": {"name": "w", "type": "real"}, "data": 0.5}
+    correction = {
+        "name": "sf",
+        "version": 1,
+        "inputs": [],
+        "output": {"name": "w", "type": "real"},
+        "data": 0.5,
+    }
     Path("set").mkdir()
     Path("set/sf.json").write_text(json.dumps({"schema_version": 2, "corrections": [correction]}))
     Path("set/mask.json").write_text('{"1": [[1, 5]]}')
@@ -183,20 +250,40 @@ def test_masks_and_corrections_are_found_beside_the_config(run):
         selection.scale_factors = [{ value = { file = "sf.json", name = "sf", inputs = {} } }]
         variations.twice.scale_factor.value = { file = "sf.json", name = "sf", inputs = {} }
     """)
-    assert run("tally", DATA / "dy_mc.root", "--config", "set/c.toml", "-o", "t.root")[::2] == (0, [])
+    assert run("tally", DATA / "dy_mc.root", "--config", "set/c.toml", "-o", "t.root")[::2] == (
+        0,
+        [],
+    )
     plain, tally = unsmear.process(DATA / "dy_mc.root", [30, 400]), unsmear.load("t.root")
-    factors = [each.measured.values() / plain.measured.values() for each in (tally, tally.variations["twice"].up)]
+    factors = [
+        each.measured.values() / plain.measured.values()
+        for each in (tally, tally.variations["twice"].up)
+    ]
     np.testing.assert_allclose(np.ravel(factors), [0.5, 0.25])
 
 
 def test_histograms_are_smoothed_merged_and_turned(run):
-    fine, data = toy.tally(bins=np.linspace(100, 300, 21)), toy.tally(seed=1, bins=np.linspace(100, 300, 21))
+    fine, data = (
+        toy.tally(bins=np.linspace(100, 300, 21)),
+        toy.tally(seed=1, bins=np.linspace(100, 300, 21)),
+    )
     with uproot.recreate("h.root") as file:
         file["gen"], file["reco"], file["data"] = fine.truth, fine.measured, data.measured
         file["turned"] = fine.migration.project(1, 0)
-    files = ("run", "--mc", "h.root:turned,gen,reco", "--truth-axis", "x", "--data", "h.root:data", "--no-plots")
+    files = (
+        "run",
+        "--mc",
+        "h.root:turned,gen,reco",
+        "--truth-axis",
+        "x",
+        "--data",
+        "h.root:data",
+        "--no-plots",
+    )
     for estimator, flags in (("spline", ("--estimator", "spline")), ("histogram", ())):
-        assert run(*files, "--bins", "100,150,200,300", *flags, "--no-checks", "-o", "out")[::2] == (0, [])
+        assert run(*files, "--bins", "100,150,200,300", *flags, "--no-checks", "-o", "out")[
+            ::2
+        ] == (0, [])
         tally = unsmear.Tally.from_histograms(fine.migration, fine.truth, fine.measured, bins=EDGES)
         assert_same(result(), unsmear.unfold(data.measured, unsmear.estimate(tally, estimator)))
 
@@ -229,17 +316,28 @@ def test_a_likelihood_fit_and_its_exports(configured):
 
 
 def test_each_slice_may_have_its_own_bins(configured):
-    text = 'selection.observable = ["pt", "abs_eta"]\nbins = [[[30, 50, 400], "1:30:100"], [0, 1, 2.5]]'
+    text = (
+        'selection.observable = ["pt", "abs_eta"]\nbins = [[[30, 50, 400], "1:30:100"], [0, 1, '
+        "2.5]]"
+    )
     assert configured(text, DATA / "dy_mc.root", "-o", "t.root", command="tally")[0] == 0
-    assert unsmear.load("t.root").truth_grid.binning.edges == [[[30, 50, 400], [30, 100]], [0, 1, 2.5]]
+    assert unsmear.load("t.root").truth_grid.binning.edges == [
+        [[30, 50, 400], [30, 100]],
+        [0, 1, 2.5],
+    ]
 
 
 @pytest.mark.parametrize("flat", [True, False])
 def test_pseudo_data_do_not_get_the_scale_factors(configured, flat):
-    delphes = f'{QUICK}mc = "{DATA}/dy_mc.root"\ndata = "{DATA}/dy_data.root"\nbins = [30, 50, 100]\n'
+    delphes = (
+        f'{QUICK}mc = "{DATA}/dy_mc.root"\ndata = "{DATA}/dy_data.root"\nbins = [30, 50, 100]\n'
+    )
     spectra = []
     for factor in (1.0, 0.9):
-        selection = f'selection = {{ name = "{"columns" if flat else "drell_yan"}", scale_factors = [{factor}] }}'
+        selection = (
+            "selection = "
+            f'{{ name = "{"columns" if flat else "drell_yan"}", scale_factors = [{factor}] }}'
+        )
         assert configured((FLAT if flat else delphes) + selection)[::2] == (0, [])
         spectra.append(result().spectrum.values())
     np.testing.assert_allclose(spectra[1], spectra[0] / 0.9)
@@ -260,7 +358,10 @@ def test_what_cannot_follow_a_saved_simulation_is_said(configured, ntuples):
 
     text = f'{QUICK}mc = "saved.root"\ndata = "data.root"\n'
     unsmear.save("saved.root", tally(None, variations={"own": lambda events: 1 + events.tilt}))
-    assert "does not record how to fill own" in configured(text + 'backgrounds.top.files = "top.root"')[2][-1]
+    assert (
+        "does not record how to fill own"
+        in configured(text + 'backgrounds.top.files = "top.root"')[2][-1]
+    )
     misspelt = 'backgrounds.top = { files = "top.root", skip_variations = "onw" }'
     assert "did you mean 'own'" in configured(text + misspelt)[2][-1]
     unsmear.save("saved.root", tally("reco > 110") + tally("reco > 120"))
@@ -269,6 +370,8 @@ def test_what_cannot_follow_a_saved_simulation_is_said(configured, ntuples):
 
 def test_a_cut_that_changes_in_the_simulation_alone_is_warned_of(ntuples):
     selection = unsmear.Columns("gen", "reco")
-    tally = unsmear.process("mc.root", EDGES, selection=selection, variations={"tight": {"event_cut": "reco > 120"}})
+    tally = unsmear.process(
+        "mc.root", EDGES, selection=selection, variations={"tight": {"event_cut": "reco > 120"}}
+    )
     with pytest.warns(unsmear.UnsmearWarning, match="simulation's event_cut but not the data's"):
         unsmear.unfold(unsmear.read("data.root", selection), unsmear.estimate(tally, "histogram"))

@@ -28,19 +28,29 @@ def result():
     return unsmear.load("out/unfolded.root")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
 def test_as_people_save_it(run, encoding):
     lines = ['Axis-Label = "é 5% $x [y]"', 'estimator = "Local-Kernel"', "errors = false"]
     lines += ["[Method]", 'Name = "D\'Agostini"', "Iterations = 7"]
     text = BASE.replace("mc.root", "m?.root") + "\n".join(lines)
     assert configured(run, text.replace("\n", "\r\n"), encoding=encoding)[0] == 0
-    assert (result().response.estimator, result().method) == (unsmear.LocalKernel(), unsmear.DAgostini(7))
+    assert (result().response.estimator, result().method) == (
+        unsmear.LocalKernel(),
+        unsmear.DAgostini(7),
+    )
     assert result().spectrum.axes[0].label == "é 5% $x [y]"
 
 
 def test_flags_override_it(run):
     text = BASE + 'estimator = "kernel"\n[method]\nname = "tikhonov"\npenalty = "first_difference"'
-    assert configured(run, text, "--estimator", "histogram", "--method", "tikhonov", "--delta", "1e-7")[0] == 0
+    assert (
+        configured(
+            run, text, "--estimator", "histogram", "--method", "tikhonov", "--delta", "1e-7"
+        )[0]
+        == 0
+    )
     assert (result().response.estimator.name, result().method) == (
         "histogram",
         unsmear.Tikhonov(1e-7, "first_difference"),
@@ -55,12 +65,16 @@ def test_everything_is_reachable(run):
         BASE.replace('mc = "../mc.root"\n', "")
         + """
         luminosity = 100
-        estimator = { name = "local_kernel", window = { name = "exponential", size = 5, length = 200 } }
+        estimator.name = "local_kernel"
+        estimator.window = { name = "exponential", size = 5, length = 200 }
         simulation = { replicas = 5, seed = 2 }
         covariance = "../h.root:cov"
         rebin = [100, 160, 300]
         hepdata = true
-        mc = [{ files = "../mc.root", cross_section = 2 }, { files = "../data.root", cross_section = 6 }]
+        mc = [
+            { files = "../mc.root", cross_section = 2 },
+            { files = "../data.root", cross_section = 6 },
+        ]
         [backgrounds]
         top = { files = "../h.root:top", uncertainty = 0.1, scale = 2 }
         other = { files = "../mc.root", cross_section = 0.5 }
@@ -80,11 +94,15 @@ def test_everything_is_reachable(run):
         unsmear.unfold(
             data,
             unsmear.estimate(
-                mc.scaled(200 / mc.provenance.events) + data.scaled(600 / data.provenance.events), estimator
+                mc.scaled(200 / mc.provenance.events) + data.scaled(600 / data.provenance.events),
+                estimator,
             ),
             simulation=unsmear.Bootstrap(5, 2),
             covariance=covariance,
-            backgrounds={"top": unsmear.Background(np.full(10, 4.0), 0.1, 2), "other": mc.normalised(0.5, 100)},
+            backgrounds={
+                "top": unsmear.Background(np.full(10, 4.0), 0.1, 2),
+                "other": mc.normalised(0.5, 100),
+            },
             variations={"model": unsmear.estimate(mc, estimator), "energy": (mc, data)},
         )
         .rebin([100, 160, 300])
@@ -100,7 +118,10 @@ def test_everything_is_reachable(run):
 def test_columns_serve_data_that_have_no_truth(run):
     pairs = toy.pairs(5000)
     x, y = np.nan_to_num([pairs.truth, pairs.measured], nan=-999)
-    for name, branches in {"mc": {"gen": x, "reco": y, "w": 2 * pairs.weight}, "data": {"reco": y}}.items():
+    for name, branches in {
+        "mc": {"gen": x, "reco": y, "w": 2 * pairs.weight},
+        "data": {"reco": y},
+    }.items():
         with uproot.recreate(f"{name}.root") as file:
             file.mktree("t", dict.fromkeys(branches, float)).extend(branches)
     assert (
@@ -150,7 +171,12 @@ def test_mistakes_are_named(run, line, message):
 
 def test_data_are_read_with_a_saved_tallys_cuts(run):
     Path("c.toml").write_text("selection.muon_pt = 35")
-    assert run("tally", DATA / "dy_mc.root", "--config", "c.toml", "--bins", "4:20:100", "-o", "t.root")[0] == 0
+    assert (
+        run(
+            "tally", DATA / "dy_mc.root", "--config", "c.toml", "--bins", "4:20:100", "-o", "t.root"
+        )[0]
+        == 0
+    )
     arguments = (
         "run",
         "--mc",
@@ -171,14 +197,17 @@ def test_data_are_read_with_a_saved_tallys_cuts(run):
 
 
 def test_a_background_never_loses_its_weights(run):
-    text = BASE + '[backgrounds.b]\nfiles = "../mc.root"\nselection = { truth = "gen", weight = "w" }'
+    text = (
+        BASE + '[backgrounds.b]\nfiles = "../mc.root"\nselection = { truth = "gen", weight = "w" }'
+    )
     status, _, messages = configured(run, text)
     assert (status, "no branch" in messages[0]) == (1, True)
 
 
 def test_a_result_without_any_error_is_plotted(run):
     text = (
-        BASE.replace("plots = false", 'estimator = "histogram"') + "rebin = [100, 300]\ncross_section.normalised = true"
+        BASE.replace("plots = false", 'estimator = "histogram"')
+        + "rebin = [100, 300]\ncross_section.normalised = true"
     )
     assert configured(run, text)[0] == 0
     assert result().spectrum.values() == pytest.approx([1 / 200])

@@ -32,10 +32,19 @@ def test_the_config_runs_as_it_is(run):
     assert result.data.values().min() > 40
 
     status, _, messages = run("init", DATA / "dy_mc.root")
-    assert (status, "exists already" in messages[0], written()["data"]) == (1, True, str(DATA / "dy_data.root"))
+    assert (status, "exists already" in messages[0], written()["data"]) == (
+        1,
+        True,
+        str(DATA / "dy_data.root"),
+    )
 
     # What it suggests in comments works too.
-    text = Path("unsmear.toml").read_text().replace('"ttbar/*.root"', f"'{DATA / 'dy_mc.root'}'").replace("59800", "80")
+    text = (
+        Path("unsmear.toml")
+        .read_text()
+        .replace('"ttbar/*.root"', f"'{DATA / 'dy_mc.root'}'")
+        .replace("59800", "80")
+    )
     for key in (
         "luminosity",
         "[variations",
@@ -49,8 +58,15 @@ def test_the_config_runs_as_it_is(run):
     ):
         text = text.replace(f"\n# {key}", f"\n{key}")
     Path("more.toml").write_text(text)
-    assert run("run", "--config", "more.toml", "--no-plots", "--no-checks", "--estimator", "histogram")[0] == 0
-    assert {"top", "jet_energy_scale", "luminosity"} < set(unsmear.load("unfolded/unfolded.root").covariances)
+    assert (
+        run(
+            "run", "--config", "more.toml", "--no-plots", "--no-checks", "--estimator", "histogram"
+        )[0]
+        == 0
+    )
+    assert {"top", "jet_energy_scale", "luminosity"} < set(
+        unsmear.load("unfolded/unfolded.root").covariances
+    )
 
 
 def test_the_branches_of_an_ntuple_are_guessed(run):
@@ -58,22 +74,37 @@ def test_the_branches_of_an_ntuple_are_guessed(run):
     for seed, name in enumerate(("1", "2", "run")):
         pairs = toy.pairs(5000, seed)
         x, y = np.nan_to_num([pairs.truth, pairs.measured], nan=-999)
-        simulated = {"etaGen": x / 100, "jetPtGen": x, "event_weight": pairs.weight} if name != "run" else {}
+        simulated = (
+            {"etaGen": x / 100, "jetPtGen": x, "event_weight": pairs.weight}
+            if name != "run"
+            else {}
+        )
         branches = {"eta": y / 100, "jetPtReco": y, **simulated}
         with uproot.recreate(f"my files/{name}.root") as file:
             file.mktree("t", dict.fromkeys(branches, float)).extend(branches)
     assert run("init", "my files/run.root", "my files/?.root", "-o", "set/c.toml")[::2] == (0, [])
     config = written("set/c.toml")
     assert (config["mc"], config["data"]) == ("../my files/?.root", "../my files/run.root")
-    expected = {"truth": "jetPtGen", "measured": "jetPtReco", "weight": "event_weight", "missing": -999}
+    expected = {
+        "truth": "jetPtGen",
+        "measured": "jetPtReco",
+        "weight": "event_weight",
+        "missing": -999,
+    }
     assert config["selection"] == {"name": "columns", **expected}
     assert "etaGen with eta" in Path("set/c.toml").read_text()
     assert run("run", "--config", "set/c.toml", "--no-plots", "--no-checks")[0] == 0
 
     status, _, messages = run("init", "my files/run.root")
     assert (status, "no particle level" in messages[0]) == (1, True)
-    status, _, messages = run("init", "my files/1.root", "--truth", "jetPtGen", "--measured", "jetPtReco")
-    assert (status, "unfolds the simulation itself" in messages[0], written()["data"]) == (0, True, "my files/1.root")
+    status, _, messages = run(
+        "init", "my files/1.root", "--truth", "jetPtGen", "--measured", "jetPtReco"
+    )
+    assert (status, "unfolds the simulation itself" in messages[0], written()["data"]) == (
+        0,
+        True,
+        "my files/1.root",
+    )
 
 
 def test_a_tiny_simulation_is_counted(run):
@@ -133,7 +164,10 @@ def test_show(run):
     for path, texts in expected.items():
         status, printed, _ = run("show", path)
         assert (status, [text for text in texts if text not in printed]) == (0, [])
-    assert run("show", "nosuch.root")[::2] == (1, ["error: nosuch.root: no such file; check the path"])
+    assert run("show", "nosuch.root")[::2] == (
+        1,
+        ["error: nosuch.root: no such file; check the path"],
+    )
 
 
 def keys_of(part):
@@ -141,7 +175,11 @@ def keys_of(part):
     if not isinstance(part, dict | list):
         return []
     own = sorted(part.get("properties", ())) if isinstance(part, dict) else []
-    return own + [key for inner in (part.values() if isinstance(part, dict) else part) for key in keys_of(inner)]
+    return own + [
+        key
+        for inner in (part.values() if isinstance(part, dict) else part)
+        for key in keys_of(inner)
+    ]
 
 
 def test_the_published_schema_is_current(run):
@@ -155,14 +193,32 @@ def test_the_schema_takes_the_examples_and_refuses_mistakes():
     for path in (REPO / "examples").rglob("*.toml"):
         written(path)
     validator = jsonschema.Draft202012Validator(schema())
-    mistakes = ["estimater = 'spline'", "fakes = 'no'", "luminosity = -1", "selection.jet_etta = 3", "method = 'best'"]
-    for line in [*mistakes, "method = { name = 'svd', iterations = 3 }", "backgrounds.top.uncertainty = 0.1"]:
+    mistakes = [
+        "estimater = 'spline'",
+        "fakes = 'no'",
+        "luminosity = -1",
+        "selection.jet_etta = 3",
+        "method = 'best'",
+    ]
+    for line in [
+        *mistakes,
+        "method = { name = 'svd', iterations = 3 }",
+        "backgrounds.top.uncertainty = 0.1",
+    ]:
         assert not validator.is_valid(tomllib.loads(line)), line
 
 
 def test_the_manuals_examples_are_one_valid_config(tmp_path):
-    blocks = re.findall(r"```toml\n(.*?)```", (REPO / "docs" / "command-line.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```toml\n(.*?)```", (REPO / "docs" / "command-line.md").read_text("utf-8"), re.DOTALL
+    )
     (tmp_path / "c.toml").write_text("\n".join(blocks))
     config = read_config(str(tmp_path / "c.toml"))
-    assert list(written(tmp_path / "c.toml")["variations"]) == [*config.filled_variations, *config.file_variations]
-    assert (len(config.variations["pdf"]), config.of("direction").method.name) == (100, "likelihood")
+    assert list(written(tmp_path / "c.toml")["variations"]) == [
+        *config.filled_variations,
+        *config.file_variations,
+    ]
+    assert (len(config.variations["pdf"]), config.of("direction").method.name) == (
+        100,
+        "likelihood",
+    )

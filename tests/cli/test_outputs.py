@@ -6,7 +6,19 @@ import pytest
 import unsmear
 from unsmear.cli.terminal import in_config_terms
 
-RUN = ("run", "--mc", "mc.root", "--data", "data.root", "--bins", "4:100:300", "--estimator", "histogram", "-o", "out")
+RUN = (
+    "run",
+    "--mc",
+    "mc.root",
+    "--data",
+    "data.root",
+    "--bins",
+    "4:100:300",
+    "--estimator",
+    "histogram",
+    "-o",
+    "out",
+)
 
 
 @pytest.fixture
@@ -23,7 +35,11 @@ def test_a_plot_that_fails_costs_only_itself(run, two_plots, monkeypatch):
 
     monkeypatch.setattr("unsmear.plot.spectrum", unprintable)
     status, printed, messages = run(*RUN)
-    assert (status, len(messages), "the spectrum plot could not be drawn" in messages[0]) == (0, 1, True)
+    assert (status, len(messages), "the spectrum plot could not be drawn" in messages[0]) == (
+        0,
+        1,
+        True,
+    )
     assert {path.name for path in Path("out").iterdir()} == {
         "unfolded.root",
         "report.html",
@@ -31,12 +47,16 @@ def test_a_plot_that_fails_costs_only_itself(run, two_plots, monkeypatch):
         "response.pdf",
     }
     assert "spectrum.png" not in printed
-    assert html.escape(messages[0].removeprefix("warning: ")) in Path("out/report.html").read_text("utf-8")
+    assert html.escape(messages[0].removeprefix("warning: ")) in Path("out/report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_a_latex_style_without_latex_and_a_report_without_secrets(run, two_plots, monkeypatch):
     monkeypatch.setenv("PATH", "")
-    Path("c.toml").write_text('style = "CMSTex"  # or https://me:secret@example.org/a.root?token=secret')
+    Path("c.toml").write_text(
+        'style = "CMSTex"  # or https://me:secret@example.org/a.root?token=secret'
+    )
     status, _, messages = run(*RUN, "--config", "c.toml", "--no-checks")
     report = Path("out/report.html").read_text("utf-8")
     assert ("# or https://example.org/a.root</pre>" in report, "secret" in report) == (True, False)
@@ -63,15 +83,24 @@ def test_an_export_that_is_refused_costs_only_itself(run, monkeypatch):
         ("regularise less or use DAgostini, and", "regularise less or use dagostini, and"),
         ("use LeastSquares.", "use least_squares."),
         ("try unsmear.Spline()", 'try estimator = "spline"'),
-        ("DrellYan(jet_pt=30, all_jets=True)", 'selection = { name = "drell_yan", jet_pt = 30, all_jets = true }'),
+        (
+            "DrellYan(jet_pt=30, all_jets=True)",
+            'selection = { name = "drell_yan", jet_pt = 30, all_jets = true }',
+        ),
         (
             "give cross_section(unit='fb', normalised=False)",
             "give cross_section.unit = 'fb', cross_section.normalised = false",
         ),
         ("Background(free=True)\n  needs more", "backgrounds.NAME.free = true needs more"),
-        ("select with missing=-999, or smooth=True.", "select with missing = -999, or smooth = true."),
+        (
+            "select with missing=-999, or smooth=True.",
+            "select with missing = -999, or smooth = true.",
+        ),
         ('give members={"first": 1, "last": 9}', "give members = {first = 1, last = 9}"),
-        ("try checks.closure(result, seed=1)", "try Python's unsmear.checks.closure(result, seed=1)"),
+        (
+            "try checks.closure(result, seed=1)",
+            "try Python's unsmear.checks.closure(result, seed=1)",
+        ),
         ("smooth=True needs a kernel", "smooth = true needs a kernel"),
         ("skipped run=3/a.root and the checks.",) * 2,
         ("DrellYan.root, a/DrellYan, 'DrellYan' and abs(eta==2)",) * 2,

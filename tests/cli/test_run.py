@@ -24,9 +24,13 @@ def result():
 
 
 def test_the_main_job(run):
-    status, printed, messages = run("run", "--mc", DATA / "dy_mc.root", "--data", DATA / "dy_data.root", "-o", "out")
+    status, printed, messages = run(
+        "run", "--mc", DATA / "dy_mc.root", "--data", DATA / "dy_data.root", "-o", "out"
+    )
     assert (status, messages) == (0, [])
-    response = unsmear.estimate(unsmear.Tally(np.linspace(20, 400, 41)).fill(unsmear.read(DATA / "dy_mc.root")))
+    response = unsmear.estimate(
+        unsmear.Tally(np.linspace(20, 400, 41)).fill(unsmear.read(DATA / "dy_mc.root"))
+    )
     expected = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), response).spectrum.values()
     np.testing.assert_allclose(result().spectrum.values(), expected)
     for text in (
@@ -41,14 +45,34 @@ def test_the_main_job(run):
     for name in ("spectrum", "response", "correlation"):
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
-    assert Path("out/report.html").read_text("utf-8").count("data:image/png") == len(list(Path("out").glob("*.png")))
+    assert Path("out/report.html").read_text("utf-8").count("data:image/png") == len(
+        list(Path("out").glob("*.png"))
+    )
 
 
 def test_flags_choose_the_estimator_and_method(run):
     Path("c.toml").write_text("simulation = false")
-    arguments = ("run", "--mc", "mc.root", "--data", "data.root", "--config", "c.toml", *BINS, *QUICK)
-    assert run(*arguments, "--estimator", "Local-Kernel", "--method", "D'Agostini", "--iterations", "7")[0] == 0
-    assert (result().response.estimator, result().method) == (unsmear.LocalKernel(), unsmear.DAgostini(7))
+    arguments = (
+        "run",
+        "--mc",
+        "mc.root",
+        "--data",
+        "data.root",
+        "--config",
+        "c.toml",
+        *BINS,
+        *QUICK,
+    )
+    assert (
+        run(
+            *arguments, "--estimator", "Local-Kernel", "--method", "D'Agostini", "--iterations", "7"
+        )[0]
+        == 0
+    )
+    assert (result().response.estimator, result().method) == (
+        unsmear.LocalKernel(),
+        unsmear.DAgostini(7),
+    )
     assert run(*arguments, "--delta", "1e-6", "--rebin", "100,140,300")[0] == 0
     assert (result().method, result().spectrum.shape) == (unsmear.Tikhonov(1e-6), (2,))
 
@@ -71,7 +95,8 @@ def test_roounfold_inputs(run, name):
     assert run("run", "--mc", f"{path}{name}", "--data", f"{path}:data", *QUICK)[0] == 0
     with uproot.open(path) as file:
         np.testing.assert_allclose(
-            result().spectrum.values(), unsmear.unfold(file["data"], unsmear.load(path)).spectrum.values()
+            result().spectrum.values(),
+            unsmear.unfold(file["data"], unsmear.load(path)).spectrum.values(),
         )
 
 
@@ -107,13 +132,23 @@ def test_a_dask_scheduler(run):
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        assert run("tally", "mc.root", *BINS, "--scheduler", cluster.scheduler_address, "-o", "t.root")[0] == 0
+        assert (
+            run(
+                "tally", "mc.root", *BINS, "--scheduler", cluster.scheduler_address, "-o", "t.root"
+            )[0]
+            == 0
+        )
         assert cluster.scheduler.n_tasks > 0
-    assert unsmear.load("t.root").migration.values().tolist() == toy.tally(5000).migration.values().tolist()
+    assert (
+        unsmear.load("t.root").migration.values().tolist()
+        == toy.tally(5000).migration.values().tolist()
+    )
 
 
 def test_compare(run):
-    status, printed, _ = run("compare", "mc.root", *BINS, "--estimators", "histogram", "spline", "-o", "out")
+    status, printed, _ = run(
+        "compare", "mc.root", *BINS, "--estimators", "histogram", "spline", "-o", "out"
+    )
     assert (status, "Best  spline" in printed) == (0, True)
     assert sorted(os.listdir("out")) == ["comparison.json", "comparison.pdf", "comparison.png"]  # noqa: PTH208
 
@@ -133,7 +168,10 @@ def test_compare(run):
         (("--mc", "histograms.root"), "histograms.root: was not saved by unsmear"),
         (("--data", "histograms.root"), "name a histogram as file.root:name (it has h)"),
         (("--data", "histograms.root:g"), "histograms.root: has no object 'g'"),
-        (("--data", "histograms.root:h"), "(histograms.root:h) (3 bins from 100 to 300) have no edge"),
+        (
+            ("--data", "histograms.root:h"),
+            "(histograms.root:h) (3 bins from 100 to 300) have no edge",
+        ),
         (("--data", "out/unfolded.root:data"), "would overwrite"),
         (("--bins", "10:0.1:0.3"), "MeV or GeV"),
         (("--bins", "10:300:100"), "increasing"),
@@ -158,15 +196,29 @@ def test_bad_input_gets_one_line_and_leaves_the_output(run, change, message):
     unsmear.save("out/unfolded.root", toy.tally())
     before = Path("out/unfolded.root").read_bytes()
 
-    files = [item for flag in ("--mc", "--data") if flag != change[0] for item in (flag, f"{flag[2:]}.root")]
+    files = [
+        item
+        for flag in ("--mc", "--data")
+        if flag != change[0]
+        for item in (flag, f"{flag[2:]}.root")
+    ]
     status, printed, messages = run("run", *files, *BINS, *QUICK, *change)
     assert (status, printed, len(messages)) == (1, "", 1)
     assert message in messages[0]
-    assert {path.name: path.read_bytes() for path in Path("out").iterdir()} == {"unfolded.root": before}
+    assert {path.name: path.read_bytes() for path in Path("out").iterdir()} == {
+        "unfolded.root": before
+    }
 
 
 @pytest.mark.parametrize(
-    "arguments", [(), ("run", "--mc", "mc.root"), ("run", "--nosuch"), ("tally", "-o", "t.root"), ("study", "x")]
+    "arguments",
+    [
+        (),
+        ("run", "--mc", "mc.root"),
+        ("run", "--nosuch"),
+        ("tally", "-o", "t.root"),
+        ("study", "x"),
+    ],
 )
 def test_bad_usage(run, arguments):
     assert run(*arguments)[0] == 2
@@ -175,19 +227,47 @@ def test_bad_usage(run, arguments):
 def test_skipped_files_are_listed(run):
     Path("cut.root").write_bytes(Path("mc.root").read_bytes()[:5000])
     status, printed, _ = run(
-        "run", "--mc", "cut.root", "mc.root", "--data", "data.root", *BINS, *QUICK, "--skip-bad-files"
+        "run",
+        "--mc",
+        "cut.root",
+        "mc.root",
+        "--data",
+        "data.root",
+        *BINS,
+        *QUICK,
+        "--skip-bad-files",
     )
     assert (status, "cut.root: is cut short" in printed) == (0, True)
     assert list(result().response.provenance.skipped) == ["cut.root"]
 
 
 @pytest.mark.parametrize(
-    "name", ["nano_dy", "nano_dy_rntuple", "nano_dy_empty", "nano_dimuon", "nano_tt_v12", "bad_delphes", "uproot-HZZ"]
+    "name",
+    [
+        "nano_dy",
+        "nano_dy_rntuple",
+        "nano_dy_empty",
+        "nano_dimuon",
+        "nano_tt_v12",
+        "bad_delphes",
+        "uproot-HZZ",
+    ],
 )
 def test_other_peoples_files(run, name):
     path = shared(f"public/{name}.root")
     status, _, messages = run(
-        "run", "--mc", path, "--data", path, "--bins", "20,200", "--estimator", "histogram", "--no-plots", "-o", "out"
+        "run",
+        "--mc",
+        path,
+        "--data",
+        path,
+        "--bins",
+        "20,200",
+        "--estimator",
+        "histogram",
+        "--no-plots",
+        "-o",
+        "out",
     )
     if name in ("nano_dy", "nano_dy_rntuple", "nano_tt_v12"):
         np.testing.assert_allclose(result().spectrum.values(), result().truth.values())
@@ -197,9 +277,24 @@ def test_other_peoples_files(run, name):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_nothing(run, stop):
-    command = [sys.executable, "-m", "unsmear", "run", "--mc", "mc.root", "--data", "data.root", *BINS, "-o", "out"]
+    command = [
+        sys.executable,
+        "-m",
+        "unsmear",
+        "run",
+        "--mc",
+        "mc.root",
+        "--data",
+        "data.root",
+        *BINS,
+        "-o",
+        "out",
+    ]
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL)
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),
     ) as process:
         while not list(Path().glob("out/*/unfolded.root")) and process.poll() is None:
             time.sleep(0.01)
@@ -225,7 +320,9 @@ def test_an_interrupt_that_a_library_hides_still_stops(instead):
 
 def test_help_loads_nothing_heavy():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "unsmear", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "unsmear", "--help"],
+        capture_output=True,
+        text=True,
     )
     assert "unfold data" in done.stdout
     assert "numpy" not in done.stderr

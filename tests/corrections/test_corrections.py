@@ -15,19 +15,34 @@ from unsmear import Correction, DrellYan, InclusiveJets, ScaleFactor, Smearing
 @pytest.fixture
 def file(tmp_path):
     def by_eta(*content):
-        return {"nodetype": "binning", "input": "abseta", "edges": [0.0, 1.0, 2.5], "content": content, "flow": "error"}
+        return {
+            "nodetype": "binning",
+            "input": "abseta",
+            "edges": [0.0, 1.0, 2.5],
+            "content": content,
+            "flow": "error",
+        }
 
-    content = [{"key": "nominal", "value": by_eta(0.9, 0.8)}, {"key": "systup", "value": by_eta(0.95, 0.85)}]
+    content = [
+        {"key": "nominal", "value": by_eta(0.9, 0.8)},
+        {"key": "systup", "value": by_eta(0.95, 0.85)},
+    ]
     correction = {"name": "id", "version": 1, "output": {"name": "weight", "type": "real"}}
     correction["inputs"] = [{"name": "abseta", "type": "real"}, {"name": "shift", "type": "string"}]
     correction["data"] = {"nodetype": "category", "input": "shift", "content": content}
     path = tmp_path / "factors.json.gz"
-    path.write_bytes(gzip.compress(json.dumps({"schema_version": 2, "corrections": [correction]}).encode()))
+    path.write_bytes(
+        gzip.compress(json.dumps({"schema_version": 2, "corrections": [correction]}).encode())
+    )
     return path
 
 
 def correction(file, **changes):
-    return {"file": file, "name": "id", "inputs": {"shift": "nominal", "abseta": "abs(eta)"}} | changes
+    return {
+        "file": file,
+        "name": "id",
+        "inputs": {"shift": "nominal", "abseta": "abs(eta)"},
+    } | changes
 
 
 @pytest.mark.parametrize("per", ["muon", "jet"])
@@ -35,10 +50,15 @@ def test_a_correction_and_its_variation(file, per):
     factor = {"value": correction(file), "per": per, "up": {"shift": "systup"}, "name": "id"}
     pairs = DrellYan(muon_eta=2.4, scale_factors=[factor])(crowded_events())
     (up,) = pairs.variations["id"]
-    for ours, text in ((pairs, "where(abs(eta) < 1, 0.9, 0.8)"), (up, "where(abs(eta) < 1, 0.95, 0.85)")):
+    for ours, text in (
+        (pairs, "where(abs(eta) < 1, 0.9, 0.8)"),
+        (up, "where(abs(eta) < 1, 0.95, 0.85)"),
+    ):
         expected = DrellYan(muon_eta=2.4, scale_factors=[ScaleFactor(text, per)])(crowded_events())
         assert_allclose(ours.measured_weight, expected.measured_weight)
-    assert (up.truth is pairs.truth, up.measured is pairs.measured, up.weight is pairs.weight) == (True,) * 3
+    assert (up.truth is pairs.truth, up.measured is pairs.measured, up.weight is pairs.weight) == (
+        True,
+    ) * 3
 
 
 @pytest.mark.parametrize(
@@ -60,7 +80,12 @@ def test_refuses_a_bad_correction(file, changes, cause):
 
 def test_the_scale_comes_before_every_cut(file):
     columns = branches(crowded_events())
-    cuts = {"jet_pt": 50, "jet_cut": "Jet_mass > 3", "event_cut": "sum(Jet_pt) > 150", "observable": ("pt", "mass")}
+    cuts = {
+        "jet_pt": 50,
+        "jet_cut": "Jet_mass > 3",
+        "event_cut": "sum(Jet_pt) > 150",
+        "observable": ("pt", "mass"),
+    }
     inputs = {"shift": "nominal", "abseta": "min(abs(eta), 2)"}
     factor = 1 - 0.125 * ak.where(abs(columns["Jet_eta"]) < 1, 0.9, 0.8)
     moved = {name: columns[name] * factor for name in ("Jet_pt", "Jet_mass")}
@@ -85,16 +110,28 @@ def test_a_scale_is_a_factor():
 
 
 def jets(size, matched):
-    """One jet of 100 GeV in each event, measured to 10%, with its generator jet beside it or far away."""
+    """One jet of 100 GeV in each event, measured to 10%, with its generator jet beside it or far
+    away.
+    """
     rng = np.random.default_rng(3)
-    eta, phi, pt = rng.uniform(-2, 2, size), rng.uniform(-3, 3, size), 100 * rng.normal(1, 0.1, size)
+    eta, phi, pt = (
+        rng.uniform(-2, 2, size),
+        rng.uniform(-3, 3, size),
+        100 * rng.normal(1, 0.1, size),
+    )
     columns = {"Jet_pt": pt, "Jet_eta": eta, "Jet_phi": phi}
-    columns |= {"GenJet_pt": np.full(size, 100.0), "GenJet_eta": eta + (0.1 if matched else 0.3), "GenJet_phi": phi}
+    columns |= {
+        "GenJet_pt": np.full(size, 100.0),
+        "GenJet_eta": eta + (0.1 if matched else 0.3),
+        "GenJet_phi": phi,
+    }
     return ak.Array({name: ak.unflatten(column, 1) for name, column in columns.items()})
 
 
 def smeared(events, *arguments, **options):
-    pairs = InclusiveJets(weight=False, match_dr=1, jet_resolution=Smearing(*arguments, **options))(events)
+    pairs = InclusiveJets(weight=False, match_dr=1, jet_resolution=Smearing(*arguments, **options))(
+        events
+    )
     return pairs.measured
 
 
@@ -111,10 +148,16 @@ def test_an_unmatched_jet_is_smeared_at_random_whatever_the_chunks():
     size = 20_000
     events = jets(size, matched=False)
     pt, wider = ak.to_numpy(events.Jet_pt[:, 0]), smeared(events, 1.25, 0.1)
-    z, other = ((one / pt - 1) / (0.1 * 0.75) for one in (wider, smeared(events, 1.25, 0.1, seed=1)))
-    # Five standard errors, for the mean, the variance, the kurtosis and two correlations of normal numbers.
+    z, other = (
+        (one / pt - 1) / (0.1 * 0.75) for one in (wider, smeared(events, 1.25, 0.1, seed=1))
+    )
+    # Five standard errors, for the mean, the variance, the kurtosis and two correlations of normal
+    # numbers.
     moments = [z.mean(), (z.var() - 1) / 2**0.5, (np.mean(z**4) - 3) / 96**0.5]
-    assert np.abs([*moments, np.corrcoef(z, pt)[0, 1], np.corrcoef(z, other)[0, 1]]).max() < 5 / size**0.5
+    assert (
+        np.abs([*moments, np.corrcoef(z, pt)[0, 1], np.corrcoef(z, other)[0, 1]]).max()
+        < 5 / size**0.5
+    )
     assert_array_equal(smeared(events[777:900][::-1], 1.25, 0.1), wider[777:900][::-1])
     assert_allclose((smeared(events, 2**0.5, 0.1) / pt - 1) / 0.1, z, atol=1e-9)
     assert_array_equal(smeared(events, 1.25), pt)

@@ -1,4 +1,6 @@
-"""The paper's estimators written plainly, on the unbinned events in order of x, with nothing of ours."""
+"""The paper's estimators written plainly, on the unbinned events in order of x, with nothing of
+ours.
+"""
 
 from itertools import pairwise
 
@@ -21,7 +23,9 @@ def plug_in(probabilities, edges, spectrum, nodes=25):
     columns = []
     for low, high in pairwise(edges):
         x = low + (high - low) * (np.arange(nodes) + 0.5) / nodes
-        columns.append(np.average([probabilities(value) for value in x], axis=0, weights=spectrum(x)))
+        columns.append(
+            np.average([probabilities(value) for value in x], axis=0, weights=spectrum(x))
+        )
     return np.transpose(columns)
 
 
@@ -56,14 +60,25 @@ def local_linear(x, y, h1, h2, edges):
 
 def hdrcde_bandwidths(x, y):
     n, s, (slope, intercept) = len(x), x.std(ddof=1), np.polyfit(x, y, 1)
-    d, p, k, mass = abs(slope), np.sqrt(np.sum((y - intercept - slope * x) ** 2) / (n - 2)), 3, 0.954499736
+    d, p, k, mass = (
+        abs(slope),
+        np.sqrt(np.sum((y - intercept - slope * x) ** 2) / (n - 2)),
+        3,
+        0.954499736,
+    )
     v = (
         3 * np.pi * mass * d**2 * s**3
         - 8 * np.sqrt(2 * np.pi) * k * p**2 * np.exp(-(k**2) / 2)
         + 8 * np.pi * mass * p**2
     )
     top = 4 * k * np.pi**0.25 * p**5 * s**2.5 / (n * d**2.5)
-    h1 = (top / ((v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25 + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75)) ** (1 / 6)
+    h1 = (
+        top
+        / (
+            (v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25
+            + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75
+        )
+    ) ** (1 / 6)
     return h1, h1 * (d**2 * v / (3 * np.pi * s * mass)) ** 0.25
 
 
@@ -81,7 +96,9 @@ def location_scale(x, y, bandwidth, edges):
     """With both splines at their stiffest: a linear mean and a power-law width."""
 
     def curves(p, at):
-        return 500 + 30 * p[0] + (1 + p[1] / 10) * (at - 500), 30 * np.exp(p[2]) * (at / 500) ** p[3]
+        return 500 + 30 * p[0] + (1 + p[1] / 10) * (at - 500), 30 * np.exp(p[2]) * (at / 500) ** p[
+            3
+        ]
 
     def loss(p):
         mean, width = curves(p, x)

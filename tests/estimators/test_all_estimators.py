@@ -19,7 +19,12 @@ def matrix(pairs, estimator, *bins):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_misses_fakes_and_unequal_bins(estimator):
     truth, measured = [100, 115, 150, 200, 300], [90, 110, 120, 140, 180, 220, 280]
-    assert np.abs(matrix(toy.pairs(200_000), estimator, truth, measured) - TOY.matrix(truth, measured)).max() < 0.02
+    assert (
+        np.abs(
+            matrix(toy.pairs(200_000), estimator, truth, measured) - TOY.matrix(truth, measured)
+        ).max()
+        < 0.02
+    )
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -27,10 +32,14 @@ def test_the_unit_and_a_common_weight_change_nothing(estimator):
     pairs = toy.pairs()
     in_gev = matrix(pairs, estimator)
     np.testing.assert_allclose(
-        matrix(Pairs(1e3 * pairs.truth, 1e3 * pairs.measured), estimator, 1e3 * EDGES), in_gev, atol=1e-8
+        matrix(Pairs(1e3 * pairs.truth, 1e3 * pairs.measured), estimator, 1e3 * EDGES),
+        in_gev,
+        atol=1e-8,
     )
     np.testing.assert_allclose(
-        matrix(Pairs(pairs.truth, pairs.measured, 3e-7 * pairs.weight), estimator), in_gev, atol=1e-8
+        matrix(Pairs(pairs.truth, pairs.measured, 3e-7 * pairs.weight), estimator),
+        in_gev,
+        atol=1e-8,
     )
 
 
@@ -38,8 +47,14 @@ def test_the_unit_and_a_common_weight_change_nothing(estimator):
 def test_negative_weights_cancel_events(estimator):
     """A wrong detector is added and, with other events, taken out again."""
     rng = np.random.default_rng(1)
-    wrong = [Pairs(p.truth, 0.92 * p.measured, sign * p.weight) for sign in (1, -1) for p in [TOY.pairs(100_000, rng)]]
-    assert np.abs(matrix(sum(wrong, TOY.pairs(300_000, rng)), estimator) - TOY.matrix()).max() < 0.03
+    wrong = [
+        Pairs(p.truth, 0.92 * p.measured, sign * p.weight)
+        for sign in (1, -1)
+        for p in [TOY.pairs(100_000, rng)]
+    ]
+    assert (
+        np.abs(matrix(sum(wrong, TOY.pairs(300_000, rng)), estimator) - TOY.matrix()).max() < 0.03
+    )
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -48,14 +63,18 @@ def test_weights_reshape_the_kernel(estimator):
     pairs = TOY.pairs(200_000, np.random.default_rng(2))
     pairs = pairs[~np.isnan(pairs.measured)]
     weighted = Pairs(pairs.truth, pairs.measured, np.exp((pairs.measured / pairs.truth - 1) / 0.12))
-    shifted = toy.Toy(TOY.edges, TOY.spectrum, (toy.gaussian(lambda x: 0.06 * x, lambda x: 1.03 * x),))
+    shifted = toy.Toy(
+        TOY.edges, TOY.spectrum, (toy.gaussian(lambda x: 0.06 * x, lambda x: 1.03 * x),)
+    )
     assert np.abs(matrix(weighted, estimator) - shifted.matrix()).max() < 0.025
 
 
 def test_negative_cells_of_the_histogram_warn():
     tally = Tally([0, 1, 2]).fill(Pairs([0.5, 0.5, 1.5], [0.5, 1.5, 1.5], [3, -1, 1]))
     with pytest.warns(UnsmearWarning, match="negative weights"):
-        np.testing.assert_allclose(estimate(tally, "histogram").matrix.values(), [[1.5, 0], [-0.5, 1]])
+        np.testing.assert_allclose(
+            estimate(tally, "histogram").matrix.values(), [[1.5, 0], [-0.5, 1]]
+        )
 
 
 @pytest.mark.parametrize("estimator", SMOOTH)
@@ -63,7 +82,10 @@ def test_the_kernel_is_a_density_near_the_true_one(estimator):
     y = np.linspace(100, 200, 1001)
     density = toy.response(estimator, 200_000).kernel(y, 150)
     assert np.trapezoid(density, y) == pytest.approx(1, abs=2e-3)
-    assert np.abs(density - np.exp(-0.5 * ((y - 150) / 9) ** 2) / (9 * np.sqrt(2 * np.pi))).max() < 0.1 * density.max()
+    assert (
+        np.abs(density - np.exp(-0.5 * ((y - 150) / 9) ** 2) / (9 * np.sqrt(2 * np.pi))).max()
+        < 0.1 * density.max()
+    )
 
 
 @pytest.mark.parametrize("estimator", SMOOTH)
@@ -72,7 +94,10 @@ def test_a_given_spectrum_weights_the_bin(estimator):
     edges, kind = [100, 200, 300], type(toy.response(estimator).estimator)
     rising = toy.Toy(TOY.edges, lambda x: x**3, TOY.components).matrix(edges)
     assert np.abs(rising - TOY.matrix(edges)).max() > 0.05
-    assert np.abs(matrix(toy.pairs(200_000), kind(spectrum=lambda x: x**3), edges) - rising).max() < 0.015
+    assert (
+        np.abs(matrix(toy.pairs(200_000), kind(spectrum=lambda x: x**3), edges) - rising).max()
+        < 0.015
+    )
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -108,7 +133,9 @@ def test_ten_events_are_refused_with_the_cure(estimator):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_one_bin(estimator):
-    assert matrix(toy.pairs(), estimator, [100, 300]).item() == pytest.approx(TOY.matrix([100, 300]).item(), abs=0.015)
+    assert matrix(toy.pairs(), estimator, [100, 300]).item() == pytest.approx(
+        TOY.matrix([100, 300]).item(), abs=0.015
+    )
 
 
 @pytest.mark.parametrize(

@@ -48,20 +48,30 @@ def test_the_jacobian_and_its_products_against_finite_differences():
     def logarithm(coefficients):
         return np.log(predict(coefficients).probabilities[used])
 
-    exact = np.array([(logarithm(at + step) - logarithm(at - step)) / 2e-6 for step in 1e-6 * np.eye(len(at))]).T
+    exact = np.array(
+        [(logarithm(at + step) - logarithm(at - step)) / 2e-6 for step in 1e-6 * np.eye(len(at))]
+    ).T
     jacobian, weights = predict(at).jacobian(), rng.random(used.shape) * used
     np.testing.assert_allclose(jacobian.times(np.eye(len(at)))[used], exact, rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(jacobian.transposed_times(weights), weights[used] @ exact, rtol=1e-3, atol=1e-2)
-    np.testing.assert_allclose(jacobian.gram(weights), exact.T * weights[used] @ exact, rtol=1e-3, atol=0.1)
+    np.testing.assert_allclose(
+        jacobian.transposed_times(weights), weights[used] @ exact, rtol=1e-3, atol=1e-2
+    )
+    np.testing.assert_allclose(
+        jacobian.gram(weights), exact.T * weights[used] @ exact, rtol=1e-3, atol=0.1
+    )
 
 
 @pytest.mark.parametrize("estimator", toy.SMOOTH)
 def test_probabilities_are_the_integrals_of_the_density(estimator):
     kernel, edges = toy.response(estimator).kernel, np.array([60.0, 141, 150, 163, 400])
     y = np.linspace(60, 400, 3401)
-    densities = np.mean([kernel((y[1:] + y[:-1]) / 2, x) for x in np.linspace(147, 153, 13)[1::2]], axis=0)
+    densities = np.mean(
+        [kernel((y[1:] + y[:-1]) / 2, x) for x in np.linspace(147, 153, 13)[1::2]], axis=0
+    )
     exact = np.diff(np.interp(edges, y, np.r_[0, 0.1 * densities.cumsum()]))
-    np.testing.assert_allclose(kernel.probabilities(np.array([150.0]), np.array([3.0]), edges)[0][0], exact, atol=2e-3)
+    np.testing.assert_allclose(
+        kernel.probabilities(np.array([150.0]), np.array([3.0]), edges)[0][0], exact, atol=2e-3
+    )
 
 
 def test_the_modes_are_the_changes_for_one_sigma_of_each_error():
@@ -70,10 +80,14 @@ def test_the_modes_are_the_changes_for_one_sigma_of_each_error():
     modes = kernel.probabilities(*arguments)[1](weights)
 
     def folded(change):
-        moved = replace(kernel, fit=replace(kernel.fit, coefficients=kernel.fit.coefficients + change))
+        moved = replace(
+            kernel, fit=replace(kernel.fit, coefficients=kernel.fit.coefficients + change)
+        )
         return weights @ moved.probabilities(*arguments)[0]
 
-    exact = [(folded(0.01 * error) - folded(-0.01 * error)) / 0.02 for error in kernel.fit.spread.T[::5]]
+    exact = [
+        (folded(0.01 * error) - folded(-0.01 * error)) / 0.02 for error in kernel.fit.spread.T[::5]
+    ]
     np.testing.assert_allclose(modes[::5], exact, atol=0.01 * np.abs(modes).max())
 
 
@@ -89,7 +103,9 @@ def test_a_linear_model_against_its_exact_posterior_and_evidence():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(60, 12))
     y = design @ np.r_[3, -2, rng.normal(0, 0.5, 10)] + rng.normal(size=60)
-    found = penalised.fit(quadratic(design, y), {"line": Block(2, 10.0), "bend": Block(10)}, np.zeros(12))
+    found = penalised.fit(
+        quadratic(design, y), {"line": Block(2, 10.0), "bend": Block(10)}, np.zeros(12)
+    )
 
     def evidence(size):
         covariance = np.eye(60) + design * np.r_[100, 100, [size**2] * 10] @ design.T
@@ -103,13 +119,17 @@ def test_a_linear_model_against_its_exact_posterior_and_evidence():
     assert sum(found.dof.values()) == pytest.approx(np.trace(posterior @ design.T @ design))
 
     other = y + rng.normal(size=60)
-    shifted = follow(found, lambda at: Excess((other - y - design @ (at - found.coefficients)) @ design, 1.0))
+    shifted = follow(
+        found, lambda at: Excess((other - y - design @ (at - found.coefficients)) @ design, 1.0)
+    )
     np.testing.assert_allclose(shifted.coefficients, posterior @ design.T @ other)
 
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_the_squared_coefficients_are_the_roughness(order):
-    """For third derivatives exactly. For second ones the integral is a sum over the knots, right if they are dense."""
+    """For third derivatives exactly. For second ones the integral is a sum over the knots, right if
+    they are dense.
+    """
     u = np.linspace(-1, 1, 4001)
     basis = penalised_basis(np.linspace(-1, 1, 40), order, u, np.ones(len(u)), keep=3)(u)
     derivatives = np.diff(basis, order, axis=0)
@@ -124,10 +144,20 @@ def test_the_curves_errors_match_their_scatter():
     for rng in map(np.random.default_rng, range(150)):
         counts = rng.poisson(mean)
         passed = rng.binomial(counts, chance)
-        curves = fit_counts(u, 1.0 * counts, np.zeros(40)), fit_fraction(u, 1.0 * passed, 1.0 * (counts - passed))
+        curves = (
+            fit_counts(u, 1.0 * counts, np.zeros(40)),
+            fit_fraction(u, 1.0 * passed, 1.0 * (counts - passed)),
+        )
         found = zip(curves, (mean, chance), strict=True)
-        pulls.append([(curve.values - true)[15] / np.linalg.norm(curve.variations[15]) for curve, true in found])
-    np.testing.assert_allclose(np.sqrt(np.mean(np.square(pulls), 0)), 1, atol=3.5 / np.sqrt(2 * 150))
+        pulls.append(
+            [
+                (curve.values - true)[15] / np.linalg.norm(curve.variations[15])
+                for curve, true in found
+            ]
+        )
+    np.testing.assert_allclose(
+        np.sqrt(np.mean(np.square(pulls), 0)), 1, atol=3.5 / np.sqrt(2 * 150)
+    )
 
 
 def test_a_step_is_found_where_it_is():
@@ -140,7 +170,9 @@ def test_a_cells_own_count_is_trusted_as_far_as_the_means_scatter():
     rng, expected = np.random.default_rng(0), np.full(20_000, 100.0)
     assert not own_share(rng.poisson(expected), expected).any()
     # A scatter of 10% equals Poisson's at 100 events.
-    assert own_share(rng.poisson(rng.normal(expected, 10)), expected)[0] == pytest.approx(0.5, abs=0.02)
+    assert own_share(rng.poisson(rng.normal(expected, 10)), expected)[0] == pytest.approx(
+        0.5, abs=0.02
+    )
 
 
 def test_the_plug_in_noise_against_finite_differences():
@@ -188,7 +220,9 @@ def test_shared_counts_keep_the_total_and_the_mean():
     edges = np.array([[0, 1, 3, 4.5, 6, 10], [0, 2, 5, 10, 10, 10]])
     counts, centres = shared_counts(events, y, edges), (edges[:, 1:] + edges[:, :-1]) / 2
     np.testing.assert_allclose(counts.sum(1), np.bincount(events.row, events.weight))
-    np.testing.assert_allclose((counts * centres).sum(1), np.bincount(events.row, events.weight * y[events.column]))
+    np.testing.assert_allclose(
+        (counts * centres).sum(1), np.bincount(events.row, events.weight * y[events.column])
+    )
     assert not counts[1, 3:].any()
 
 
@@ -196,7 +230,9 @@ def test_shared_counts_keep_the_total_and_the_mean():
 def test_thresholds_are_located_within_a_cell(low, high):
     edges = np.arange(101.0)
     acceptance = replace(demo().kernel.model.acceptance, y_edges=edges, limits=(20, 80))
-    stretch = moved_thresholds(acceptance, *(np.diff(edges.clip(*ends)) for ends in ((20, 80), (low, high))))
+    stretch = moved_thresholds(
+        acceptance, *(np.diff(edges.clip(*ends)) for ends in ((20, 80), (low, high)))
+    )
     np.testing.assert_allclose(stretch(np.array([low, high])), [20, 80])
 
 
@@ -207,7 +243,9 @@ def test_a_row_of_a_flat_spectrum_is_its_own_box():
     row = rows.of_cell[400]
     first, last = np.flatnonzero(rows.of_cell == row)[[0, -1]]
     ends, boxes = sample.x_edges[[first, last + 1]], rows.boxes(sample, sample.x_widths)
-    assert (boxes.x[row], boxes.blur[row]) == pytest.approx((ends.mean(), np.ptp(trend(ends)[0]) / 2), rel=1e-3)
+    assert (boxes.x[row], boxes.blur[row]) == pytest.approx(
+        (ends.mean(), np.ptp(trend(ends)[0]) / 2), rel=1e-3
+    )
 
 
 def test_a_large_shift_is_followed_to_its_own_optimum():

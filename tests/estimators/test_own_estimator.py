@@ -22,7 +22,9 @@ class Counting(Estimator):
         self.factor = factor
 
     def fit(self, simulation):
-        return Estimate(self.factor * simulation.counts.matrix, simulation.counts.truth.values, details={"a": 1})
+        return Estimate(
+            self.factor * simulation.counts.matrix, simulation.counts.truth.values, details={"a": 1}
+        )
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,16 @@ def test_it_unfolds_with_a_bootstrap_and_is_checked():
     errors = [toy.errors(result.covariances["simulation"]) for result in (ours, counted)]
     np.testing.assert_allclose(*errors, rtol=4 / np.sqrt(2 * 200))
     assert checks.closure(ours).passed
-    assert checks.compare_estimators(toy.tally(), {"good": Counting(1.0), "bad": Counting(0.8)}).best == "good"
+    assert (
+        checks.compare_estimators(toy.tally(), {"good": Counting(1.0), "bad": Counting(0.8)}).best
+        == "good"
+    )
     assert checks.goodness_of_fit(estimate(toy.tally(), Counting(0.8))).p_value < 1e-9
 
 
-@pytest.mark.parametrize("use", [estimate, lambda tally, estimator: checks.compare_estimators(tally, [estimator])])
+@pytest.mark.parametrize(
+    "use", [estimate, lambda tally, estimator: checks.compare_estimators(tally, [estimator])]
+)
 def test_its_errors_reach_the_user_as_themselves(use):
     with pytest.raises(KeyError, match="mine"):
         use(toy.tally(), Returning(lambda counts: {}["mine"]))
@@ -66,7 +73,10 @@ def test_a_useless_estimate_is_refused(make, message):
 
 def test_its_complaints_are_warnings():
     with pytest.warns(unsmear.UnsmearWarning, match="^too rough$"):
-        estimate(toy.tally(), Returning(lambda c: Estimate(c.matrix, c.truth.values, complaints="too rough")))
+        estimate(
+            toy.tally(),
+            Returning(lambda c: Estimate(c.matrix, c.truth.values, complaints="too rough")),
+        )
 
 
 def test_a_kernel_needs_only_its_density():
@@ -94,7 +104,9 @@ def test_it_is_told_that_a_replica_is_twice_as_noisy():
             seen.append(simulation.dispersion)
             return super().fit(simulation)
 
-    unsmear.unfold(toy.tally(seed=1), estimate(toy.tally(), Listening(1.0)), simulation=unsmear.Bootstrap(3))
+    unsmear.unfold(
+        toy.tally(seed=1), estimate(toy.tally(), Listening(1.0)), simulation=unsmear.Bootstrap(3)
+    )
     assert seen == [1, 2, 2, 2]
 
 
@@ -106,12 +118,18 @@ def test_it_may_keep_the_nominals_choices_for_a_variation():
     pairs = toy.pairs()
     varied = unsmear.Pairs(pairs.truth, pairs.measured, variations={"half": pairs[::2]})
     response = estimate(unsmear.Tally(toy.EDGES).fill(varied), Keeping(1.0))
-    np.testing.assert_array_equal(response.variations["half"][0].truth.values(), response.truth.values())
+    np.testing.assert_array_equal(
+        response.variations["half"][0].truth.values(), response.truth.values()
+    )
 
 
 def test_a_file_loads_without_its_class(tmp_path):
     response = estimate(toy.tally(), Counting(0.9))
     unsmear.save(tmp_path / "response.root", response)
     loaded = unsmear.load(tmp_path / "response.root")
-    assert (loaded.estimator.name, loaded.details, loaded.matrix) == ("Counting", {"a": 1}, response.matrix)
+    assert (loaded.estimator.name, loaded.details, loaded.matrix) == (
+        "Counting",
+        {"a": 1},
+        response.matrix,
+    )
     assert not isinstance(loaded.estimator, Counting)

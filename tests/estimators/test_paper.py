@@ -31,7 +31,8 @@ def tally(jets):
 def test_histogram_counts(jets, tally):
     counts = np.histogram2d(jets.measured, jets.truth, [EDGES, EDGES])[0]
     np.testing.assert_allclose(
-        unsmear.estimate(tally, "histogram").matrix.values(), counts / np.histogram(jets.truth, EDGES)[0]
+        unsmear.estimate(tally, "histogram").matrix.values(),
+        counts / np.histogram(jets.truth, EDGES)[0],
     )
 
 
@@ -41,13 +42,19 @@ def test_histogram_counts(jets, tally):
         (unsmear.Kernel("hdrcde", spectrum=jet_spectrum), direct.kernel, (2.5321, 23.194)),
         (unsmear.Kernel(spectrum=jet_spectrum), direct.kernel, (5.0882, 5.3371)),
         (unsmear.LocalLinear(spectrum=jet_spectrum), direct.local_linear, (5.2363, 5.2584)),
-        (unsmear.LocalKernel("hdrcde", window=window, spectrum=jet_spectrum), direct.local_kernel, (window,)),
+        (
+            unsmear.LocalKernel("hdrcde", window=window, spectrum=jet_spectrum),
+            direct.local_kernel,
+            (window,),
+        ),
         (unsmear.LocationScale(0.1, 2, 2, spectrum=jet_spectrum), direct.location_scale, (0.1,)),
     ],
 )
 def test_the_grid_does_not_show(jets, tally, estimator, formula, settings):
     ordered = jets[np.argsort(jets.truth)]
-    unbinned = direct.plug_in(formula(ordered.truth, ordered.measured, *settings, EDGES), EDGES, jet_spectrum)
+    unbinned = direct.plug_in(
+        formula(ordered.truth, ordered.measured, *settings, EDGES), EDGES, jet_spectrum
+    )
     difference = np.abs(unsmear.estimate(tally, estimator).matrix.values() - unbinned)
     assert difference.mean() < 1e-4
     assert difference.max() < 5e-3
@@ -55,7 +62,11 @@ def test_the_grid_does_not_show(jets, tally, estimator, formula, settings):
 
 @pytest.mark.parametrize(
     ("estimator", "expected"),
-    [(unsmear.Kernel("hdrcde"), (2.5321, 23.194)), ("kernel", (5.0882, 5.3371)), ("local_linear", (5.2363, 5.2584))],
+    [
+        (unsmear.Kernel("hdrcde"), (2.5321, 23.194)),
+        ("kernel", (5.0882, 5.3371)),
+        ("local_linear", (5.2363, 5.2584)),
+    ],
 )
 def test_bandwidths_are_those_of_hdrcde(tally, estimator, expected):
     chosen = unsmear.estimate(tally, estimator).bandwidths
@@ -71,11 +82,17 @@ def test_bandwidths_are_those_of_hdrcde(tally, estimator, expected):
     ],
 )
 def test_the_authors_matrices(tally, estimator, limit):
-    assert np.abs(unsmear.estimate(tally, estimator).matrix.values() - AUTHORS[estimator.name]).mean() < limit
+    assert (
+        np.abs(unsmear.estimate(tally, estimator).matrix.values() - AUTHORS[estimator.name]).mean()
+        < limit
+    )
 
 
 def test_location_scale_is_near_the_truth(tally):
-    assert np.abs(unsmear.estimate(tally, "location_scale").matrix.values() - jet_matrix()).mean() < 7e-4
+    assert (
+        np.abs(unsmear.estimate(tally, "location_scale").matrix.values() - jet_matrix()).mean()
+        < 7e-4
+    )
 
 
 def test_every_kind_of_window(tally):
@@ -84,14 +101,21 @@ def test_every_kind_of_window(tally):
 
     np.testing.assert_allclose(matrix(unsmear.ExponentialWindow(1, 400)), matrix(window))
     np.testing.assert_allclose(matrix(20), matrix(lambda x: 20.0 if x > 0 else 1.0))
-    np.testing.assert_allclose(matrix(1e5), unsmear.estimate(tally, "kernel").matrix.values(), atol=1e-9)
+    np.testing.assert_allclose(
+        matrix(1e5), unsmear.estimate(tally, "kernel").matrix.values(), atol=1e-9
+    )
 
 
 def test_given_bandwidths_are_used(jets, tally):
     response = unsmear.estimate(tally, unsmear.Kernel(bandwidths=(12, 30)))
     assert response.bandwidths == {"h1": 12, "h2": 30}
     weights = np.exp(-0.5 * ((jets.truth - 600) / 12) ** 2)
-    density = weights @ np.exp(-0.5 * ((jets.measured - 620) / 30) ** 2) / weights.sum() / (30 * np.sqrt(2 * np.pi))
+    density = (
+        weights
+        @ np.exp(-0.5 * ((jets.measured - 620) / 30) ** 2)
+        / weights.sum()
+        / (30 * np.sqrt(2 * np.pi))
+    )
     assert response.kernel(620, 600) == pytest.approx(density, rel=2e-3)
 
 

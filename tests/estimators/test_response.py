@@ -101,11 +101,15 @@ def test_a_transposed_response_is_refused():
     shifted = Tally(toy.EDGES).fill(Pairs(perfect.truth, 1.2 * perfect.measured))
     with pytest.raises(InputError, match="transposed"):
         Response.from_histograms(
-            plain(shifted.migration.values().T, toy.EDGES, toy.EDGES), shifted.truth, shifted.measured
+            plain(shifted.migration.values().T, toy.EDGES, toy.EDGES),
+            shifted.truth,
+            shifted.measured,
         )
     oblong = Tally(toy.EDGES[::2], toy.EDGES).fill(toy.pairs())
     with pytest.raises(InputError, match="transposed"):
-        Response.from_histograms(plain(oblong.migration.values().T, toy.EDGES[::2], toy.EDGES), oblong.truth)
+        Response.from_histograms(
+            plain(oblong.migration.values().T, toy.EDGES[::2], toy.EDGES), oblong.truth
+        )
 
 
 @pytest.mark.parametrize("with_truth", [False, True])
@@ -118,7 +122,8 @@ def test_a_normalised_response_is_refused(with_truth):
 def test_small_weights_are_not_taken_for_probabilities():
     tally = toy.tally().scaled(1e-4)
     np.testing.assert_allclose(
-        Response.from_histograms(tally.migration, tally.truth).matrix.values(), toy.response().matrix.values()
+        Response.from_histograms(tally.migration, tally.truth).matrix.values(),
+        toy.response().matrix.values(),
     )
 
 
@@ -145,4 +150,6 @@ def test_percentages_are_refused():
     tally = toy.tally()
     counts = tally.migration.values()
     with pytest.raises(InputError, match="normalised"):
-        Response.from_histograms(plain(100 * counts / counts.sum(0), toy.EDGES, toy.EDGES), tally.truth)
+        Response.from_histograms(
+            plain(100 * counts / counts.sum(0), toy.EDGES, toy.EDGES), tally.truth
+        )

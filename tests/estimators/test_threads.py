@@ -18,7 +18,9 @@ def two_threads():
 
 def test_a_fit_runs_on_one_thread_and_restores_the_rest():
     before, seen = threads(), []
-    unsmear.estimate(toy.tally(), unsmear.Spline(spectrum=lambda x: seen.append(min(threads())) or x**-3))
+    unsmear.estimate(
+        toy.tally(), unsmear.Spline(spectrum=lambda x: seen.append(min(threads())) or x**-3)
+    )
     assert set(seen) == {1}
     assert threads() == before
 

@@ -26,7 +26,9 @@ def response(pairs):
 
 
 def assert_near(response, true):
-    """Better than counting, and within its own errors: the pulls are like some fifteen normal numbers."""
+    """Better than counting, and within its own errors: the pulls are like some fifteen normal
+    numbers.
+    """
     errors, counted = response.matrix.values() - true, response.tally.counts.matrix - true
     assert np.abs(errors).mean() < 0.4 * np.abs(counted).mean()
     assert np.mean(errors[true > 0.003] ** 2 / response.matrix.variances()[true > 0.003]) < 4
@@ -35,8 +37,12 @@ def assert_near(response, true):
 def test_the_matrix_is_found_with_its_migrations(response):
     true = TOY.matrix(BINS)
     assert_near(response, true)
-    between = [matrix.reshape(3, 12, 3, 12)[1, :, 0, :4].sum() for matrix in (response.matrix.values(), true)]
-    assert between[0] == pytest.approx(between[1], rel=4 / np.sqrt(300))  # so many events go that way
+    between = [
+        matrix.reshape(3, 12, 3, 12)[1, :, 0, :4].sum()
+        for matrix in (response.matrix.values(), true)
+    ]
+    # So many events go that way.
+    assert between[0] == pytest.approx(between[1], rel=4 / np.sqrt(300))
 
 
 def test_each_slice_may_have_its_own_bins_and_reach(pairs):
@@ -75,7 +81,9 @@ def test_signed_weights_misses_and_scale_factors(pairs):
     weight, measured = rng.choice([-1.0, 1.0], size, p=[0.15, 0.85]), pairs.measured.copy()
     measured[rng.random(size) < 0.1] = np.nan
     factor = rng.normal(1.2 - 0.1 * (pairs.truth[:, 1] > 1.6), 0.1)
-    response = unsmear.estimate(Tally(BINS).fill(Pairs(pairs.truth, measured, weight, measured_weight=weight * factor)))
+    response = unsmear.estimate(
+        Tally(BINS).fill(Pairs(pairs.truth, measured, weight, measured_weight=weight * factor))
+    )
     assert_near(response, 0.9 * TOY.matrix(BINS) * np.repeat([1.2, 1.2, 1.1], 12))
 
 
@@ -89,7 +97,8 @@ def test_jets_that_are_gained_when_the_pt_is_measured_high():
     column = unsmear.estimate(tally).matrix.values()[:, 2]
     # At 525 GeV, the bins up to 500 and from 550 on lie at z = -1.2 and 1.2 on average.
     shares = [
-        column[12:][part].sum() / (column[:12] + column[12:24])[part].sum() for part in (slice(0, 2), slice(3, 12))
+        column[12:][part].sum() / (column[:12] + column[12:24])[part].sum()
+        for part in (slice(0, 2), slice(3, 12))
     ]
     assert shares == pytest.approx([0.05, 0.31], abs=0.03)
 
@@ -106,11 +115,18 @@ def test_errors_that_are_correlated_beyond_the_model_move_it_towards_the_counts(
 
 def test_an_energy_scale_of_one_slice_rides_along_and_stays_there(pairs, response):
     forward = pairs.truth[:, 1] > 1.6
-    scaled = Pairs(pairs.truth, pairs.measured * np.column_stack([1 + 0.01 * forward, np.ones(len(pairs))]))
-    both = unsmear.estimate(Tally(BINS).fill(Pairs(pairs.truth, pairs.measured, variations={"jes": Variation(scaled)})))
+    scaled = Pairs(
+        pairs.truth, pairs.measured * np.column_stack([1 + 0.01 * forward, np.ones(len(pairs))])
+    )
+    both = unsmear.estimate(
+        Tally(BINS).fill(Pairs(pairs.truth, pairs.measured, variations={"jes": Variation(scaled)}))
+    )
     assert np.array_equal(both.matrix.values(), response.matrix.values())
     centres = np.tile((BINS[0][1:] + BINS[0][:-1]) / 2, 3)
-    means = [centres @ each.matrix.values() / each.matrix.values().sum(0) for each in (both.variations["jes"][0], both)]
+    means = [
+        centres @ each.matrix.values() / each.matrix.values().sum(0)
+        for each in (both.variations["jes"][0], both)
+    ]
     # Some 700 of the slice's events cross an edge, which gives its shift to 5%.
     assert (means[0] / means[1] - 1)[[4, 16, 28]] == pytest.approx([0, 0, 0.01], abs=0.002)
 
@@ -119,14 +135,19 @@ def test_a_variation_may_empty_a_slice(pairs, response):
     central = pairs.truth[:, 1] < 1.6
     varied = response.varied(Tally(BINS).fill(Pairs(pairs.truth[central], pairs.measured[central])))
     errors = np.sqrt(response.matrix.variances())
-    assert np.abs(varied.matrix.values() - response.matrix.values())[:, :24].max() < 4 * errors[:, :24].max()
+    assert (
+        np.abs(varied.matrix.values() - response.matrix.values())[:, :24].max()
+        < 4 * errors[:, :24].max()
+    )
 
 
 @pytest.mark.filterwarnings("ignore:the simulation reaches too little")
 @pytest.mark.parametrize("bins", [BINS, OWN_BINS], ids=["same", "own"])
 def test_forward_folding_of_slices(pairs, bins):
     data = TOY.pairs(100_000, np.random.default_rng(1))
-    result = unsmear.unfold(Pairs(None, data.measured), unsmear.estimate(Tally(bins).fill(pairs)), "forward_fold")
+    result = unsmear.unfold(
+        Pairs(None, data.measured), unsmear.estimate(Tally(bins).fill(pairs)), "forward_fold"
+    )
     whole = TOY.truth(BINS) * len(data)
     expected = TOY.truth(bins) * whole[0] / TOY.truth(bins)[0]  # the first bin is the same in both
     pulls = (result.unfolded.values - expected) / np.sqrt(result.unfolded.covariance.diagonal())
@@ -141,11 +162,16 @@ def test_the_folding_sums_to_the_matrix_and_has_its_noise(response):
         truth /= truth.sum()
         np.testing.assert_allclose(folding.matrix @ truth, matrix.values()[:, column], atol=1e-3)
         errors = np.sqrt((folding.noise(truth) ** 2).sum(0))
-        np.testing.assert_allclose(errors, np.sqrt(matrix.variances()[:, column]), atol=0.2 * errors.max())
+        np.testing.assert_allclose(
+            errors, np.sqrt(matrix.variances()[:, column]), atol=0.2 * errors.max()
+        )
 
 
 def test_a_tally_of_the_first_format_is_smoothed_from_its_bins(pairs):
-    assert_near(unsmear.estimate(Tally.of_cells(Tally(BINS).fill(pairs).cells.for_counting())), TOY.matrix(BINS))
+    assert_near(
+        unsmear.estimate(Tally.of_cells(Tally(BINS).fill(pairs).cells.for_counting())),
+        TOY.matrix(BINS),
+    )
 
 
 def test_three_dimensions_are_refused(pairs):
@@ -170,9 +196,16 @@ def jets_by_multiplicity(events, rng, softer=0.0):
 
 def test_the_slices_beyond_the_bins_cannot_take_their_neighbours_events():
     rng, edges = np.random.default_rng(0), np.array([90, 110, 135, 165, 200, 260])
-    response = unsmear.estimate(Tally((edges, hist.axis.Integer(1, 4))).fill(jets_by_multiplicity(300_000, rng)))
-    result = unsmear.unfold(jets_by_multiplicity(300_000, rng, softer=0.5), response, "forward_fold").unfolded
-    truth = 300_000 * np.outer(stats.poisson.pmf([1, 2, 3], 1), -np.diff((edges / 60) ** -4.5)).ravel()
+    response = unsmear.estimate(
+        Tally((edges, hist.axis.Integer(1, 4))).fill(jets_by_multiplicity(300_000, rng))
+    )
+    result = unsmear.unfold(
+        jets_by_multiplicity(300_000, rng, softer=0.5), response, "forward_fold"
+    ).unfolded
+    truth = (
+        300_000 * np.outer(stats.poisson.pmf([1, 2, 3], 1), -np.diff((edges / 60) ** -4.5)).ravel()
+    )
     assert np.abs((result.values - truth) / result.errors).max() < 4.5
-    # A tenth of the first slice is foreign, and that is taken to be known to 30%, and to as much in its slope.
+    # A tenth of the first slice is foreign, and that is taken to be known to 30%, and to as much in
+    # its slope.
     assert result.errors[0] / truth[0] < 0.07

@@ -1,4 +1,6 @@
-"""Scale factors that weigh the detector level only, and the goodness of fit where events are not all alike."""
+"""Scale factors that weigh the detector level only, and the goodness of fit where events are not
+all alike.
+"""
 
 import numpy as np
 import pytest
@@ -57,34 +59,46 @@ def test_a_factor_that_depends_on_both_values(estimator):
     exact = Toy(TOY.edges, TOY.spectrum, (moved,)).matrix()
     response = estimate(tally(200_000, 1, factor), estimator)
     assert exact.sum(0).max() > 1.3
-    # Counting is uncertain by 0.015 in the last column, and the paper's estimators are biased by as much.
+    # Counting is uncertain by 0.015 in the last column, and the paper's estimators are biased by as
+    # much.
     assert np.abs(response.matrix.values() - exact).max() < 0.05
 
 
 def test_the_error_of_the_mean_factor_matches_its_scatter():
     """Every event is measured, so the factor's is the only error."""
     perfect = Toy(TOY.edges, TOY.spectrum, (gaussian(PART.scale),))
-    samples = [FineSample(tally(2000, seed, scattered, model=perfect, subdivisions=4).cells) for seed in range(200)]
+    samples = [
+        FineSample(tally(2000, seed, scattered, model=perfect, subdivisions=4).cells)
+        for seed in range(200)
+    ]
     cell = samples[0].inside.start + 8
     pulls = [
-        (curve.values[cell] - 1.4) / np.linalg.norm(curve.variations[cell]) for curve in map(fit_efficiency, samples)
+        (curve.values[cell] - 1.4) / np.linalg.norm(curve.variations[cell])
+        for curve in map(fit_efficiency, samples)
     ]
     assert abs(np.mean(pulls)) < 4 / np.sqrt(200)
     assert np.std(pulls) == pytest.approx(1, abs=4 / np.sqrt(2 * 200))
 
 
-@pytest.mark.parametrize("model", [TOY, Toy(TOY.edges, TOY.spectrum, (gaussian(PART.scale),))], ids=["misses", "none"])
+@pytest.mark.parametrize(
+    "model", [TOY, Toy(TOY.edges, TOY.spectrum, (gaussian(PART.scale),))], ids=["misses", "none"]
+)
 def test_the_goodness_of_fit_is_a_chi2(model):
     exact = Exact(1.4 * model.matrix())
     fits = [
-        checks.goodness_of_fit(estimate(tally(4000, seed, scattered, model=model, subdivisions=1), exact))
+        checks.goodness_of_fit(
+            estimate(tally(4000, seed, scattered, model=model, subdivisions=1), exact)
+        )
         for seed in range(100)
     ]
     chi2, ndf = np.sum([(fit.chi2, fit.ndf) for fit in fits], axis=0)
     assert abs(chi2 - ndf) < 4 * np.sqrt(2 * ndf)
     assert stats.kstest([fit.p_value for fit in fits], "uniform").pvalue > 1e-4
     wrong = Exact(1.3 * model.matrix())
-    assert checks.goodness_of_fit(estimate(tally(20_000, 0, scattered, model=model), wrong)).p_value < 1e-6
+    assert (
+        checks.goodness_of_fit(estimate(tally(20_000, 0, scattered, model=model), wrong)).p_value
+        < 1e-6
+    )
 
 
 def test_the_goodness_of_fit_with_weights_that_depend_on_the_outcome():
@@ -95,7 +109,9 @@ def test_the_goodness_of_fit_with_weights_that_depend_on_the_outcome():
     for seed in range(30):
         pairs = model.pairs(50_000, np.random.default_rng(seed))
         weighted = Pairs(pairs.truth, pairs.measured, np.where(np.isnan(pairs.measured), 4.0, 1.0))
-        fits.append(checks.goodness_of_fit(estimate(Tally(EDGES, subdivisions=1).fill(weighted), exact)))
+        fits.append(
+            checks.goodness_of_fit(estimate(Tally(EDGES, subdivisions=1).fill(weighted), exact))
+        )
     chi2, ndf = np.sum([(fit.chi2, fit.ndf) for fit in fits], axis=0)
     assert abs(chi2 - ndf) < 4 * np.sqrt(2 * ndf)
 
@@ -104,18 +120,28 @@ def test_the_comparison_prefers_the_matrix_with_the_factor():
     candidates = {"without": Exact(TOY.matrix()), "with": Exact(1.4 * TOY.matrix())}
     comparison = checks.compare_estimators(tally(20_000, 0, scattered), candidates)
     assert comparison.best == "with"
-    assert comparison.excess["without"] == pytest.approx(np.mean((0.4 * TOY.matrix()) ** 2), rel=0.15)
+    assert comparison.excess["without"] == pytest.approx(
+        np.mean((0.4 * TOY.matrix()) ** 2), rel=0.15
+    )
 
 
 @pytest.mark.parametrize("weights", ["signed", "steep"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_factor_that_is_a_function_of_the_truth_is_found_with_any_weights(weights, seed):
-    """It has no noise of its own, so a sparse tail whose weights cancel or are tiny must not lead the fit astray."""
+    """It has no noise of its own, so a sparse tail whose weights cancel or are tiny must not lead
+    the fit astray.
+    """
     rng = np.random.default_rng(seed)
     pairs = Toy(TOY.edges, TOY.spectrum, (gaussian(PART.scale),)).pairs(500, rng)
-    weight = np.where(rng.random(500) < 0.2, -1.0, 1.0) if weights == "signed" else (pairs.truth / 100) ** -4
+    weight = (
+        np.where(rng.random(500) < 0.2, -1.0, 1.0)
+        if weights == "signed"
+        else (pairs.truth / 100) ** -4
+    )
     factor = lambda x: 1 + 0.1 * np.tanh((x - 150) / 50)  # noqa: E731
-    varied = Pairs(pairs.truth, pairs.measured, weight, measured_weight=weight * factor(pairs.truth))
+    varied = Pairs(
+        pairs.truth, pairs.measured, weight, measured_weight=weight * factor(pairs.truth)
+    )
     sample = FineSample(Tally(EDGES).fill(varied).cells)
     found = fit_efficiency(sample).values[sample.inside]
     assert np.abs(found - factor(sample.x[sample.inside])).max() < 0.05
@@ -126,11 +152,16 @@ def test_the_goodness_of_fit_of_one_efficiency_is_its_squared_pull():
     missed = rng.random(200_000) < 0.1
     weight = np.where(missed, 6.0, 1.0)
     pairs = Pairs(
-        np.ones(len(missed)), np.where(missed, np.nan, 1), weight, measured_weight=rng.uniform(1, 2, len(missed))
+        np.ones(len(missed)),
+        np.where(missed, np.nan, 1),
+        weight,
+        measured_weight=rng.uniform(1, 2, len(missed)),
     )
     given = Tally([0, 2], subdivisions=1).fill(pairs)
     three_sigma_off = given.counts.matrix + 3 * np.sqrt(given.counts.matrix_variances)
-    assert checks.goodness_of_fit(estimate(given, Exact(three_sigma_off))).chi2 == pytest.approx(9, rel=0.02)
+    assert checks.goodness_of_fit(estimate(given, Exact(three_sigma_off))).chi2 == pytest.approx(
+        9, rel=0.02
+    )
 
 
 @pytest.mark.parametrize("together", [True, False])
@@ -141,8 +172,12 @@ def test_the_goodness_of_fit_with_two_jets_an_event(together):
     for rng in map(np.random.default_rng, range(60)):
         x = sharp.pairs(8000, rng).truth
         x = x[np.argsort(np.digitize(x, EDGES), kind="stable")].reshape(-1, 2).T
-        y = np.where(rng.random((1 if together else 2, 4000)) < 0.7, rng.normal(x, 0.02 * x), np.nan)
+        y = np.where(
+            rng.random((1 if together else 2, 4000)) < 0.7, rng.normal(x, 0.02 * x), np.nan
+        )
         jets = Pairs(x.ravel(), y.ravel(), event=np.tile(np.arange(4000), 2))
-        fits.append(checks.goodness_of_fit(estimate(Tally(EDGES, subdivisions=1).fill(jets), exact)))
+        fits.append(
+            checks.goodness_of_fit(estimate(Tally(EDGES, subdivisions=1).fill(jets), exact))
+        )
     chi2, ndf = np.sum([(fit.chi2, fit.ndf) for fit in fits], axis=0)
     assert abs(chi2 - ndf) < 4 * np.sqrt(2 * ndf)

@@ -1,4 +1,6 @@
-"""A variation is fitted with the nominal's structure, so that its shift is small, linear and complete."""
+"""A variation is fitted with the nominal's structure, so that its shift is small, linear and
+complete.
+"""
 
 from functools import cache
 
@@ -55,7 +57,9 @@ def test_the_same_events_give_no_shift(estimator, weight):
 @pytest.mark.parametrize("estimator", SMOOTH)
 def test_a_scale_factor_that_the_nominal_lacks(estimator):
     varied = Pairs(pairs().truth, pairs().measured, measured_weight=1.02 * pairs().weight)
-    np.testing.assert_allclose(shift(nominal(estimator), varied), 0.02 * nominal(estimator).matrix.values(), atol=1e-9)
+    np.testing.assert_allclose(
+        shift(nominal(estimator), varied), 0.02 * nominal(estimator).matrix.values(), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("estimator", SMOOTH)
@@ -82,8 +86,12 @@ def test_a_scale_factor_that_varies_in_one_place_only():
     x, y = pairs().truth, pairs().measured
     factors = np.random.default_rng(0).normal(0.95, 0.03, len(x))
     response = estimate(Tally(EDGES).fill(Pairs(x, y, measured_weight=factors)))
-    found = shift(response, Pairs(x, y, measured_weight=factors * np.where((x >= 140) & (x < 160), 1.02, 1)))
-    np.testing.assert_allclose(found.sum(0) / response.efficiency.values(), 0.02 * (np.arange(10) == 2), atol=2e-3)
+    found = shift(
+        response, Pairs(x, y, measured_weight=factors * np.where((x >= 140) & (x < 160), 1.02, 1))
+    )
+    np.testing.assert_allclose(
+        found.sum(0) / response.efficiency.values(), 0.02 * (np.arange(10) == 2), atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -91,9 +99,13 @@ def test_a_threshold_that_moves_out_of_the_bins(sign):
     """Counting the same events has little noise here, as a tenth of the first bin leaves it."""
     cut = pairs()[~(pairs().measured < 120)]
     events, edges = Pairs(sign * cut.truth, sign * cut.measured), np.sort(sign * EDGES[1:])
-    responses = [estimate(Tally(edges).fill(events), estimator) for estimator in ("spline", "histogram")]
+    responses = [
+        estimate(Tally(edges).fill(events), estimator) for estimator in ("spline", "histogram")
+    ]
     for factor in (0.98, 1.02):
-        ours, counted = (shift(each, scaled(events, factor)) @ each.truth.values() for each in responses)
+        ours, counted = (
+            shift(each, scaled(events, factor)) @ each.truth.values() for each in responses
+        )
         # Each bin's shift is the difference of two flows of about 1,200 events.
         np.testing.assert_allclose(ours, counted, atol=4 * np.sqrt(2 * 1200))
 
@@ -103,15 +115,21 @@ def test_a_jet_energy_scale_on_the_demo():
     """The jets' threshold moves too."""
     mc, edges = unsmear.read(DATA / "dy_mc.root"), np.linspace(20, 400, 41)
     variations = {"large": scaled(mc, 1.01), "small": scaled(mc, 1.001), "none": scaled(mc, 1.0)}
-    response = estimate(Tally(edges).fill(Pairs(mc.truth, mc.measured, mc.weight, variations=variations)))
+    response = estimate(
+        Tally(edges).fill(Pairs(mc.truth, mc.measured, mc.weight, variations=variations))
+    )
     result = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), response, "forward_fold")
-    large, small, none = (result.shifts[name][0].values() / result.spectrum.values() for name in variations)
+    large, small, none = (
+        result.shifts[name][0].values() / result.spectrum.values() for name in variations
+    )
     assert distance(10 * small, large) < 0.15
     assert np.abs(none).max() < 1e-6
 
 
 def test_a_variation_too_far_off_is_fitted_afresh_with_a_warning():
-    varied = Pairs(pairs().truth, pairs().measured, variations={"far": Variation(scaled(pairs(), 0.7))})
+    varied = Pairs(
+        pairs().truth, pairs().measured, variations={"far": Variation(scaled(pairs(), 0.7))}
+    )
     with pytest.warns(FitWarning, match="in variation 'far'.*fitted afresh"):
         response = estimate(Tally(EDGES).fill(varied))
     found = response.variations["far"][0].matrix.values() - response.matrix.values()
@@ -144,7 +162,10 @@ def test_a_loaded_variation_gets_the_same_kernel_again(tmp_path):
     varied = Pairs(pairs().truth, pairs().measured, variations={"scale": scaled(pairs(), 1.01)})
     response = estimate(Tally(EDGES).fill(varied))
     unsmear.save(tmp_path / "response.root", response)
-    kernels = [each.variations["scale"][0].kernel for each in (response, unsmear.load(tmp_path / "response.root"))]
+    kernels = [
+        each.variations["scale"][0].kernel
+        for each in (response, unsmear.load(tmp_path / "response.root"))
+    ]
     np.testing.assert_allclose(*(kernel(EDGES, 180) for kernel in kernels), rtol=1e-9)
 
 
@@ -159,6 +180,9 @@ def test_a_jagged_spectrum_is_trusted_as_far_as_the_nominals():
     x, y = pairs().truth, pairs().measured
     keep = ~(np.random.default_rng(0).random(len(x)) < 0.5 * (x % 1 < 0.5))
     response = estimate(Tally(EDGES).fill(Pairs(x[keep], y[keep])))
-    shares = [each.estimate.smooth.plug_in.own for each in (response, response.varied(Tally(EDGES).fill(pairs())))]
+    shares = [
+        each.estimate.smooth.plug_in.own
+        for each in (response, response.varied(Tally(EDGES).fill(pairs())))
+    ]
     assert shares[0].max() > 0.5
     np.testing.assert_array_equal(*shares)

@@ -16,7 +16,9 @@ DELPHES_LEAVES |= {"charge": "Charge", "pdgId": "PID", "status": "Status"}
 
 @cache
 def crowded_records(count=600, seed=1):
-    """NanoAOD-like records, unsorted, with spare muons and with jets close enough to compete for a match."""
+    """NanoAOD-like records, unsorted, with spare muons and with jets close enough to compete for a
+    match.
+    """
     rng = np.random.default_rng(seed)
 
     def single(value):
@@ -24,7 +26,12 @@ def crowded_records(count=600, seed=1):
 
     def thing(pt, eta, phi):
         phi = (phi + math.pi) % math.tau - math.pi
-        return {"pt": single(pt), "eta": single(eta), "phi": single(phi), "mass": single(rng.uniform(1, 9))}
+        return {
+            "pt": single(pt),
+            "eta": single(eta),
+            "phi": single(phi),
+            "mass": single(rng.uniform(1, 9)),
+        }
 
     def near(other, spread):
         eta, phi = rng.normal([other["eta"], other["phi"]], spread)
@@ -37,11 +44,22 @@ def crowded_records(count=600, seed=1):
     for _ in range(count):
         axis = rng.uniform(-math.pi, math.pi)
         muons = [thing(rng.uniform(15, 60), rng.normal(0, 1), axis + turn) for turn in (0, 3, 1.5)]
-        muons = [muon | {"pdgId": int(rng.choice([-13, 13]))} for muon in muons if rng.random() < 0.85]
-        others = [thing(200, 0, axis) | {"pdgId": 13, "status": 23}, thing(150, 1, axis) | {"pdgId": -11, "status": 1}]
+        muons = [
+            muon | {"pdgId": int(rng.choice([-13, 13]))} for muon in muons if rng.random() < 0.85
+        ]
+        others = [
+            thing(200, 0, axis) | {"pdgId": 13, "status": 23},
+            thing(150, 1, axis) | {"pdgId": -11, "status": 1},
+        ]
         centre = thing(60, rng.uniform(-2.8, 2.8), rng.uniform(-math.pi, math.pi))
-        jets = [near(centre, 0.3) for _ in range(rng.poisson(2))] + [near(muon, 0.25) for muon in muons]
-        seen = [near(muon, 0.01) | {"charge": -muon["pdgId"] // 13} for muon in muons if rng.random() < 0.9]
+        jets = [near(centre, 0.3) for _ in range(rng.poisson(2))] + [
+            near(muon, 0.25) for muon in muons
+        ]
+        seen = [
+            near(muon, 0.01) | {"charge": -muon["pdgId"] // 13}
+            for muon in muons
+            if rng.random() < 0.9
+        ]
         events.append(
             {
                 "GenPart": shuffled([muon | {"status": 1} for muon in muons] + others),
@@ -72,7 +90,9 @@ def branches(events, layout="nanoaod"):
             if layout == "nanoaod":
                 result[f"{name}_{leaf}"] = events[name, leaf]
             else:
-                result[f"{name.replace('GenPart', 'Particle')}.{DELPHES_LEAVES[leaf]}"] = events[name, leaf]
+                result[f"{name.replace('GenPart', 'Particle')}.{DELPHES_LEAVES[leaf]}"] = events[
+                    name, leaf
+                ]
     if "genWeight" in events.fields and layout == "nanoaod":
         result["genWeight"] = events.genWeight
     elif "genWeight" in events.fields:
@@ -121,7 +141,9 @@ def pair_mass(muons):
 
 
 def select_level(muons, jets, cuts, cutflow):
-    muons = [m for m in muons if m["pt"] > (cuts.muon_pt or 0) and abs(m["eta"]) <= (cuts.muon_eta or 99)]
+    muons = [
+        m for m in muons if m["pt"] > (cuts.muon_pt or 0) and abs(m["eta"]) <= (cuts.muon_eta or 99)
+    ]
     muons = sorted(muons, key=lambda muon: -muon["pt"])[:2]
     if len(muons) < 2:
         return []
@@ -131,7 +153,9 @@ def select_level(muons, jets, cuts, cutflow):
     if abs(pair_mass(muons) - cuts.mass) > cuts.mass_window:
         return []
     cutflow["mass_window"] += 1
-    jets = [jet for jet in jets if abs(jet["eta"]) <= cuts.jet_eta and jet["pt"] > (cuts.jet_pt or 0)]
+    jets = [
+        jet for jet in jets if abs(jet["eta"]) <= cuts.jet_eta and jet["pt"] > (cuts.jet_pt or 0)
+    ]
     jets = [jet for jet in jets if all(distance(jet, muon) > cuts.jet_muon_dr for muon in muons)]
     cutflow["has_jet"] += bool(jets)
     return sorted(jets, key=lambda jet: -jet["pt"])[: None if cuts.all_jets else 1]
@@ -140,14 +164,19 @@ def select_level(muons, jets, cuts, cutflow):
 def event_loop(events, cuts):
     """Rows of (true jet, measured jet, weight), with None for no jet, and the cut flow."""
     rows = []
-    cutflow = {level: {"two_muons": 0, "mass_window": 0, "has_jet": 0} for level in ("particle", "detector")}
+    cutflow = {
+        level: {"two_muons": 0, "mass_window": 0, "has_jet": 0}
+        for level in ("particle", "detector")
+    }
     for event in events:
         leptons = event[cuts.gen_muons or "GenPart"]
         muons = [one for one in leptons if abs(one["pdgId"]) == 13 and one.get("status", 1) == 1]
         truth = select_level(muons, event["GenJet"], cuts, cutflow["particle"])
         measured = select_level(event["Muon"], event[cuts.jets or "Jet"], cuts, cutflow["detector"])
         weight = event["genWeight"] if cuts.weight else 1.0
-        for a, b in sorted(((a, b) for a in truth for b in measured), key=lambda pair: distance(*pair)):
+        for a, b in sorted(
+            ((a, b) for a in truth for b in measured), key=lambda pair: distance(*pair)
+        ):
             if a in truth and b in measured and distance(a, b) < (cuts.match_dr or 99):
                 rows.append((a, b, weight))
                 truth.remove(a)

@@ -14,7 +14,9 @@ NAN = np.nan
 
 
 def assert_rows(pairs, truth, measured, weight):
-    for ours, expected in zip((pairs.truth, pairs.measured, pairs.weight), (truth, measured, weight), strict=True):
+    for ours, expected in zip(
+        (pairs.truth, pairs.measured, pairs.weight), (truth, measured, weight), strict=True
+    ):
         assert_array_equal(ours, np.array(expected, float), strict=True)
 
 
@@ -48,7 +50,10 @@ def test_a_tuple_of_numbers_is_events_and_a_tuple_of_arrays_is_dimensions():
 
 
 def test_jagged_objects_take_their_events_weight():
-    truth, measured = ak.Array([[1, 2], [], None, [4], [None]]), ak.Array([[5, None], [], [7, 8], [], [None]])
+    truth, measured = (
+        ak.Array([[1, 2], [], None, [4], [None]]),
+        ak.Array([[5, None], [], [7, 8], [], [None]]),
+    )
     pairs = Pairs(truth, measured, [10, 20, 30, 40, 50])
     assert_rows(pairs, [1, 2, NAN, NAN, 4], [5, NAN, 7, 8, NAN], [10, 10, 30, 30, 40])
     assert (pairs.provenance.events, pairs.provenance.sum_weights) == (5, 150)
@@ -117,7 +122,10 @@ def test_a_mask_is_a_cut_and_a_slice_is_a_share():
 
 
 def test_numpy_users_do_not_import_awkward_or_uproot():
-    code = "import sys, unsmear; unsmear.Pairs([1], [2]); print({'awkward', 'uproot'} & set(sys.modules))"
+    code = (
+        "import sys, unsmear; unsmear.Pairs([1], [2]); print({'awkward', 'uproot'} & "
+        "set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
@@ -150,7 +158,9 @@ def test_rows_of_one_event():
 
 def with_weights():
     variations = {"weight": (np.array([4.0, 4, 4]), {"measured_weight": [3, 3, 3]})}
-    return Pairs([1, NAN, 3], [4, NAN, 6], [2, 2, 2], measured_weight=[1, 1, 1], variations=variations)
+    return Pairs(
+        [1, NAN, 3], [4, NAN, 6], [2, 2, 2], measured_weight=[1, 1, 1], variations=variations
+    )
 
 
 def test_variations_of_the_weights_share_the_rows():
@@ -158,9 +168,20 @@ def test_variations_of_the_weights_share_the_rows():
     up, down = pairs.variations["weight"]
     assert (up.measured_weight.tolist(), up.provenance.sum_weights) == ([2, 2], 12)
     assert (down.measured_weight.tolist(), down.provenance.sum_weights) == ([3, 3], 6)
-    for held in (pairs, pairs + pairs, pairs[pairs.truth > 1], pairs[:1], pickle.loads(pickle.dumps(pairs))):
-        assert all(one.truth is held.truth and one.measured is held.measured for one in held.variations["weight"])
-        assert held.variations["weight"].up.provenance.sum_weights == 2 * held.provenance.sum_weights
+    for held in (
+        pairs,
+        pairs + pairs,
+        pairs[pairs.truth > 1],
+        pairs[:1],
+        pickle.loads(pickle.dumps(pairs)),
+    ):
+        assert all(
+            one.truth is held.truth and one.measured is held.measured
+            for one in held.variations["weight"]
+        )
+        assert (
+            held.variations["weight"].up.provenance.sum_weights == 2 * held.provenance.sum_weights
+        )
 
 
 def test_variations_are_never_lost_or_mismatched():

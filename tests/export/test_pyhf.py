@@ -72,21 +72,32 @@ def test_what_a_workspace_cannot_hold_is_said(tmp_path):
     with pytest.raises(unsmear.InputError, match="without errors"):
         unsmear.save_pyhf(path, unsmear.unfold(*inputs, errors=False))
     with pytest.raises(unsmear.InputError, match="negative counts"):
-        unsmear.save_pyhf(path, unsmear.unfold(spectrum(np.r_[inputs[0][:-1], -1], inputs[0]), inputs[1], "svd"))
+        unsmear.save_pyhf(
+            path, unsmear.unfold(spectrum(np.r_[inputs[0][:-1], -1], inputs[0]), inputs[1], "svd")
+        )
     with pytest.raises(unsmear.InputError, match="name of a truth bin's factor"):
         unsmear.save_pyhf(path, unsmear.unfold(*inputs, variations={"truth_0": inputs[1]}))
     assert not path.exists()
     with pytest.warns(unsmear.UnsmearWarning, match="cannot hold the penalty"):
         unsmear.save_pyhf(path, unsmear.unfold(*inputs, unsmear.Likelihood(tau=10)))
     with pytest.warns(unsmear.UnsmearWarning, match="lacks 'scales'"):
-        unsmear.save_pyhf(path, unsmear.unfold(*inputs, variations={"scales": unsmear.Envelope([inputs[1]])}))
+        unsmear.save_pyhf(
+            path, unsmear.unfold(*inputs, variations={"scales": unsmear.Envelope([inputs[1]])})
+        )
 
 
 def test_a_simulation_whose_rows_share_events(tmp_path):
     once = measurement.pairs(10_000, 0)
-    twice = unsmear.Pairs(*np.tile([once.truth, once.measured], 2), event=np.tile(np.arange(len(once)), 2))
-    data, tallies = measurement.counts(), (unsmear.Tally(EDGES, FINE).fill(each) for each in (once, twice))
-    single, double = (unsmear.unfold(data, unsmear.estimate(each, "histogram"), "likelihood") for each in tallies)
+    twice = unsmear.Pairs(
+        *np.tile([once.truth, once.measured], 2), event=np.tile(np.arange(len(once)), 2)
+    )
+    data, tallies = (
+        measurement.counts(),
+        (unsmear.Tally(EDGES, FINE).fill(each) for each in (once, twice)),
+    )
+    single, double = (
+        unsmear.unfold(data, unsmear.estimate(each, "histogram"), "likelihood") for each in tallies
+    )
     # A second copy of each row tells nothing new.
     np.testing.assert_allclose(errors(double.covariance), errors(single.covariance), rtol=1e-3)
     assert_agrees(fitted(tmp_path / "workspace.json", double), double)

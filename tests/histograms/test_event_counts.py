@@ -28,7 +28,9 @@ def test_contents_with_errors_of_0_become_poisson(bare):
     variances[bare] = 0
     with pytest.warns(UnsmearWarning, match="errors of 0.*Poisson"):
         np.testing.assert_allclose(unfolded(holding(COUNTS, variances)), unfolded(DATA))
-    np.testing.assert_allclose(unfolded(holding(COUNTS, variances), covariance=COUNTS), unfolded(DATA))
+    np.testing.assert_allclose(
+        unfolded(holding(COUNTS, variances), covariance=COUNTS), unfolded(DATA)
+    )
 
 
 @pytest.mark.parametrize("which", range(3))
@@ -97,11 +99,15 @@ def test_two_dimensions_per_width_or_area(by_second):
 
 def test_a_simulation_per_bin_width_is_multiplied_back():
     histograms = three(*events())
-    for histogram, volumes in zip(histograms, (np.outer(WIDTHS, WIDTHS), WIDTHS, WIDTHS), strict=True):
+    for histogram, volumes in zip(
+        histograms, (np.outer(WIDTHS, WIDTHS), WIDTHS, WIDTHS), strict=True
+    ):
         histogram.view().value /= volumes
         histogram.view().variance /= volumes**2
     with pytest.warns(UnsmearWarning, match="divided by its bin widths"):
-        np.testing.assert_allclose(unfolded(DATA, Response.from_histograms(*histograms)), unfolded(DATA))
+        np.testing.assert_allclose(
+            unfolded(DATA, Response.from_histograms(*histograms)), unfolded(DATA)
+        )
 
 
 def test_densities_that_are_not_certain_warn():
@@ -129,8 +135,13 @@ def test_weights_that_fall_as_the_bins_widen_are_no_density():
     response = Response.from_histograms(*histograms)
     np.testing.assert_allclose(unfolded(histograms[2], response)[0], histograms[1].values())
 
-    densities, widths = three(true, seen, rng.uniform(0.5, 1.5, len(true)), edges=edges), np.diff(edges)
-    for histogram, volumes in zip(densities, (np.outer(widths, widths), widths, widths), strict=True):
+    densities, widths = (
+        three(true, seen, rng.uniform(0.5, 1.5, len(true)), edges=edges),
+        np.diff(edges),
+    )
+    for histogram, volumes in zip(
+        densities, (np.outer(widths, widths), widths, widths), strict=True
+    ):
         histogram.view().value /= volumes
         histogram.view().variance /= volumes**2
     with pytest.warns(UnsmearWarning, match="divided by its bin widths"):
@@ -142,7 +153,9 @@ def test_weights_that_fall_as_the_bins_widen_are_no_density():
 @pytest.mark.filterwarnings("ignore:the data was divided")
 def test_a_density_with_a_covariance_is_refused():
     with pytest.raises(InputError, match="give both in counts"):
-        unsmear.unfold(holding(COUNTS / WIDTHS, COUNTS / WIDTHS**2), RESPONSE, covariance=COUNTS / WIDTHS**2)
+        unsmear.unfold(
+            holding(COUNTS / WIDTHS, COUNTS / WIDTHS**2), RESPONSE, covariance=COUNTS / WIDTHS**2
+        )
 
 
 def test_data_per_ten_units_say_which_weight_is_left():
@@ -153,11 +166,21 @@ def test_data_per_ten_units_say_which_weight_is_left():
 def test_ordinary_data_stay_quiet_and_as_they_are():
     signed = np.random.default_rng(0).choice([-2.5, 2.5], len(X), p=[0.1, 0.9])
     asimov = holding(COUNTS * 0.37, COUNTS * 0.37)
-    for data in (DATA * 0.1, filled(X, weight=PRESCALES), filled(X, weight=signed), asimov, holding(COUNTS)):
+    for data in (
+        DATA * 0.1,
+        filled(X, weight=PRESCALES),
+        filled(X, weight=signed),
+        asimov,
+        holding(COUNTS),
+    ):
         read = unsmear.unfold(data, RESPONSE).data
-        np.testing.assert_allclose([read.values(), read.variances()], [data.values(), data.variances()])
+        np.testing.assert_allclose(
+            [read.values(), read.variances()], [data.values(), data.variances()]
+        )
     for scale in (0.1, 0.37, 1 / 3):
-        np.testing.assert_allclose(unsmear.unfold(scale * COUNTS, RESPONSE).data.values(), scale * COUNTS)
+        np.testing.assert_allclose(
+            unsmear.unfold(scale * COUNTS, RESPONSE).data.values(), scale * COUNTS
+        )
 
 
 def test_a_flat_array_warns_unless_its_order_is_evident():
@@ -165,7 +188,9 @@ def test_a_flat_array_warns_unless_its_order_is_evident():
     true = rng.exponential(1, 20_000), rng.uniform(0, 2, 20_000)
     seen = tuple(x + rng.normal(0, 0.1, len(x)) for x in true)
     response, data = counted(true, seen, bins=edges), np.histogram2d(*seen, edges)[0]
-    np.testing.assert_array_equal(unfolded(data.ravel(order="F"), response), unfolded(data, response))
+    np.testing.assert_array_equal(
+        unfolded(data.ravel(order="F"), response), unfolded(data, response)
+    )
     with pytest.warns(UnsmearWarning, match=r"flat array.*shape \(4, 3\)"):
         unsmear.unfold(data.ravel(), response)
     with pytest.warns(UnsmearWarning, match="flat array"):

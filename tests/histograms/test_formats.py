@@ -40,9 +40,14 @@ def written(path, **objects):
         filled(X).to_numpy(flow=True),
         Figure().subplots().hist(X, EDGES),
         ensure_plottable_histogram(np.histogram(X, EDGES)),
-        json.loads(json.dumps(filled(X), default=uhi.io.json.default), object_hook=uhi.io.json.object_hook),
+        json.loads(
+            json.dumps(filled(X), default=uhi.io.json.default), object_hook=uhi.io.json.object_hook
+        ),
         SimpleNamespace(_to_uhi_=filled(X)._to_uhi_),
-        *(filled(X, storage=storage) for storage in ("double", "int64", "unlimited", hist.storage.AtomicInt64())),
+        *(
+            filled(X, storage=storage)
+            for storage in ("double", "int64", "unlimited", hist.storage.AtomicInt64())
+        ),
         hist.Hist(hist.axis.Integer(0, 500)).fill(X.astype(int)),
         hist.Hist(hist.axis.Variable(EDGES, flow=False)).fill(X),
     ],
@@ -53,7 +58,9 @@ def test_python_histograms_as_data(data):
     assert read.values().tolist() == read.variances().tolist() == np.histogram(X, EDGES)[0].tolist()
 
 
-@pytest.mark.parametrize("storage", [bh.storage.Mean(), bh.storage.WeightedMean(), bh.storage.MultiCell(2)])
+@pytest.mark.parametrize(
+    "storage", [bh.storage.Mean(), bh.storage.WeightedMean(), bh.storage.MultiCell(2)]
+)
 def test_storages_without_counts_are_refused(storage):
     with pytest.raises(InputError, match=f"{type(storage).__name__} storage.*counts"):
         unsmear.unfold(bh.Histogram(bh.axis.Variable(EDGES), storage=storage), RESPONSE)
@@ -61,7 +68,11 @@ def test_storages_without_counts_are_refused(storage):
 
 def test_root_objects_without_counts_are_refused(tmp_path):
     root = import_root()
-    objects = {"profile": root.TProfile("", "", 6, EDGES), "graph": root.TGraph(), "poly": root.TH2Poly()}
+    objects = {
+        "profile": root.TProfile("", "", 6, EDGES),
+        "graph": root.TGraph(),
+        "poly": root.TH2Poly(),
+    }
     objects["efficiency"] = root.TEfficiency("efficiency", "", 6, EDGES)
     with written(tmp_path / "h.root", **objects) as file:
         for name, item in objects.items():
@@ -100,7 +111,10 @@ def test_a_tuples_infinite_bins_are_its_flow():
 def test_thn(kind, weighted, tmp_path):
     """The sizes put a sparse histogram's bit fields on both sides of a power of 2."""
     bins, rng = np.array([6, 2, 5, 70], np.intc), np.random.default_rng(0)
-    points, weights = rng.uniform(-0.1, 1.1, (300, 4)), rng.integers(1, 4, 300) * 0.5 if weighted else np.ones(300)
+    points, weights = (
+        rng.uniform(-0.1, 1.1, (300, 4)),
+        rng.integers(1, 4, 300) * 0.5 if weighted else np.ones(300),
+    )
     made = getattr(import_root(), kind)("h", "", 4, bins, np.zeros(4), np.ones(4))
     made.GetAxis(1).Set(2, np.array([0, 0.25, 1]))
     if weighted:
@@ -111,7 +125,9 @@ def test_thn(kind, weighted, tmp_path):
     expected = hist.Hist(*axes, storage="weight").fill(*points.T, weight=weights)
     with written(tmp_path / "h.root", h=made) as file:
         for read in (read_histogram(made, "it"), read_histogram(file["h"], "it")):
-            np.testing.assert_array_equal(read.sums, [expected.values(flow=True), expected.variances(flow=True)])
+            np.testing.assert_array_equal(
+                read.sums, [expected.values(flow=True), expected.variances(flow=True)]
+            )
             assert (read.has_variances, read.axes[1].edges) == (weighted, (0, 0.25, 1))
 
 
@@ -120,23 +136,37 @@ def test_histograms_in_lists(tmp_path):
     with uproot.recreate(tmp_path / "flat.root") as file:
         file.update(dict(zip(("response", "truth", "measured"), three(TRUE, SEEN), strict=True)))
     with root.TFile(str(tmp_path / "flat.root")) as flat:
-        outer, inner, array, folder = root.TList(), root.THashList(), root.TObjArray(), root.TFolder("folder", "")
+        outer, inner, array, folder = (
+            root.TList(),
+            root.THashList(),
+            root.TObjArray(),
+            root.TFolder("folder", ""),
+        )
         inner.SetName("inner")
-        for collection, name in ((outer, "response"), (inner, "truth"), (array, "measured"), (folder, "truth")):
+        for collection, name in (
+            (outer, "response"),
+            (inner, "truth"),
+            (array, "measured"),
+            (folder, "truth"),
+        ):
             collection.Add(flat.Get(name))
         outer.Add(inner)
         written(tmp_path / "h.root", task=outer, array=array, folder=folder).close()
         for collection in (outer, inner, array, folder.GetListOfFolders()):
             collection.Clear("nodelete")
     for truth in ("task/inner/truth", "folder/truth"):
-        loaded = unsmear.load(tmp_path / "h.root", response="task/response", truth=truth, measured="array/measured")
+        loaded = unsmear.load(
+            tmp_path / "h.root", response="task/response", truth=truth, measured="array/measured"
+        )
         assert_same_response(loaded, RESPONSE)
     with pytest.raises(InputError, match="did you mean 'task/response'"):
         unsmear.load(tmp_path / "h.root", response="response")
 
 
 def test_roots_labels_are_read_by_bin(tmp_path):
-    """Labels are stored in the order in which they were set, and filling by label leaves spare bins."""
+    """Labels are stored in the order in which they were set, and filling by label leaves spare
+    bins.
+    """
     root = import_root()
     backwards, grown, partly = (root.TH1D("", "", bins, 0, bins) for bins in (3, 2, 3))
     for number, label in [(3, "c"), (1, "a"), (2, "b")]:
@@ -149,7 +179,10 @@ def test_roots_labels_are_read_by_bin(tmp_path):
     with written(tmp_path / "h.root", backwards=backwards, grown=grown, partly=partly) as file:
         for each in (backwards, grown, file["backwards"], file["grown"]):
             read = read_histogram(each, "it")
-            assert (read.axes[0].categories, read.inside.values.tolist()) == (("a", "b", "c"), [1, 2, 3])
+            assert (read.axes[0].categories, read.inside.values.tolist()) == (
+                ("a", "b", "c"),
+                [1, 2, 3],
+            )
         assert read_histogram(file["partly"], "it").axes[0].categories == ()
 
 

@@ -37,7 +37,9 @@ def test_bins_are_matched_by_label_and_keep_it(method, tmp_path):
     assert "mm" in str(result)
     with uproot.open(tmp_path / "out.root") as file:
         assert file["unfolded"].axis().labels() == ["ee", "mm", "em"]
-        np.testing.assert_allclose(unsmear.unfold(file["data"], response).spectrum.values(), [200, 400, 100])
+        np.testing.assert_allclose(
+            unsmear.unfold(file["data"], response).spectrum.values(), [200, 400, 100]
+        )
 
 
 def test_a_prior_and_a_covariance_are_matched_by_label():
@@ -63,7 +65,11 @@ def test_labels_that_differ_are_reported():
         unsmear.unfold(labelled(["a"], orders=[["a", "b", "c"]]), RESPONSE)
     for data, message, values in [
         (labelled(["mm", "ee", "ee"], orders=[["mm", "ee"]]), "no bins em", [2, 1, 0]),
-        (labelled(["tt", "ee"], orders=[["tt", "ee", "mm", "em"]]), "bins tt .* outside", [1, 0, 0]),
+        (
+            labelled(["tt", "ee"], orders=[["tt", "ee", "mm", "em"]]),
+            "bins tt .* outside",
+            [1, 0, 0],
+        ),
         (hist.Hist(hist.axis.Regular(3, 0, 3)).fill([1.5]), "by position", [0, 1, 0]),
     ]:
         with pytest.warns(UnsmearWarning, match=message):
@@ -71,7 +77,8 @@ def test_labels_that_differ_are_reported():
 
 
 @pytest.mark.parametrize(
-    "axis", [hist.axis.Integer(1, 4), hist.axis.IntCategory([3, 1, 2]), hist.axis.IntCategory([1, 2, 3])]
+    "axis",
+    [hist.axis.Integer(1, 4), hist.axis.IntCategory([3, 1, 2]), hist.axis.IntCategory([1, 2, 3])],
 )
 def test_integers_are_matched_by_value(axis):
     jets = hist.axis.Integer(1, 4)

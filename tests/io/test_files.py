@@ -34,7 +34,11 @@ def assert_same_response(loaded, original):
     data = toy.pairs(seed=5)
     first, second = (
         unsmear.unfold(
-            data, r, simulation="auto" if r.matrix.storage_type is hist.storage.Weight else unsmear.Bootstrap(3)
+            data,
+            r,
+            simulation="auto"
+            if r.matrix.storage_type is hist.storage.Weight
+            else unsmear.Bootstrap(3),
         )
         for r in (loaded, original)
     )
@@ -42,7 +46,8 @@ def assert_same_response(loaded, original):
 
 
 @pytest.mark.parametrize(
-    "estimator", [*toy.ESTIMATORS, unsmear.LocalKernel(window=lambda x: x / 20, spectrum=lambda x: x**-3)]
+    "estimator",
+    [*toy.ESTIMATORS, unsmear.LocalKernel(window=lambda x: x / 20, spectrum=lambda x: x**-3)],
 )
 def test_a_response_comes_back(estimator, tmp_path):
     response = toy.response(estimator, bins=BINS)
@@ -61,11 +66,21 @@ def test_a_response_from_histograms_comes_back(tmp_path):
 
 
 def test_tallies_come_back(tmp_path):
-    plane = Tally(([0, 1, 2], [0, 5])).fill(unsmear.Pairs(([0.5, 1.5], [1, 9]), ([1.5, np.nan], [2, 2]), [0.3, -2]))
-    for tally in (Tally(BINS), plane, unsmear.process(DATA / "dy_mc.root", BINS, [20, 50, 90], subdivisions=7)):
+    plane = Tally(([0, 1, 2], [0, 5])).fill(
+        unsmear.Pairs(([0.5, 1.5], [1, 9]), ([1.5, np.nan], [2, 2]), [0.3, -2])
+    )
+    for tally in (
+        Tally(BINS),
+        plane,
+        unsmear.process(DATA / "dy_mc.root", BINS, [20, 50, 90], subdivisions=7),
+    ):
         path = tmp_path / "é: a [tally].root"
         save(path, tally)
-        assert (load(path), load(path).provenance, load(path).truth) == (tally, tally.provenance, tally.truth)
+        assert (load(path), load(path).provenance, load(path).truth) == (
+            tally,
+            tally.provenance,
+            tally.truth,
+        )
 
 
 def full_result():
@@ -76,11 +91,19 @@ def full_result():
         backgrounds={"t/t; bar": unsmear.Background(np.full(10, 2.0), 0.1)},
         variations={"t_t__bar": toy.response("spline", seed=3)},
     )
-    return checks.review(result).rebin([100, 140, 300]).cross_section(10.0, luminosity_uncertainty=0.02)
+    return (
+        checks.review(result)
+        .rebin([100, 140, 300])
+        .cross_section(10.0, luminosity_uncertainty=0.02)
+    )
 
 
 @pytest.mark.parametrize(
-    "make", [full_result, lambda: unsmear.unfold(np.arange(10.0), toy.response(), "svd", covariance=np.eye(10) + 1)]
+    "make",
+    [
+        full_result,
+        lambda: unsmear.unfold(np.arange(10.0), toy.response(), "svd", covariance=np.eye(10) + 1),
+    ],
 )
 def test_a_result_comes_back(make, tmp_path):
     result = make()
@@ -119,18 +142,34 @@ def test_real_root_reads_the_output(estimator, tmp_path):
     result = unsmear.unfold(unsmear.read(DATA / "dy_data.root"), response)
     save(tmp_path / "r.root", result)
     with root.TFile(str(tmp_path / "r.root")) as file:
-        assert {file[key].ClassName() for key in ("unfolded", "measured", "truth", "fakes", "data")} == {"TH1D"}
-        squares = ("covariance", "covariance_data", "covariance_simulation", "response", "response_matrix")
+        assert {
+            file[key].ClassName() for key in ("unfolded", "measured", "truth", "fakes", "data")
+        } == {"TH1D"}
+        squares = (
+            "covariance",
+            "covariance_data",
+            "covariance_simulation",
+            "response",
+            "response_matrix",
+        )
         assert {file[key].ClassName() for key in squares} == {"TH2D"}
         unfolded, bins = file["unfolded"], range(1, 41)
         assert unfolded.GetXaxis().GetTitle() == "pT"
         assert [unfolded.GetBinContent(i) for i in bins] == result.spectrum.values().tolist()
-        assert [unfolded.GetBinError(i) for i in bins] == pytest.approx(toy.errors(result.covariance))
+        assert [unfolded.GetBinError(i) for i in bins] == pytest.approx(
+            toy.errors(result.covariance)
+        )
 
         # What RooUnfoldResponse(measured, truth, response) computes.
-        migration = np.array([[file["response"].GetBinContent(i, j) for j in range(42)] for i in bins])
-        truth, measured = (np.array([file[key].GetBinContent(i) for i in bins]) for key in ("truth", "measured"))
-        np.testing.assert_allclose(migration[:, 1:-1] / np.where(truth, truth, 1), response.matrix.values())
+        migration = np.array(
+            [[file["response"].GetBinContent(i, j) for j in range(42)] for i in bins]
+        )
+        truth, measured = (
+            np.array([file[key].GetBinContent(i) for i in bins]) for key in ("truth", "measured")
+        )
+        np.testing.assert_allclose(
+            migration[:, 1:-1] / np.where(truth, truth, 1), response.matrix.values()
+        )
         np.testing.assert_allclose(measured - migration.sum(1), response.fakes.values(), atol=1e-9)
         metadata = json.loads(str(file["unsmear"].GetString()))
     assert (metadata["format_version"], metadata["package_version"]) == (2, unsmear.__version__)
@@ -154,7 +193,11 @@ def test_hadd_sums_tallies(tmp_path):
 
 
 def test_what_hadd_cannot_sum_is_refused(tmp_path):
-    for name, item in {"a": toy.tally(), "b": toy.tally(bins=toy.EDGES + 1), "r": toy.response()}.items():
+    for name, item in {
+        "a": toy.tally(),
+        "b": toy.tally(bins=toy.EDGES + 1),
+        "r": toy.response(),
+    }.items():
         save(tmp_path / f"{name}.root", item)
     for names, message in [
         ("ab", "different bins"),
@@ -187,7 +230,9 @@ def test_format_version_1_opens():
     assert result.checks["Refolding"].figures == pytest.approx(checks.refold(result).figures)
     assert result.response.tally.cutflow["particle"]["has_jet"] == 13592
     # The same events, filled now, fall into the same cells.
-    assert tally == unsmear.process(DATA / "dy_mc.root", [20, 30, 50, 100], subdivisions=tally.truth_grid.subdivisions)
+    assert tally == unsmear.process(
+        DATA / "dy_mc.root", [20, 30, 50, 100], subdivisions=tally.truth_grid.subdivisions
+    )
 
 
 def test_a_result_of_format_1_has_all_that_it_can():
@@ -201,7 +246,9 @@ def test_a_result_of_format_1_has_all_that_it_can():
 
 def test_format_version_2_opens():
     """As for version 1, these files stand for those that users have."""
-    result, tallies = (load(FIXTURES / "format_2" / name) for name in ("result.root", "tallies.root"))
+    result, tallies = (
+        load(FIXTURES / "format_2" / name) for name in ("result.root", "tallies.root")
+    )
     with uproot.open(FIXTURES / "format_2" / "result.root") as file:
         for key, histogram in {
             "unfolded": result.spectrum,
@@ -211,19 +258,33 @@ def test_format_version_2_opens():
             "response_matrix": result.response.matrix,
         }.items():
             np.testing.assert_allclose(histogram.values(), file[key].values(), rtol=1e-12)
-    assert (result.method.profile, result.unit, result.nuisances.names[:2]) == (True, "pb/GeV", ("top", "jet_scale"))
+    assert (result.method.profile, result.unit, result.nuisances.names[:2]) == (
+        True,
+        "pb/GeV",
+        ("top", "jet_scale"),
+    )
     assert result.model.backgrounds["top"].follows_luminosity
-    assert result.model.variations["model"][1].detector is result.response.variations["model"][1].detector
+    assert (
+        result.model.variations["model"][1].detector
+        is result.response.variations["model"][1].detector
+    )
     assert not result.response.tally.counts.one_weight
     curve = result.curve
-    assert curve.density @ (curve.high - curve.low) == pytest.approx(result.counts.spectrum.values().sum())
+    assert curve.density @ (curve.high - curve.low) == pytest.approx(
+        result.counts.spectrum.values().sum()
+    )
 
     assert list(tallies) == ["jets", "leading"]
     assert tallies["jets"].event_covariance.any()
     assert load(f"{FIXTURES}/format_2/tallies.root:leading") == tallies["leading"]
     with uproot.open(FIXTURES / "format_2" / "tallies.root") as file:
-        np.testing.assert_array_equal(tallies["jets"].measured.values(), file["observables/jets/measured"].values())
-    assert tallies["jets"].variations["jet_scale"].up.measured.sum().value > tallies["jets"].measured.sum().value
+        np.testing.assert_array_equal(
+            tallies["jets"].measured.values(), file["observables/jets/measured"].values()
+        )
+    assert (
+        tallies["jets"].variations["jet_scale"].up.measured.sum().value
+        > tallies["jets"].measured.sum().value
+    )
 
 
 def test_foreign_responses():
@@ -251,7 +312,16 @@ def test_a_full_disk_leaves_the_old_file(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
     (tmp_path / "t.root").write_text("old")
-    command = [sys.executable, "-B", "-m", "unsmear", "tally", DATA / "dy_mc.root", "-o", tmp_path / "t.root"]
+    command = [
+        sys.executable,
+        "-B",
+        "-m",
+        "unsmear",
+        "tally",
+        DATA / "dy_mc.root",
+        "-o",
+        tmp_path / "t.root",
+    ]
     done = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
     assert done.returncode == 1
     assert "cannot write there (File too large)" in done.stderr.splitlines()[-1]

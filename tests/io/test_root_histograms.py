@@ -23,10 +23,15 @@ def through_a_file(histogram, path):
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_statistics_are_those_of_filling_in_root(dimensions, tmp_path):
     rng, bins = np.random.default_rng(0), [4, 3, 2][:dimensions]
-    points = np.column_stack([rng.integers(-1, n + 1, 300) + 0.5 for n in bins])  # at the centres, flow included
+    # At the centres, flow included.
+    points = np.column_stack([rng.integers(-1, n + 1, 300) + 0.5 for n in bins])
     weights = rng.uniform(0.001, 0.003, len(points))
-    ours = hist.Hist(*(hist.axis.Regular(n, 0, n) for n in bins), storage="weight").fill(*points.T, weight=weights)
-    theirs = getattr(import_root(), f"TH{dimensions}D")("", "", *(x for n in bins for x in (n, 0, n)))
+    ours = hist.Hist(*(hist.axis.Regular(n, 0, n) for n in bins), storage="weight").fill(
+        *points.T, weight=weights
+    )
+    theirs = getattr(import_root(), f"TH{dimensions}D")(
+        "", "", *(x for n in bins for x in (n, 0, n))
+    )
     for point, weight in zip(points, weights, strict=True):
         theirs.Fill(*point, weight)
     read, statistics = through_a_file(ours, tmp_path), np.zeros((2, 13))
@@ -41,7 +46,9 @@ def test_statistics_are_those_of_filling_in_root(dimensions, tmp_path):
 
 
 def test_labelled_bins_keep_their_labels_and_places(tmp_path):
-    channels = hist.Hist(hist.axis.StrCategory(["mm", "ee"]), storage="weight").fill(["ee", "ee", "mm", "tt"])
+    channels = hist.Hist(hist.axis.StrCategory(["mm", "ee"]), storage="weight").fill(
+        ["ee", "ee", "mm", "tt"]
+    )
     read = through_a_file(channels, tmp_path)
     assert [read.GetXaxis().GetBinLabel(k) for k in (1, 2)] == ["mm", "ee"]
     assert [read.GetBinContent(k) for k in range(4)] == [0, 1, 2, 1]
@@ -66,7 +73,10 @@ def test_titles(latex, root):
 def test_a_saved_result_without_errors_draws_and_keeps_its_label(tmp_path):
     root, label = import_root(), r"$p_\mathrm{T}$ [GeV]"
     tally = unsmear.Tally(hist.axis.Variable(toy.EDGES, label=label)).fill(toy.pairs(2000))
-    unsmear.save(tmp_path / "out.root", unsmear.unfold(tally, unsmear.estimate(tally, "histogram"), errors=False))
+    unsmear.save(
+        tmp_path / "out.root",
+        unsmear.unfold(tally, unsmear.estimate(tally, "histogram"), errors=False),
+    )
     assert unsmear.load(tmp_path / "out.root").spectrum.axes[0].label == label
     root.gROOT.SetBatch(True)
     with root.TFile(str(tmp_path / "out.root")) as file:

@@ -17,13 +17,22 @@ EDGES = [20, 50, 100, 400]
 
 
 def full_tally(seed, truth_bins=EDGES, measured_bins=None, **options):
-    """With two weights, rows of one event, and variations of both kinds. A later seed has a longer record."""
+    """With two weights, rows of one event, and variations of both kinds. A later seed has a longer
+    record.
+    """
     rng = np.random.default_rng(seed)
     truth, measured, w, v = rng.uniform([10, 10, 0, 0], [450, 450, 2, 2], (300, 4)).T
     members = [Pairs(truth, measured, w * rng.random(300)) for _ in range(2)]
-    variations = {"pdf": Hessian(members, paired=True), "jes": Variation(None, Pairs(truth, 1.1 * measured, w))}
-    provenance = Provenance(300, w.sum(), inputs=("x" * 2000 * seed,), skipped={"a": "b"}, luminosity=3.0)
-    pairs = Pairs(truth, measured, w, measured_weight=v, event=np.arange(300) // 3, provenance=provenance)
+    variations = {
+        "pdf": Hessian(members, paired=True),
+        "jes": Variation(None, Pairs(truth, 1.1 * measured, w)),
+    }
+    provenance = Provenance(
+        300, w.sum(), inputs=("x" * 2000 * seed,), skipped={"a": "b"}, luminosity=3.0
+    )
+    pairs = Pairs(
+        truth, measured, w, measured_weight=v, event=np.arange(300) // 3, provenance=provenance
+    )
     return Tally(truth_bins, measured_bins, **options).fill(pairs.with_variations(variations))
 
 
@@ -33,7 +42,10 @@ def saved(path, item):
 
 
 def provenances(tally):
-    return [tally.provenance, *(member.provenance for varied in tally.variations.values() for member in varied)]
+    return [
+        tally.provenance,
+        *(member.provenance for varied in tally.variations.values() for member in varied),
+    ]
 
 
 def test_a_tally_comes_back_whole(tmp_path):
@@ -52,7 +64,9 @@ def test_hadd_sums_everything_whatever_its_options(tmp_path, flags):
 
 
 def test_hadd_sums_several_observables_and_refuses_different_ones(tmp_path):
-    parts = [Tallies({"pt": full_tally(seed), "abs_eta": full_tally(seed, [0, 99])}) for seed in (0, 1)]
+    parts = [
+        Tallies({"pt": full_tally(seed), "abs_eta": full_tally(seed, [0, 99])}) for seed in (0, 1)
+    ]
     paths = [saved(tmp_path / f"{k}.root", part) for k, part in enumerate(parts)]
     assert load(hadd(tmp_path / "merged.root", *paths, flags=["-f505"])) == sum(parts)
     for other in (Tallies({"pt": full_tally(2)}), full_tally(2)):
@@ -66,16 +80,24 @@ def test_hadd_merges_format_1_with_new_tallies(tmp_path, order):
     old = load(OLD)
     bins = old.truth_grid.binning, old.measured_grid.binning
     new = {
-        name: full_tally(k, *bins, subdivisions=old.truth_grid.subdivisions) for k, name in enumerate(["new", "newer"])
+        name: full_tally(k, *bins, subdivisions=old.truth_grid.subdivisions)
+        for k, name in enumerate(["new", "newer"])
     }
-    paths = [OLD if name == "old" else saved(tmp_path / f"{name}.root", new[name]) for name in order.split()]
+    paths = [
+        OLD if name == "old" else saved(tmp_path / f"{name}.root", new[name])
+        for name in order.split()
+    ]
     with pytest.warns(UnsmearWarning, match="lacks the variation"):
         merged, expected = (
             load(hadd(tmp_path / "merged.root", *paths)),
             sum([old, *(new[n] for n in order.split() if n != "old")]),
         )
     assert merged == expected
-    assert merged.variations["jes"].down.provenance.events == merged.provenance.events > old.provenance.events
+    assert (
+        merged.variations["jes"].down.provenance.events
+        == merged.provenance.events
+        > old.provenance.events
+    )
 
 
 def test_format_1_in_two_dimensions_adds_to_the_finer_grid(tmp_path):
@@ -103,5 +125,7 @@ def test_a_part_whose_cells_are_not_its_own_is_refused(tmp_path):
 
 def test_tokens_that_format_1_saved_are_not_passed_on():
     url = "https://host/a.root?authz=SECRET"
-    record = json.loads(json.dumps(dataclasses.asdict(Provenance(inputs=(url,), skipped={url: f"{url}: is empty"}))))
+    record = json.loads(
+        json.dumps(dataclasses.asdict(Provenance(inputs=(url,), skipped={url: f"{url}: is empty"})))
+    )
     assert "SECRET" not in repr(Provenance.of_record(record))

@@ -1,4 +1,6 @@
-"""A web server for one folder on the loopback address, which serves byte ranges and fails when told to."""
+"""A web server for one folder on the loopback address, which serves byte ranges and fails when told
+to.
+"""
 
 import http.server
 import re
@@ -18,7 +20,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
         if isinstance(fault, int) or not path.exists():
             self.answer(fault or 404, b"")
         elif path.is_dir():
-            links = "".join(f'<a href="{entry.name}{"/" * entry.is_dir()}"></a>' for entry in path.iterdir())
+            links = "".join(
+                f'<a href="{entry.name}{"/" * entry.is_dir()}"></a>' for entry in path.iterdir()
+            )
             self.answer(200, links.encode(), {"Content-Type": "text/html"})
         elif wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
             content = path.read_bytes()
@@ -41,7 +45,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
 @contextmanager
 def serving(folder):
-    """``fault(n)`` gives the n-th request's status, "hang up" to stop halfway, or None to answer it well."""
+    """``fault(n)`` gives the n-th request's status, "hang up" to stop halfway, or None to answer it
+    well.
+    """
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.folder, server.requests, server.fault = folder, [], lambda number: None
         server.url = f"http://127.0.0.1:{server.server_port}"

@@ -5,7 +5,11 @@ import numpy as np
 from events.samples import branches, crowded_events, write_tree
 
 SETS = {"LHEScaleWeight": "LHEScaleSumw", "LHEPdfWeight": "LHEPdfSumw"}
-VARIATIONS = {"scale": ("LHEScaleWeight[8]", "LHEScaleWeight[0]"), "pdf": "LHEPdfWeight[1]", "cut": {"jet_pt": 50}}
+VARIATIONS = {
+    "scale": ("LHEScaleWeight[8]", "LHEScaleWeight[0]"),
+    "pdf": "LHEPdfWeight[1]",
+    "cut": {"jet_pt": 50},
+}
 
 
 def _with_weight_sets(events):
@@ -23,15 +27,26 @@ GENERATED = len(EVENTS)
 def columns_of(events):
     counters = {f"n{name}": ak.num(events[name]) for name in events.fields if events[name].fields}
     numbers = {name: np.arange(len(events)) for name in ("run", "luminosityBlock", "event")}
-    return branches(events) | {name: events[name] for name in SETS if name in events.fields} | counters | numbers
+    return (
+        branches(events)
+        | {name: events[name] for name in SETS if name in events.fields}
+        | counters
+        | numbers
+    )
 
 
 def runs_of(events, ending=""):
     """Two runs, of unequal sizes."""
     runs = [events[:50], events[50:]]
-    columns = {"genEventCount": [len(run) for run in runs], "genEventSumw": [ak.sum(run.genWeight) for run in runs]}
+    columns = {
+        "genEventCount": [len(run) for run in runs],
+        "genEventSumw": [ak.sum(run.genWeight) for run in runs],
+    }
     for weight, name in SETS.items():
-        columns[name] = [(ak.sum(run.genWeight * run[weight], axis=0) / ak.sum(run.genWeight)).tolist() for run in runs]
+        columns[name] = [
+            (ak.sum(run.genWeight * run[weight], axis=0) / ak.sum(run.genWeight)).tolist()
+            for run in runs
+        ]
     return {name + ending: ak.Array(column) for name, column in columns.items()}
 
 
@@ -41,7 +56,13 @@ def write_skim(path, events, kept, ending=""):
 
 def generated_sums(events=EVENTS):
     """Of the nominal, and of each member of `VARIATIONS`."""
-    factors = [1, events.LHEScaleWeight[:, 8], events.LHEScaleWeight[:, 0], events.LHEPdfWeight[:, 1], 1]
+    factors = [
+        1,
+        events.LHEScaleWeight[:, 8],
+        events.LHEScaleWeight[:, 0],
+        events.LHEPdfWeight[:, 1],
+        1,
+    ]
     return [ak.sum(events.genWeight * factor) for factor in factors]
 
 

@@ -12,27 +12,67 @@ from unsmear.ntuples.chunk import Chunk, Namespace
 
 NAN = np.nan
 RNG = np.random.default_rng(0)
-NUMBERS = {name: RNG.normal(0, 2, 50) for name in "xyz"} | {name: RNG.integers(0, 8, 50) for name in "ij"}
-LISTS = {"pt": [[50.0, 20.0, 35.0], [], [10.0]], "good": [[True, False, True], [], [True]], "met": [30.0, 5.0, 20.0]}
-LISTS |= {"one": [[2.0], [3.0], [4.0]], "other": [[1.0], [2.0, 3.0], []], "Jet_pt": [[1.0, 2.0], [], [3.0]]}
+NUMBERS = {name: RNG.normal(0, 2, 50) for name in "xyz"} | {
+    name: RNG.integers(0, 8, 50) for name in "ij"
+}
+LISTS = {
+    "pt": [[50.0, 20.0, 35.0], [], [10.0]],
+    "good": [[True, False, True], [], [True]],
+    "met": [30.0, 5.0, 20.0],
+}
+LISTS |= {
+    "one": [[2.0], [3.0], [4.0]],
+    "other": [[1.0], [2.0, 3.0], []],
+    "Jet_pt": [[1.0, 2.0], [], [3.0]],
+}
 
 
 def value(text, columns=LISTS):
-    found = Namespace(Chunk.of({name: ak.Array(one) for name, one in columns.items()}), "cut").value(text)
-    return found.floats if found.counts is None else ak.unflatten(found.floats, found.counts).tolist()
+    found = Namespace(
+        Chunk.of({name: ak.Array(one) for name, one in columns.items()}), "cut"
+    ).value(text)
+    return (
+        found.floats if found.counts is None else ak.unflatten(found.floats, found.counts).tolist()
+    )
 
 
 # How tightly each language binds, from its own manual. An atom is 99.
-ROOT = {"||": 1, "&&": 2, "==": 5, "!=": 5, "<": 5, ">=": 5, "+": 7, "-": 7, "*": 8, "/": 8, "!": 9, "neg": 9, "^": 10}
+ROOT = {
+    "||": 1,
+    "&&": 2,
+    "==": 5,
+    "!=": 5,
+    "<": 5,
+    ">=": 5,
+    "+": 7,
+    "-": 7,
+    "*": 8,
+    "/": 8,
+    "!": 9,
+    "neg": 9,
+    "^": 10,
+}
 PYTHON = ROOT | {"!": 3}
 IN_PYTHON = {"||": "or", "&&": "and", "!": "not ", "^": "**"}
-NUMPY = {"||": np.logical_or, "&&": np.logical_and, "==": np.equal, "!=": np.not_equal, "<": np.less}
+NUMPY = {
+    "||": np.logical_or,
+    "&&": np.logical_and,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+}
 NUMPY |= {">=": np.greater_equal, "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
-CALLS = [("TMath::Abs", "abs", np.abs), ("sin", "np.sin", np.sin), ("TMath::Max", "max", np.maximum)]
+CALLS = [
+    ("TMath::Abs", "abs", np.abs),
+    ("sin", "np.sin", np.sin),
+    ("TMath::Max", "max", np.maximum),
+]
 
 
 def generated(rng, depth, root):
-    """Text with no more parentheses than its language needs, how tightly it binds, and NumPy's value."""
+    """Text with no more parentheses than its language needs, how tightly it binds, and NumPy's
+    value.
+    """
     binding = ROOT if root else PYTHON
 
     def operand(least):
@@ -42,7 +82,9 @@ def generated(rng, depth, root):
     def spelt(symbol):
         return symbol if root else IN_PYTHON.get(symbol, symbol)
 
-    kind = rng.choice([*NUMPY, "!", "neg", "^", "call", "bits", "name"] if depth else ["name", "name", "number"])
+    kind = rng.choice(
+        [*NUMPY, "!", "neg", "^", "call", "bits", "name"] if depth else ["name", "name", "number"]
+    )
     if kind == "name":
         name = rng.choice(list(NUMBERS))
         return name, 99, NUMBERS[name] * 1.0
@@ -76,7 +118,10 @@ def generated(rng, depth, root):
 
 @pytest.mark.parametrize("root", [True, False], ids=["ROOT", "Python"])
 def test_generated_expressions_agree_with_numpy(root):
-    rng, scope = random.Random(1), Namespace(Chunk.of({name: ak.Array(one) for name, one in NUMBERS.items()}), "cut")
+    rng, scope = (
+        random.Random(1),
+        Namespace(Chunk.of({name: ak.Array(one) for name, one in NUMBERS.items()}), "cut"),
+    )
     for _ in range(600):
         text, _, expected = generated(rng, rng.randint(1, 5), root)
         assert_allclose(scope.value(text).floats, expected, rtol=1e-12, err_msg=text)
@@ -84,7 +129,10 @@ def test_generated_expressions_agree_with_numpy(root):
 
 def test_roots_spelling_means_what_it_does_to_root(tmp_path):
     root = import_root()
-    columns = {**NUMBERS, "pt": ak.unflatten(RNG.uniform(0, 60, 100), RNG.multinomial(100, [0.02] * 50))}
+    columns = {
+        **NUMBERS,
+        "pt": ak.unflatten(RNG.uniform(0, 60, 100), RNG.multinomial(100, [0.02] * 50)),
+    }
     file = root.TFile(str(write_tree(tmp_path / "a.root", columns)))
     tree = file.Get("Events")
     texts = [
@@ -98,21 +146,38 @@ def test_roots_spelling_means_what_it_does_to_root(tmp_path):
         "(i & 6) == 2",
         "i << 2",
     ]
-    texts += ["Sum$(pt > 30)", "Max$(pt)", "Min$(pt)", "Length$(pt)", "Alt$(pt[1], -1)", "TMath::ATan2(x, y)"]
+    texts += [
+        "Sum$(pt > 30)",
+        "Max$(pt)",
+        "Min$(pt)",
+        "Length$(pt)",
+        "Alt$(pt[1], -1)",
+        "TMath::ATan2(x, y)",
+    ]
     for text in texts:
         rows = tree.Draw(text, "", "goff")
-        assert_allclose(value(text, columns), [tree.GetV1()[row] for row in range(rows)], 1e-12, err_msg=text)
+        assert_allclose(
+            value(text, columns), [tree.GetV1()[row] for row in range(rows)], 1e-12, err_msg=text
+        )
 
 
 @pytest.mark.filterwarnings("ignore:invalid .* literal")
 def test_any_text_is_a_value_or_a_clear_refusal():
-    pieces = "pt met good one 1 2.5 0 -1 1e400 ( ) [ ] , : . && || & | ! ~ ^ ** % << + - / < == = not if else sum( max("
+    pieces = (
+        "pt met good one 1 2.5 0 -1 1e400 ( ) [ ] , : . && || & | ! ~ ^ ** % << + - / < == = not "
+        "if else sum( max("
+    )
     rng, values = random.Random(2), 0
     scope = Namespace(Chunk.of({name: ak.Array(one) for name, one in LISTS.items()}), "cut")
     for _ in range(10_000):
         try:
             values += (
-                len(scope.value(rng.choice(["", " "]).join(rng.choices(pieces.split(), k=rng.randint(0, 5))))) == 3
+                len(
+                    scope.value(
+                        rng.choice(["", " "]).join(rng.choices(pieces.split(), k=rng.randint(0, 5)))
+                    )
+                )
+                == 3
             )
         except InputError:
             continue

@@ -13,11 +13,20 @@ BINS = [20, 50, 100]
 @pytest.mark.parametrize("extensionarray", [True, False])
 @pytest.mark.parametrize(
     "arranged",
-    [lambda events: events, lambda events: ak.Array(branches(events)), lambda e: ak.Array(branches(e, "delphes"))],
+    [
+        lambda events: events,
+        lambda events: ak.Array(branches(events)),
+        lambda e: ak.Array(branches(e, "delphes")),
+    ],
     ids=["records", "NanoAOD", "Delphes"],
 )
 def test_events_give_the_same_pairs(tmp_path, arranged, extensionarray):
-    ak.to_parquet(arranged(crowded_events()), tmp_path / "a.pq", row_group_size=250, extensionarray=extensionarray)
+    ak.to_parquet(
+        arranged(crowded_events()),
+        tmp_path / "a.pq",
+        row_group_size=250,
+        extensionarray=extensionarray,
+    )
     assert_same_pairs(read(tmp_path / "a.pq"), DrellYan()(crowded_events()))
 
 

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 import uproot
 from events.samples import write_rntuple, write_tree
-from ntuples.skimmed import EVENTS, GENERATED, VARIATIONS, columns_of, generated_sums, runs_of, sums_of, write_skim
+from ntuples.skimmed import (
+    EVENTS,
+    GENERATED,
+    VARIATIONS,
+    columns_of,
+    generated_sums,
+    runs_of,
+    sums_of,
+    write_skim,
+)
 from support import shared
 
 import unsmear
@@ -21,7 +30,9 @@ KEPT = np.asarray(ak.num(EVENTS.Muon) >= 2)
 def test_a_skim_is_normalised_like_the_whole_sample(tmp_path, ending, chunk_size):
     whole = write_tree(tmp_path / "whole.root", columns_of(EVENTS))
     skim = write_skim(tmp_path / "skim.root", EVENTS, KEPT, ending)
-    ours, theirs = (process(path, BINS, variations=VARIATIONS, chunk_size=chunk_size) for path in (skim, whole))
+    ours, theirs = (
+        process(path, BINS, variations=VARIATIONS, chunk_size=chunk_size) for path in (skim, whole)
+    )
     assert sums_of(ours) == pytest.approx(generated_sums())
     assert (ours.provenance.events, ours.provenance.skimmed) == (KEPT.sum(), GENERATED - KEPT.sum())
     for tallies in [(ours, theirs), (ours.variations["scale"].up, theirs.variations["scale"].up)]:
@@ -47,20 +58,28 @@ def test_each_file_counts_once_even_if_it_kept_no_event(tmp_path):
     for index, rows in enumerate([slice(0, 200), slice(200, 400), slice(400, None)]):
         write_skim(tmp_path / f"{index}.root", EVENTS[rows], KEPT[rows] & (index > 0))
     with ThreadPoolExecutor(2) as executor:
-        tally = process(tmp_path / "*.root", BINS, executor=executor, chunk_size=20, variations=VARIATIONS)
+        tally = process(
+            tmp_path / "*.root", BINS, executor=executor, chunk_size=20, variations=VARIATIONS
+        )
     assert sums_of(tally) == pytest.approx(generated_sums())
     assert tally.provenance.events + tally.provenance.skimmed == GENERATED
 
 
 def test_two_trees_of_one_file_share_its_sums(tmp_path):
-    path = write_tree(write_skim(tmp_path / "a.root", EVENTS, KEPT), columns_of(EVENTS[~KEPT]), "Others")
-    assert sums_of(read([f"{path}:Events", f"{path}:Others"], variations=VARIATIONS)) == pytest.approx(generated_sums())
+    path = write_tree(
+        write_skim(tmp_path / "a.root", EVENTS, KEPT), columns_of(EVENTS[~KEPT]), "Others"
+    )
+    assert sums_of(
+        read([f"{path}:Events", f"{path}:Others"], variations=VARIATIONS)
+    ) == pytest.approx(generated_sums())
 
 
 def test_an_rntuple(tmp_path):
     with uproot.update(write_rntuple(tmp_path / "a.root", columns_of(EVENTS[KEPT]))) as file:
         file.mkrntuple("Runs", runs_of(EVENTS))
-    assert sums_of(read(tmp_path / "a.root", variations=VARIATIONS)) == pytest.approx(generated_sums())
+    assert sums_of(read(tmp_path / "a.root", variations=VARIATIONS)) == pytest.approx(
+        generated_sums()
+    )
 
 
 def test_ratios_that_a_merge_added_up(tmp_path):
@@ -79,7 +98,8 @@ def test_scale_weights_that_are_all_doubled_are_not_taken_for_a_merge(tmp_path):
 def test_a_weight_without_a_sum_is_estimated_with_a_warning(tmp_path):
     runs = runs_of(EVENTS)
     del runs["LHEScaleSumw"], runs["genEventCount"]
-    runs["LHEPdfSumw"] = runs["LHEPdfSumw"] * 2  # added up, with no central scale to say how many times
+    # Added up, with no central scale to say how many times.
+    runs["LHEPdfSumw"] = runs["LHEPdfSumw"] * 2
     path = write_tree(write_tree(tmp_path / "a.root", columns_of(EVENTS[KEPT])), runs, "Runs")
     with pytest.warns(UnsmearWarning, match="no usable sum for LHE") as said:
         tally = process(path, BINS, variations=VARIATIONS, chunk_size=100)
@@ -100,29 +120,35 @@ def test_other_selections(tmp_path):
         (leading_jets, total),
         (Columns(None, "Jet_pt", "genWeight"), total),
     ]:
-        assert process(path, BINS, selection=selection, chunk_size=99).provenance.generated_weights == pytest.approx(
-            expected
-        )
+        assert process(
+            path, BINS, selection=selection, chunk_size=99
+        ).provenance.generated_weights == pytest.approx(expected)
 
 
 def test_a_flat_ntuple_that_kept_the_runs_tree_and_not_the_generator_weight(tmp_path):
     path = write_tree(tmp_path / "a.root", {"measured": [30.0] * 60, "weight": [0.5] * 60})
     with pytest.warns(UnsmearWarning, match="no usable sum for weight"):
-        assert read(write_tree(path, runs_of(EVENTS), "Runs")).provenance.generated_weights == pytest.approx(
-            0.5 * GENERATED
-        )
+        assert read(
+            write_tree(path, runs_of(EVENTS), "Runs")
+        ).provenance.generated_weights == pytest.approx(0.5 * GENERATED)
 
 
 def test_a_whole_file_and_data_keep_their_own_sums(tmp_path):
     whole = write_skim(tmp_path / "whole.root", EVENTS, np.ones(GENERATED, bool))
-    data = write_tree(write_tree(tmp_path / "data.root", columns_of(EVENTS[["Muon", "Jet"]])), {"run": [1]}, "Runs")
+    data = write_tree(
+        write_tree(tmp_path / "data.root", columns_of(EVENTS[["Muon", "Jet"]])),
+        {"run": [1]},
+        "Runs",
+    )
     assert read(whole).provenance.sum_weights == np.asarray(EVENTS.genWeight).sum()
     assert (read(whole).provenance.skimmed, read(data).provenance.sum_weights) == (0, GENERATED)
 
 
 def test_a_skimmed_signal_is_warned_of(tmp_path):
     tally = process(write_skim(tmp_path / "a.root", EVENTS, KEPT), [20, 200])
-    with pytest.warns(UnsmearWarning, match=f"skim, with {KEPT.sum()} of {GENERATED} .* lost its misses"):
+    with pytest.warns(
+        UnsmearWarning, match=f"skim, with {KEPT.sum()} of {GENERATED} .* lost its misses"
+    ):
         unsmear.estimate(tally, "histogram")
 
 
@@ -138,9 +164,13 @@ def test_the_slices_of_a_skim_share_its_generated_sum(tmp_path):
     weights = {name: VARIATIONS[name] for name in ("scale", "pdf")}
     pairs = read(write_skim(tmp_path / "a.root", EVENTS, KEPT), variations=weights)
     half = len(pairs) // 2
-    assert pairs[:half].provenance.generated_weights == pytest.approx(generated_sums()[0] * half / len(pairs))
+    assert pairs[:half].provenance.generated_weights == pytest.approx(
+        generated_sums()[0] * half / len(pairs)
+    )
     assert sums_of(pairs[:half] + pairs[half:]) == pytest.approx(generated_sums()[:4])
-    assert (pairs[:half] + pairs[half:]).provenance.skimmed == pytest.approx(pairs.provenance.skimmed, abs=1)
+    assert (pairs[:half] + pairs[half:]).provenance.skimmed == pytest.approx(
+        pairs.provenance.skimmed, abs=1
+    )
 
 
 def test_a_factor_that_normalising_takes_out_is_warned_of(tmp_path):

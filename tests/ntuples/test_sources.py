@@ -12,8 +12,15 @@ def write(path, value=1.0):
 
 
 def test_lists_keep_their_order_and_globs_are_sorted(tmp_path):
-    paths = [write(tmp_path / f"{name}.root", value) for value, name in enumerate(["b2", "b1", "c", "a"])]
-    assert read([paths[2], f"{tmp_path}/b*.root:pairs", str(paths[3])]).truth.tolist() == [2, 1, 0, 3]
+    paths = [
+        write(tmp_path / f"{name}.root", value) for value, name in enumerate(["b2", "b1", "c", "a"])
+    ]
+    assert read([paths[2], f"{tmp_path}/b*.root:pairs", str(paths[3])]).truth.tolist() == [
+        2,
+        1,
+        0,
+        3,
+    ]
     assert read(tmp_path.glob("a*")).provenance.inputs == (str(paths[3]),)
 
 
@@ -67,7 +74,10 @@ def test_a_header_with_a_negative_version(tmp_path):
 
 
 def test_refuses_what_is_not_there(tmp_path):
-    assert refusal(expand, f"{tmp_path}/a.root:Events") == f"{tmp_path}/a.root: no such file; check the path"
+    assert (
+        refusal(expand, f"{tmp_path}/a.root:Events")
+        == f"{tmp_path}/a.root: no such file; check the path"
+    )
     assert "no file matches" in refusal(expand, tmp_path / "*.root")
     assert "is a folder" in refusal(expand, tmp_path)
     assert "no files" in refusal(expand, [])
@@ -79,7 +89,15 @@ def test_refuses_a_file_listed_twice_however_it_is_spelt(tmp_path, monkeypatch):
     path = write(tmp_path / "a.root")
     (tmp_path / "link").symlink_to(path)
     monkeypatch.chdir(tmp_path)
-    for again in (path, "a.root", "./a.root:pairs", "*.root", "link", path.as_uri(), f"file://localhost{path}"):
+    for again in (
+        path,
+        "a.root",
+        "./a.root:pairs",
+        "*.root",
+        "link",
+        path.as_uri(),
+        f"file://localhost{path}",
+    ):
         assert "listed twice" in refusal(expand, [path, again])
     assert "listed twice" in refusal(expand, ["a.root:pairs", "a.root:pairs;1"])
     assert len(expand(["a.root:one", "a.root:other"])) == 2
@@ -94,7 +112,10 @@ def test_refuses_a_file_listed_twice_however_it_is_spelt(tmp_path, monkeypatch):
         (lambda content: content[: len(content) // 2], "is cut short"),
         (lambda content: content[:-1], "is cut short"),
         (lambda content: content[:100] + bytes(len(content)), "it may be damaged|has no tree"),
-        (lambda content: content[:5000] + bytes(4_000_000) + content[4_005_000:], "it may be damaged"),
+        (
+            lambda content: content[:5000] + bytes(4_000_000) + content[4_005_000:],
+            "it may be damaged",
+        ),
     ],
 )
 def test_spoilt_files(tmp_path, spoil, cause):

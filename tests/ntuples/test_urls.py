@@ -37,7 +37,8 @@ def server(tmp_path, pauses):
 
 
 @pytest.mark.parametrize(
-    ("name", "fault"), [("a.root", "hang up"), ("a.parquet", 503), ("a.parquet", "hang up"), ("*/a.root", 503)]
+    ("name", "fault"),
+    [("a.root", "hang up"), ("a.parquet", 503), ("a.parquet", "hang up"), ("*/a.root", 503)],
 )
 def test_a_passing_fault_at_any_request_changes_nothing(tmp_path, server, name, fault):
     write(tmp_path / "a.parquet")
@@ -67,7 +68,9 @@ def test_a_lasting_fault_ends_after_ever_longer_pauses(server, pauses, name):
     assert all(later > 1.5 * earlier for earlier, later in itertools.pairwise(pauses))
 
 
-@pytest.mark.parametrize(("status", "cause"), [(404, "no such file"), (403, "permission denied"), (401, "permission")])
+@pytest.mark.parametrize(
+    ("status", "cause"), [(404, "no such file"), (403, "permission denied"), (401, "permission")]
+)
 def test_a_refusal_is_not_retried(server, pauses, status, cause):
     server.fault = lambda number: status
     assert refusal(read, f"{server.url}/a.root").startswith(f"{server.url}/a.root: {cause}")
@@ -81,13 +84,17 @@ def test_globs(tmp_path, server):
     assert read(f"{server.url}/*/b[23].root").truth.tolist() == [0, 2]
     assert read(f"{tmp_path.as_uri()}/two/*.root").truth.tolist() == [2, 3]
     assert "no file matches" in refusal(read, f"{server.url}/one/c*.root")
-    assert "listed twice" in refusal(read, [f"{server.url}/one/*.root", f"{server.url}/one/b1.root"])
+    assert "listed twice" in refusal(
+        read, [f"{server.url}/one/*.root", f"{server.url}/one/b1.root"]
+    )
 
 
 def test_a_glob_where_the_server_lists_paths_and_not_urls(tmp_path):
     memory = fsspec.filesystem("memory")
     for value in (1.0, 2.0):
-        memory.pipe(f"/globbed/{value}.root", write(tmp_path / f"{value}.root", [value]).read_bytes())
+        memory.pipe(
+            f"/globbed/{value}.root", write(tmp_path / f"{value}.root", [value]).read_bytes()
+        )
     assert read("memory://globbed/*.root").provenance.inputs == (
         "memory://globbed/1.0.root",
         "memory://globbed/2.0.root",
@@ -105,11 +112,16 @@ def test_credentials_are_not_saved(tmp_path, server):
     given = server.url.replace("//", "//me:SECRET@")
     with pytest.warns(UnsmearWarning, match="skipped") as said:
         tally = process(
-            [f"{given}/{name}.root?authz=SECRET" for name in "ab"], [20, 60], workers=1, skip_bad_files=True
+            [f"{given}/{name}.root?authz=SECRET" for name in "ab"],
+            [20, 60],
+            workers=1,
+            skip_bad_files=True,
         )
     assert tally.provenance.inputs == (f"{server.url}/a.root",)
     assert list(tally.provenance.skipped) == [f"{server.url}/b.root"]
-    assert "SECRET" not in f"{said[0].message} {tally.provenance} {tally} {expand(f'{given}/a.root?authz=SECRET')}"
+    assert "SECRET" not in (
+        f"{said[0].message} {tally.provenance} {tally} {expand(f'{given}/a.root?authz=SECRET')}"
+    )
 
 
 @pytest.mark.parametrize("name", ["a.root", "*.root", "a.parquet", "text.root"])
@@ -124,7 +136,11 @@ def test_credentials_are_not_in_a_traceback(tmp_path, server, name, status):
 
 
 def test_a_file_is_the_same_with_another_token_unless_the_query_names_it():
-    assert "listed twice" in refusal(expand, ["https://host/a.root?t=1", "https://me@host/./a.root?t=2"])
-    first, second = map(str, expand(["https://host/get?id=1&t=SECRET", "https://host/get?id=2&t=SECRET"]))
+    assert "listed twice" in refusal(
+        expand, ["https://host/a.root?t=1", "https://me@host/./a.root?t=2"]
+    )
+    first, second = map(
+        str, expand(["https://host/get?id=1&t=SECRET", "https://host/get?id=2&t=SECRET"])
+    )
     assert first != second
     assert "SECRET" not in first

@@ -13,7 +13,17 @@ import unsmear
 from unsmear import plot
 from unsmear.plot.style import literal, save_figure, style_settings
 
-NAMES = ["spectrum", "response", "correlation", "uncertainties", "scan", "pulls", "diagnostics", "kernel", "refolded"]
+NAMES = [
+    "spectrum",
+    "response",
+    "correlation",
+    "uncertainties",
+    "scan",
+    "pulls",
+    "diagnostics",
+    "kernel",
+    "refolded",
+]
 AWKWARD = r"50% of $\nosuch{ [a] $5 $"
 
 
@@ -26,7 +36,9 @@ def _close():
 @pytest.fixture(scope="module")
 def result():
     response = toy.response("spline", bins=hist.axis.Regular(10, 100, 300, label=AWKWARD))
-    return unsmear.unfold(toy.pairs(seed=1), response, "svd", variations={"_$^$": toy.response("spline", seed=2)})
+    return unsmear.unfold(
+        toy.pairs(seed=1), response, "svd", variations={"_$^$": toy.response("spline", seed=2)}
+    )
 
 
 def texts(figure):
@@ -54,22 +66,32 @@ def test_it_draws_on_given_axes(result, name):
 @pytest.mark.parametrize("name", ["spectrum", "response", "uncertainties", "diagnostics"])
 def test_a_catch_all_bin_gets_a_logarithmic_axis(result, name):
     wide = unsmear.unfold(toy.pairs(seed=1), toy.response(bins=[100, 150, 200, 13_000]))
-    assert [getattr(plot, name)(each).axes[0].get_xscale() for each in (result, wide)] == ["linear", "log"]
+    assert [getattr(plot, name)(each).axes[0].get_xscale() for each in (result, wide)] == [
+        "linear",
+        "log",
+    ]
 
 
 def test_the_spectrum_shows_the_numbers(result):
     top, bottom = plot.spectrum(result).axes
     points, _, (_, bars) = top.containers[0]
     np.testing.assert_allclose(points.get_ydata().astype(float), result.spectrum.values())
-    np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], toy.errors(result.covariance))
     np.testing.assert_allclose(
-        bottom.containers[0][0].get_ydata().astype(float), result.spectrum.values() / result.truth.values()
+        [np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], toy.errors(result.covariance)
+    )
+    np.testing.assert_allclose(
+        bottom.containers[0][0].get_ydata().astype(float),
+        result.spectrum.values() / result.truth.values(),
     )
 
 
 def test_real_data_are_shown_against_the_simulation(result):
     response = result.response
-    section = unsmear.unfold(2 * response.measured.values(), response).rebin([100, 140, 300]).cross_section(3.0)
+    section = (
+        unsmear.unfold(2 * response.measured.values(), response)
+        .rebin([100, 140, 300])
+        .cross_section(3.0)
+    )
     figure = plot.spectrum(section)
     assert "Simulation, scaled" in texts(figure)
     np.testing.assert_allclose(figure.axes[1].containers[0][0].get_ydata().astype(float), 1)
@@ -84,7 +106,9 @@ def test_the_refolded_result_is_shown_against_the_data(result):
 
 def test_the_smallest_of_many_sources_are_shown_as_one():
     data = toy.tally(seed=1).measured.values()
-    found = unsmear.unfold(data, toy.response(), variations={f"v{n}": data * (1 + n / 10) for n in range(1, 13)})
+    found = unsmear.unfold(
+        data, toy.response(), variations={f"v{n}": data * (1 + n / 10) for n in range(1, 13)}
+    )
     (ax,) = plot.uncertainties(found).axes
     assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["total", "v12"]
     total, *parts = (line.get_data().values for line in ax.patches)
@@ -122,13 +146,16 @@ def test_a_saved_plot_looks_as_matplotlib_draws_it(result, tmp_path):
         figure = plot.response(result)
         figure.set_dpi(90)
         figure.savefig(tmp_path / "plain.png", dpi=90)
-    np.testing.assert_array_equal(plt.imread(tmp_path / "quick.png"), plt.imread(tmp_path / "plain.png"))
+    np.testing.assert_array_equal(
+        plt.imread(tmp_path / "quick.png"), plt.imread(tmp_path / "plain.png")
+    )
 
 
 def test_importing_loads_nothing_optional_and_changes_no_setting():
     program = """
 import sys, unsmear
-unsmear.process, unsmear.estimate, unsmear.unfold, unsmear.save, unsmear.roounfold, unsmear.checks, unsmear.studies
+unsmear.process, unsmear.estimate, unsmear.unfold, unsmear.save
+unsmear.roounfold, unsmear.checks, unsmear.studies
 assert not {"matplotlib", "coffea", "dask", "ROOT"} & set(sys.modules)
 import matplotlib.pyplot as plt
 before = dict(plt.rcParams)
@@ -136,7 +163,9 @@ unsmear.plot.spectrum
 assert dict(plt.rcParams) == before
 [getattr(unsmear, name) for name in unsmear.__all__]
 """
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr == ""
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr == ""
+    )
 
 
 def test_roots_markup_in_a_label_is_drawn_as_mathematics():

@@ -11,10 +11,28 @@ import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from events.samples import branches, crowded_events, damage_last_basket, refusal, write_rntuple, write_tree
+from events.samples import (
+    branches,
+    crowded_events,
+    damage_last_basket,
+    refusal,
+    write_rntuple,
+    write_tree,
+)
 from support import DATA
 
-from unsmear import Columns, DrellYan, InputError, Pairs, Selection, Tally, UnsmearError, UnsmearWarning, process, read
+from unsmear import (
+    Columns,
+    DrellYan,
+    InputError,
+    Pairs,
+    Selection,
+    Tally,
+    UnsmearError,
+    UnsmearWarning,
+    process,
+    read,
+)
 from unsmear.processing.executors import BACKLOG, Workers, local_cores, local_workers
 
 BINS = np.linspace(20, 400, 21)
@@ -37,11 +55,19 @@ def client():
 def bad_files(tmp_path):
     """One that is missing, one that does not open, and one that fails only in its last events."""
     (tmp_path / "empty.root").touch()
-    late = write_tree(tmp_path / "late.root", branches(crowded_events(), "delphes"), "Delphes", baskets=2)
-    return [tmp_path / "missing.root", tmp_path / "empty.root", damage_last_basket(late, "Delphes", "Jet.PT")]
+    late = write_tree(
+        tmp_path / "late.root", branches(crowded_events(), "delphes"), "Delphes", baskets=2
+    )
+    return [
+        tmp_path / "missing.root",
+        tmp_path / "empty.root",
+        damage_last_basket(late, "Delphes", "Jet.PT"),
+    ]
 
 
-@pytest.mark.parametrize("options", [{}, {"chunk_size": 2_701}, {"workers": 2, "chunk_size": 11_000}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"chunk_size": 2_701}, {"workers": 2, "chunk_size": 11_000}], ids=str
+)
 def test_chunks_and_workers_change_nothing(whole, options):
     tally = process(FILES, BINS, **options)
     assert tally == whole
@@ -54,13 +80,17 @@ def test_weights_agree_to_rounding_on_an_executor(tmp_path, write):
     selection, measured = DrellYan(all_jets=True), [20, 50, 90]
     expected = Tally(BINS, measured, subdivisions=3).fill(read(path, selection))
     with ThreadPoolExecutor(2) as executor:
-        tally = process(path, BINS, measured, selection, "sample", executor, chunk_size=70, subdivisions=3)
+        tally = process(
+            path, BINS, measured, selection, "sample", executor, chunk_size=70, subdivisions=3
+        )
         assert executor.submit(abs, -1).result() == 1  # it is the user's to close
     assert (tally.cutflow, tally.truth_grid) == (expected.cutflow, expected.truth_grid)
     for name in ("migration", "misses", "fakes"):
         ours, theirs = getattr(tally, name), getattr(expected, name)
         np.testing.assert_allclose(ours.values(flow=True), theirs.values(flow=True), rtol=1e-12)
-        np.testing.assert_allclose(ours.variances(flow=True), theirs.variances(flow=True), rtol=1e-12)
+        np.testing.assert_allclose(
+            ours.variances(flow=True), theirs.variances(flow=True), rtol=1e-12
+        )
 
 
 def test_a_dask_cluster_finds_relative_paths(client, whole, monkeypatch):
@@ -102,7 +132,9 @@ def test_few_tasks_are_under_way_at_once():
 
 def test_a_large_job_uses_the_cores_from_a_script_with_no_main_guard(tmp_path):
     for index in range(2):
-        with write_tree(tmp_path / f"{index}.root", {"truth": [30.0], "measured": [35.0]}).open("ab") as file:
+        with write_tree(tmp_path / f"{index}.root", {"truth": [30.0], "measured": [35.0]}).open(
+            "ab"
+        ) as file:
             file.truncate(200_000_000)  # sparse padding, which makes the job look large
     script = tmp_path / "script.py"
     script.write_text(
@@ -121,7 +153,9 @@ def test_a_bad_file_stops_the_job_and_is_named(bad_files):
     for path in bad_files:
         with ThreadPoolExecutor(1) as threads:
             for executor in (None, threads):
-                assert refusal(process, [FILES[0], path], BINS, executor=executor).startswith(f"{path}: ")
+                assert refusal(process, [FILES[0], path], BINS, executor=executor).startswith(
+                    f"{path}: "
+                )
 
 
 def test_no_part_of_a_skipped_file_counts(tmp_path, bad_files):
@@ -131,7 +165,9 @@ def test_no_part_of_a_skipped_file_counts(tmp_path, bad_files):
     assert tally == process(good, BINS, chunk_size=25)
     assert tally.provenance.inputs == (str(good),)
     assert list(tally.provenance.skipped) == list(map(str, bad_files))
-    assert [str(one.message) for one in warnings] == [f"skipped {why}" for why in tally.provenance.skipped.values()]
+    assert [str(one.message) for one in warnings] == [
+        f"skipped {why}" for why in tally.provenance.skipped.values()
+    ]
 
 
 def test_skipping_every_file_is_an_error():
@@ -171,7 +207,9 @@ def test_memory_does_not_grow_with_the_events(tmp_path):
     assert peak(8) < 1.1 * peak(2)
 
 
-@pytest.mark.parametrize("options", [{"workers": 0}, {"chunk_size": 1.5}, {"executor": 4}, {"skip_bad_files": "no"}])
+@pytest.mark.parametrize(
+    "options", [{"workers": 0}, {"chunk_size": 1.5}, {"executor": 4}, {"skip_bad_files": "no"}]
+)
 def test_refuses_bad_settings_by_name(options):
     assert next(iter(options)) in refusal(process, FILES, BINS, **options)
 
@@ -184,7 +222,11 @@ VARIATIONS = {"jes": ({"jet_scale": 1.02}, {"jet_scale": 0.98}), "tilt": "1 + le
 
 
 def test_one_pass_gives_what_separate_passes_do(client):
-    bins, measured, selection = {"pt": BINS, "abs_eta": [0, 1, 2.5]}, {"abs_eta": [0, 0.5, 1, 2.5]}, DrellYan(jet_pt=25)
+    bins, measured, selection = (
+        {"pt": BINS, "abs_eta": [0, 1, 2.5]},
+        {"abs_eta": [0, 0.5, 1, 2.5]},
+        DrellYan(jet_pt=25),
+    )
     tallies = process(FILES[0], bins, measured, selection, variations=VARIATIONS)
     for name, tally in tallies.items():
         for ours, scale in [(tally.nominal, None), (tally.variations["jes"].down, 0.98)]:
@@ -196,11 +238,19 @@ def test_one_pass_gives_what_separate_passes_do(client):
 
 
 def test_observables_of_a_function_or_of_several_selections():
-    bins, counted = {"jets": [0, 1, 2, 9], "pt": BINS}, process(FILES[0], [0, 1, 2, 9], selection=jet_counts)
+    bins, counted = (
+        {"jets": [0, 1, 2, 9], "pt": BINS},
+        process(FILES[0], [0, 1, 2, 9], selection=jet_counts),
+    )
     assert counted.truth.sum(flow=True).value == 30_000
     tallies = process(FILES[0], bins, selection={"jets": jet_counts, "pt": DrellYan()})
     assert list(tallies.values()) == [counted, process(FILES[0], BINS)]
-    assert process(FILES[0], {"n": bins["jets"]}, selection=lambda events: {"n": jet_counts(events)})["n"] == counted
+    assert (
+        process(FILES[0], {"n": bins["jets"]}, selection=lambda events: {"n": jet_counts(events)})[
+            "n"
+        ]
+        == counted
+    )
     assert "unknown observable 'jets'" in refusal(process, FILES[0], bins)
     assert "both the truth and the measured" in refusal(process, FILES[0], bins, BINS)
     assert "no truth bins for 'jet'" in refusal(process, FILES[0], bins, {"jet": BINS})
@@ -222,20 +272,36 @@ def failing_selections():
             return ["measured"]
 
         def select(self, columns):
-            if len(columns["measured"]) == 1:  # the other file is fine, so skipping this one would go unnoticed
+            # The other file is fine, so skipping this one would go unnoticed.
+            if len(columns["measured"]) == 1:
                 raise self._error()
             return Pairs(None, columns["measured"])
 
-    errors = [lambda: OwnError("muons", 3), lambda: KeyError("pt"), lambda: OSError("full"), lambda: InputError("odd")]
+    errors = [
+        lambda: OwnError("muons", 3),
+        lambda: KeyError("pt"),
+        lambda: OSError("full"),
+        lambda: InputError("odd"),
+    ]
     selections = [(Own(error), error()) for error in errors]
-    return selections + [(lambda events, own=own: own.select(events), error) for own, error in selections]
+    return selections + [
+        (lambda events, own=own: own.select(events), error) for own, error in selections
+    ]
 
 
 @pytest.mark.parametrize("where", ["here", "processes", "dask"])
 def test_an_error_in_a_users_code_reaches_them_as_itself(tmp_path, where, request):
-    files = [write_tree(tmp_path / f"{count}.root", {"measured": [30.0] * count}) for count in (2, 1)]
+    files = [
+        write_tree(tmp_path / f"{count}.root", {"measured": [30.0] * count}) for count in (2, 1)
+    ]
     with loky.ProcessPoolExecutor(1) as pool:  # which starts its worker only when it is used
-        executor = request.getfixturevalue("client") if where == "dask" else pool if where == "processes" else None
+        executor = (
+            request.getfixturevalue("client")
+            if where == "dask"
+            else pool
+            if where == "processes"
+            else None
+        )
         for selection, error in failing_selections():
             with pytest.raises(type(error)) as caught:
                 process(files, BINS, selection=selection, executor=executor, skip_bad_files=True)

@@ -43,14 +43,19 @@ def test_layouts_are_recognised(tmp_path, write):
 
 
 def test_only_the_needed_branches_are_read(tmp_path):
-    path = damage_last_basket(write_tree(tmp_path / "a.root", branches(crowded_events())), "Events", "Jet_mass")
+    path = damage_last_basket(
+        write_tree(tmp_path / "a.root", branches(crowded_events())), "Events", "Jet_mass"
+    )
     assert_same_pairs(read(path), DrellYan()(crowded_events()))
     assert "damaged" in refusal(read, path, DrellYan(observable="mass"))
 
 
 @pytest.mark.parametrize("write", [write_tree, write_rntuple])
 def test_no_events(tmp_path, write):
-    pairs = read(write(tmp_path / "a.root", branches(crowded_events()[:0])), DrellYan(observable=("pt", "eta")))
+    pairs = read(
+        write(tmp_path / "a.root", branches(crowded_events()[:0])),
+        DrellYan(observable=("pt", "eta")),
+    )
     assert (pairs.truth.shape, pairs.provenance.events) == ((0, 2), 0)
     assert pairs.cutflow["detector"] == {"two_muons": 0, "mass_window": 0, "has_jet": 0}
 
@@ -91,7 +96,11 @@ def test_an_ntuple_as_root_writes_it(tmp_path):
     """With std::vector branches, and an older cycle left by an autosave."""
     root, path = import_root(), tmp_path / "a.root"
     with root.TFile(str(path), "RECREATE"):
-        tree, truth, measured = root.TTree("t", ""), root.std.vector["float"](), root.std.vector["double"]()
+        tree, truth, measured = (
+            root.TTree("t", ""),
+            root.std.vector["float"](),
+            root.std.vector["double"](),
+        )
         tree.Branch("truth", truth)
         tree.Branch("measured", measured)
         for value in (20, 30):
@@ -184,5 +193,8 @@ def test_a_users_selection_finds_a_column_under_either_spelling(tmp_path, name):
             return unsmear.Pairs(None, ak.num(columns[name]))
 
     events = crowded_events()
-    for pairs in (Count()(events), unsmear.read(write_tree(tmp_path / "a.root", branches(events)), Count())):
+    for pairs in (
+        Count()(events),
+        unsmear.read(write_tree(tmp_path / "a.root", branches(events)), Count()),
+    ):
         assert pairs.measured.tolist() == ak.num(events.Jet).tolist()

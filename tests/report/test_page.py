@@ -27,7 +27,11 @@ CHECKS = {
 def result():
     sources = {name: toy.response(seed=seed) for seed, name in enumerate([MARKUP, *"abcdefgh"], 2)}
     found = unsmear.unfold(toy.pairs(seed=1), toy.response(), variations=sources)
-    return replace(found, checks=CHECKS, settings={**found.settings, "files": {"mc": ["long_name" * 30, MARKUP]}})
+    return replace(
+        found,
+        checks=CHECKS,
+        settings={**found.settings, "files": {"mc": ["long_name" * 30, MARKUP]}},
+    )
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +45,27 @@ def browser(result, tmp_path_factory):
     picture, path = io.BytesIO(), tmp_path_factory.mktemp("report") / "report.html"
     imsave(picture, np.eye(810), format="png")
     path.write_text(
-        page(result, MARKUP, ["a warning", MARKUP], dict.fromkeys(CAPTIONS, picture.getvalue()), MARKUP), "utf-8"
+        page(
+            result,
+            MARKUP,
+            ["a warning", MARKUP],
+            dict.fromkeys(CAPTIONS, picture.getvalue()),
+            MARKUP,
+        ),
+        "utf-8",
     )
     options = webdriver.ChromeOptions()
     options.binary_location = programs[0]
-    offline = "disable-background-networking disable-component-update disable-sync disable-quic no-first-run"
-    for flag in ["headless", "disable-gpu", *offline.split(), "host-resolver-rules=MAP * ~NOTFOUND"]:
+    offline = (
+        "disable-background-networking disable-component-update disable-sync disable-quic "
+        "no-first-run"
+    )
+    for flag in [
+        "headless",
+        "disable-gpu",
+        *offline.split(),
+        "host-resolver-rules=MAP * ~NOTFOUND",
+    ]:
         options.add_argument(f"--{flag}")
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")
@@ -56,14 +75,31 @@ def browser(result, tmp_path_factory):
 
 
 def each(browser, selector, value="innerText"):
-    return browser.execute_script(f"return [...document.querySelectorAll(arguments[0])].map(e => e.{value})", selector)
+    return browser.execute_script(
+        f"return [...document.querySelectorAll(arguments[0])].map(e => e.{value})", selector
+    )
 
 
 def test_in_a_browser(browser):
-    assert each(browser, ".verdict") == ["1 of 2 checks failed. 1 more could not be made. 2 warnings to read."]
-    assert each(browser, ".findings li", "className") == ["failed", "warning", "warning", "unmade", "passed"]
+    assert each(browser, ".verdict") == [
+        "1 of 2 checks failed. 1 more could not be made. 2 warnings to read."
+    ]
+    assert each(browser, ".findings li", "className") == [
+        "failed",
+        "warning",
+        "warning",
+        "unmade",
+        "passed",
+    ]
     assert each(browser, ".findings .failed p") == ["What to do: regularise less"]
-    sections = ["Spectrum", "Table by source", "Data and refolded result", "Response", "Cut flow", "Settings"]
+    sections = [
+        "Spectrum",
+        "Table by source",
+        "Data and refolded result",
+        "Response",
+        "Cut flow",
+        "Settings",
+    ]
     assert each(browser, "h2") == each(browser, "nav a") == sections
 
     # Users' text is shown as it is, and nothing is fetched.
@@ -98,7 +134,8 @@ def test_only_a_checked_and_quiet_result_looks_good(result, names, warnings, ver
 
 def test_a_mask_and_scale_factors_stay_legible():
     selection = unsmear.DrellYan(
-        lumi_mask={"1": [[1, 5], [8, 8]], "2": [[3, 4]]}, scale_factors=[{"value": "0.9", "up": "1", "name": "id"}]
+        lumi_mask={"1": [[1, 5], [8, 8]], "2": [[3, 4]]},
+        scale_factors=[{"value": "0.9", "up": "1", "name": "id"}],
     )
     shown = tables.selections(Provenance(selections=(describe(selection),)))
     assert (shown["selection.lumi_mask"], shown["selection.scale_factors.1.up"]) == (
@@ -109,7 +146,12 @@ def test_a_mask_and_scale_factors_stay_legible():
 
 def test_the_table_by_source():
     response = unsmear.Response.from_matrix(np.eye(2), [1, 1], [0, 1, 2])
-    top = unsmear.Background(unsmear.Tally([0, 1, 2]).fill(unsmear.Pairs(None, [0.5], [30.0])), uncertainty=4 / 3)
-    table = tables.by_source(unsmear.unfold([14_400, 4], response, "least_squares", backgrounds={"top": top}))
+    top = unsmear.Background(
+        unsmear.Tally([0, 1, 2]).fill(unsmear.Pairs(None, [0.5], [30.0])), uncertainty=4 / 3
+    )
+    table = tables.by_source(
+        unsmear.unfold([14_400, 4], response, "least_squares", backgrounds={"top": top})
+    )
     assert table.header == ["Bin", "Events", "± total", "data [%]", "simulation [%]", "top [%]"]
-    assert table.rows[0] == ["[0, 1)", "14370", "130", "0.84", "0.00", "0.35"]  # 120, 0 and 50 in quadrature
+    # 120, 0 and 50 in quadrature
+    assert table.rows[0] == ["[0, 1)", "14370", "130", "0.84", "0.00", "0.35"]

@@ -58,18 +58,31 @@ def test_filling_by_hand():
     assert response.Vfakes().tolist() == response.Hfakes().values().tolist() == [0.5, 0, 0, 0]
     assert response.Mresponse().tolist() == [[0.4, 0], [0, 0], [0, 0.5], [0, 0]]
     assert response.Etruth() == pytest.approx(np.sqrt([13, 2]))
-    assert response.Hresponse().values(flow=True)[4, 0] == response.Hresponse().values(flow=True)[5, 2] == 1
+    assert (
+        response.Hresponse().values(flow=True)[4, 0]
+        == response.Hresponse().values(flow=True)[5, 2]
+        == 1
+    )
     assert response.ApplyToTruth().values().tolist() == [2, 0, 1, 0]
-    assert (response.Vfolded([5, 2]).tolist(), response.FakeEntries(), response(2, 1)) == ([2, 0, 1, 0], 2, 0.5)
+    assert (response.Vfolded([5, 2]).tolist(), response.FakeEntries(), response(2, 1)) == (
+        [2, 0, 1, 0],
+        2,
+        0.5,
+    )
     assert response.HresponseNoOverflow().sum(flow=True).value == 3
-    assert RooUnfoldResponse(response.Hmeasured(), response.Htruth(), "name", "title", True).UseOverflowStatus()
+    assert RooUnfoldResponse(
+        response.Hmeasured(), response.Htruth(), "name", "title", True
+    ).UseOverflowStatus()
     response.UseOverflow()
     assert response.Mresponse().shape == response.HresponseNoOverflow().shape == (6, 4)
     assert response.Vtruth().tolist() == [1, 5, 2, 0]
 
 
 def test_scalars_arrays_templates_and_add_agree():
-    both, template = ~np.isnan(PAIRS.measured), hist.Hist(hist.axis.Regular(10, 100, 300)).fill([150])
+    both, template = (
+        ~np.isnan(PAIRS.measured),
+        hist.Hist(hist.axis.Regular(10, 100, 300)).fill([150]),
+    )
     whole = RooUnfoldResponse(template, template)
     whole.Fill(PAIRS.measured[both], PAIRS.truth[both])
     whole.Miss(PAIRS.truth[~both])
@@ -77,7 +90,9 @@ def test_scalars_arrays_templates_and_add_agree():
     halves = RooUnfoldResponse(first.Hmeasured(), first.Htruth(), first.Hresponse())
     halves.Add(filled(PAIRS[2000:]))
     for response in (whole, halves):
-        np.testing.assert_array_equal(response.Hresponse().view(flow=True), filled().Hresponse().view(flow=True))
+        np.testing.assert_array_equal(
+            response.Hresponse().view(flow=True), filled().Hresponse().view(flow=True)
+        )
         np.testing.assert_array_equal(response.Vtruth(), filled().Vtruth())
 
 
@@ -110,7 +125,11 @@ def test_error_treatments():
 
 
 def test_settings_take_effect_after_unfolding():
-    for kind, first, second in [(RooUnfoldBayes, 2, 9), (RooUnfoldSvd, 2, 6), (RooUnfoldTUnfold, 1e-2, 1e-4)]:
+    for kind, first, second in [
+        (RooUnfoldBayes, 2, 9),
+        (RooUnfoldSvd, 2, 6),
+        (RooUnfoldTUnfold, 1e-2, 1e-4),
+    ]:
         unfolding = kind(filled(), DATA, first)
         before = unfolding.Vunfold()
         unfolding.SetVerbose(0)
@@ -129,9 +148,15 @@ def test_tunfold_without_tau_scans():
 
 
 def test_chi2_and_the_table(capsys):
-    invert, truth, page = RooUnfoldInvert(filled(), DATA), toy.tally(seed=1, fakes=0).truth, io.StringIO()
+    invert, truth, page = (
+        RooUnfoldInvert(filled(), DATA),
+        toy.tally(seed=1, fakes=0).truth,
+        io.StringIO(),
+    )
     folded = invert.response().ApplyToTruth(truth).values()
-    assert invert.Chi2(truth) == pytest.approx(np.sum((DATA.values() - folded) ** 2 / DATA.values()))
+    assert invert.Chi2(truth) == pytest.approx(
+        np.sum((DATA.values() - folded) ** 2 / DATA.values())
+    )
     invert.PrintTable(page, truth)
     invert.PrintTable(truth)
     assert capsys.readouterr().out == page.getvalue()
@@ -146,7 +171,10 @@ def test_migration_from_outside_warns():
 
 
 def test_two_dimensions():
-    rng, template = (np.random.default_rng(0), hist.Hist(hist.axis.Regular(3, 0, 3), hist.axis.Regular(2, 0, 2)))
+    rng, template = (
+        np.random.default_rng(0),
+        hist.Hist(hist.axis.Regular(3, 0, 3), hist.axis.Regular(2, 0, 2)),
+    )
     truth = rng.uniform(0, [3, 2], (5000, 2))
     measured, response = rng.normal(truth, 0.2), RooUnfoldResponse(template, template)
     response.Fill(*measured[:4000].T, *truth[:4000].T)
@@ -157,7 +185,9 @@ def test_two_dimensions():
     rebuilt = RooUnfoldResponse(response.Hmeasured(), response.Htruth(), response.Hresponse())
     for each in (response, rebuilt):
         unfolded = RooUnfoldInvert(each, response.Hmeasured()).Hunfold()
-        np.testing.assert_allclose(unfolded.values(), np.histogram2d(*truth.T, [[0, 1, 2, 3], [0, 1, 2]])[0])
+        np.testing.assert_allclose(
+            unfolded.values(), np.histogram2d(*truth.T, [[0, 1, 2, 3], [0, 1, 2]])[0]
+        )
     with pytest.raises(InputError, match="4 coordinate"):
         response.Fill(1.0, 1.0)
     with pytest.raises(InputError, match="one-dimensional"):
@@ -193,7 +223,9 @@ def test_errors_and_sizes_by_hand():
     bayes.SetNToys(7)
     bayes.SetVerbose(0)
     assert (bayes.NToys(), bayes.verbose(), bayes.Emeasured().tolist()) == (7, 0, [3, 4])
-    np.testing.assert_allclose([bayes.Vreco()[0], bayes.ErecoV()[0], bayes.Ereco()[0, 0]], [25, 5, 25])
+    np.testing.assert_allclose(
+        [bayes.Vreco()[0], bayes.ErecoV()[0], bayes.Ereco()[0, 0]], [25, 5, 25]
+    )
 
 
 def test_inputs_are_copied():
@@ -239,7 +271,10 @@ def test_roots_own_types():
     bayes.SetMeasuredCov(covariance)
     np.testing.assert_allclose(bayes.Eunfold(), expected)
     for null in (0, root.nullptr, None):
-        assert RooUnfoldResponse(null, null, filled().Hresponse()).Vmeasured().tolist() == filled().Vmeasured().tolist()
+        assert (
+            RooUnfoldResponse(null, null, filled().Hresponse()).Vmeasured().tolist()
+            == filled().Vmeasured().tolist()
+        )
 
 
 KINDS = ["", "Bayes", "Svd", "BinByBin", "TUnfold", "Invert", "Ids", "GP", "Poisson"]
@@ -247,7 +282,10 @@ KINDS = ["", "Bayes", "Svd", "BinByBin", "TUnfold", "Invert", "Ids", "GP", "Pois
 
 @pytest.mark.parametrize("number", range(9))
 def test_new_setup_and_names(number):
-    kind, response = getattr(unsmear.roounfold, f"RooUnfold{KINDS[number]}"), RooUnfoldResponse("mine", "Mine")
+    kind, response = (
+        getattr(unsmear.roounfold, f"RooUnfold{KINDS[number]}"),
+        RooUnfoldResponse("mine", "Mine"),
+    )
     assert response.Setup(10, 100, 300) is response
     response.Add(WHOLE)
     data = toy.tally(5000, seed=1, fakes=0).measured
@@ -261,7 +299,9 @@ def test_new_setup_and_names(number):
         np.testing.assert_array_equal(other.Vunfold(), made.Vunfold())
     assert (made.GetName(), later.GetName(), later.GetTitle()) == ("mine", "name", "title")
     if number == RooUnfold.kNone:
-        np.testing.assert_allclose([made.Vunfold(), made.EunfoldV() ** 2], [data.values(), data.variances()])
+        np.testing.assert_allclose(
+            [made.Vunfold(), made.EunfoldV() ** 2], [data.values(), data.variances()]
+        )
 
 
 def test_new_sets_the_strength():
@@ -278,7 +318,9 @@ def test_new_sets_the_strength():
 def test_weights_are_inverse_covariances():
     bayes = RooUnfoldBayes(WHOLE, DATA, 10)
     np.testing.assert_allclose(bayes.Wunfold() @ bayes.Eunfold(), np.eye(10), atol=1e-9)
-    np.testing.assert_allclose(bayes.Wunfold(kCovToys) @ bayes.Eunfold(kCovToys), np.eye(10), atol=1e-9)
+    np.testing.assert_allclose(
+        bayes.Wunfold(kCovToys) @ bayes.Eunfold(kCovToys), np.eye(10), atol=1e-9
+    )
     np.testing.assert_array_equal(bayes.Wunfold(kErrors), np.diag(bayes.Wunfold().diagonal()))
     np.testing.assert_allclose(bayes.Wunfold(kNoError), np.diag(1 / bayes.Vunfold()))
     np.testing.assert_allclose(bayes.UnfoldingMatrix() @ DATA.values(), bayes.Vunfold())
@@ -301,14 +343,18 @@ def test_a_truth_without_errors_still_counts():
     with pytest.warns(unsmear.UnsmearWarning, match="errors of 0"):
         response = RooUnfoldResponse(WHOLE.Hmeasured(), truth, WHOLE.Hresponse())
     np.testing.assert_allclose(response.Mresponse(), WHOLE.Mresponse())
-    assert RooUnfoldBayes(response, DATA).Chi2(truth) == pytest.approx(RooUnfoldBayes(WHOLE, DATA).Chi2(WHOLE.Htruth()))
+    assert RooUnfoldBayes(response, DATA).Chi2(truth) == pytest.approx(
+        RooUnfoldBayes(WHOLE, DATA).Chi2(WHOLE.Htruth())
+    )
 
 
 def test_a_response_with_its_truth_on_x():
     histograms = WHOLE.Hmeasured(), WHOLE.Htruth(), WHOLE.Hresponse().project(1, 0)
     with pytest.raises(InputError, match="truth_axis"):
         RooUnfoldResponse(*histograms)
-    np.testing.assert_array_equal(RooUnfoldResponse(*histograms, truth_axis="x").Mresponse(), WHOLE.Mresponse())
+    np.testing.assert_array_equal(
+        RooUnfoldResponse(*histograms, truth_axis="x").Mresponse(), WHOLE.Mresponse()
+    )
 
 
 def test_rounding_is_not_taken_for_fakes():
@@ -338,7 +384,11 @@ def test_efficiency_purity_and_a_name_after_the_iterations():
     response.Miss(1.5)
     assert (response.Vefficiency().tolist(), response.Vpurity().tolist()) == ([1, 0.5], [1, 0.5])
     unfolding = RooUnfoldBayes(response, [10, 20], 4, "name", "title")
-    assert (unfolding.GetSmoothing(), unfolding.GetName(), unfolding.GetTitle()) == (False, "name", "title")
+    assert (unfolding.GetSmoothing(), unfolding.GetName(), unfolding.GetTitle()) == (
+        False,
+        "name",
+        "title",
+    )
 
 
 @pytest.mark.filterwarnings("ignore:as in RooUnfold")

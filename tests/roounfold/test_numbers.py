@@ -15,8 +15,15 @@ from unsmear import roounfold
 from unsmear.roounfold.adapters import GaussianProcess
 from unsmear.roounfold.numerics import cost, curvature, deviance
 
-CASES = {path.stem: json.loads(path.read_text()) for path in sorted((FIXTURES / "roounfold").glob("*.json"))}
-MORE = {name.removeprefix("more_"): CASES.pop(name)["results"] for name in list(CASES) if name.startswith("more_")}
+CASES = {
+    path.stem: json.loads(path.read_text())
+    for path in sorted((FIXTURES / "roounfold").glob("*.json"))
+}
+MORE = {
+    name.removeprefix("more_"): CASES.pop(name)["results"]
+    for name in list(CASES)
+    if name.startswith("more_")
+}
 CALLS = [(case, call) for case in CASES for call in CASES[case]["results"]]
 PRIORS = ".SetPriors(ones)"
 quietly = pytest.mark.filterwarnings("ignore::unsmear.UnsmearWarning")
@@ -24,21 +31,31 @@ quietly = pytest.mark.filterwarnings("ignore::unsmear.UnsmearWarning")
 
 def histogram(case, name):
     levels = {"response": ["measured", "truth"], "data": ["measured"]}.get(name, [name])
-    made = hist.Hist(*(hist.axis.Variable(case[f"{level}_edges"]) for level in levels), storage=hist.storage.Weight())
+    made = hist.Hist(
+        *(hist.axis.Variable(case[f"{level}_edges"]) for level in levels),
+        storage=hist.storage.Weight(),
+    )
     made[...] = np.stack([case[name]["values"], case[name]["variances"]], axis=-1)
     return made
 
 
 def response_of(case):
-    response = roounfold.RooUnfoldResponse(*(histogram(case, name) for name in ("measured", "truth", "response")))
+    response = roounfold.RooUnfoldResponse(
+        *(histogram(case, name) for name in ("measured", "truth", "response"))
+    )
     response.UseOverflow(case["use_overflow"])
     return response
 
 
 def unfolding(call, response, data):
     name, text = re.fullmatch(r"(\w+)\((.*)\)", call.removesuffix(PRIORS)).groups()
-    pairs = [item.split("=") if "=" in item else ("regmode", item) for item in text.split(",") if item]
-    options = {key: getattr(roounfold, value) if key == "regmode" else json.loads(value) for key, value in pairs}
+    pairs = [
+        item.split("=") if "=" in item else ("regmode", item) for item in text.split(",") if item
+    ]
+    options = {
+        key: getattr(roounfold, value) if key == "regmode" else json.loads(value)
+        for key, value in pairs
+    }
     lambdas = {key: options.pop(key) for key in list(options) if key.startswith("lambda")}
     made = getattr(roounfold, name)(response, data, **options)
     for key, value in lambdas.items():
@@ -61,7 +78,9 @@ def test_values_and_covariance(name, call):
     assert_matches(unfolded.Eunfold(roounfold.kCovariance), case["results"][call]["covariance"])
     spectrum = unfolded.Hunfold()
     assert_matches(spectrum.values(flow=case["use_overflow"]), case["results"][call]["values"])
-    assert_matches(spectrum.variances(flow=case["use_overflow"]), np.diag(case["results"][call]["covariance"]))
+    assert_matches(
+        spectrum.variances(flow=case["use_overflow"]), np.diag(case["results"][call]["covariance"])
+    )
 
 
 def more(*kinds):
@@ -85,10 +104,14 @@ def test_more_methods_without_a_minimiser(name, call):
 @quietly
 @more("RooUnfoldGP")
 def test_the_gaussian_process(name, call):
-    """At C++'s prior the numbers are its own. Its minimiser often stays where it started, and ours must do no worse."""
+    """At C++'s prior the numbers are its own. Its minimiser often stays where it started, and ours
+    must do no worse.
+    """
     unfolded, theirs = unfolding_of(name, call), MORE[name][call]
     task = unfolded.task()
-    at_theirs = GaussianProcess((theirs["a"], theirs["l"])).solve(task.training, task.data, task.covariance)
+    at_theirs = GaussianProcess((theirs["a"], theirs["l"])).solve(
+        task.training, task.data, task.covariance
+    )
     assert_matches(at_theirs.values, theirs["values"])
     assert_matches(at_theirs.covariance(), theirs["covariance"])
     inverted = roounfold.RooUnfoldInvert(unfolded.response(), task.data)
@@ -103,16 +126,23 @@ def test_the_gaussian_process(name, call):
 @quietly
 @more("RooUnfoldPoisson")
 def test_the_poisson_fit(name, call):
-    """Migrad stops within about a tenth of an error. Without a penalty, C++'s covariance is twice the right one."""
+    """Migrad stops within about a tenth of an error. Without a penalty, C++'s covariance is twice
+    the right one.
+    """
     unfolded, theirs = unfolding_of(name, call), MORE[name][call]
     assert (np.abs(unfolded.Vunfold() - theirs["values"]) < 0.1 * unfolded.EunfoldV()).all()
     task, widths = unfolded.task(), np.diff(CASES[name]["truth_edges"])
     inputs = task.training.matrix, task.data, unfolded.GetRegParm() ** 0.5 * curvature(widths)
     assert cost(*inputs, unfolded.Vunfold()) <= cost(*inputs, np.array(theirs["values"]))
-    if unfolded.GetRegParm() < 1 and name == "square":  # so ill-conditioned that Minuit's Hessian is off
-        assert_matches(unfolded.Eunfold(), CASES[name]["results"]["RooUnfoldInvert()"]["covariance"])
+    # So ill-conditioned that Minuit's Hessian is off.
+    if unfolded.GetRegParm() < 1 and name == "square":
+        assert_matches(
+            unfolded.Eunfold(), CASES[name]["results"]["RooUnfoldInvert()"]["covariance"]
+        )
     elif unfolded.GetRegParm() < 1:
-        np.testing.assert_allclose(2 * unfolded.EunfoldV() ** 2, np.diag(theirs["covariance"]), rtol=0.05)
+        np.testing.assert_allclose(
+            2 * unfolded.EunfoldV() ** 2, np.diag(theirs["covariance"]), rtol=0.05
+        )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -121,7 +151,8 @@ def test_accessors(name):
     response = response_of(case)
     assert_matches(response.Mresponse(), case["Mresponse"])
     np.testing.assert_allclose(response.Vfakes(), case["Vfakes"], atol=1e-6)
-    assert response.HasFakes() == (np.abs(case["Vfakes"]).max() > 1e-6)  # C++ counts rounding errors as fakes too
+    # C++ counts rounding errors as fakes too
+    assert response.HasFakes() == (np.abs(case["Vfakes"]).max() > 1e-6)
     for key, made in {
         "response": response.Hresponse(),
         "truth": response.Htruth(),
@@ -136,7 +167,9 @@ def test_accessors(name):
 def test_a_response_that_cpp_saved(call):
     case = CASES["fakes"]
     with uproot.open(FIXTURES / "roounfold" / "fakes.root") as file:
-        unfolded = unfolding(call, roounfold.RooUnfoldResponse(file["roounfold_response"]), file["data"])
+        unfolded = unfolding(
+            call, roounfold.RooUnfoldResponse(file["roounfold_response"]), file["data"]
+        )
     assert_matches(unfolded.Vunfold(), case["results"][call]["values"])
 
 
@@ -154,7 +187,9 @@ def test_a_response_that_cpp_saved(call):
 )
 def test_our_own_interface_without_fakes(method, call):
     case = CASES["square"]
-    response = unsmear.Response.from_histograms(*(histogram(case, key) for key in ("response", "truth", "measured")))
+    response = unsmear.Response.from_histograms(
+        *(histogram(case, key) for key in ("response", "truth", "measured"))
+    )
     result = unsmear.unfold(histogram(case, "data"), response, method, fakes=False)
     assert_matches(result.spectrum.values(), case["results"][call]["values"])
     assert_matches(result.covariances["data"].values(), case["results"][call]["covariance"])
@@ -164,12 +199,17 @@ def test_our_own_interface_without_fakes(method, call):
     ("method", "call"),
     [
         (unsmear.IDS(3), "RooUnfoldIds(niter=3)"),
-        (unsmear.IDS(2, 1, 2, 1.5, 3), "RooUnfoldIds(niter=2,lambdaL=1,lambdaU=2,lambdaM=1.5,lambdaS=3)"),
+        (
+            unsmear.IDS(2, 1, 2, 1.5, 3),
+            "RooUnfoldIds(niter=2,lambdaL=1,lambdaU=2,lambdaM=1.5,lambdaS=3)",
+        ),
     ],
 )
 def test_ids_in_our_own_interface(method, call):
     case = CASES["square"]
-    response = unsmear.Response.from_histograms(*(histogram(case, key) for key in ("response", "truth", "measured")))
+    response = unsmear.Response.from_histograms(
+        *(histogram(case, key) for key in ("response", "truth", "measured"))
+    )
     result = unsmear.unfold(histogram(case, "data"), response, method, simulation=False)
     assert_matches(result.spectrum.values(), MORE["square"][call]["values"])
 
@@ -183,10 +223,14 @@ def test_ignored_fakes_warn_once_with_the_cure():
 
 
 def test_our_number_from_our_file(tmp_path):
-    """The manual's recipe: RooUnfoldBayes ignores fakes, so take their fraction out of the data first."""
+    """The manual's recipe: RooUnfoldBayes ignores fakes, so take their fraction out of the data
+    first.
+    """
     result = unsmear.unfold(toy.tally(seed=1), toy.response())
     unsmear.save(tmp_path / "unfolded.root", result)
     with uproot.open(tmp_path / "unfolded.root") as file:
         signal = file["data"].values() * (1 - file["fakes"].values() / file["measured"].values())
         response = roounfold.RooUnfoldResponse(0, file["truth"], file["response"])
-    assert_matches(roounfold.RooUnfoldBayes(response, signal, 4).Vunfold(), result.spectrum.values())
+    assert_matches(
+        roounfold.RooUnfoldBayes(response, signal, 4).Vunfold(), result.spectrum.values()
+    )

@@ -30,13 +30,17 @@ def test_a_script_in_roounfolds_style(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     script = runpy.run_path(str(REPO / "examples" / "roounfold_pyroot.py"))
     assert "Peak: " in capsys.readouterr().out
-    assert [each.ClassName() for each in script["canvas"].cd(2).GetListOfPrimitives()].count("TH2D") == 1
+    assert [each.ClassName() for each in script["canvas"].cd(2).GetListOfPrimitives()].count(
+        "TH2D"
+    ) == 1
     script["canvas"].Close()
     with uproot.open("unfolded.root") as file:
         unfolded, covariance = file["unfolded"], file["covariance"].values()
         assert unfolded.axis().member("fTitle") == "Mass [GeV]"
         np.testing.assert_allclose(unfolded.variances(), covariance.diagonal())
-        assert abs(unfolded.values().sum() - file["true"].values().sum()) < 4 * covariance.sum() ** 0.5
+        assert (
+            abs(unfolded.values().sum() - file["true"].values().sum()) < 4 * covariance.sum() ** 0.5
+        )
     with ROOT.TFile("unfolded.root") as file:
         again = pyroot.RooUnfoldBayes(file.Get("response"), script["h_data"], 12)
     np.testing.assert_allclose(list(again.Vunfold()), unfolded.values())
@@ -46,9 +50,13 @@ def test_a_script_in_roounfolds_style(tmp_path, monkeypatch, capsys):
 def test_a_response_from_tfile_get(layer, file):
     """Without RooUnfold's library, C++'s object has no methods."""
     theirs = CASE["results"]["RooUnfoldBayes(niter=4)"]["values"]
-    bare = ROOT.bind_object(file.GetObjectChecked("roounfold_response", "RooUnfoldResponse"), "RooUnfoldResponse")
+    bare = ROOT.bind_object(
+        file.GetObjectChecked("roounfold_response", "RooUnfoldResponse"), "RooUnfoldResponse"
+    )
     for response in (bare, layer.RooUnfoldResponse(bare), file.Get("roounfold_response")):
-        np.testing.assert_allclose(list(layer.RooUnfoldBayes(response, file.Get("data"), 4).Vunfold()), theirs)
+        np.testing.assert_allclose(
+            list(layer.RooUnfoldBayes(response, file.Get("data"), 4).Vunfold()), theirs
+        )
     with pytest.raises(InputError, match="null pointer"):
         layer.RooUnfoldBayes(file.Get("misspelt"), file.Get("data"))
 
@@ -90,14 +98,19 @@ def test_written_responses_merge_as_hadd_does_it(tmp_path):
     assert merger.Merge()
     with ROOT.TFile(str(tmp_path / "sum.root")) as file:
         merged = file.Get("response").wrapped
-    np.testing.assert_array_equal(merged.Mresponse(norm=False), 2 * response.wrapped.Mresponse(norm=False))
+    np.testing.assert_array_equal(
+        merged.Mresponse(norm=False), 2 * response.wrapped.Mresponse(norm=False)
+    )
 
 
 def test_a_matrix_outlives_the_call_that_made_it(file):
     response, data = file.Get("roounfold_response"), file.Get("data")
     assert response.Mresponse()[2][1] == pytest.approx(CASE["Mresponse"][2][1])
     expected = roounfold.RooUnfoldBayes(response, data).Eunfold()[1, 2]
-    assert ROOT.RooUnfoldBayes(response, data).Ereco(ROOT.RooUnfold.ErrorTreatment.kCovariance)[1][2] == expected
+    assert (
+        ROOT.RooUnfoldBayes(response, data).Ereco(ROOT.RooUnfold.ErrorTreatment.kCovariance)[1][2]
+        == expected
+    )
 
 
 def test_a_response_with_methods(file):
@@ -110,7 +123,9 @@ def test_a_response_with_methods(file):
         bool UseOverflowStatus() const { return true; }
     };""")
     compiled = ROOT.CompiledResponse()
-    compiled.m, compiled.t, compiled.r = histograms = [file.Get(name) for name in ("measured", "truth", "response")]
+    compiled.m, compiled.t, compiled.r = histograms = [
+        file.Get(name) for name in ("measured", "truth", "response")
+    ]
     expected = roounfold.RooUnfoldResponse(*histograms, True).Mresponse()
     np.testing.assert_array_equal(roounfold.RooUnfoldResponse(compiled).Mresponse(), expected)
     ours = unsmear.Response.from_histograms(file.Get("roounfold_response"))
@@ -124,17 +139,16 @@ def test_results_are_roots_types_with_the_layers_numbers(file):
     )
     assert isinstance(ours, pyroot.RooUnfoldSvd)
     spectrum, matrix, response = ours.Hunfold(), ours.Eunfold(), ours.response()
-    assert [type(each) for each in (spectrum, matrix, ours.EunfoldV(), response.Hresponse(), ours.Impl().GetD())] == [
-        ROOT.TH1D,
-        ROOT.TMatrixD,
-        ROOT.TVectorD,
-        ROOT.TH2D,
-        ROOT.TH1D,
-    ]
+    assert [
+        type(each)
+        for each in (spectrum, matrix, ours.EunfoldV(), response.Hresponse(), ours.Impl().GetD())
+    ] == [ROOT.TH1D, ROOT.TMatrixD, ROOT.TVectorD, ROOT.TH2D, ROOT.TH1D]
     assert [spectrum.GetBinLowEdge(k + 1) for k in range(10)] == CASE["truth_edges"]
     assert [spectrum.GetBinContent(k + 1) for k in range(9)] == theirs.Vunfold().tolist()
     assert [spectrum.GetBinError(k + 1) for k in range(9)] == pytest.approx(theirs.EunfoldV())
-    assert spectrum.GetEffectiveEntries() == pytest.approx(theirs.Vunfold().sum() ** 2 / theirs.Eunfold().trace())
+    assert spectrum.GetEffectiveEntries() == pytest.approx(
+        theirs.Vunfold().sum() ** 2 / theirs.Eunfold().trace()
+    )
     assert matrix[1][2] == matrix(1, 2) == theirs.Eunfold()[1, 2]
     assert response.Mresponse()(2, 1) == response(2, 1) == pytest.approx(CASE["Mresponse"][2][1])
     assert response.Hresponse().GetBinContent(3, 2) == CASE["response"]["values"][3][2]
@@ -145,7 +159,9 @@ def test_roots_vectors_as_arguments(file):
     unfolding = pyroot.RooUnfoldBayes("name", "title")
     assert unfolding.Setup(file.Get("roounfold_response"), file.Get("data")) is unfolding
     errors = unfolding.EunfoldV()
-    unfolding.SetMeasured(unfolding.Vmeasured(), ROOT.TVectorD(9, 2 * np.array(list(unfolding.Emeasured()))))
+    unfolding.SetMeasured(
+        unfolding.Vmeasured(), ROOT.TVectorD(9, 2 * np.array(list(unfolding.Emeasured())))
+    )
     np.testing.assert_allclose(list(unfolding.EunfoldV()), 2 * np.array(list(errors)))
     values = ROOT.TVectorD()
     unfolding.RunToy(values, errors)
@@ -161,7 +177,11 @@ def test_two_dimensions_and_a_copy_that_was_changed():
     gc.collect()
     truth = response.Htruth()
     assert truth is response.Htruth()
-    assert (truth.ClassName(), truth.GetBinContent(1, 3), truth.GetXaxis().GetTitle()) == ("TH2D", 3, "#eta")
+    assert (truth.ClassName(), truth.GetBinContent(1, 3), truth.GetXaxis().GetTitle()) == (
+        "TH2D",
+        3,
+        "#eta",
+    )
     assert (truth.GetXaxis().GetBinUpEdge(1), truth.GetBinError(1, 3)) == (1, 3)
     truth.Scale(2)
     with pytest.warns(UnsmearWarning, match=r"Htruth\(\) returned was changed"):

@@ -44,8 +44,14 @@ def test_collision_data(ntuple):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.int64])
 @pytest.mark.parametrize("marker", [-999, -1])
 def test_number_types_and_markers(tmp_path, write, dtype, marker):
-    columns = {"gen": [30, marker, 50, marker], "reco": [33, 44, marker, marker], "w": [-1, 2, 3, 4]}
-    path = write(tmp_path / "flat.root", {name: np.array(values, dtype) for name, values in columns.items()})
+    columns = {
+        "gen": [30, marker, 50, marker],
+        "reco": [33, 44, marker, marker],
+        "w": [-1, 2, 3, 4],
+    }
+    path = write(
+        tmp_path / "flat.root", {name: np.array(values, dtype) for name, values in columns.items()}
+    )
     pairs = read(path, Columns("gen", "reco", "w", missing=marker))
     assert_array_equal(rows(pairs), [[30, 33, -1], [NAN, 44, 2], [50, NAN, 3]])
     assert (pairs.provenance.events, pairs.provenance.sum_weights) == (4, 8)
@@ -53,7 +59,9 @@ def test_number_types_and_markers(tmp_path, write, dtype, marker):
 
 def test_a_marker_is_found_after_rounding_to_single_precision(ntuple):
     path = ntuple(truth=np.float32([-999.9, 20, -1]), measured=[1.0, -999.9, 2.0])
-    assert_array_equal(rows(read(path, Columns(missing=[-999.9, -1]))), [[NAN, 1, 1], [20, NAN, 1], [NAN, 2, 1]])
+    assert_array_equal(
+        rows(read(path, Columns(missing=[-999.9, -1]))), [[NAN, 1, 1], [20, NAN, 1], [NAN, 2, 1]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -88,7 +96,15 @@ def test_vectors_give_a_row_for_each_object(ntuple):
         weight=[1.0, 2.0, 3.0, 4.0, 5.0],
     )
     pairs = read(path, Columns(weight="weight", missing=-999))
-    expected = [[20, 21, 1], [30, NAN, 1], [NAN, 35, 2], [NAN, 36, 2], [40, NAN, 3], [NAN, 50, 4], [60, 61, 4]]
+    expected = [
+        [20, 21, 1],
+        [30, NAN, 1],
+        [NAN, 35, 2],
+        [NAN, 36, 2],
+        [40, NAN, 3],
+        [NAN, 50, 4],
+        [60, 61, 4],
+    ]
     assert_array_equal(rows(pairs), expected)
     assert (pairs.provenance.events, pairs.provenance.sum_weights) == (5, 15)
 
@@ -134,7 +150,8 @@ def test_works_on_an_awkward_array():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"truth": 1}, {"measured": None}, {"truth": list("abcd")}, {"missing": "-999"}, {"weight": 1}]
+    "settings",
+    [{"truth": 1}, {"measured": None}, {"truth": list("abcd")}, {"missing": "-999"}, {"weight": 1}],
 )
 def test_refuses_bad_settings_by_name(settings):
     assert next(iter(settings)) in refusal(Columns, **settings)
@@ -142,7 +159,9 @@ def test_refuses_bad_settings_by_name(settings):
 
 def test_settings_survive_json():
     selection = Columns(["a", "b"], ["c", "d"], missing=[-999, -1])
-    assert resolve(json.loads(json.dumps(describe(selection))), SELECTIONS, "selection") == selection
+    assert (
+        resolve(json.loads(json.dumps(describe(selection))), SELECTIONS, "selection") == selection
+    )
 
 
 def test_markers_are_absent_before_an_expression_sees_them(ntuple):
@@ -167,17 +186,30 @@ def test_cuts_and_scale_factors_act_at_their_own_level(ntuple):
     assert_array_equal(rows(pairs), expected)
     np.testing.assert_allclose(pairs.measured_weight, [0.1, 2, 3, 4, 4, 0.4])
     assert_array_equal(
-        read(path, Columns(weight="w", measured_weight="sf")).measured_weight, [0.5, 0.6, 0.7, 4, 4, 0.8]
+        read(path, Columns(weight="w", measured_weight="sf")).measured_weight,
+        [0.5, 0.6, 0.7, 4, 4, 0.8],
     )
 
 
 def test_an_entry_for_each_object(ntuple):
-    pairs = read(ntuple(truth=[1.0, 2.0, 3.0], measured=[4.0, 5.0, 6.0], number=[7, 7, 8]), Columns(event="number"))
-    assert (pairs.event[0] == pairs.event[1] != pairs.event[2], pairs.provenance.events) == (True, 2)
+    pairs = read(
+        ntuple(truth=[1.0, 2.0, 3.0], measured=[4.0, 5.0, 6.0], number=[7, 7, 8]),
+        Columns(event="number"),
+    )
+    assert (pairs.event[0] == pairs.event[1] != pairs.event[2], pairs.provenance.events) == (
+        True,
+        2,
+    )
 
 
 def test_the_simulations_selection_is_adapted_to_data():
     selection = Columns("abs(gen)", "abs(reco)", "genWeight * pileup", event_cut="trigger")
-    assert selection.for_data(["reco", "trigger"]) == Columns(None, "abs(reco)", event_cut="trigger")
-    assert Columns(weight="event_weight", scale_factors=[0.9]).for_data(["measured"]) == Columns(None)
-    assert "did you mean 'prescale'" in refusal(Columns(weight="Prescale").for_data, ["measured", "prescale"])
+    assert selection.for_data(["reco", "trigger"]) == Columns(
+        None, "abs(reco)", event_cut="trigger"
+    )
+    assert Columns(weight="event_weight", scale_factors=[0.9]).for_data(["measured"]) == Columns(
+        None
+    )
+    assert "did you mean 'prescale'" in refusal(
+        Columns(weight="Prescale").for_data, ["measured", "prescale"]
+    )

@@ -6,15 +6,27 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from events.samples import assert_same_pairs, branches, crowded_events, crowded_records, event_loop, refusal
+from events.samples import (
+    assert_same_pairs,
+    branches,
+    crowded_events,
+    crowded_records,
+    event_loop,
+    refusal,
+)
 from support import DATA, shared
 
 from unsmear import DrellYan, read
 from unsmear.selection.registry import SELECTIONS
 from unsmear.settings import describe, resolve
 
-LARGER = [f"events/dy_{name}.root" for name in ("cms_0", "cms_1", "cms_2", "cms_3", "cms_weighted", "full_record")]
-PUBLIC = [f"public/nano_{name}.root" for name in ("dimuon", "dy", "dy_empty", "dy_rntuple", "tt_v12")]
+LARGER = [
+    f"events/dy_{name}.root"
+    for name in ("cms_0", "cms_1", "cms_2", "cms_3", "cms_weighted", "full_record")
+]
+PUBLIC = [
+    f"public/nano_{name}.root" for name in ("dimuon", "dy", "dy_empty", "dy_rntuple", "tt_v12")
+]
 
 
 def assert_as_expected(path, table):
@@ -85,13 +97,19 @@ def test_agrees_with_an_event_loop(settings):
     assert sum(bool(a and b) for a, b, _ in rows) > 10
     for form in (events, ak.Array(branches(events)), ak.Array(branches(events, "delphes"))):
         pairs = selection(form)
-        np.testing.assert_array_equal(table(np.column_stack([pairs.truth, pairs.measured, pairs.weight])), expected)
+        np.testing.assert_array_equal(
+            table(np.column_stack([pairs.truth, pairs.measured, pairs.weight])), expected
+        )
         assert pairs.cutflow == cutflow
         assert pairs.provenance.sum_weights == pytest.approx(
             ak.sum(events.genWeight) if selection.weight else len(events), rel=1e-12
         )
     # Or else the sample would not show whether the setting works.
-    assert not settings or "observable" in settings or rows != event_loop(crowded_records(), DrellYan())[0]
+    assert (
+        not settings
+        or "observable" in settings
+        or rows != event_loop(crowded_records(), DrellYan())[0]
+    )
 
 
 @pytest.mark.parametrize("settings", [{}, EVERY_CUT, {"all_jets": True}], ids=str)
@@ -102,9 +120,13 @@ def test_shuffling_the_collections_of_a_real_sample_changes_nothing(settings):
     for collection in ("Particle", "GenJet", "Muon", "Jet"):
         counts = ak.num(events[f"{collection}.PT"])
         order = ak.argsort(ak.unflatten(rng.random(ak.sum(counts)), counts))
-        columns |= {name: events[name][order] for name in events.fields if name.startswith(f"{collection}.")}
+        columns |= {
+            name: events[name][order] for name in events.fields if name.startswith(f"{collection}.")
+        }
     results = [DrellYan(**settings)(form) for form in (events, ak.Array(columns))]
-    np.testing.assert_array_equal(*(table(np.column_stack([one.truth, one.measured])) for one in results))
+    np.testing.assert_array_equal(
+        *(table(np.column_stack([one.truth, one.measured])) for one in results)
+    )
 
 
 def test_limits_on_eta_are_inclusive_and_those_on_pt_exclusive():
@@ -117,13 +139,17 @@ def test_limits_on_eta_are_inclusive_and_those_on_pt_exclusive():
 def test_objects_masked_with_none_are_left_out():
     events = crowded_events()
     masked = ak.with_field(events, ak.mask(events.Jet, events.Jet.pt > 55), "Jet")
-    assert_same_pairs(DrellYan()(masked), DrellYan()(ak.with_field(events, events.Jet[events.Jet.pt > 55], "Jet")))
+    assert_same_pairs(
+        DrellYan()(masked), DrellYan()(ak.with_field(events, events.Jet[events.Jet.pt > 55], "Jet"))
+    )
 
 
 def test_one_selection_serves_simulation_and_data():
     selection, events = DrellYan(gen_muons="GenDressedLepton"), crowded_events()
     data, simulation = selection(events[["Muon", "Jet"]]), selection(events)
-    np.testing.assert_array_equal(data.measured, simulation.measured[~np.isnan(simulation.measured)])
+    np.testing.assert_array_equal(
+        data.measured, simulation.measured[~np.isnan(simulation.measured)]
+    )
     assert np.isnan(data.truth).all()
     assert (data.weight == 1).all()
     assert data.cutflow["particle"] == {"two_muons": 0, "mass_window": 0, "has_jet": 0}
@@ -142,7 +168,9 @@ def test_refuses_events_that_it_would_misread():
     assert "finite weight" in cause(genWeight=columns["genWeight"] * np.nan)
     assert "jets have NaN" in cause(Jet_eta=columns["Jet_eta"] * np.nan)
     assert "lists of one length" in cause(Jet_eta=columns["Muon_eta"])
-    assert "no collection 'GenJet'" in cause(**{name: None for name in columns if name.startswith("GenJet")})
+    assert "no collection 'GenJet'" in cause(
+        **{name: None for name in columns if name.startswith("GenJet")}
+    )
     assert "unsmear.read" in refusal(DrellYan(), "data/dy_mc.root")
 
 
@@ -168,5 +196,7 @@ def test_refuses_bad_settings_by_name(settings):
 def test_settings_survive_json():
     selection = DrellYan(observable=["PT", "abs-eta"], all_jets=True, jets="JetPUPPI", muon_pt=20)
     assert selection.observable == ("pt", "abs_eta")
-    assert resolve(json.loads(json.dumps(describe(selection))), SELECTIONS, "selection") == selection
+    assert (
+        resolve(json.loads(json.dumps(describe(selection))), SELECTIONS, "selection") == selection
+    )
     assert selection(crowded_events()).provenance.selections == (describe(selection),)

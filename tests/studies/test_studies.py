@@ -13,11 +13,13 @@ def test_the_jet_model_has_the_papers_numbers():
     truth, matrix = studies.jet_truth(), studies.jet_matrix()
     assert (truth.sum(), truth[0]) == pytest.approx((1_032_698, 193_139), abs=1)
     assert matrix[:, 0].sum() == pytest.approx(0.5977, abs=1e-4)
-    counted = unsmear.estimate(unsmear.Tally(studies.JET_EDGES).fill(studies.jet_pairs(1_000_000)), "histogram").matrix
+    counted = unsmear.estimate(
+        unsmear.Tally(studies.JET_EDGES).fill(studies.jet_pairs(1_000_000)), "histogram"
+    ).matrix
     filled = counted.values() > 0.02
-    assert np.std((counted.values() - matrix)[filled] / np.sqrt(counted.variances()[filled])) == pytest.approx(
-        1, abs=0.15
-    )
+    assert np.std(
+        (counted.values() - matrix)[filled] / np.sqrt(counted.variances()[filled])
+    ) == pytest.approx(1, abs=0.15)
 
 
 @pytest.fixture(scope="module")
@@ -35,11 +37,20 @@ def jets(tmp_path_factory):
 
 def test_the_main_orderings(jets):
     mae, condition = (
-        {name: each[key] for name, each in jets.items()} for key in ("mean_mae", "median_condition_number")
+        {name: each[key] for name, each in jets.items()}
+        for key in ("mean_mae", "median_condition_number")
     )
-    assert max(mae["spline"], mae["location_scale"]) < min(mae["local_kernel"], mae["local_linear"]) / 4
+    assert (
+        max(mae["spline"], mae["location_scale"])
+        < min(mae["local_kernel"], mae["local_linear"]) / 4
+    )
     assert max(mae["local_kernel"], mae["local_linear"]) < mae["kernel"] < mae["histogram"]
-    assert condition["histogram"] < condition["location_scale"] < condition["kernel"] < condition["true"]
+    assert (
+        condition["histogram"]
+        < condition["location_scale"]
+        < condition["kernel"]
+        < condition["true"]
+    )
 
     regularised, bare = (
         {name: np.mean(each["unfolded"][key]["mse"]) for name, each in jets.items()}
@@ -52,7 +63,9 @@ def test_the_main_orderings(jets):
 
 def test_workers_do_not_change_the_numbers():
     # More repetitions than workers, so that one worker runs a second.
-    alone, shared = (studies.jets(repetitions=3, mc_events=5000, workers=workers) for workers in (1, 2))
+    alone, shared = (
+        studies.jets(repetitions=3, mc_events=5000, workers=workers) for workers in (1, 2)
+    )
     assert alone == shared
 
 

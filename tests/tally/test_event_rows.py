@@ -12,7 +12,9 @@ TRUTH, MEASURED = [0, 1, 3], [0, 1, 2, 3]
 def jets(seed=0, count=300):
     rng = np.random.default_rng(seed)
     event = rng.integers(0, count // 2, count) * 10**12
-    truth, measured = np.where(rng.random((2, count)) < 0.85, rng.uniform(-0.5, 3.5, (2, count)), np.nan)
+    truth, measured = np.where(
+        rng.random((2, count)) < 0.85, rng.uniform(-0.5, 3.5, (2, count)), np.nan
+    )
     return truth, measured, rng.normal(1, 1, count), rng.normal(1, 1, count), event
 
 
@@ -24,7 +26,9 @@ def event_loop(truth, measured, w, v, event):
     total = 0
     for rows in (event == number for number in set(event)):
         levels = [(measured[rows], MEASURED, v[rows]), (truth[rows], TRUTH, w[rows])]
-        added = np.concatenate([np.histogram(values, edges, weights=weights)[0] for values, edges, weights in levels])
+        added = np.concatenate(
+            [np.histogram(values, edges, weights=weights)[0] for values, edges, weights in levels]
+        )
         total += np.outer(added, added)
     return total
 
@@ -36,7 +40,9 @@ def test_the_covariance_is_that_of_whole_events():
 def test_it_adds_scales_splits_and_pickles():
     first, second = filled(*jets(0)), filled(*jets(1))
     total = (first + Tally(TRUTH, MEASURED) + second).scaled(3)
-    np.testing.assert_allclose(total.covariance(), 9 * (event_loop(*jets(0)) + event_loop(*jets(1))), atol=1e-9)
+    np.testing.assert_allclose(
+        total.covariance(), 9 * (event_loop(*jets(0)) + event_loop(*jets(1))), atol=1e-9
+    )
     np.testing.assert_allclose(sum(total.split(3)).covariance(), total.covariance(), atol=1e-9)
     assert pickle.loads(pickle.dumps(total)) == total
 

@@ -33,7 +33,12 @@ def histograms(axes, truth, measured, weight, factor=1.0):
 
 
 @pytest.mark.parametrize(
-    ("axes", "bins"), [([FINE], BINS), ([FINE, SECOND], (BINS, SECOND)), ([FINE, SECOND], ([BINS, [0, 2, 4]], SECOND))]
+    ("axes", "bins"),
+    [
+        ([FINE], BINS),
+        ([FINE, SECOND], (BINS, SECOND)),
+        ([FINE, SECOND], ([BINS, [0, 2, 4]], SECOND)),
+    ],
 )
 def test_finer_histograms_give_the_sums_of_their_events(axes, bins):
     truth, measured, weight = events(len(axes))
@@ -42,7 +47,9 @@ def test_finer_histograms_give_the_sums_of_their_events(axes, bins):
     for name in ("migration", "truth", "measured", "misses", "fakes"):
         ours, theirs = getattr(found, name), getattr(expected, name)
         np.testing.assert_allclose(ours.values(flow=True), theirs.values(flow=True), atol=1e-9)
-        np.testing.assert_allclose(ours.variances(flow=True), theirs.variances(flow=True), atol=1e-9)
+        np.testing.assert_allclose(
+            ours.variances(flow=True), theirs.variances(flow=True), atol=1e-9
+        )
     assert found.truth_grid.edges[0].tolist() == FINE
 
 
@@ -61,7 +68,9 @@ def test_scale_factors_give_the_efficiency_and_the_error_that_the_events_give():
     ours = unsmear.estimate(
         Tally.from_histograms(*histograms([FINE], truth, measured, weight, 1.4)), "histogram"
     ).efficiency
-    plain = unsmear.estimate(Tally(FINE).fill(Pairs(truth[:, 0], measured[:, 0], weight)), "histogram").efficiency
+    plain = unsmear.estimate(
+        Tally(FINE).fill(Pairs(truth[:, 0], measured[:, 0], weight)), "histogram"
+    ).efficiency
     assert ours.values().max() > 1
     np.testing.assert_allclose(ours.values(), 1.4 * plain.values())
     np.testing.assert_allclose(ours.variances(), 1.4**2 * plain.variances())
@@ -85,6 +94,8 @@ def test_an_axis_of_bin_numbers_may_stand_for_slices_of_different_reach():
     found = Tally.from_histograms(*flat, bins=bins)
     assert found.truth_grid.binning == expected.truth_grid.binning
     for name in ("migration", "lost", "fakes"):
-        np.testing.assert_allclose(getattr(found.counts, name), getattr(expected.counts, name), atol=1e-9)
+        np.testing.assert_allclose(
+            getattr(found.counts, name), getattr(expected.counts, name), atol=1e-9
+        )
     with pytest.raises(InputError, match="may differ only in their reach"):
         Tally.from_histograms(*flat, bins=([BINS, [1, 8]], SECOND))

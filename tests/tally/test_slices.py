@@ -26,7 +26,12 @@ def test_each_slice_counts_in_its_own_bins():
     points = values()
     counted = Tally(OWN).fill(Pairs(points, points)).truth.values()
     expected = [
-        np.sum((low <= points[:, 0]) & (points[:, 0] < high) & (below <= points[:, 1]) & (points[:, 1] < above))
+        np.sum(
+            (low <= points[:, 0])
+            & (points[:, 0] < high)
+            & (below <= points[:, 1])
+            & (points[:, 1] < above)
+        )
         for edges, below, above in zip(OWN[0], OWN[1], OWN[1][1:], strict=False)
         for low, high in pairwise(edges)
     ]
@@ -47,14 +52,21 @@ def test_bins_of_each_slices_own_know_their_places():
     assert bins.bin_names()[-1] == "[2, 5) × [2, 4)"
     assert [line.tolist() for line in bins.lines(0)] == [[0, 1, 2, 3], [4, 5, 6], [7, 8]]
     assert sorted(line.tolist() for line in bins.lines(1) if len(line) > 1) == [[0, 4], [1, 5, 7]]
-    assert [each.values().tolist() for each in bins.slice_hists(np.arange(9.0))] == [[0, 1, 2, 3], [4, 5, 6], [7, 8]]
+    assert [each.values().tolist() for each in bins.slice_hists(np.arange(9.0))] == [
+        [0, 1, 2, 3],
+        [4, 5, 6],
+        [7, 8],
+    ]
     assert bins.slice_hists(np.arange(9.0))[2].axes[0].edges.tolist() == [1, 2, 5]
     assert Binning.of(bins.edges) == bins
 
 
 def test_slices_merge_where_their_edges_nest():
     wide = Binning.of(([[0, 2], [1, 5]], [0, 2, 4]))
-    assert (wide.merging(Binning.of(OWN), "the result") @ 2.0 ** np.arange(9)).tolist() == [1 + 2 + 16 + 32, 128 + 256]
+    assert (wide.merging(Binning.of(OWN), "the result") @ 2.0 ** np.arange(9)).tolist() == [
+        1 + 2 + 16 + 32,
+        128 + 256,
+    ]
     with pytest.raises(InputError, match="no edge at 4"):
         Binning.of(([0, 4], [0, 2])).merging(Binning.of(OWN), "the result")
 
@@ -73,11 +85,20 @@ def test_every_slice_needs_its_edges():
 def test_a_fine_cell_lies_in_the_counted_cell_of_its_events(bins):
     fine, points = Grid.of(Binning.of(bins)), np.r_[values(), [[np.nan, np.nan]]]
     shared = fine.shared_with(Grid.of_bins(fine.binning))
-    assert np.array_equal(fine.cells_in(shared)[fine.locate(points, "truth")], shared.locate(points, "truth"))
+    assert np.array_equal(
+        fine.cells_in(shared)[fine.locate(points, "truth")], shared.locate(points, "truth")
+    )
     assert fine.shared_with(Grid.of(fine.binning, 3)) is None
 
 
 def test_grids_survive_saving_and_pickling():
     bins = Binning.of(OWN)
-    for grid in (Grid.of(bins), Grid.of_histogram(bins, Binning.of((np.arange(-1, 9, 0.5), OWN[1])), "it")):
-        assert grid_of(json.loads(json.dumps(grid_record(grid)))) == grid == pickle.loads(pickle.dumps(grid))
+    for grid in (
+        Grid.of(bins),
+        Grid.of_histogram(bins, Binning.of((np.arange(-1, 9, 0.5), OWN[1])), "it"),
+    ):
+        assert (
+            grid_of(json.loads(json.dumps(grid_record(grid))))
+            == grid
+            == pickle.loads(pickle.dumps(grid))
+        )

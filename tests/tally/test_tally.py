@@ -17,7 +17,9 @@ EDGES = [0, 1, 2, 5, 10]
 
 
 def filled(events):
-    return Tally(EDGES).fill(Pairs(*map(list, zip(*events, strict=True)))) if events else Tally(EDGES)
+    return (
+        Tally(EDGES).fill(Pairs(*map(list, zip(*events, strict=True)))) if events else Tally(EDGES)
+    )
 
 
 @seeded
@@ -40,7 +42,9 @@ def test_histograms_equal_plain_filling(events):
         "migration": (has_x & has_y, [y, x]),
     }
     for name, (kept, columns) in expected.items():
-        plain = hist.Hist(*(hist.axis.Variable(EDGES) for _ in columns), storage=hist.storage.Weight())
+        plain = hist.Hist(
+            *(hist.axis.Variable(EDGES) for _ in columns), storage=hist.storage.Weight()
+        )
         plain.fill(*(column[kept] for column in columns), weight=weight[kept])
         np.testing.assert_array_equal(getattr(tally, name).view(flow=True), plain.view(flow=True))
 
@@ -62,7 +66,9 @@ def test_it_pickles_small_even_when_no_two_events_share_a_cell():
     packed = pickle.dumps(tally)
     assert len(packed) < 2_000_000
     assert pickle.loads(packed) == tally
-    assert (pickle.loads(packed) + tally).truth.sum().value == pytest.approx(2 * tally.truth.sum().value)
+    assert (pickle.loads(packed) + tally).truth.sum().value == pytest.approx(
+        2 * tally.truth.sum().value
+    )
 
 
 def test_scaling_to_a_cross_section_can_be_repeated():
@@ -73,7 +79,9 @@ def test_scaling_to_a_cross_section_can_be_repeated():
 
 
 def test_replicas_have_the_weights_variance():
-    tally = Tally([0, 1]).fill(Pairs(np.full(40, 0.5), np.linspace(0.1, 0.12, 40), np.tile([3, 1, -2, 0.5], 10)))
+    tally = Tally([0, 1]).fill(
+        Pairs(np.full(40, 0.5), np.linspace(0.1, 0.12, 40), np.tile([3, 1, -2, 0.5], 10))
+    )
     totals = [tally.resampled(seed).truth.sum().value for seed in range(2000)]
     assert np.mean(totals) == pytest.approx(25, abs=1)
     assert np.var(totals) == pytest.approx(142.5, rel=0.1)
@@ -111,7 +119,9 @@ def test_different_bins_do_not_add():
 
 
 def test_labels_stay_text_in_summaries():
-    result = unsmear.unfold(toy.pairs(), toy.response(), variations={"[red]<b>50%[/x]": toy.pairs(seed=2)})
+    result = unsmear.unfold(
+        toy.pairs(), toy.response(), variations={"[red]<b>50%[/x]": toy.pairs(seed=2)}
+    )
     assert "± [red]<b>50%[/x]" in repr(result)
     assert "± [red]&lt;b&gt;50%[/x]" in result._repr_html_()
     assert "Weight of misses" in toy.tally()._repr_html_()

@@ -26,7 +26,9 @@ def plain_members(seed, count=2000):
 
 def pairs(seed=0):
     nominal, tilted, factor, shifted = plain_members(seed)
-    return nominal.with_variations({"theory": Envelope([tilted, factor]), "scale": Variation(None, shifted)})
+    return nominal.with_variations(
+        {"theory": Envelope([tilted, factor]), "scale": Variation(None, shifted)}
+    )
 
 
 def members(tally):
@@ -38,8 +40,14 @@ def filled(seed=0):
 
 
 def test_members_are_filled_and_added_as_if_each_were_alone():
-    expected = [Tally(EDGES).fill(a + b) for a, b in zip(plain_members(0), plain_members(1), strict=True)]
-    for tally in (filled(0) + filled(1), filled(0).fill(pairs(1)), sum([Tally(EDGES), filled(0), filled(1)])):
+    expected = [
+        Tally(EDGES).fill(a + b) for a, b in zip(plain_members(0), plain_members(1), strict=True)
+    ]
+    for tally in (
+        filled(0) + filled(1),
+        filled(0).fill(pairs(1)),
+        sum([Tally(EDGES), filled(0), filled(1)]),
+    ):
         assert members(tally) == expected
         assert members(pickle.loads(pickle.dumps(tally))) == expected
         assert tally != tally.nominal
@@ -55,8 +63,13 @@ def test_scaled_scales_all_alike_and_normalised_each_by_its_own_sum():
     assert members(filled().scaled(2)) == [member.scaled(2) for member in members(filled())]
     normalised = filled().normalised(30, luminosity=2)
     assert [member.truth.sum().value for member in members(normalised)] == pytest.approx([60] * 4)
-    assert members(normalised)[2].measured.sum().value == pytest.approx(0.75 * normalised.measured.sum().value)
-    assert (filled().provenance.luminosity, (normalised + normalised.scaled(2)).provenance.luminosity) == (None, 2)
+    assert members(normalised)[2].measured.sum().value == pytest.approx(
+        0.75 * normalised.measured.sum().value
+    )
+    assert (
+        filled().provenance.luminosity,
+        (normalised + normalised.scaled(2)).provenance.luminosity,
+    ) == (None, 2)
 
 
 def test_a_member_without_a_generated_sum_is_named():
@@ -70,13 +83,28 @@ def test_the_nominal_stands_in_for_a_missing_variation_with_one_warning():
         with pytest.warns(UnsmearWarning, match="lacks the variation.* 'theory', 'scale'") as said:
             total = sum(parts)
         assert members(total) == [member + bare + bare for member in members(filled())]
-        assert total.provenance.cautions == (str(said[0].message),) == tuple(str(one.message) for one in said)
+        assert (
+            total.provenance.cautions
+            == (str(said[0].message),)
+            == tuple(str(one.message) for one in said)
+        )
 
 
 def test_variations_of_one_name_and_different_rules_do_not_add():
     nominal, up, down, _ = plain_members(0, 10)
-    kinds = [Variation(up), Variation(None, up), Variation(up, down), Envelope([up, down]), Replicas([up, down])]
-    kinds += [Replicas([up] * 3), Hessian([up, down]), Hessian([up, down], paired=True), Hessian([up, down], scale=2)]
+    kinds = [
+        Variation(up),
+        Variation(None, up),
+        Variation(up, down),
+        Envelope([up, down]),
+        Replicas([up, down]),
+    ]
+    kinds += [
+        Replicas([up] * 3),
+        Hessian([up, down]),
+        Hessian([up, down], paired=True),
+        Hessian([up, down], scale=2),
+    ]
     tallies = [Tally(EDGES).fill(nominal.with_variations({"pdf": kind})) for kind in kinds]
     for first, second in itertools.pairwise(tallies):
         assert "variation 'pdf' is" in refusal(first.__add__, second)
@@ -89,14 +117,16 @@ def test_parts_keep_the_wholes_relative_shifts_and_add_up():
     for mine, theirs in zip(members(sum(parts)), members(whole), strict=True):
         np.testing.assert_allclose(mine.cells.weights.all_arrays, theirs.cells.weights.all_arrays)
     for part in parts:
-        # A smooth estimator sees the fine cells, where a change of weights must follow the nominal's draw too.
+        # A smooth estimator sees the fine cells, where a change of weights must follow the
+        # nominal's draw too.
         factor = part.variations["theory"][1]
         np.testing.assert_allclose(
             factor.cells.measured_spectrum().values, 0.75 * part.cells.measured_spectrum().values
         )
         for mine, theirs in zip(members(part), members(whole), strict=True):
             np.testing.assert_allclose(
-                mine.migration.values() * whole.migration.values(), theirs.migration.values() * part.migration.values()
+                mine.migration.values() * whole.migration.values(),
+                theirs.migration.values() * part.migration.values(),
             )
 
 

@@ -42,14 +42,25 @@ def test_tikhonov_with_too_few_reachable_bins(estimator):
 @pytest.mark.parametrize(("low", "high"), [(160, 180), (100, 120)])
 def test_a_gap_in_the_simulation_is_not_filled_in(low, high):
     pairs = toy.pairs(100_000)
-    response = estimate(Tally(toy.EDGES).fill(pairs[~((low <= pairs.truth) & (pairs.truth < high))]))
-    with pytest.warns(UnsmearWarning, match=rf"measured from truth bins \[{low}, {high}\), so the result is 0"):
+    response = estimate(
+        Tally(toy.EDGES).fill(pairs[~((low <= pairs.truth) & (pairs.truth < high))])
+    )
+    with pytest.warns(
+        UnsmearWarning, match=rf"measured from truth bins \[{low}, {high}\), so the result is 0"
+    ):
         unfold(DATA, response)
 
 
-@pytest.mark.parametrize("method", ["tikhonov", unsmear.Tikhonov(1e-6), "svd", unsmear.SVD(4), "least_squares"])
 @pytest.mark.parametrize(
-    "covariance", [np.diag(COUNTS) - np.outer(COUNTS, COUNTS) / COUNTS.sum(), np.r_[0, COUNTS[1:]], np.zeros((10, 10))]
+    "method", ["tikhonov", unsmear.Tikhonov(1e-6), "svd", unsmear.SVD(4), "least_squares"]
+)
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        np.diag(COUNTS) - np.outer(COUNTS, COUNTS) / COUNTS.sum(),
+        np.r_[0, COUNTS[1:]],
+        np.zeros((10, 10)),
+    ],
 )
 def test_a_singular_covariance_has_no_chi2(method, covariance):
     with pytest.raises(InputError, match="covariance is singular"):
@@ -120,7 +131,9 @@ def test_a_transposed_prior():
     values = np.random.default_rng(0).random((500, 2))
     tally = Tally(([0, 0.2, 0.5, 1], [0, 0.5, 1])).fill(Pairs(values, values))
     response, truth = estimate(tally, "histogram"), tally.truth.values()
-    np.testing.assert_allclose(unfold(tally, response, unsmear.DAgostini(1, truth)).spectrum.values(), truth)
+    np.testing.assert_allclose(
+        unfold(tally, response, unsmear.DAgostini(1, truth)).spectrum.values(), truth
+    )
     with pytest.raises(InputError, match=r"shape \(2, 3\)"):
         unfold(tally, response, unsmear.DAgostini(1, truth.T))
 

@@ -23,7 +23,10 @@ def section(luminosity, uncertainty=0.0, **options):
 
 @pytest.mark.parametrize("normalised", [False, True])
 def test_the_luminosity_moves_a_background_that_was_normalised_to_it(normalised):
-    up, down = (section(luminosity, normalised=normalised).spectrum.values() for luminosity in (100.01, 99.99))
+    up, down = (
+        section(luminosity, normalised=normalised).spectrum.values()
+        for luminosity in (100.01, 99.99)
+    )
     shift = section(100, 0.02, normalised=normalised).shifts["luminosity"].up.values()
     np.testing.assert_allclose(shift, (up - down) / 0.02 * 2, rtol=1e-6)
 
@@ -39,15 +42,26 @@ def test_the_luminosity_moves_a_background_that_was_normalised_to_it(normalised)
 )
 def test_which_backgrounds_follow(background, error, tmp_path):
     unsmear.save(tmp_path / "r.root", unfold([6000, 5000], IDEAL, backgrounds={"top": background}))
-    table = unsmear.load(tmp_path / "r.root").rebin([0, 1]).cross_section(100, luminosity_uncertainty=0.02)
-    assert table.covariances["luminosity"].values()[0] ** 0.5 == pytest.approx(error * table.spectrum.values())
+    table = (
+        unsmear.load(tmp_path / "r.root")
+        .rebin([0, 1])
+        .cross_section(100, luminosity_uncertainty=0.02)
+    )
+    assert table.covariances["luminosity"].values()[0] ** 0.5 == pytest.approx(
+        error * table.spectrum.values()
+    )
 
 
 @pytest.mark.parametrize("method", ["dagostini", "likelihood"])
 def test_the_uncertainty_may_be_given_to_unfold(method):
     backgrounds = {"top": SIMULATED.normalised(40, 100)}
-    result = unfold([6000, 5000], IDEAL, method, backgrounds=backgrounds, luminosity_uncertainty=0.02)
-    for table in (result.cross_section(100), result.cross_section(100, luminosity_uncertainty=0.02)):
+    result = unfold(
+        [6000, 5000], IDEAL, method, backgrounds=backgrounds, luminosity_uncertainty=0.02
+    )
+    for table in (
+        result.cross_section(100),
+        result.cross_section(100, luminosity_uncertainty=0.02),
+    ):
         np.testing.assert_allclose(table.shifts["luminosity"].up.values(), [-2.4, -2], rtol=1e-3)
     with pytest.raises(InputError, match="in the result already"):
         result.cross_section(100, luminosity_uncertainty=0.03)
@@ -55,34 +69,83 @@ def test_the_uncertainty_may_be_given_to_unfold(method):
 
 def test_a_background_of_another_luminosity():
     result = unfold([6000, 5000], IDEAL, backgrounds={"top": SIMULATED.normalised(40, 100)})
-    with pytest.warns(unsmear.UnsmearWarning, match="normalised to a luminosity of 100, but the data's is 50"):
+    with pytest.warns(
+        unsmear.UnsmearWarning, match="normalised to a luminosity of 100, but the data's is 50"
+    ):
         result.cross_section(50)
     assert result.cross_section(0.1, unit="fb").spectrum.values()[0] == pytest.approx(60_000)
 
 
 def test_a_skipped_data_file():
-    data = Tally.of_cells(SIMULATED.cells, replace(SIMULATED.provenance, skipped={"b.root": "cut short"}))
+    data = Tally.of_cells(
+        SIMULATED.cells, replace(SIMULATED.provenance, skipped={"b.root": "cut short"})
+    )
     result = unfold(data, IDEAL).rebin([0, 2])
     with pytest.raises(InputError, match=r"skipped, such as b\.root.*remaining_luminosity"):
         result.cross_section(100)
-    assert result.cross_section(100, remaining_luminosity=50).spectrum.values() == pytest.approx([80])
+    assert result.cross_section(100, remaining_luminosity=50).spectrum.values() == pytest.approx(
+        [80]
+    )
     assert result.cross_section(normalised=True).spectrum.values() == pytest.approx([0.5])
     with pytest.raises(InputError, match="skipped"):
-        unfold(data, IDEAL, backgrounds={"top": SIMULATED.normalised(1, 100)}).cross_section(normalised=True)
+        unfold(data, IDEAL, backgrounds={"top": SIMULATED.normalised(1, 100)}).cross_section(
+            normalised=True
+        )
 
 
 @pytest.mark.parametrize(
     ("unit", "labels"),
     [
-        ("GeV", ["Jet $p_T$ [GeV]", "p_{T} (GeV)", "pT / GeV", "m in GeV", r"$p_T\ [\mathrm{GeV}]$", "pT(Z)[GeV] "]),
+        (
+            "GeV",
+            [
+                "Jet $p_T$ [GeV]",
+                "p_{T} (GeV)",
+                "pT / GeV",
+                "m in GeV",
+                r"$p_T\ [\mathrm{GeV}]$",
+                "pT(Z)[GeV] ",
+            ],
+        ),
         ("GeV/c", ["p_{T} (GeV/c)", "p [GeV/c]"]),
         ("GeV^2", ["Q^{2} [GeV^{2}]"]),
         (
             "",
-            ["$|y|$", r"Jet $|\eta|$", "#eta_{jet}", "Number of jets", "abs(eta)", "Leading jet rapidity", "N_{jets}"],
+            [
+                "$|y|$",
+                r"Jet $|\eta|$",
+                "#eta_{jet}",
+                "Number of jets",
+                "abs(eta)",
+                "Leading jet rapidity",
+                "N_{jets}",
+            ],
         ),
-        (None, ["", "pT", "p_T(Z)", "m (ll)", "Jet_pt[0]", "x [0, 1]", "log(pT [GeV])", "log10(m/GeV)", "y", "theta"]),
-        (None, ["log pT / GeV", "ln p_T [GeV]", "log(pT) (GeV)", "pT [leading]", "Jet pT at central rapidity"]),
+        (
+            None,
+            [
+                "",
+                "pT",
+                "p_T(Z)",
+                "m (ll)",
+                "Jet_pt[0]",
+                "x [0, 1]",
+                "log(pT [GeV])",
+                "log10(m/GeV)",
+                "y",
+                "theta",
+            ],
+        ),
+        (
+            None,
+            [
+                "log pT / GeV",
+                "ln p_T [GeV]",
+                "log(pT) (GeV)",
+                "pT [leading]",
+                "Jet pT at central rapidity",
+            ],
+        ),
     ],
 )
 def test_units_in_labels(unit, labels):
@@ -113,7 +176,9 @@ def result_on(*labels):
 def test_the_unit(labels, options, unit):
     table = result_on(*labels).cross_section(1.0, **options)
     assert table.unit == unit
-    assert table.quantity.endswith({None: "[pb per unit of the bins]", "": "section"}.get(unit, f"[{unit}]"))
+    assert table.quantity.endswith(
+        {None: "[pb per unit of the bins]", "": "section"}.get(unit, f"[{unit}]")
+    )
 
 
 def test_units_for_other_axes_are_refused():

@@ -9,7 +9,18 @@ import toy
 from toy import EDGES, METHODS
 
 import unsmear
-from unsmear import SVD, BinByBin, DAgostini, InputError, LeastSquares, Pairs, Tally, Tikhonov, UnsmearWarning, unfold
+from unsmear import (
+    SVD,
+    BinByBin,
+    DAgostini,
+    InputError,
+    LeastSquares,
+    Pairs,
+    Tally,
+    Tikhonov,
+    UnsmearWarning,
+    unfold,
+)
 
 
 @pytest.fixture(scope="module")
@@ -30,25 +41,37 @@ def without_fakes(response, data):
 @pytest.mark.parametrize("prior", ["truth", "flat", np.arange(1.0, 11)])
 def test_dagostini_is_the_em_iteration(response, data, prior):
     matrix, y, _ = without_fakes(response, data)
-    x = {"truth": response.truth.values(), "flat": np.ones(10)}[prior] if isinstance(prior, str) else prior
+    x = (
+        {"truth": response.truth.values(), "flat": np.ones(10)}[prior]
+        if isinstance(prior, str)
+        else prior
+    )
     for _ in range(70):
         x = np.array(
             [
-                x[j] / matrix[:, j].sum() * sum(matrix[i, j] * y[i] / (matrix[i] @ x) for i in range(10))
+                x[j]
+                / matrix[:, j].sum()
+                * sum(matrix[i, j] * y[i] / (matrix[i] @ x) for i in range(10))
                 for j in range(10)
             ]
         )
-    np.testing.assert_allclose(unfold(data, response, DAgostini(70, prior)).spectrum.values(), x, rtol=1e-10)
+    np.testing.assert_allclose(
+        unfold(data, response, DAgostini(70, prior)).spectrum.values(), x, rtol=1e-10
+    )
 
 
-@pytest.mark.parametrize(("penalty", "order"), [("identity", 0), ("first-difference", 1), ("Second difference", 2)])
+@pytest.mark.parametrize(
+    ("penalty", "order"), [("identity", 0), ("first-difference", 1), ("Second difference", 2)]
+)
 @pytest.mark.filterwarnings("ignore:the refolded result")
 def test_tikhonov_solves_the_normal_equations(response, data, penalty, order):
     matrix, y, variances = without_fakes(response, data)
     operator, bias = np.diff(np.eye(10), order, axis=0), np.linspace(5000, 100, 10)
     weighted, held = matrix.T / variances, 1e-4 * operator.T @ operator
     expected = np.linalg.solve(weighted @ matrix + held, weighted @ y + held @ bias)
-    np.testing.assert_allclose(unfold(data, response, Tikhonov(1e-4, penalty, bias)).spectrum.values(), expected)
+    np.testing.assert_allclose(
+        unfold(data, response, Tikhonov(1e-4, penalty, bias)).spectrum.values(), expected
+    )
 
 
 def test_least_squares_uses_a_full_covariance():
@@ -57,7 +80,9 @@ def test_least_squares_uses_a_full_covariance():
     covariance = np.diag(y) + np.outer(y, y) * 0.03**2
     inverse = np.linalg.inv(matrix.T @ np.linalg.solve(covariance, matrix))
     result = unfold(y, response, "least_squares", covariance=covariance)
-    np.testing.assert_allclose(result.spectrum.values(), inverse @ matrix.T @ np.linalg.solve(covariance, y))
+    np.testing.assert_allclose(
+        result.spectrum.values(), inverse @ matrix.T @ np.linalg.solve(covariance, y)
+    )
     np.testing.assert_allclose(result.covariances["data"].values(), inverse)
 
 
@@ -67,11 +92,15 @@ def test_the_area_constraint_keeps_the_total(response, data):
 
 
 @pytest.mark.parametrize("estimator", ["histogram", "spline"])
-@pytest.mark.parametrize("method", [DAgostini(), LeastSquares(), SVD(1), SVD(2), SVD(7), BinByBin()])
+@pytest.mark.parametrize(
+    "method", [DAgostini(), LeastSquares(), SVD(1), SVD(2), SVD(7), BinByBin()]
+)
 def test_closure_to_rounding(method, estimator):
     response = unsmear.estimate(Tally(EDGES[1:-1]).fill(toy.pairs()), estimator)
     np.testing.assert_allclose(
-        unfold(response.measured, response, method).spectrum.values(), response.truth.values(), rtol=1e-9
+        unfold(response.measured, response, method).spectrum.values(),
+        response.truth.values(),
+        rtol=1e-9,
     )
 
 
@@ -80,10 +109,14 @@ def test_data_covariance_is_that_of_the_numerical_derivative(response, data, met
     def solve(y):
         return unfold(y, response, method, errors=False, covariance=data).spectrum.values()
 
-    slopes = np.transpose([(solve(data + step) - solve(data - step)) / 0.02 for step in 0.01 * np.eye(10)])
+    slopes = np.transpose(
+        [(solve(data + step) - solve(data - step)) / 0.02 for step in 0.01 * np.eye(10)]
+    )
     expected = slopes * data @ slopes.T
     np.testing.assert_allclose(
-        unfold(data, response, method).covariances["data"].values(), expected, atol=1e-6 * expected.max()
+        unfold(data, response, method).covariances["data"].values(),
+        expected,
+        atol=1e-6 * expected.max(),
     )
 
 
@@ -113,11 +146,15 @@ def test_empty_truth_bins_are_zero_and_warn(method):
         result = unfold(response.measured, response, method)
     assert not result.spectrum.values()[-2:].any()
     assert not result.covariance.values()[-2:].any()
-    np.testing.assert_allclose(result.spectrum.values()[:10], response.truth.values()[:10], rtol=0.1)
+    np.testing.assert_allclose(
+        result.spectrum.values()[:10], response.truth.values()[:10], rtol=0.1
+    )
 
 
 def test_data_that_the_simulation_cannot_explain_warn():
-    response = unsmear.estimate(Tally(EDGES, np.r_[EDGES, 2000, 3000]).fill(toy.pairs()), "histogram")
+    response = unsmear.estimate(
+        Tally(EDGES, np.r_[EDGES, 2000, 3000]).fill(toy.pairs()), "histogram"
+    )
     with pytest.warns(UnsmearWarning, match=r"\[2000, 3000\) are left out"):
         unfold(response.measured.values() + 1, response)
 
@@ -136,7 +173,11 @@ def test_fewer_measured_than_truth_bins():
         np.testing.assert_allclose(
             unfold(response.measured, response, method).spectrum.values(), response.truth.values()
         )
-    for method, message in [(LeastSquares(), "cannot determine"), (BinByBin(), "same bins"), (SVD(6), "at most 5")]:
+    for method, message in [
+        (LeastSquares(), "cannot determine"),
+        (BinByBin(), "same bins"),
+        (SVD(6), "at most 5"),
+    ]:
         with pytest.raises(InputError, match=message):
             unfold(response.measured, response, method)
 
@@ -149,7 +190,9 @@ def test_a_singular_response_warns():
 
 @pytest.mark.parametrize("method", ["dagostini", "tikhonov", "least_squares", "svd", "bin_by_bin"])
 def test_one_bin(method):
-    response = unsmear.estimate(Tally([0, 1]).fill(Pairs([0.5] * 4000, [0.5, 0.5, 0.5, None] * 1000)), "histogram")
+    response = unsmear.estimate(
+        Tally([0, 1]).fill(Pairs([0.5] * 4000, [0.5, 0.5, 0.5, None] * 1000)), "histogram"
+    )
     assert unfold([3000], response, method).spectrum.values()[0] == pytest.approx(4000, rel=0.01)
 
 

@@ -44,18 +44,27 @@ def method_of(function):
     return type("Mine", (Method,), {"solve": lambda self, model: function(model)})
 
 
-@pytest.mark.parametrize(("own", "ours"), [(Iteration(), unsmear.DAgostini(3)), (Inversion, unsmear.LeastSquares())])
+@pytest.mark.parametrize(
+    ("own", "ours"), [(Iteration(), unsmear.DAgostini(3)), (Inversion, unsmear.LeastSquares())]
+)
 def test_values_alone_give_every_error_and_check(own, ours):
-    found, expected = (checks.review(unfold(DATA, RESPONSE, method, **OTHERS)) for method in (own, ours))
+    found, expected = (
+        checks.review(unfold(DATA, RESPONSE, method, **OTHERS)) for method in (own, ours)
+    )
     assert list(found.covariances) == ["data", "simulation", "top", "other"]
     for name, covariance in expected.covariances.items():
-        np.testing.assert_allclose(found.covariances[name].values(), covariance.values(), rtol=1e-4, err_msg=name)
+        np.testing.assert_allclose(
+            found.covariances[name].values(), covariance.values(), rtol=1e-4, err_msg=name
+        )
     for limit, wanted in zip(found.intervals(0.9), expected.intervals(0.9), strict=True):
         np.testing.assert_allclose(limit.values(), wanted.values(), rtol=1e-6)
     for name, check in expected.checks.items():
         assert found.checks[name].passed is check.passed is not None
         for key, figure in check.figures.items():
-            assert found.checks[name].figures[key] == pytest.approx(figure, rel=1e-3, abs=1e-6), (name, key)
+            assert found.checks[name].figures[key] == pytest.approx(figure, rel=1e-3, abs=1e-6), (
+                name,
+                key,
+            )
 
 
 def test_the_simulation_is_bootstrapped_by_default():
@@ -67,9 +76,13 @@ def test_the_simulation_is_bootstrapped_by_default():
 def test_the_model_is_given_before_anything_is_subtracted():
     model = unfold(DATA, RESPONSE, Inversion(), **OTHERS).model
     np.testing.assert_array_equal(model.observed.values, DATA.measured.values())
-    np.testing.assert_allclose(model.signal, (DATA.measured.values() - 30) * (1 - RESPONSE.fake_fraction.values()))
+    np.testing.assert_allclose(
+        model.signal, (DATA.measured.values() - 30) * (1 - RESPONSE.fake_fraction.values())
+    )
     inside = (model.fine.edges[:-1] >= 100) & (model.fine.edges[1:] <= 300)
-    np.testing.assert_array_equal(model.fine.sums.values[inside].reshape(5, -1).sum(1), model.observed.values)
+    np.testing.assert_array_equal(
+        model.fine.sums.values[inside].reshape(5, -1).sum(1), model.observed.values
+    )
     assert model.variations["other"].up.detector is OTHERS["variations"]["other"].detector
 
 
@@ -108,7 +121,9 @@ def test_a_method_cannot_spoil_its_inputs(array):
 
 @pytest.mark.filterwarnings("ignore:the refolded")
 def test_a_method_that_forgets_the_backgrounds():
-    forgetful = method_of(lambda model: Solution(np.linalg.solve(model.detector.matrix, model.observed.values)))
+    forgetful = method_of(
+        lambda model: Solution(np.linalg.solve(model.detector.matrix, model.observed.values))
+    )
     with pytest.warns(unsmear.UnsmearWarning, match="does not depend on the background 'top'"):
         unfold(DATA, RESPONSE, forgetful, **OTHERS)
 
@@ -128,20 +143,32 @@ class Counting(unsmear.Estimator):
 
 @pytest.mark.parametrize(
     ("method", "settings"),
-    [(Iteration(2), {"name": "Iteration", "steps": 2}), (Inversion(), {"name": "svd", "factor": 1})],
+    [
+        (Iteration(2), {"name": "Iteration", "steps": 2}),
+        (Inversion(), {"name": "svd", "factor": 1}),
+    ],
 )
 def test_a_file_loads_without_the_users_classes(method, settings, tmp_path):
     response = unsmear.estimate(RESPONSE.tally, Counting())
-    result = checks.review(unfold(DATA, response, method, simulation=Bootstrap(5))).cross_section(2.0)
+    result = checks.review(unfold(DATA, response, method, simulation=Bootstrap(5))).cross_section(
+        2.0
+    )
     unsmear.save(tmp_path / "a.root", result)
     unsmear.save(tmp_path / "b.root", unsmear.load(tmp_path / "a.root"))
     loaded = unsmear.load(tmp_path / "b.root")
     assert not isinstance(loaded.method, Iteration | Inversion | unsmear.SVD)
-    assert (loaded.settings["method"], loaded.settings["estimator"]) == (settings, {"name": "Counting", "note": "mine"})
-    assert (loaded.spectrum, loaded.intervals(), repr(loaded)) == (result.spectrum, result.intervals(), repr(result))
-    assert unfold(DATA, loaded.response, method, simulation=False).spectrum.values() == pytest.approx(
-        result.counts.spectrum.values()
+    assert (loaded.settings["method"], loaded.settings["estimator"]) == (
+        settings,
+        {"name": "Counting", "note": "mine"},
     )
+    assert (loaded.spectrum, loaded.intervals(), repr(loaded)) == (
+        result.spectrum,
+        result.intervals(),
+        repr(result),
+    )
+    assert unfold(
+        DATA, loaded.response, method, simulation=False
+    ).spectrum.values() == pytest.approx(result.counts.spectrum.values())
     assert "a user's own" in checks.review(loaded).checks["Closure"].note
     with pytest.raises(InputError, match="estimator Counting is a user's own"):
         unfold(DATA, loaded.response)

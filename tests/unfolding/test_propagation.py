@@ -23,12 +23,16 @@ def sample(two_weights, fakes=0.4):
 
 
 def response_of(truth, measured, w, v):
-    return estimate(Tally(EDGES, subdivisions=1).fill(Pairs(truth, measured, w, measured_weight=v)), "histogram")
+    return estimate(
+        Tally(EDGES, subdivisions=1).fill(Pairs(truth, measured, w, measured_weight=v)), "histogram"
+    )
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["one weight", "two weights"])
 def by_events(request):
-    """The response, and the covariance of any function of it: events are independent, and each is 1 ± 1."""
+    """The response, and the covariance of any function of it: events are independent, and each is 1
+    ± 1.
+    """
     truth, measured, w, v = sample(request.param)
     nominal = response_of(truth, measured, w, v)
     moved = [response_of(truth, measured, w * step, v * step) for step in 1 + 1e-6 * np.eye(len(w))]
@@ -40,7 +44,9 @@ def by_events(request):
     return nominal, covariance
 
 
-@pytest.mark.parametrize("method", [unsmear.DAgostini(3), unsmear.LeastSquares(), unsmear.BinByBin()])
+@pytest.mark.parametrize(
+    "method", [unsmear.DAgostini(3), unsmear.LeastSquares(), unsmear.BinByBin()]
+)
 def test_linear_covariance(by_events, method):
     response, covariance = by_events
     data = response.measured.values() * [9, 10, 12]
@@ -52,10 +58,15 @@ def test_linear_covariance(by_events, method):
 def test_folding_covariance_is_the_matrix_s_part_and_the_fakes(by_events):
     response, covariance = by_events
     model = unfold(10 * response.measured.values(), response).model
-    folded, values = response.matrix.values() @ response.truth.values(), 10 * response.truth.values()
+    folded, values = (
+        response.matrix.values() @ response.truth.values(),
+        10 * response.truth.values(),
+    )
     of_matrix = covariance(lambda each: each.matrix.values() @ values)
     of_fakes = covariance(lambda each: model.net * folded / (folded + each.fakes.values()))
-    np.testing.assert_allclose(folding_covariance(model), of_matrix + of_fakes, atol=1e-4 * of_matrix.max())
+    np.testing.assert_allclose(
+        folding_covariance(model), of_matrix + of_fakes, atol=1e-4 * of_matrix.max()
+    )
     assert (of_fakes.diagonal() > 0.01 * of_matrix.diagonal()).all()
 
 
@@ -75,14 +86,24 @@ def test_a_fits_modes_against_differences():
         moved = replace(model, detector=replace(nominal, matrix=nominal.matrix + 1e-6 * mode))
         return (method.solve(moved).values - method.solve(model).values) / 1e-6
 
-    shifts = np.array([*map(shift, modes), *(shift(mode * column) for mode in column_modes for column in np.eye(3))])
+    shifts = np.array(
+        [
+            *map(shift, modes),
+            *(shift(mode * column) for mode in column_modes for column in np.eye(3)),
+        ]
+    )
     noisy, quiet = with_noise(modes, column_modes), with_noise(modes[:0], column_modes[:0])
-    found = method.solve(noisy).covariances["simulation"] - method.solve(quiet).covariances["simulation"]
+    found = (
+        method.solve(noisy).covariances["simulation"]
+        - method.solve(quiet).covariances["simulation"]
+    )
     np.testing.assert_allclose(found, shifts.T @ shifts, rtol=1e-3)
 
     noisy, quiet = (replace(each, observed=nominal.counts.measured) for each in (noisy, quiet))
     folded = modes @ nominal.truth
-    np.testing.assert_allclose(folding_covariance(noisy) - folding_covariance(quiet), folded.T @ folded)
+    np.testing.assert_allclose(
+        folding_covariance(noisy) - folding_covariance(quiet), folded.T @ folded
+    )
 
 
 def test_the_derivatives_are_left_as_they_were():

@@ -21,11 +21,16 @@ def trials():
 def test_the_default_is_near_the_best_fixed_strength(trials, method):
     def mean_error(method):
         return np.mean(
-            [(unsmear.unfold(*trial, method, errors=False).spectrum.values() - truth) ** 2 for trial in trials]
+            [
+                (unsmear.unfold(*trial, method, errors=False).spectrum.values() - truth) ** 2
+                for trial in trials
+            ]
         )
 
     truth, scan = NATURE.truth(), unsmear.unfold(*trials[0], method).scan
-    assert mean_error(method) < 2 * min(mean_error(replace(method, **{scan.parameter: value})) for value in scan.values)
+    assert mean_error(method) < 2 * min(
+        mean_error(replace(method, **{scan.parameter: value})) for value in scan.values
+    )
 
 
 @pytest.mark.parametrize("criterion", ["risk", "cross_validation", "l_curve", "global_correlation"])
@@ -34,7 +39,11 @@ def test_the_result_says_what_was_chosen(trials, method, criterion):
     result = unsmear.unfold(*trials[0], replace(method, criterion=criterion))
     scan = result.scan
     assert scan.chosen == scan.values[np.argmin(scan.scores[criterion])]
-    assert scan.chosen == getattr(result.method, scan.parameter) == result.settings["method"][scan.parameter]
+    assert (
+        scan.chosen
+        == getattr(result.method, scan.parameter)
+        == result.settings["method"][scan.parameter]
+    )
     assert result.spectrum == unsmear.unfold(*trials[0], result.method).spectrum
     assert f"chosen by {criterion}" in repr(result)
 
@@ -44,7 +53,9 @@ def test_global_correlation_by_its_definition(trials):
     scan = unsmear.unfold(trials[0][0], response, unsmear.Tikhonov()).scan
     middle = len(scan.values) // 2
     covariance = (
-        unsmear.unfold(trials[0][0], response, unsmear.Tikhonov(scan.values[middle])).covariances["data"].values()
+        unsmear.unfold(trials[0][0], response, unsmear.Tikhonov(scan.values[middle]))
+        .covariances["data"]
+        .values()
     )
     rho = np.sqrt(1 - 1 / (covariance.diagonal() * np.linalg.inv(covariance).diagonal()))
     assert scan.scores["global_correlation"][middle] == pytest.approx(rho.mean(), rel=1e-4)
@@ -53,7 +64,10 @@ def test_global_correlation_by_its_definition(trials):
 def test_the_l_curve_corner_lies_where_the_curve_turns(trials):
     """Before the corner the residual falls fastest; after it the solution's norm grows fastest."""
     scan = unsmear.unfold(*trials[0], unsmear.Tikhonov(criterion="l_curve")).scan
-    corner, (residual, norm) = scan.values.index(scan.chosen), np.log([scan.residuals, scan.roughness])
+    corner, (residual, norm) = (
+        scan.values.index(scan.chosen),
+        np.log([scan.residuals, scan.roughness]),
+    )
     steepness = -np.diff(norm) / np.diff(residual)
     assert steepness[corner - 3] < 1 < steepness[corner + 10]
 
@@ -65,4 +79,6 @@ def test_cross_validation_by_its_definition(trials):
     matrix, whitened = response.matrix.values() / np.sqrt(data)[:, None], np.sqrt(data)
     for delta, score in list(zip(scan.values, scan.scores["cross_validation"], strict=True))[:40:8]:
         hat = matrix @ np.linalg.solve(matrix.T @ matrix + delta * np.eye(40), matrix.T)
-        assert score == pytest.approx(np.sum((whitened - hat @ whitened) ** 2) / (40 - hat.trace()) ** 2, rel=1e-6)
+        assert score == pytest.approx(
+            np.sum((whitened - hat @ whitened) ** 2) / (40 - hat.trace()) ** 2, rel=1e-6
+        )

@@ -36,7 +36,9 @@ def test_simulation_errors_match_independent_simulations(independent, method):
         return  # inverting a noisy matrix gives outliers so far that the scatter never settles
     np.testing.assert_allclose(claimed.mean(0), values.std(0), rtol=4 / np.sqrt(2 * len(results)))
     replicas = 200
-    resampled = unfold(DATA, independent[0], method, simulation=Bootstrap(replicas)).covariances["simulation"]
+    resampled = unfold(DATA, independent[0], method, simulation=Bootstrap(replicas)).covariances[
+        "simulation"
+    ]
     np.testing.assert_allclose(errors(resampled), claimed[0], rtol=4 / np.sqrt(2 * replicas))
 
 
@@ -47,28 +49,41 @@ def test_linear_propagation_is_the_numerical_derivative(method):
     start, bins = unsmear.estimate(tally, "histogram"), tally.counts.truth_bins
     data = 1.3 * start.measured.values() * np.linspace(0.999, 1.001, 5)
     counts = np.r_[
-        start.migration.values().ravel(), start.truth.values() - start.migration.values().sum(0), start.fakes.values()
+        start.migration.values().ravel(),
+        start.truth.values() - start.migration.values().sum(0),
+        start.fakes.values(),
     ]
 
     def solve(counts):
-        parts = (WeightSums(part, part) for part in (counts[:25].reshape(5, 5), counts[25:30], counts[30:]))
+        parts = (
+            WeightSums(part, part)
+            for part in (counts[:25].reshape(5, 5), counts[25:30], counts[30:])
+        )
         response = unsmear.Response.from_counts(MigrationCounts(bins, bins, *parts))
         return unfold(data, response, method, errors=False).spectrum.values()
 
-    slopes = np.transpose([(solve(counts + step) - solve(counts)) / 1e-3 for step in 1e-3 * np.eye(35)])
+    slopes = np.transpose(
+        [(solve(counts + step) - solve(counts)) / 1e-3 for step in 1e-3 * np.eye(35)]
+    )
     expected = slopes * counts @ slopes.T
     found = unfold(data, start, method).covariances["simulation"].values()
     # The weights of χ² follow the fakes' fraction, and linear propagation holds them fixed.
-    np.testing.assert_allclose(found, expected, atol=(0.05 if method.name == "tikhonov" else 1e-3) * expected.max())
+    np.testing.assert_allclose(
+        found, expected, atol=(0.05 if method.name == "tikhonov" else 1e-3) * expected.max()
+    )
 
 
 @pytest.mark.parametrize("estimator", toy.SMOOTH)
 def test_smooth_estimators_match_independent_simulations(estimator):
     responses = [toy.response(estimator, 5000, seed, bins=EDGES[::2]) for seed in range(40)]
-    scatter = np.std([unfold(DATA, each, errors=False).spectrum.values() for each in responses], axis=0, ddof=1)
+    scatter = np.std(
+        [unfold(DATA, each, errors=False).spectrum.values() for each in responses], axis=0, ddof=1
+    )
     ways = [Bootstrap(40), "linear"] if estimator == "spline" else [Bootstrap(40)]
     for simulation in ways:
-        claimed = errors(unfold(DATA, responses[0], simulation=simulation).covariances["simulation"])
+        claimed = errors(
+            unfold(DATA, responses[0], simulation=simulation).covariances["simulation"]
+        )
         assert np.exp(np.mean(np.log(claimed / scatter))) == pytest.approx(1, abs=0.25)
 
 
@@ -86,8 +101,12 @@ def test_covariances_are_symmetric_and_positive_and_add_up(method, seed):
     for covariance in (each.values() for each in result.covariances.values()):
         np.testing.assert_allclose(covariance, covariance.T, atol=1e-12 * covariance.max())
         assert np.linalg.eigvalsh(covariance)[0] > -1e-12 * covariance.max()
-    np.testing.assert_allclose(sum(each.values() for each in result.covariances.values()), result.covariance.values())
-    np.testing.assert_array_equal(result.spectrum.variances(), result.covariance.values().diagonal())
+    np.testing.assert_allclose(
+        sum(each.values() for each in result.covariances.values()), result.covariance.values()
+    )
+    np.testing.assert_array_equal(
+        result.spectrum.variances(), result.covariance.values().diagonal()
+    )
 
 
 def test_errors_can_be_switched_off():
@@ -102,7 +121,8 @@ def test_errors_can_be_switched_off():
 
 def test_the_bootstrap_is_seeded():
     first, again, other = (
-        unfold(DATA, toy.response(), simulation=Bootstrap(20, seed)).covariance for seed in (1, 1, 2)
+        unfold(DATA, toy.response(), simulation=Bootstrap(20, seed)).covariance
+        for seed in (1, 1, 2)
     )
     assert first == again != other
 
@@ -111,11 +131,15 @@ IDEAL = unsmear.Response.from_matrix(np.eye(2) / 2, [10, 10], [0, 1, 2])
 
 
 def test_backgrounds_by_hand():
-    result = unfold([100, 50], IDEAL, "least_squares", backgrounds={"top": Background([40, 20], 0.1, scale=0.5)})
+    result = unfold(
+        [100, 50], IDEAL, "least_squares", backgrounds={"top": Background([40, 20], 0.1, scale=0.5)}
+    )
     np.testing.assert_allclose(result.spectrum.values(), [160, 80])
     np.testing.assert_allclose(result.data.values(), [100, 50])
     np.testing.assert_allclose(result.covariances["data"].values(), 4 * np.diag([100, 50]))
-    np.testing.assert_allclose(result.covariances["top"].values(), 4 * (np.diag([10, 5]) + np.outer([2, 1], [2, 1])))
+    np.testing.assert_allclose(
+        result.covariances["top"].values(), 4 * (np.diag([10, 5]) + np.outer([2, 1], [2, 1]))
+    )
 
 
 def test_variations_by_hand():
@@ -145,7 +169,9 @@ def test_inputs_that_do_not_belong_together():
     with pytest.warns(unsmear.UnsmearWarning, match="correlation matrix"):
         unfold(DATA, response, covariance=np.eye(10))
     with pytest.raises(InputError, match="covariance has 10 bins from 101"):
-        unfold(DATA, response, covariance=unfold(toy.pairs(), toy.response(bins=EDGES + 1)).covariance)
+        unfold(
+            DATA, response, covariance=unfold(toy.pairs(), toy.response(bins=EDGES + 1)).covariance
+        )
     with pytest.raises(InputError, match="switched off"):
         unfold(DATA, response, errors=False, variations={"v": response})
 
@@ -153,7 +179,9 @@ def test_inputs_that_do_not_belong_together():
 def test_chi2_weighs_by_the_backgrounds_variance_too():
     response = unsmear.Response.from_matrix([[0.5], [0.5]], [1], [0, 2], [0, 1, 2])
     result = unfold([400, 120], response, "least_squares", backgrounds={"b": [300, 0]})
-    assert result.spectrum.values() == pytest.approx([2 * np.average([100, 120], weights=[1 / 700, 1 / 120])])
+    assert result.spectrum.values() == pytest.approx(
+        [2 * np.average([100, 120], weights=[1 / 700, 1 / 120])]
+    )
 
 
 def test_an_estimator_is_told_how_much_a_replica_scatters():
@@ -194,5 +222,7 @@ def test_the_bootstrap_carries_two_weights():
 
 def test_kept_replicas_give_the_same_errors():
     response, method = toy.response("spline", 5000, bins=EDGES[::2]), unsmear.DAgostini(smooth=True)
-    first, again = (unfold(DATA, response, method, simulation=Bootstrap(3)).covariance for _ in range(2))
+    first, again = (
+        unfold(DATA, response, method, simulation=Bootstrap(3)).covariance for _ in range(2)
+    )
     assert first == again

@@ -1,4 +1,5 @@
-"""The keys of the config file. The schema, and with it an editor's hints, is made from these classes.
+"""The keys of the config file. The schema, and with it an editor's hints, is made from these
+classes.
 
 The kinds of value in a config file: how each is checked and parsed, and what the schema says of it.
 
@@ -44,7 +45,8 @@ DEFAULT_BINS = "40:20:400"
 
 
 def parse_bins(value: Any) -> Binning:
-    """``40:20:400``, ``20,30,50`` or a list of edges; for several dimensions a list of those, or joined by x.
+    """``40:20:400``, ``20,30,50`` or a list of edges; for several dimensions a list of those, or
+    joined by x.
 
     Of two dimensions, the first may be a list with the bins of each slice.
     """
@@ -53,7 +55,12 @@ def parse_bins(value: Any) -> Binning:
     if not isinstance(value, list):
         raise InputError(f'bins are written as "40:20:400" or as a list of edges, not {value!r}')
     several = value and all(isinstance(item, str | list) for item in value)
-    if several and isinstance(value[0], list) and value[0] and all(isinstance(own, str | list) for own in value[0]):
+    if (
+        several
+        and isinstance(value[0], list)
+        and value[0]
+        and all(isinstance(own, str | list) for own in value[0])
+    ):
         return Binning.of([list(map(_axis, value[0])), *map(_axis, value[1:])])
     return Binning(tuple(map(_axis, value if several else [value])))
 
@@ -68,27 +75,45 @@ def _axis(value: str | list[Any]) -> Axis:
             count, low, high = value.split(":")
             limits = int(count), float(low), float(high)
     except ValueError:
-        raise InputError(f"bins are COUNT:LOW:HIGH, or edges with commas between them, not {value!r}") from None
+        raise InputError(
+            f"bins are COUNT:LOW:HIGH, or edges with commas between them, not {value!r}"
+        ) from None
     return Axis.regularly(*limits) if ":" in value else Axis.of(edges)
 
 
 def labelled(bins: Binning, labels: Sequence[str]) -> Binning:
     if len(labels) != len(bins.axes):
-        raise InputError(f"axis_label has {len(labels)} label(s), but the bins have {len(bins.axes)} dimension(s)")
-    return replace(bins, axes=tuple(replace(axis, label=label) for axis, label in zip(bins.axes, labels, strict=True)))
+        raise InputError(
+            f"axis_label has {len(labels)} label(s), but the bins have {len(bins.axes)} "
+            "dimension(s)"
+        )
+    return replace(
+        bins,
+        axes=tuple(
+            replace(axis, label=label) for axis, label in zip(bins.axes, labels, strict=True)
+        ),
+    )
 
 
 def relabelled(item: Any, labels: Sequence[str]) -> Any:
     """A tally or a response with other labels on its axes."""
     if isinstance(item, Tally):
         grids = (item.truth_grid, item.measured_grid)
-        return item.regridded(*(replace(grid, binning=labelled(grid.binning, labels)) for grid in grids))
+        return item.regridded(
+            *(replace(grid, binning=labelled(grid.binning, labels)) for grid in grids)
+        )
     counts = item.detector.counts
     counts = replace(
-        counts, truth_bins=labelled(counts.truth_bins, labels), measured_bins=labelled(counts.measured_bins, labels)
+        counts,
+        truth_bins=labelled(counts.truth_bins, labels),
+        measured_bins=labelled(counts.measured_bins, labels),
     )
     return Response(
-        counts, item.estimate, item.estimator, item.tally and relabelled(item.tally, labels), item.variations
+        counts,
+        item.estimate,
+        item.estimator,
+        item.tally and relabelled(item.tally, labels),
+        item.variations,
     )
 
 
@@ -96,9 +121,13 @@ REGISTRIES: dict[str, Any] = {"selection": SELECTIONS, "estimator": ESTIMATORS, 
 
 
 class ConfigSection(pydantic.BaseModel):
-    """A TOML table. Its keys may be in any letter case and punctuation, and an unknown one is refused."""
+    """A TOML table. Its keys may be in any letter case and punctuation, and an unknown one is
+    refused.
+    """
 
-    model_config = pydantic.ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = pydantic.ConfigDict(
+        frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -149,16 +178,25 @@ def _path(text: str, info: ValidationInfo) -> Path:
 
 
 def rebased(value: Any, info: ValidationInfo) -> Any:
-    """Settings of a selection, in which the files of masks and corrections are taken from the config's folder."""
+    """Settings of a selection, in which the files of masks and corrections are taken from the
+    config's folder.
+    """
     if isinstance(value, list):
         return [rebased(item, info) for item in value]
     if not isinstance(value, dict):
         return value
 
     def is_path(key: str, item: Any) -> bool:
-        return isinstance(item, str) and not is_url(item) and (same_name(key, "lumi_mask") or same_name(key, "file"))
+        return (
+            isinstance(item, str)
+            and not is_url(item)
+            and (same_name(key, "lumi_mask") or same_name(key, "file"))
+        )
 
-    return {key: str(_path(item, info)) if is_path(key, item) else rebased(item, info) for key, item in value.items()}
+    return {
+        key: str(_path(item, info)) if is_path(key, item) else rebased(item, info)
+        for key, item in value.items()
+    }
 
 
 def _selection(value: Any, info: ValidationInfo) -> Any:
@@ -174,7 +212,9 @@ def _axes(value: Any) -> Any:
     """Of the command line, a number is text, and several are joined by commas."""
     axes = value.split(",") if isinstance(value, str) else listed(value)
     if not all(type(axis) in (str, int) for axis in axes):
-        raise InputError(f'must be "x", "y", an axis\'s number or its name, or a list of those, not {value!r}')
+        raise InputError(
+            f'must be "x", "y", an axis\'s number or its name, or a list of those, not {value!r}'
+        )
     axes = [int(axis) if isinstance(axis, str) and axis.isdecimal() else axis for axis in axes]
     return axes[0] if len(axes) == 1 else axes
 
@@ -187,13 +227,20 @@ Count = Annotated[int, Field(ge=1, le=10_000)]
 Pattern = Annotated[Text, AfterValidator(_pattern)]
 Patterns = Annotated[list[Pattern], AfterValidator(_some), BeforeValidator(listed, str | list[str])]
 Output = Annotated[Any, GetPydanticSchema(lambda _, handler: handler(Text)), AfterValidator(_path)]
-Bins = Annotated[Any, parsed_by(parse_bins, str | list[float] | list[str | list[float] | list[str | list[float]]])]
+Bins = Annotated[
+    Any,
+    parsed_by(parse_bins, str | list[float] | list[str | list[float] | list[str | list[float]]]),
+]
 Axes = Annotated[Any, parsed_by(_axes, str | int | list[str | int])]
 Changes = Annotated[dict[str, Any], AfterValidator(rebased)]
 Propagation = Annotated[Any, parsed_by(parse_propagation, str | bool | dict[str, Any])]
 Selection = Annotated[Any, PlainValidator(_selection), _named("selection")]
-Estimator = Annotated[Any, PlainValidator(lambda value: resolve(value, ESTIMATORS, "estimator")), _named("estimator")]
-Method = Annotated[Any, PlainValidator(lambda value: resolve(value, METHODS, "method")), _named("method")]
+Estimator = Annotated[
+    Any, PlainValidator(lambda value: resolve(value, ESTIMATORS, "estimator")), _named("estimator")
+]
+Method = Annotated[
+    Any, PlainValidator(lambda value: resolve(value, METHODS, "method")), _named("method")
+]
 
 ONLY = ""
 """The name of the observable where there is just one."""
@@ -202,7 +249,9 @@ ONLY = ""
 class Dataset(ConfigSection):
     """Files that are read alike and scaled together."""
 
-    files: Patterns = Field(description="Paths, globs or URLs; file.root:name picks a tree or a histogram.")
+    files: Patterns = Field(
+        description="Paths, globs or URLs; file.root:name picks a tree or a histogram."
+    )
     cross_section: Positive | None = key(None, "Scales to this times the luminosity.")
     selection: Selection = key(None, "In place of the common one.")
     tree: Text | None = key(None, "In place of the common one.")
@@ -261,7 +310,9 @@ class Side(ConfigSection):
 
 Member = Annotated[
     Side | str | dict[str, Any],
-    Field(description="Other files; a factor on the weight; or the selection's settings that change."),
+    Field(
+        description="Other files; a factor on the weight; or the selection's settings that change."
+    ),
 ]
 
 
@@ -275,7 +326,9 @@ class VariationSection(ConfigSection):
     hessian: list[Member] = key([], "Their shifts add in quadrature.")
     paired: bool = key(False, "Whether a Hessian set runs up, down, up, down.")
     scale: Positive = key(1.0, "A factor on a Hessian set's shifts.")
-    weights: str | None = key(None, "A branch with a list of generator weights, such as LHEScaleWeight.")
+    weights: str | None = key(
+        None, "A branch with a list of generator weights, such as LHEScaleWeight."
+    )
     members: list[int] | dict[str, int] = key([], "Positions in that list, or its first and last.")
     combine: str | None = key(None, 'Their rule: "envelope", "replicas", "hessian" or "up_down".')
 
@@ -285,14 +338,20 @@ def _variation(value: Any, info: ValidationInfo) -> Varied[Any]:
     if isinstance(value, dict) and _has_any(value, VariationSection):
         value = respell(value, VariationSection.model_fields, "setting")
     if not isinstance(value, str | dict | list):
-        raise InputError(f"must be a table such as {{ up.jet_scale = 1.02 }}, or a weight as text, not {value!r}")
+        raise InputError(
+            f"must be a table such as {{ up.jet_scale = 1.02 }}, or a weight as text, not {value!r}"
+        )
     varied = as_variation(rebased(value, info), "")
     if value and not any(isinstance(member, dict) and _has_any(member, Side) for member in varied):
         return varied
     if not all(isinstance(member, dict) for member in varied):
-        raise InputError("its members must be either all other files, or all filled in the nominal's pass")
+        raise InputError(
+            "its members must be either all other files, or all filled in the nominal's pass"
+        )
     # From the table as it was written, since a side's own selections rebase their paths.
-    return as_variation(value, "").map(lambda member: Side.model_validate(member, context=info.context))
+    return as_variation(value, "").map(
+        lambda member: Side.model_validate(member, context=info.context)
+    )
 
 
 def _has_any(given: dict[str, Any], table: type[ConfigSection]) -> bool:
@@ -324,10 +383,13 @@ class _Measured(ConfigSection):
 
 
 class Observable(_Measured):
-    """One of several observables, which are filled in one pass. Its keys replace the common ones."""
+    """One of several observables, which are filled in one pass. Its keys replace the common
+    ones.
+    """
 
     selection: Changes | None = key(
-        None, "The common selection's settings that change; by default, observable is this one's name."
+        None,
+        "The common selection's settings that change; by default, observable is this one's name.",
     )
 
 
@@ -350,14 +412,20 @@ class Config(_Measured):
     fakes: bool = key(True, "Take out the simulation's fraction of fakes.")
     errors: bool = key(True, "Work out the uncertainties.")
     simulation: Propagation = key(
-        "auto", 'Its statistical error: "linear", "bootstrap", a table of replicas and seed, or false.'
+        "auto",
+        'Its statistical error: "linear", "bootstrap", a table of replicas and seed, or false.',
     )
     non_closure: bool = key(False, "Add the reweighted closure's shift as a source of uncertainty.")
     covariance: Pattern | None = key(None, "The data's, as file.root:name of a TH2.")
     backgrounds: dict[
-        str, Annotated[BackgroundSection, BeforeValidator(_as_background, str | list[str] | BackgroundSection)]
+        str,
+        Annotated[
+            BackgroundSection, BeforeValidator(_as_background, str | list[str] | BackgroundSection)
+        ],
     ] = key({}, "By name.")
-    variations: dict[str, Annotated[Any, parsed_by(_variation, VariationSection | Member)]] = key({}, "By name.")
+    variations: dict[str, Annotated[Any, parsed_by(_variation, VariationSection | Member)]] = key(
+        {}, "By name."
+    )
     checks: bool = key(True, "Make the closure and the other checks, which need errors.")
     hepdata: bool = key(False, "Also write a HEPData submission.")
     pyhf: bool = key(False, "Also write the likelihood as a pyhf workspace.")
@@ -369,7 +437,9 @@ class Config(_Measured):
 
     @model_validator(mode="after")
     def _varies_known_backgrounds(self) -> Self:
-        for name in {name for side in self.sides for name in side.backgrounds} - self.backgrounds.keys():
+        for name in {
+            name for side in self.sides for name in side.backgrounds
+        } - self.backgrounds.keys():
             raise InputError(f"variations: there is no background {name!r} to vary")
         return self
 
@@ -384,7 +454,9 @@ class Config(_Measured):
         return self._text
 
     def of(self, observable: str) -> Self:
-        """With an observable's own keys in place of the common ones. Its cross_section changes only those it has."""
+        """With an observable's own keys in place of the common ones. Its cross_section changes only
+        those it has.
+        """
         own = self.observables.get(observable)
         if own is None:
             return self
@@ -401,11 +473,17 @@ class Config(_Measured):
 
     @property
     def file_variations(self) -> dict[str, Varied[Side]]:
-        return {name: varied for name, varied in self.variations.items() if isinstance(varied[0], Side)}
+        return {
+            name: varied for name, varied in self.variations.items() if isinstance(varied[0], Side)
+        }
 
     @property
     def filled_variations(self) -> dict[str, Varied[Any]]:
-        return {name: varied for name, varied in self.variations.items() if not isinstance(varied[0], Side)}
+        return {
+            name: varied
+            for name, varied in self.variations.items()
+            if not isinstance(varied[0], Side)
+        }
 
     @property
     def sides(self) -> list[Side]:
@@ -414,5 +492,12 @@ class Config(_Measured):
     @property
     def samples(self) -> list[list[Dataset]]:
         """Every list of datasets that is read and added up."""
-        backgrounds: list[list[Dataset]] = [[background] for background in self.backgrounds.values()]
-        return [self.mc, self.data, *backgrounds, *(sample for side in self.sides for sample in side.datasets)]
+        backgrounds: list[list[Dataset]] = [
+            [background] for background in self.backgrounds.values()
+        ]
+        return [
+            self.mc,
+            self.data,
+            *backgrounds,
+            *(sample for side in self.sides for sample in side.datasets),
+        ]

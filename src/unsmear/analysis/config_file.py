@@ -36,12 +36,17 @@ def configure(options: argparse.Namespace) -> Config:
         if key in chosen and type(chosen[key]) is type(getattr(saved, key)):
             chosen[key] = getattr(saved, key)
     if "mc" in chosen and any(dataset.cross_section or dataset.selection for dataset in saved.mc):
-        warn(f"the files given replace the mc of {options.config}, and its cross sections and selections with it")
+        warn(
+            f"the files given replace the mc of {options.config}, and its cross sections and "
+            "selections with it"
+        )
     config = saved.model_copy(update=chosen)
     flagged = chosen.keys() | ({"method"} if flags.keys() & _STRENGTHS.keys() else set())
     config = config.model_copy(update={"method": _method(config, flags)})
     overriding = {key: getattr(config, key) for key in flagged & Observable.model_fields.keys()}
-    observables = {name: own.model_copy(update=overriding) for name, own in config.observables.items()}
+    observables = {
+        name: own.model_copy(update=overriding) for name, own in config.observables.items()
+    }
     config = config.model_copy(update={"observables": observables})
     _require_consistent(config, options.config)
     return config
@@ -49,7 +54,11 @@ def configure(options: argparse.Namespace) -> Config:
 
 def _require_consistent(config: Config, path: str) -> None:
     for own in map(config.of, config.observables or [ONLY]):
-        if config.data_luminosity is None and own.cross_section and not own.cross_section.normalised:
+        if (
+            config.data_luminosity is None
+            and own.cross_section
+            and not own.cross_section.normalised
+        ):
             raise InputError(f"{path}: a cross section needs the luminosity")
     if config.hepdata and not config.errors:
         raise InputError("a result without errors cannot go to HEPData")
@@ -61,10 +70,14 @@ def _method(config: Config, flags: Mapping[str, Any]) -> Any:
     """With the strength given as a flag, which by itself also tells the method."""
     strengths = {key: flags[key] for key in _STRENGTHS if key in flags}
     implied = next((_STRENGTHS[key] for key in strengths), config.method)
-    method = resolve(config.method if "method" in config.model_fields_set else implied, METHODS, "method")
+    method = resolve(
+        config.method if "method" in config.model_fields_set else implied, METHODS, "method"
+    )
     for key in strengths:
         if _STRENGTHS[key] != method.name:
-            raise InputError(f"--{key} is a setting of {_STRENGTHS[key]}, but the method is {method.name}")
+            raise InputError(
+                f"--{key} is a setting of {_STRENGTHS[key]}, but the method is {method.name}"
+            )
     return replace(method, **strengths)  # type: ignore[type-var]
 
 
@@ -111,7 +124,9 @@ def _read_text(path: Path) -> str:
         return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not valid UTF-8 or UTF-16; save the file as UTF-8") from None
+        raise InputError(
+            f"line {line} is not valid UTF-8 or UTF-16; save the file as UTF-8"
+        ) from None
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -119,5 +134,6 @@ def _parsed(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"is not valid TOML: {error}; use plain spaces and straight quotes, single ones around a backslash"
+            f"is not valid TOML: {error}; use plain spaces and straight quotes, single ones "
+            "around a backslash"
         ) from None

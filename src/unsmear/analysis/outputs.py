@@ -28,8 +28,12 @@ _EXPORTS = {"hepdata": "hepdata", "pyhf": "workspace.json", "combine": "combine"
 """By config key, the name of what it writes."""
 
 
-def write(result: Result, config: Config, folder: Path, warnings: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The names of what was written, and of the exports that were refused. ``warnings`` may grow meanwhile."""
+def write(
+    result: Result, config: Config, folder: Path, warnings: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """The names of what was written, and of the exports that were refused. ``warnings`` may grow
+    meanwhile.
+    """
     folder.mkdir(exist_ok=True)
     save(folder / RESULT, result)
     written, refused = [RESULT], []
@@ -50,7 +54,9 @@ def write(result: Result, config: Config, folder: Path, warnings: Sequence[str])
 
 def _export(key: str, path: Path, result: Result, config: Config) -> None:
     if key == "hepdata":
-        unsmear.save_hepdata(path, result, description=config.description, observable=config.hepdata_observable)
+        unsmear.save_hepdata(
+            path, result, description=config.description, observable=config.hepdata_observable
+        )
     else:
         getattr(unsmear, f"save_{key}")(path, result)
 
@@ -67,7 +73,10 @@ def in_shell_terms(result: Result) -> Result:
 def warn_of_stale(folder: Path, written: Sequence[str]) -> None:
     possible = (*(f"{plot}.png" for plot in CAPTIONS), REPORT, *_EXPORTS.values())
     if stale := [name for name in possible if name not in written and (folder / name).exists()]:
-        warn(f"{folder} also holds {', '.join(stale)} from an earlier run, which do not show this result")
+        warn(
+            f"{folder} also holds {', '.join(stale)} from an earlier run, which do not show this "
+            "result"
+        )
 
 
 def _illustrate(result: Result, config: Config, folder: Path, warnings: Sequence[str]) -> list[str]:
@@ -76,7 +85,9 @@ def _illustrate(result: Result, config: Config, folder: Path, warnings: Sequence
 
     written = []
     for name in _plots_of(result):
-        make = functools.partial(getattr(plot, name), result, style=config.style, label=config.label)
+        make = functools.partial(
+            getattr(plot, name), result, style=config.style, label=config.label
+        )
         written += draw(make, folder / name, config.style)
     with spared("the report"):
         pictures = {path.stem: path.read_bytes() for path in folder.glob("*.png")}
@@ -107,7 +118,8 @@ def spared(what: str) -> Iterator[None]:
     """A failure to draw within the block becomes a warning."""
     try:
         yield
-    except Exception as error:  # fonts, LaTeX and odd numbers can raise anything from within matplotlib
+    # fonts, LaTeX and odd numbers can raise anything from within matplotlib
+    except Exception as error:
         interrupts.check()
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise  # half a file must not be taken for output

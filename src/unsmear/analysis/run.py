@@ -1,4 +1,6 @@
-"""From a config to its result: first all the files are read, and then each observable is unfolded."""
+"""From a config to its result: first all the files are read, and then each observable is
+unfolded.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +38,9 @@ class Inputs:
 
 
 class _Alternative(NamedTuple):
-    """What a `Side` holds of one observable: another response or other data, and other backgrounds."""
+    """What a `Side` holds of one observable: another response or other data, and other
+    backgrounds.
+    """
 
     main: Any
     backgrounds: Mapping[str, Any]
@@ -46,37 +50,52 @@ def read_inputs(load: Loader) -> dict[str, Inputs]:
     """By observable."""
     config = load.config
     simulated = load.simulation(config.mc, "simulation")
-    responses = {name: _response(found, config.of(name).estimator, config.mc) for name, found in simulated.items()}
+    responses = {
+        name: _response(found, config.of(name).estimator, config.mc)
+        for name, found in simulated.items()
+    }
     for name, response in responses.items():
         if rebin := config.of(name).rebin:
             rebin.merging(response.detector.truth_bins, "the result")
     data = load.spectra(config.data, "data", responses, Role.DATA)
     _require_luminosity(config, load.skipped_data)
-    spectra = {key: load.spectra([own], key, responses, Role.BACKGROUND) for key, own in config.backgrounds.items()}
+    spectra = {
+        key: load.spectra([own], key, responses, Role.BACKGROUND)
+        for key, own in config.backgrounds.items()
+    }
     plain = replace(load, varied=False)
     sides = {
-        key: varied.map(partial(_read_side, plain, key, responses)) for key, varied in config.file_variations.items()
+        key: varied.map(partial(_read_side, plain, key, responses))
+        for key, varied in config.file_variations.items()
     }
 
     def inputs(name: str) -> Inputs:
         others = {key: varied.map(itemgetter(name)) for key, varied in sides.items()}
-        backgrounds = {key: _background(config, key, own[name], others) for key, own in spectra.items()}
-        variations = _members([(key, one.map(attrgetter("main"))) for key, one in others.items()], responses[name])
+        backgrounds = {
+            key: _background(config, key, own[name], others) for key, own in spectra.items()
+        }
+        variations = _members(
+            [(key, one.map(attrgetter("main"))) for key, one in others.items()], responses[name]
+        )
         return Inputs(data[name], responses[name], backgrounds, variations)
 
     return {name: inputs(name) for name in responses}
 
 
-def _response(simulation: Tally | Response, estimator: Any, datasets: Sequence[Dataset]) -> Response:
+def _response(
+    simulation: Tally | Response, estimator: Any, datasets: Sequence[Dataset]
+) -> Response:
     if isinstance(simulation, Tally):
-        one_dimensional = len(simulation.truth_grid.edges) == len(simulation.measured_grid.edges) == 1
+        one_dimensional = (
+            len(simulation.truth_grid.edges) == len(simulation.measured_grid.edges) == 1
+        )
         return estimate(simulation, estimator or ("spline" if one_dimensional else "histogram"))
     if estimator is None or estimator == simulation.estimator:
         return announce(simulation)  # what was wrong when it was saved still is
     if simulation.tally is None:
         raise InputError(
-            f"{public(datasets[0].files[0])}: holds a counted response, but the {estimator.name} estimator needs "
-            "events, a tally, or histograms as file.root:response,truth,measured"
+            f"{public(datasets[0].files[0])}: holds a counted response, but the {estimator.name} "
+            "estimator needs events, a tally, or histograms as file.root:response,truth,measured"
         )
     return estimate(simulation.tally, estimator)
 
@@ -88,9 +107,10 @@ def _require_luminosity(config: Config, skipped: Sequence[str]) -> None:
     used = absolute or any(background.cross_section for background in config.backgrounds.values())
     if skipped and used and config.remaining_luminosity is None:
         raise InputError(
-            f"{len(skipped)} data file(s) were skipped, such as {skipped[0]}, so the data have less than the full "
-            "luminosity, on which cross sections depend; read them all, or give that of the rest as "
-            "remaining_luminosity"
+            f"{len(skipped)} data file(s) were skipped, such as {skipped[0]}, so the data have "
+            "less than the full "
+            "luminosity, on which cross sections depend; read them all, or give that of the rest "
+            "as remaining_luminosity"
         )
     if config.remaining_luminosity is not None and not skipped:
         raise InputError("remaining_luminosity is given, but no data file was skipped; take it out")
@@ -99,19 +119,37 @@ def _require_luminosity(config: Config, skipped: Sequence[str]) -> None:
 def _read_side(load: Loader, key: str, like: Responses, side: Side) -> dict[str, _Alternative]:
     main: dict[str, Any] = load.spectra(side.data, key, like, Role.DATA) if side.data else {}
     for name, found in load.simulation(side.mc, key, like).items() if side.mc else ():
-        main[name] = estimate(found.nominal, like[name].estimator) if isinstance(found, Tally) else found
-    others = {own: load.spectra(files, key, like, Role.BACKGROUND) for own, files in side.backgrounds.items()}
+        main[name] = (
+            estimate(found.nominal, like[name].estimator) if isinstance(found, Tally) else found
+        )
+    others = {
+        own: load.spectra(files, key, like, Role.BACKGROUND)
+        for own, files in side.backgrounds.items()
+    }
     return {
-        name: _Alternative(main.get(name, _NOMINAL), {own: each[name] for own, each in others.items()}) for name in like
+        name: _Alternative(
+            main.get(name, _NOMINAL), {own: each[name] for own, each in others.items()}
+        )
+        for name in like
     }
 
 
-def _background(config: Config, key: str, spectrum: Any, others: Mapping[str, Varied[_Alternative]]) -> Background:
+def _background(
+    config: Config, key: str, spectrum: Any, others: Mapping[str, Varied[_Alternative]]
+) -> Background:
     own = config.backgrounds[key]
-    given = [(name, varied.map(lambda side: side.backgrounds.get(key, _NOMINAL))) for name, varied in others.items()]
+    given = [
+        (name, varied.map(lambda side: side.backgrounds.get(key, _NOMINAL)))
+        for name, varied in others.items()
+    ]
     moved = _members(given, spectrum)
     return Background(
-        spectrum, own.uncertainty, own.scale, free=own.free, follows_luminosity=own.follows_luminosity, variations=moved
+        spectrum,
+        own.uncertainty,
+        own.scale,
+        free=own.free,
+        follows_luminosity=own.follows_luminosity,
+        variations=moved,
     )
 
 
@@ -127,7 +165,8 @@ def _members(variations: Iterable[tuple[str, Varied[Any]]], nominal: Any) -> dic
 def measure(config: Config, inputs: Inputs) -> Result:
     """Unfold one observable, check it, and make its final table."""
     step = config.cross_section
-    # Only a fit, ours or another program's, needs the luminosity's uncertainty before the cross section is taken.
+    # Only a fit, ours or another program's, needs the luminosity's uncertainty before the cross
+    # section is taken.
     fitted = isinstance(config.method, Likelihood) or getattr(config.method, "profile", False)
     result = unfold(
         inputs.data,
@@ -140,9 +179,14 @@ def measure(config: Config, inputs: Inputs) -> Result:
         non_closure=config.non_closure,
         backgrounds=inputs.backgrounds,
         variations=inputs.variations if config.errors else False,
-        luminosity_uncertainty=step.luminosity_uncertainty if step and (fitted or config.pyhf or config.combine) else 0,
+        luminosity_uncertainty=step.luminosity_uncertainty
+        if step and (fitted or config.pyhf or config.combine)
+        else 0,
     )
-    files = {key: [public(file) for own in getattr(config, key) for file in own.files] for key in ("mc", "data")}
+    files = {
+        key: [public(file) for own in getattr(config, key) for file in own.files]
+        for key in ("mc", "data")
+    }
     result = replace(result, settings={**result.settings, "files": files})
     if config.checks and config.errors:
         result = review(result)
@@ -150,4 +194,6 @@ def measure(config: Config, inputs: Inputs) -> Result:
         result = result.rebin(config.rebin)
     if step is None:
         return result
-    return result.cross_section(config.luminosity, remaining_luminosity=config.remaining_luminosity, **dict(step))
+    return result.cross_section(
+        config.luminosity, remaining_luminosity=config.remaining_luminosity, **dict(step)
+    )

@@ -1,4 +1,5 @@
-"""From the files that a user names to tallies, responses and histograms, whatever they turn out to hold.
+"""From the files that a user names to tallies, responses and histograms, whatever they turn out to
+hold.
 
 What a named file holds: events, tallies, a response or a histogram.
 
@@ -14,7 +15,15 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from unsmear.analysis.config import DEFAULT_BINS, ONLY, Config, Dataset, labelled, parse_bins, relabelled
+from unsmear.analysis.config import (
+    DEFAULT_BINS,
+    ONLY,
+    Config,
+    Dataset,
+    labelled,
+    parse_bins,
+    relabelled,
+)
 from unsmear.cli import terminal
 from unsmear.estimators.estimate import estimate
 from unsmear.events.provenance import Provenance
@@ -32,7 +41,12 @@ from unsmear.ntuples.readers import TREE_CLASSES, is_parquet, open_events
 from unsmear.processing.process import process
 from unsmear.response.response import Response
 from unsmear.selection.base import Configured, Selection, factors_of
-from unsmear.selection.compatibility import changed_cuts, differing_settings, recorded_member, selection_for_data
+from unsmear.selection.compatibility import (
+    changed_cuts,
+    differing_settings,
+    recorded_member,
+    selection_for_data,
+)
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import default_selection
 from unsmear.selection.systematics import changed_selection, with_variations
@@ -77,17 +91,29 @@ def holds_events(source: Source) -> bool:
     if name in trees:
         return True
     # A name that is of nothing in the file is a misspelt tree's, which reading will say.
-    in_a_list = any(name.startswith(f"{key}/") and "Directory" not in kind for key, kind in classes.items())
-    return bool(trees) and METADATA not in classes and not (name in classes or "," in name or in_a_list)
+    in_a_list = any(
+        name.startswith(f"{key}/") and "Directory" not in kind for key, kind in classes.items()
+    )
+    return (
+        bool(trees)
+        and METADATA not in classes
+        and not (name in classes or "," in name or in_a_list)
+    )
 
 
 def _require_saved(source: Source) -> None:
     if holds_events(source):
-        raise InputError(f"{source}: holds events, but the files before it do not; make a tally of it first")
+        raise InputError(
+            f"{source}: holds events, but the files before it do not; make a tally of it first"
+        )
 
 
-def load_simulation(source: Source, config: Config, *, as_tally: bool) -> Tally | Tallies | Response:
-    """What unsmear saved, as it is. Histograms are counted, unless they are wanted ``as_tally`` to be smoothed."""
+def load_simulation(
+    source: Source, config: Config, *, as_tally: bool
+) -> Tally | Tallies | Response:
+    """What unsmear saved, as it is. Histograms are counted, unless they are wanted ``as_tally`` to
+    be smoothed.
+    """
     _require_saved(source)
     names: list[Any] = source.name.split(",") if source.name else [None]
     if len(names) not in (1, 3):
@@ -102,7 +128,11 @@ def load_simulation(source: Source, config: Config, *, as_tally: bool) -> Tally 
             counted = read_response(file, name, truth, measured, config.truth_axis)
             if not other_bins(counted, config):
                 return counted
-        bins = {"bins": config.bins, "measured_bins": config.measured_bins, "truth_axis": config.truth_axis}
+        bins = {
+            "bins": config.bins,
+            "measured_bins": config.measured_bins,
+            "truth_axis": config.truth_axis,
+        }
         tally = Tally.from_histograms(*find_response(file, name, truth, measured), **bins)
     return tally if as_tally else estimate(tally, "histogram")
 
@@ -124,8 +154,13 @@ def load_spectrum(source: Source) -> Tally | Tallies | ForeignHistogram:
     found = load(source) if METADATA in classes else None
     if isinstance(found, Tally | Tallies):
         return found
-    has = ", ".join([name for name, kind in classes.items() if kind.startswith(HISTOGRAMS)][:12]) or "none"
-    raise InputError(f"{source}: holds no events; name a histogram as file.root:name (it has {has})")
+    has = (
+        ", ".join([name for name, kind in classes.items() if kind.startswith(HISTOGRAMS)][:12])
+        or "none"
+    )
+    raise InputError(
+        f"{source}: holds no events; name a histogram as file.root:name (it has {has})"
+    )
 
 
 _OF_THE_TRUTH = {"weight", "truth", "match_dr", "prompt_muons"} | {
@@ -146,18 +181,27 @@ class Role(Enum):
 
 
 def selection_of(
-    config: Config, observable: str, dataset: Dataset, role: Role, columns: Collection[str], like: Response | None
+    config: Config,
+    observable: str,
+    dataset: Dataset,
+    role: Role,
+    columns: Collection[str],
+    like: Response | None,
 ) -> tuple[Selection | None, bool]:
-    """The dataset's own, or else the common one or the saved simulation's; and whether the files play the data.
+    """The dataset's own, or else the common one or the saved simulation's; and whether the files
+    play the data.
 
     None leaves the choice to each file.
     """
-    selection: Selection | None = dataset.selection or config.selection or _saved(like, dataset, role, columns)
+    selection: Selection | None = (
+        dataset.selection or config.selection or _saved(like, dataset, role, columns)
+    )
     if observable in config.observables:
         changes = config.observables[observable].selection
         try:
             selection = changed_selection(
-                selection or default_selection(columns), {"observable": observable} if changes is None else changes
+                selection or default_selection(columns),
+                {"observable": observable} if changes is None else changes,
             )
         except InputError as error:
             raise InputError(f"observables.{observable}.selection: {error}") from None
@@ -167,7 +211,11 @@ def selection_of(
     selection = _without_variations(selection, dataset.skip_variations)
     if dataset.selection:
         return selection, as_data
-    if role is Role.EITHER and isinstance(selection, Columns) and selection.for_data(columns) != selection:
+    if (
+        role is Role.EITHER
+        and isinstance(selection, Columns)
+        and selection.for_data(columns) != selection
+    ):
         warn("the files have no truth branch, so they are tallied as collision data")
         as_data = True
     return selection.uncorrected(columns) if as_data else selection, as_data
@@ -175,26 +223,42 @@ def selection_of(
 
 def _without_variations(selection: Configured, names: Collection[str]) -> Any:
     """With the scale factors of these names at their nominal."""
-    factors = [replace(one, up=None, down=None) if one.name in names else one for one in factors_of(selection)]
+    factors = [
+        replace(one, up=None, down=None) if one.name in names else one
+        for one in factors_of(selection)
+    ]
     return changed_selection(selection, {"scale_factors": factors})
 
 
-def _saved(like: Response | None, dataset: Dataset, role: Role, columns: Collection[str]) -> Selection | None:
-    """The simulation's selection, unless the files are a plain ntuple that it adds nothing to, or does not fit."""
+def _saved(
+    like: Response | None, dataset: Dataset, role: Role, columns: Collection[str]
+) -> Selection | None:
+    """The simulation's selection, unless the files are a plain ntuple that it adds nothing to, or
+    does not fit.
+    """
     if like is None or not like.provenance.selections:
         return None
     saved = selection_for_data(like.provenance)
     if Columns.recognise(columns) is None:
         unknown = (
-            {*differing_settings(like.provenance)} - _OF_THE_TRUTH - (_CORRECTIONS if role is Role.DATA else set())
+            {*differing_settings(like.provenance)}
+            - _OF_THE_TRUTH
+            - (_CORRECTIONS if role is Role.DATA else set())
         )
         if saved is None or unknown:
-            cause = "cannot be rebuilt" if saved is None else f"differs in {', '.join(sorted(unknown))} among its parts"
+            cause = (
+                "cannot be rebuilt"
+                if saved is None
+                else f"differs in {', '.join(sorted(unknown))} among its parts"
+            )
             warn(
-                f"{public(dataset.files[0])}: the simulation's selection {cause}, so defaults are used; give selection"
+                f"{public(dataset.files[0])}: the simulation's selection {cause}, so defaults are "
+                "used; give selection"
             )
         return saved
-    if not isinstance(saved, Columns) or saved == Columns(saved.truth and "truth", weight=saved.weight and "weight"):
+    if not isinstance(saved, Columns) or saved == Columns(
+        saved.truth and "truth", weight=saved.weight and "weight"
+    ):
         return None
     try:
         saved.for_data(columns).prepare(columns)
@@ -203,26 +267,39 @@ def _saved(like: Response | None, dataset: Dataset, role: Role, columns: Collect
     return saved
 
 
-def variations_of(config: Config, dataset: Dataset, role: Role, like: Response | None) -> dict[str, Varied[Any]]:
-    """The config's, and those that a saved simulation was filled with: for the data, only its changed cuts."""
+def variations_of(
+    config: Config, dataset: Dataset, role: Role, like: Response | None
+) -> dict[str, Varied[Any]]:
+    """The config's, and those that a saved simulation was filled with: for the data, only its
+    changed cuts.
+    """
     saved = _recorded_variations(like) if role is Role.BACKGROUND else _cut_variations(like)
     variations = {**saved, **config.filled_variations}
-    return {name: varied for name, varied in variations.items() if name not in dataset.skip_variations}
+    return {
+        name: varied for name, varied in variations.items() if name not in dataset.skip_variations
+    }
 
 
-def variations_to_fill(config: Config, dataset: Dataset, role: Role, like: Response | None) -> dict[str, Varied[Any]]:
+def variations_to_fill(
+    config: Config, dataset: Dataset, role: Role, like: Response | None
+) -> dict[str, Varied[Any]]:
     """`variations_of` a dataset of events, which must all be known."""
     selections = config.selection, dataset.selection, like and selection_for_data(like.provenance)
     own = [name for selection in selections if selection for name in selection.own_variations()]
     known = [*config.variations, *own, *(like.variations if like else ())]
     for name in dataset.skip_variations:
         if name not in known:
-            raise InputError(f"skip_variations names {name!r}, which is no variation; {suggest(name, known)}")
+            raise InputError(
+                f"skip_variations names {name!r}, which is no variation; {suggest(name, known)}"
+            )
     variations = variations_of(config, dataset, role, like)
-    if unknown := [name for name, varied in variations.items() if any(member is _UNKNOWN for member in varied)]:
+    if unknown := [
+        name for name, varied in variations.items() if any(member is _UNKNOWN for member in varied)
+    ]:
         raise InputError(
-            f"{public(dataset.files[0])}: the simulation does not record how to fill {', '.join(unknown)}; give that "
-            "under variations, or keep the dataset at its nominal with skip_variations"
+            f"{public(dataset.files[0])}: the simulation does not record how to fill "
+            f"{', '.join(unknown)}; give that under variations, or keep the dataset at its "
+            "nominal with skip_variations"
         )
     return variations
 
@@ -235,21 +312,28 @@ def _recorded_variations(response: Response | None) -> dict[str, Varied[Any]]:
     own = selection.own_variations() if selection else {}
     others = {name: varied for name, varied in response.tally.variations.items() if name not in own}
     return map_members(
-        others, lambda tally: _UNKNOWN if (member := recorded_member(tally.provenance)) is None else member
+        others,
+        lambda tally: _UNKNOWN if (member := recorded_member(tally.provenance)) is None else member,
     )
 
 
 def _cut_variations(response: Response | None) -> dict[str, Varied[Any]]:
-    """Those variations of a simulation that the data must follow, as the settings that each member changes."""
+    """Those variations of a simulation that the data must follow, as the settings that each member
+    changes.
+    """
     if response is None or response.tally is None:
         return {}
     nominal = response.provenance
-    found = map_members(response.tally.variations, lambda member: changed_cuts(member.provenance, nominal))
+    found = map_members(
+        response.tally.variations, lambda member: changed_cuts(member.provenance, nominal)
+    )
     return {name: varied for name, varied in found.items() if any(varied)}
 
 
 def as_wanted(part: Any, dataset: Dataset, role: Role, like: Response | None) -> Any:
-    """A tally without the variations that it should not have, of which pseudo-data's would cancel the simulation's."""
+    """A tally without the variations that it should not have, of which pseudo-data's would cancel
+    the simulation's.
+    """
     if not isinstance(part, Tally) or not part.variations:
         return part
     dropped = set(dataset.skip_variations)
@@ -259,17 +343,25 @@ def as_wanted(part: Any, dataset: Dataset, role: Role, like: Response | None) ->
     return Tally.of_cells(part.cells, part.provenance, kept, part.event_covariance)
 
 
-def require_variations(part: Any, config: Config, dataset: Dataset, role: Role, like: Response | None) -> None:
-    """What was filled before cannot be varied now. Data, and backgrounds taken from data, need only changed cuts."""
+def require_variations(
+    part: Any, config: Config, dataset: Dataset, role: Role, like: Response | None
+) -> None:
+    """What was filled before cannot be varied now. Data, and backgrounds taken from data, need only
+    changed cuts.
+    """
     is_tally = isinstance(part, Tally)
-    simulated = role is Role.SIMULATION or (is_tally and (dataset.cross_section or part.counts.truth.values.any()))
+    simulated = role is Role.SIMULATION or (
+        is_tally and (dataset.cross_section or part.counts.truth.values.any())
+    )
     needed = variations_of(config, dataset, role, like)
     if role is Role.DATA or not simulated:
         needed = {name: varied for name, varied in _cut_variations(like).items() if name in needed}
     if lacking := [name for name in needed if name not in getattr(part, "variations", ())]:
         raise InputError(
-            f"{public(dataset.files[0])}: was not filled with the variation(s) {', '.join(lacking)}; give its events, "
-            "tally them again with this config, or keep it at its nominal with the dataset's skip_variations"
+            f"{public(dataset.files[0])}: was not filled with the variation(s) "
+            f"{', '.join(lacking)}; give its events, "
+            "tally them again with this config, or keep it at its nominal with the dataset's "
+            "skip_variations"
         )
 
 
@@ -288,25 +380,34 @@ def loader(config: Config) -> Iterator["Loader"]:
     except ImportError:
         raise InputError("--scheduler needs Dask; install unsmear with its dask extra") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address") from None
+        raise InputError(
+            f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
+        ) from None
     with client:
         yield Loader(config, client)
 
 
 def check_files(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
     """The files of one sample, none of them missing or listed twice."""
-    return expand([name for dataset in datasets for name in dataset.files], allow_missing=config.skip_bad_files)
+    return expand(
+        [name for dataset in datasets for name in dataset.files],
+        allow_missing=config.skip_bad_files,
+    )
 
 
 def refuse_overwriting(inputs: Iterable[Source], output: Path) -> None:
     for source in inputs:
         if (path := local_path(source.path)) and os.path.realpath(path) == os.path.realpath(output):
-            raise InputError(f"{source}: is an input, and the output would overwrite it; choose another output")
+            raise InputError(
+                f"{source}: is an input, and the output would overwrite it; choose another output"
+            )
 
 
 @dataclass(frozen=True)
 class Loader:
-    """Whatever it reads, it gives by the name of each observable, which is `ONLY` if they have no names."""
+    """Whatever it reads, it gives by the name of each observable, which is `ONLY` if they have no
+    names.
+    """
 
     config: Config
     client: Any = None
@@ -315,19 +416,31 @@ class Loader:
     skipped_data: list[str] = field(default_factory=list)
 
     def simulation(
-        self, datasets: Sequence[Dataset], what: str, like: Responses | None = None, role: Role = Role.SIMULATION
+        self,
+        datasets: Sequence[Dataset],
+        what: str,
+        like: Responses | None = None,
+        role: Role = Role.SIMULATION,
     ) -> dict[str, Tally | Response]:
         """Events are filled into the bins of ``like``, or else the configured ones."""
         found, first = {}, public(datasets[0].files[0])
         for name, parts in self._parts(datasets, what, like, role).items():
             if len(parts) > 1 and not all(isinstance(part, Tally) for part in parts):
-                raise InputError(f"{first}: responses cannot be added; give one, or give events or tallies")
-            config, whole = self.config.of(name), parts[0] if len(parts) == 1 else add_tallies(parts)
+                raise InputError(
+                    f"{first}: responses cannot be added; give one, or give events or tallies"
+                )
+            config, whole = (
+                self.config.of(name),
+                parts[0] if len(parts) == 1 else add_tallies(parts),
+            )
             if difference := other_bins(whole, config):
                 raise InputError(f"{first}: {difference}; leave out the bins")
             tally = whole if isinstance(whole, Tally) else whole.tally
             if config.subdivisions not in (None, tally and tally.truth_grid.subdivisions):
-                warn(f"{first}: subdivisions do not apply to it, as it is filled already or has no fine grid")
+                warn(
+                    f"{first}: subdivisions do not apply to it, as it is filled already or has no "
+                    "fine grid"
+                )
             found[name] = relabelled(whole, config.axis_label) if config.axis_label else whole
         return found
 
@@ -335,16 +448,26 @@ class Loader:
         found = self.simulation(datasets, "events", role=Role.EITHER)
         tallies = {name: tally for name, tally in found.items() if isinstance(tally, Tally)}
         if len(tallies) < len(found):
-            raise InputError(f"{public(datasets[0].files[0])}: holds a response, but events or tallies are needed")
+            raise InputError(
+                f"{public(datasets[0].files[0])}: holds a response, but events or tallies are "
+                "needed"
+            )
         return tallies
 
-    def spectra(self, datasets: Sequence[Dataset], what: str, like: Responses, role: Role) -> dict[str, Any]:
+    def spectra(
+        self, datasets: Sequence[Dataset], what: str, like: Responses, role: Role
+    ) -> dict[str, Any]:
         """The data or a background, as a tally or a histogram."""
-        called, by_name = f"the {what} ({public(datasets[0].files[0])})", self._parts(datasets, what, like, role)
+        called, by_name = (
+            f"the {what} ({public(datasets[0].files[0])})",
+            self._parts(datasets, what, like, role),
+        )
         if role is Role.DATA:
             tallies = [part for part in next(iter(by_name.values())) if isinstance(part, Tally)]
             self.skipped_data.extend(file for tally in tallies for file in tally.provenance.skipped)
-        return {name: self._summed(parts, called, like[name], role) for name, parts in by_name.items()}
+        return {
+            name: self._summed(parts, called, like[name], role) for name, parts in by_name.items()
+        }
 
     def _summed(self, parts: list[Any], what: str, like: Response, role: Role) -> Any:
         if all(isinstance(part, Tally) for part in parts):
@@ -353,9 +476,15 @@ class Loader:
         if len(parts) == 1:
             parts[0].on(bins, what)  # which names the file if its bins do not fit
             return parts[0]  # with its own bins, which may be finer
-        errors, simulated = role is not Role.DATA or not self.config.covariance, role is Role.BACKGROUND
+        errors, simulated = (
+            role is not Role.DATA or not self.config.covariance,
+            role is Role.BACKGROUND,
+        )
         histograms = (part.measured if isinstance(part, Tally) else part for part in parts)
-        sums = [read_counts(each, bins, what, errors=errors, simulated=simulated).on(bins, what) for each in histograms]
+        sums = [
+            read_counts(each, bins, what, errors=errors, simulated=simulated).on(bins, what)
+            for each in histograms
+        ]
         return bins.hist(*functools.reduce(WeightSums.plus, sums))
 
     def _parts(
@@ -366,7 +495,8 @@ class Loader:
         parts: dict[str, list[Any]] = {}
         for dataset in datasets:
             sources = check_files(self.config, [dataset])
-            # Opening every file here would be slow for thousands, so the first good one speaks for all.
+            # Opening every file here would be slow for thousands, so the first good one speaks for
+            # all.
             first = next((source for source in sources if not self._skips(source)), sources[0])
             if events := holds_events(first):
                 read = [self._process(dataset, sources, first, names or [ONLY], what, like, role)]
@@ -374,7 +504,10 @@ class Loader:
                 read = self._saved(sources, self._reader(dataset, role), role)
             names = names or (list(read[0]) if isinstance(read[0], Tallies) else [ONLY])
             for name in names:
-                own, response = [_observable(item, name, first) for item in read], like[name] if like else None
+                own, response = (
+                    [_observable(item, name, first) for item in read],
+                    like[name] if like else None,
+                )
                 for part in own if self.varied and not events else ():
                     require_variations(part, self.config, dataset, role, response)
                 own = [as_wanted(part, dataset, role, response) for part in own]
@@ -386,7 +519,10 @@ class Loader:
             return parts
         first, luminosity = public(dataset.files[0]), self.config.data_luminosity
         if not all(isinstance(part, Tally) for part in parts):
-            raise InputError(f"{first}: a cross_section needs events or tallies, which know their generator weights")
+            raise InputError(
+                f"{first}: a cross_section needs events or tallies, which know their generator "
+                "weights"
+            )
         if role in (Role.DATA, Role.BACKGROUND) and luminosity is None:
             raise InputError(f"{first}: scaling the {what} to a cross_section needs the luminosity")
         return [add_tallies(parts).normalised(dataset.cross_section, luminosity or 1.0)]
@@ -401,7 +537,9 @@ class Loader:
             update={"truth_axis": dataset.truth_axis} if dataset.truth_axis is not None else {}
         )
         smoothed = config.estimator is not None and config.estimator.name != "histogram"
-        return functools.partial(load_simulation, config=config, as_tally=smoothed or role is Role.EITHER)
+        return functools.partial(
+            load_simulation, config=config, as_tally=smoothed or role is Role.EITHER
+        )
 
     def _saved(self, sources: list[Source], load: Callable[[Source], Any], role: Role) -> list[Any]:
         parts, skipped = [], {}
@@ -414,7 +552,9 @@ class Loader:
                 skipped[str(source)] = str(error)
                 warn(f"skipped {error}")
         for part in parts:
-            if isinstance(filled := part.tally if isinstance(part, Response) else part, Tally | Tallies):
+            if isinstance(
+                filled := part.tally if isinstance(part, Response) else part, Tally | Tallies
+            ):
                 announce(filled)
         if isinstance(parts[0], Tally | Tallies):
             return [noted(parts[0], Provenance(skipped=skipped)), *parts[1:]]
@@ -478,7 +618,10 @@ def _observable(item: Any, name: str, source: Source) -> Any:
             raise InputError(f"{source}: holds one observable with no name, but {name!r} is needed")
         return item
     if name == ONLY:
-        raise InputError(f"{source}: has the observables {', '.join(item)}; pick one, as file.root:{next(iter(item))}")
+        raise InputError(
+            f"{source}: has the observables {', '.join(item)}; pick one, as "
+            f"file.root:{next(iter(item))}"
+        )
     if name not in item:
         raise InputError(f"{source}: has no observable {name!r}; {suggest(name, item)}")
     return item[name]

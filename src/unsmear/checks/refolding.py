@@ -21,19 +21,23 @@ _NONLINEAR = 0.15  # by how much the bottom line, exact for a linear method, may
 _NO_FREEDOM = 1e-3  # degrees of freedom that are only rounding
 
 _REFOLDING = (
-    "The result, folded back, does not describe the data. Regularise less; if that does not help, look for a missing "
-    "background, or for a difference between the simulated detector and the real one"
+    "The result, folded back, does not describe the data. Regularise less; if that does not help, "
+    "look for a missing background, or for a difference between the simulated detector and the "
+    "real one"
 )
 _BOTTOM_LINE = (
-    "The result seems to tell the data from the model better than the data themselves can, so its errors are too "
-    "small for its bias. Regularise less, and use no bin-by-bin correction where events migrate"
+    "The result seems to tell the data from the model better than the data themselves can, so its "
+    "errors are too small for its bias. Regularise less, and use no bin-by-bin correction where "
+    "events migrate"
 )
 
 
 def refold(result: Result) -> Check:
-    """χ² of the refolded result against the data, with the degrees of freedom that the unfolding leaves.
+    """χ² of the refolded result against the data, with the degrees of freedom that the unfolding
+    leaves.
 
-    It allows for the errors of the simulation and the backgrounds. A method that fits a likelihood gives its own.
+    It allows for the errors of the simulation and the backgrounds. A method that fits a likelihood
+    gives its own.
 
     Parameters
     ----------
@@ -43,12 +47,21 @@ def refold(result: Result) -> Check:
     if {"chi2", "ndf"} <= result.details.keys():
         return _refolding_check(float(result.details["chi2"]), float(result.details["ndf"]))
     model = as_solved(result.method, result.measurement.model)
-    covariance = as_matrix(model.signal_covariance) + folding_covariance(model) + _of_normalisations(model)
-    covariance += of_shared_events(model, result.unfolded.values) * np.outer(model.genuine, model.genuine)
+    covariance = (
+        as_matrix(model.signal_covariance) + folding_covariance(model) + _of_normalisations(model)
+    )
+    covariance += of_shared_events(model, result.unfolded.values) * np.outer(
+        model.genuine, model.genuine
+    )
     whitening = whiten(covariance)
-    chi2 = float(np.sum((whitening @ (model.signal - model.detector.matrix @ result.unfolded.values)) ** 2))
-    # The residuals are what the unfolding does not absorb of the data's and the prior's fluctuations.
-    by_signal, by_truth = (model.detector.matrix @ jacobian for jacobian in _jacobians(result, model))
+    chi2 = float(
+        np.sum((whitening @ (model.signal - model.detector.matrix @ result.unfolded.values)) ** 2)
+    )
+    # The residuals are what the unfolding does not absorb of the data's and the prior's
+    # fluctuations.
+    by_signal, by_truth = (
+        model.detector.matrix @ jacobian for jacobian in _jacobians(result, model)
+    )
     left = propagate(whitening - whitening @ by_signal, covariance)
     left += propagate(whitening @ by_truth, model.detector.truth_variances)
     ndf = float(left.trace())
@@ -63,12 +76,17 @@ def _refolding_check(chi2: float, ndf: float, unit: float = 1.0) -> Check:
 
 
 def _of_normalisations(model: Model) -> Floats:
-    shifts = [each.uncertainty * each.spectrum.values * model.genuine for each in model.backgrounds.values()]
+    shifts = [
+        each.uncertainty * each.spectrum.values * model.genuine
+        for each in model.backgrounds.values()
+    ]
     return sum((np.outer(shift, shift) for shift in shifts), np.zeros(()))
 
 
 def _jacobians(result: Result, model: Model) -> tuple[Floats, Floats]:
-    """Of the unfolded counts, by the data less backgrounds and fakes, and by the simulation's truth."""
+    """Of the unfolded counts, by the data less backgrounds and fakes, and by the simulation's
+    truth.
+    """
     if not isinstance(result.method, LinearMethod):
         by_signal = ratio(result.measurement.by_data, model.genuine)
         return by_signal, jacobian_by_truth(result.method, model)
@@ -80,9 +98,9 @@ def _jacobians(result: Result, model: Model) -> tuple[Floats, Floats]:
 def bottom_line(result: Result, model: Any = None) -> Check:
     """Unfolding must not tell the data from a model better than the detector level can.
 
-    Both χ² use the statistics of the data and the backgrounds alone, and sparse truth bins are merged. The check
-    fails if the unfolded one is larger by over 15% plus 1; it is exact only for a linear method. A fitted curve is
-    compared as by `Result.chi2`, with all its statistical errors.
+    Both χ² use the statistics of the data and the backgrounds alone, and sparse truth bins are
+    merged. The check fails if the unfolded one is larger by over 15% plus 1; it is exact only for a
+    linear method. A fitted curve is compared as by `Result.chi2`, with all its statistical errors.
 
     Parameters
     ----------
@@ -98,15 +116,21 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     measurement, values = result.measurement, result.unfolded.values
     through_kernel = result.curve is not None and measurement.model.detector.smooth
     problem = linear_problem(
-        smoothed(measurement.model) if through_kernel else as_solved(result.method, measurement.model)
+        smoothed(measurement.model)
+        if through_kernel
+        else as_solved(result.method, measurement.model)
     )
     if model is None:
         truth = problem.truth * problem.data.sum() / np.sum(problem.matrix @ problem.truth)
     else:
-        truth = read_spectrum(model, result.unfolded.bins, "the model", values).values[problem.columns]
+        truth = read_spectrum(model, result.unfolded.bins, "the model", values).values[
+            problem.columns
+        ]
     smeared = float(np.sum((problem.whitening @ (problem.data - problem.matrix @ truth)) ** 2))
     unfolded = _unfolded_chi2(result, values - spread_out(truth, problem.columns))
-    note = f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
+    note = (
+        f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
+    )
     figures: dict[str, object] = {"unfolded_chi2": unfolded, "smeared_chi2": smeared}
     return verdict(unfolded <= (1 + _NONLINEAR) * smeared + NEGLIGIBLE, note, figures, _BOTTOM_LINE)
 
@@ -118,6 +142,8 @@ def _unfolded_chi2(result: Result, residuals: Floats) -> float:
         # A curve keeps none of the model's roughness, so it is compared as `Result.chi2` does.
         matrices = result.unfolded.matrices
         total = np.sum(list(matrices.values()), axis=0)
-        return measured_chi2(residuals, matrices["data"], total, counting_variances(model, values)).chi2
+        return measured_chi2(
+            residuals, matrices["data"], total, counting_variances(model, values)
+        ).chi2
     groups = groups_of(WeightSums(values, covariance.diagonal()).entries)
     return resolved_chi2(groups @ residuals, propagate(groups, covariance))[0]

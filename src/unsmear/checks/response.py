@@ -25,7 +25,8 @@ from unsmear.tally.tally import Tally
 from unsmear.tally.validate import require_level
 
 _ENOUGH = 5.0  # expected events for a cell to count by itself
-_OWN_VARIANCE = 10.0  # expected events from which a cell's own weights count for half of its variance
+# Expected events from which a cell's own weights count for half of its variance.
+_OWN_VARIANCE = 10.0
 _LEAST_VARIANCE = 0.1  # of that for typical weights, as the correction could take it below 0
 
 
@@ -48,11 +49,16 @@ class GoodnessOfFit(Summarised):
 
     def summary(self) -> Summary:
         """The facts that printing shows."""
-        return Summary("Goodness of fit", {"χ² / ndf": f"{self.chi2:.1f} / {self.ndf:.1f}", "p": f"{self.p_value:.3g}"})
+        return Summary(
+            "Goodness of fit",
+            {"χ² / ndf": f"{self.chi2:.1f} / {self.ndf:.1f}", "p": f"{self.p_value:.3g}"},
+        )
 
 
 class _Outcomes(NamedTuple):
-    """What becomes of each truth bin's events, as [measured bin or none, truth bin], in units of a typical event."""
+    """What becomes of each truth bin's events, as [measured bin or none, truth bin], in units of a
+    typical event.
+    """
 
     observed: Floats
     expected: Floats
@@ -62,12 +68,13 @@ class _Outcomes(NamedTuple):
 
 
 def goodness_of_fit(response: Response) -> GoodnessOfFit:
-    """Test a smooth response against the raw counts, by Pearson's χ² over each column's cells and its lost events.
+    """Test a smooth response against the raw counts, by Pearson's χ² over each column's cells and
+    its lost events.
 
     Rows of one event may be lost together, but are taken to be smeared independently.
-    Cells that expect few events are pooled within their column. The spline's leverage on the cells is taken off
-    the degrees of freedom. The paper's estimators do not know theirs, so their p is too high. The histogram
-    estimator fits exactly, and has none left.
+    Cells that expect few events are pooled within their column. The spline's leverage on the cells
+    is taken off the degrees of freedom. The paper's estimators do not know theirs, so their p is
+    too high. The histogram estimator fits exactly, and has none left.
 
     Parameters
     ----------
@@ -90,26 +97,38 @@ def goodness_of_fit(response: Response) -> GoodnessOfFit:
     observed, expected, variances = (_pooled(cells, alone) for cells in outcomes[:3])
     chi2 = float(_chi2(observed, expected, variances).sum())
     if response.tally is not None and response.tally.event_covariance is not None:
-        # The part that tests the efficiency, measured against lost, has a larger variance than was assumed.
-        of_efficiency = _chi2(*(np.stack([cells[:-1].sum(0), cells[-1]]) for cells in outcomes[:3])) * alone[-1]
+        # The part that tests the efficiency, measured against lost, has a larger variance than was
+        # assumed.
+        of_efficiency = (
+            _chi2(*(np.stack([cells[:-1].sum(0), cells[-1]]) for cells in outcomes[:3])) * alone[-1]
+        )
         chi2 -= float(of_efficiency @ (1 - 1 / _lost_together(response.tally, detector)))
     free = np.maximum((variances > 0).sum(0) - 1, 0)
     ndf = float(free.sum())
     if detector.noise:
-        leverage = _leverage(detector.noise, outcomes.per_cell, alone, variances) + detector.noise.counted**2 * free
+        leverage = (
+            _leverage(detector.noise, outcomes.per_cell, alone, variances)
+            + detector.noise.counted**2 * free
+        )
         ndf = max(ndf - float(np.minimum(leverage, free).sum()), min(ndf, 1.0))
     return GoodnessOfFit(chi2, ndf, float(chdtrc(ndf, chi2)) if ndf else 1.0, pulls)
 
 
 def _outcomes(counts: MigrationCounts, matrix: Floats) -> _Outcomes:
-    """With two weights a cell holds β Σv, for the column's β = Σwv / Σv². The rest of Σw is then independent of it.
+    """With two weights a cell holds β Σv, for the column's β = Σwv / Σv². The rest of Σw is then
+    independent of it.
 
     That rest is the last row: the lost events, and the measured ones' w − β v.
     """
     truth, seen = counts.truth, counts.paired.total(0)
     events = np.where(truth.values > 0, truth.entries, 0)
-    unit, overall = ratio(events, truth.values), ratio(seen.cross.sum(), seen.measured.variances.sum())
-    beta = np.where(seen.measured.variances > 0, ratio(seen.cross, seen.measured.variances), overall)
+    unit, overall = (
+        ratio(events, truth.values),
+        ratio(seen.cross.sum(), seen.measured.variances.sum()),
+    )
+    beta = np.where(
+        seen.measured.variances > 0, ratio(seen.cross, seen.measured.variances), overall
+    )
     cells = counts.migration.scaled(beta * unit)
     observed = np.vstack([cells.values, events - cells.values.sum(0)])
     expected = np.vstack([beta * matrix, np.maximum(1 - beta * matrix.sum(0), 0)]) * events
@@ -117,8 +136,8 @@ def _outcomes(counts: MigrationCounts, matrix: Floats) -> _Outcomes:
     scatter = seen.difference_variances(ratio(1, beta)) * (beta * unit) ** 2
     scatter_sum = (seen.truth.values - beta * seen.measured.values) * unit
     typical = np.vstack([expected[:-1], np.maximum(expected[-1] - scatter_sum, 0) + scatter])
-    # A cell's own Σw², corrected to the expected number of events, is the same for equal weights. Otherwise it
-    # shows a heavy event, or weights that depend on the outcome.
+    # A cell's own Σw², corrected to the expected number of events, is the same for equal weights.
+    # Otherwise it shows a heavy event, or weights that depend on the outcome.
     squares = np.vstack([cells.variances, truth.variances * unit**2 - cells.variances.sum(0)])
     own, share = squares + expected - observed, typical / (typical + _OWN_VARIANCE)
     variances = np.maximum(typical + share * (own - typical), _LEAST_VARIANCE * typical)
@@ -126,32 +145,45 @@ def _outcomes(counts: MigrationCounts, matrix: Floats) -> _Outcomes:
 
 
 def _chi2(observed: Floats, expected: Floats, variances: Floats) -> Floats:
-    """Of each column, whose total is free. That matters only where the variances are not the expected counts."""
-    total = ratio(ratio(observed * expected, variances).sum(0), ratio(expected**2, variances).sum(0))
+    """Of each column, whose total is free. That matters only where the variances are not the
+    expected counts.
+    """
+    total = ratio(
+        ratio(observed * expected, variances).sum(0), ratio(expected**2, variances).sum(0)
+    )
     return np.asarray(ratio((observed - total * expected) ** 2, variances).sum(0))
 
 
 def _lost_together(tally: Tally, detector: Detector) -> Floats:
     """By how much rows of one event raise the variance of each truth bin's efficiency: 1 + c h.
 
-    A row has h others of its event in its bin. Their being measured has the correlation c, which is taken to be the
-    same in all bins: what such pairs add to the variance of measured − efficiency × truth, over the most they could.
+    A row has h others of its event in its bin. Their being measured has the correlation c, which is
+    taken to be the same in all bins: what such pairs add to the variance of measured − efficiency ×
+    truth, over the most they could.
     """
     counts, size = detector.counts, detector.measured_bins.size
     pairs = tally.covariance() - tally.counts.covariance()
     residual = np.concatenate([1 - detector.fake_fraction, -counts.matrix.sum(0)])
     spread = np.sqrt(counts.efficiency_variances * counts.truth.entries)
-    correlation = np.clip(ratio(residual @ pairs @ residual, spread @ pairs[size:, size:] @ spread), 0, 1)
-    return np.asarray(1 + correlation * np.maximum(ratio(pairs.diagonal()[size:], counts.truth.variances), 0))
+    correlation = np.clip(
+        ratio(residual @ pairs @ residual, spread @ pairs[size:, size:] @ spread), 0, 1
+    )
+    return np.asarray(
+        1 + correlation * np.maximum(ratio(pairs.diagonal()[size:], counts.truth.variances), 0)
+    )
 
 
 def _pulls(outcomes: _Outcomes) -> Floats:
     seen, due = np.maximum(outcomes.observed[:-1], 0), np.maximum(outcomes.expected[:-1], 1e-12)
-    return np.asarray(np.sign(seen - due) * np.sqrt(np.maximum(2 * (xlogy(seen, seen / due) - seen + due), 0)))
+    return np.asarray(
+        np.sign(seen - due) * np.sqrt(np.maximum(2 * (xlogy(seen, seen / due) - seen + due), 0))
+    )
 
 
 def _alone(expected: Floats) -> Bools:
-    """The cells that are not pooled. A pool that is itself too small takes in the column's largest cell."""
+    """The cells that are not pooled. A pool that is itself too small takes in the column's largest
+    cell.
+    """
     alone = expected >= _ENOUGH
     pool = (expected * ~alone).sum(0)
     largest = np.arange(len(expected))[:, None] == expected.argmax(0)
@@ -180,7 +212,8 @@ class Comparison(Summarised):
     Attributes
     ----------
     excess
-        For each estimator, the mean squared error of a cell beyond that of the best one, which comes first.
+        For each estimator, the mean squared error of a cell beyond that of the best one, which
+        comes first.
     errors
         Of ``excess``, from the scatter between folds.
     failures
@@ -198,26 +231,36 @@ class Comparison(Summarised):
 
     def summary(self) -> Summary:
         """The table that printing shows."""
-        rows = [[name, f"{excess:.3g}", f"{self.errors[name]:.2g}"] for name, excess in self.excess.items()]
+        rows = [
+            [name, f"{excess:.3g}", f"{self.errors[name]:.2g}"]
+            for name, excess in self.excess.items()
+        ]
         header = ["Estimator", "Squared error above the best", "±"]
-        return Summary("Estimators by cross-validation", {"Best": self.best, **self.failures}, header, rows)
+        return Summary(
+            "Estimators by cross-validation", {"Best": self.best, **self.failures}, header, rows
+        )
 
 
 def compare_estimators(
-    tally: Tally, estimators: Iterable[Any] | Mapping[str, Any] | None = None, *, folds: int = 5, seed: int = 0
+    tally: Tally,
+    estimators: Iterable[Any] | Mapping[str, Any] | None = None,
+    *,
+    folds: int = 5,
+    seed: int = 0,
 ) -> Comparison:
     """Rank estimators by cross-validation on your own simulation.
 
-    Each is fitted on all folds but one, and scored by its matrix's squared distance from that fold's counts.
-    Each truth bin with events in that fold counts alike. The fold's own noise is the same for every
-    estimator, so only differences mean anything.
+    Each is fitted on all folds but one, and scored by its matrix's squared distance from that
+    fold's counts. Each truth bin with events in that fold counts alike. The fold's own noise is the
+    same for every estimator, so only differences mean anything.
 
     Parameters
     ----------
     tally
         The simulation.
     estimators
-        Names or `Estimator` objects, in a list or in a mapping by names of your own; by default all built-in ones.
+        Names or `Estimator` objects, in a list or in a mapping by names of your own; by default all
+        built-in ones.
     folds
         The number of parts into which the events are dealt.
     seed
@@ -252,7 +295,9 @@ def compare_estimators(
         filled = counts.truth.values > 0
         for name in list(scores):
             try:
-                squares = (run_estimator(chosen[name], simulation).matrix - counts.matrix)[:, filled] ** 2
+                squares = (run_estimator(chosen[name], simulation).matrix - counts.matrix)[
+                    :, filled
+                ] ** 2
                 scores[name].append(float(ratio(squares.sum(), squares.size)))
             except InputError as error:
                 failures[name] = str(error)

@@ -1,4 +1,6 @@
-"""The checks that reviewers ask of an unfolded result. Each works on the counts as they were unfolded."""
+"""The checks that reviewers ask of an unfolded result. Each works on the counts as they were
+unfolded.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,8 +14,8 @@ from unsmear.exceptions import InputError
 from unsmear.unfolding.result.result import Check, Result
 
 _RESPONSE_FIT = (
-    "The smooth response does not describe the simulation; its pulls show where. Try Spline(), narrow the range, or "
-    "count with Histogram()"
+    "The smooth response does not describe the simulation; its pulls show where. Try Spline(), "
+    "narrow the range, or count with Histogram()"
 )
 
 
@@ -28,7 +30,9 @@ def review(result: Result) -> Result:
 
     Examples
     --------
-    >>> response = unsmear.estimate(unsmear.process("data/dy_mc.root", [30, 50, 100, 400]), "histogram")
+    >>> response = unsmear.estimate(
+    ...     unsmear.process("data/dy_mc.root", [30, 50, 100, 400]), "histogram"
+    ... )
     >>> result = unsmear.checks.review(unsmear.unfold(unsmear.read("data/dy_data.root"), response))
     >>> list(result.checks)
     ['Closure', 'Reweighted closure', 'Refolding', 'Bottom line', 'Own truth']

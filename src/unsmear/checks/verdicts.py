@@ -14,12 +14,17 @@ _GAUSSIAN = 25.0  # events in a group of bins, for its fluctuations to be normal
 
 
 def chi2_check(chi2: float, ndf: float, advice: str, unit: float = 1.0) -> Check:
-    """``unit`` scales the distribution, for residuals of unequal variances (Satterthwaite's approximation)."""
+    """``unit`` scales the distribution, for residuals of unequal variances (Satterthwaite's
+    approximation).
+    """
     p = float(chdtrc(ndf / unit, chi2 / unit)) if ndf else 1.0
     note = f"χ² / ndf = {chi2:.1f} / {ndf:.3g}, p = {p:.2g}"
-    if p < UNLIKELY and chi2 < NEGLIGIBLE:  # only a fraction of a degree of freedom can make it unlikely
+    # Only a fraction of a degree of freedom can make it unlikely.
+    if p < UNLIKELY and chi2 < NEGLIGIBLE:
         note += ", but all within one sigma"
-    return verdict(p >= UNLIKELY or chi2 < NEGLIGIBLE, note, {"chi2": chi2, "ndf": ndf, "p_value": p}, advice)
+    return verdict(
+        p >= UNLIKELY or chi2 < NEGLIGIBLE, note, {"chi2": chi2, "ndf": ndf, "p_value": p}, advice
+    )
 
 
 def verdict(passed: bool, note: str, figures: dict[str, object], advice: str) -> Check:

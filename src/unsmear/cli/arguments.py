@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 _ESTIMATORS = (
-    "spline (the default for events of one dimension), histogram (otherwise), kernel, local_linear, local_kernel "
-    "or location_scale"
+    "spline (the default for events of one dimension), histogram (otherwise), kernel, "
+    "local_linear, local_kernel or location_scale"
 )
-_METHODS = "dagostini (the default), tikhonov, svd, ids, least_squares, bin_by_bin, forward_fold or likelihood"
+_METHODS = (
+    "dagostini (the default), tikhonov, svd, ids, least_squares, bin_by_bin, forward_fold or "
+    "likelihood"
+)
 _BINS = "COUNT:LOW:HIGH, or edges with commas; several dimensions are joined by x"
 
 
@@ -28,24 +31,32 @@ class _Version(argparse.Action):
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """Flags that were not given are None, so that the config file can fill them."""
     parser = argparse.ArgumentParser(
-        "unsmear", description="Correct a measured spectrum for the detector's smearing.", allow_abbrev=False
+        "unsmear",
+        description="Correct a measured spectrum for the detector's smearing.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _init(_command(commands, "init", "look at files, and write a config file that runs as it is"))
     _run(_command(commands, "run", "unfold data with the response of a simulation"))
 
-    show = _command(commands, "show", "summarise an ntuple, a tally, a result or any other ROOT file")
+    show = _command(
+        commands, "show", "summarise an ntuple, a tally, a result or any other ROOT file"
+    )
     show.add_argument("files", nargs="+", metavar="FILES", help="file.root:name picks one object")
     show.add_argument("--tree", metavar="NAME", help="the tree to show, if a file has several")
     show.add_argument("--all", action="store_true", help="do not shorten long lists")
 
     tally = _command(commands, "tally", "fill one batch job's share of events into a tally file")
     tally.add_argument("mc", nargs="*", metavar="FILES", help="events, or tallies to merge")
-    tally.add_argument("-o", "--output", metavar="FILE", required=True, help="the ROOT file to write")
+    tally.add_argument(
+        "-o", "--output", metavar="FILE", required=True, help="the ROOT file to write"
+    )
     _reading(tally)
 
-    compare = _command(commands, "compare", "rank the estimators on a simulation by cross-validation")
+    compare = _command(
+        commands, "compare", "rank the estimators on a simulation by cross-validation"
+    )
     compare.add_argument("mc", nargs="*", metavar="FILES", help="simulated events or tallies")
     compare.add_argument("--estimators", nargs="+", metavar="NAME", help="default: all")
     compare.add_argument("--folds", type=int, default=5, metavar="N", help="default: 5")
@@ -58,7 +69,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # Bins that start below zero would be taken for a flag.
     joined: list[str] = []
     for argument in arguments:
-        if joined and joined[-1] in ("--bins", "--measured-bins", "--rebin") and re.match(r"-[\d.]", argument):
+        if (
+            joined
+            and joined[-1] in ("--bins", "--measured-bins", "--rebin")
+            and re.match(r"-[\d.]", argument)
+        ):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -93,16 +108,36 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--bins", help=f"{_BINS} (default: 40:20:400, or those of a saved input)")
     add("--measured-bins", metavar="BINS", help="if they differ from --bins")
     add("--tree", metavar="NAME", help="the tree to read, if a file has several")
-    add("--truth-axis", metavar="AXIS", help="of a response histogram: x, y, an axis's number or its name")
+    add(
+        "--truth-axis",
+        metavar="AXIS",
+        help="of a response histogram: x, y, an axis's number or its name",
+    )
     add("--workers", type=int, metavar="N", help="local processes (default: as many as pay)")
     add("--scheduler", metavar="ADDRESS", help="read on this Dask cluster")
-    add("--skip-bad-files", action="store_true", default=None, help="leave out unreadable files, and list them")
+    add(
+        "--skip-bad-files",
+        action="store_true",
+        default=None,
+        help="leave out unreadable files, and list them",
+    )
 
 
 def _init(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILES", help="the simulation and the data, which have no particle level")
-    add("--data", nargs="+", default=[], metavar="FILES", help="data that have one, such as pseudo-data")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILES",
+        help="the simulation and the data, which have no particle level",
+    )
+    add(
+        "--data",
+        nargs="+",
+        default=[],
+        metavar="FILES",
+        help="data that have one, such as pseudo-data",
+    )
     add("-o", "--output", default="unsmear.toml", metavar="FILE", help="default: unsmear.toml")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--tree", metavar="NAME", help="the tree to read, if a file has several")
@@ -116,25 +151,65 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add(
         "--mc",
         **files,
-        help="events, tallies, a saved response or RooUnfoldResponse, or file.root:response,truth,measured",
+        help=(
+            "events, tallies, a saved response or RooUnfoldResponse, or "
+            "file.root:response,truth,measured"
+        ),
     )
     add("--data", **files, help="events, tallies, or a histogram as file.root:name")
-    add("-o", "--output", metavar="DIR", help="the folder for unfolded.root, report.html and the plots")
+    add(
+        "-o",
+        "--output",
+        metavar="DIR",
+        help="the folder for unfolded.root, report.html and the plots",
+    )
     add("--estimator", metavar="NAME", help=_ESTIMATORS)
     add("--method", metavar="NAME", help=_METHODS)
-    add("--iterations", type=_iterations, metavar="N", help="for dagostini: a number, or auto (default: 4)")
+    add(
+        "--iterations",
+        type=_iterations,
+        metavar="N",
+        help="for dagostini: a number, or auto (default: 4)",
+    )
     add("--delta", type=float, help="for tikhonov (default: chosen from the data)")
     add("--k", type=int, help="for svd (default: chosen from the data)")
     add("--rebin", metavar="BINS", help="merge the unfolded bins into these")
-    add("--non-closure", action="store_true", default=None, help="add the reweighted closure's shift as an error")
+    add(
+        "--non-closure",
+        action="store_true",
+        default=None,
+        help="add the reweighted closure's shift as an error",
+    )
     add("--style", metavar="NAME", help="an mplhep style, such as CMS or ATLAS")
     add("--label", metavar="TEXT", help='text above each plot, such as "CMS Preliminary"')
     add("--hepdata", action="store_true", default=None, help="also write a HEPData submission")
-    add("--pyhf", action="store_true", default=None, help="also write the likelihood as a pyhf workspace")
+    add(
+        "--pyhf",
+        action="store_true",
+        default=None,
+        help="also write the likelihood as a pyhf workspace",
+    )
     add("--combine", action="store_true", default=None, help="also write it as a Combine datacard")
-    add("--remaining-luminosity", type=float, metavar="L", help="if data files are skipped, that of the rest")
-    add("--no-checks", dest="checks", action="store_false", default=None, help="skip closure and the other checks")
-    add("--no-plots", dest="plots", action="store_false", default=None, help="skip the plots and the report")
+    add(
+        "--remaining-luminosity",
+        type=float,
+        metavar="L",
+        help="if data files are skipped, that of the rest",
+    )
+    add(
+        "--no-checks",
+        dest="checks",
+        action="store_false",
+        default=None,
+        help="skip closure and the other checks",
+    )
+    add(
+        "--no-plots",
+        dest="plots",
+        action="store_false",
+        default=None,
+        help="skip the plots and the report",
+    )
     _reading(parser)
 
 
@@ -142,8 +217,12 @@ def _studies(parser: argparse.ArgumentParser) -> None:
     studies = parser.add_subparsers(dest="study", required=True, metavar="STUDY")
     jets = _command(studies, "jets", "the paper's sections 4 and 5, on simulated inclusive jets")
     drell_yan = _command(studies, "drell-yan", "the paper's section 6, on Drell-Yan events")
-    coverage = _command(studies, "coverage", "how often one-sigma intervals hold the truth, on the jets")
-    drell_yan.add_argument("files", nargs="+", metavar="FILES", help="Delphes, NanoAOD or flat pairs")
+    coverage = _command(
+        studies, "coverage", "how often one-sigma intervals hold the truth, on the jets"
+    )
+    drell_yan.add_argument(
+        "files", nargs="+", metavar="FILES", help="Delphes, NanoAOD or flat pairs"
+    )
     coverage.add_argument("--estimators", nargs="+", metavar="NAME", help="default: all")
     repeated = {"mc-events": "1e5", "seed": "0", "workers": "all cores"}
     defaults = {
@@ -160,7 +239,11 @@ def _studies(parser: argparse.ArgumentParser) -> None:
     }
     for study, flags in defaults.items():
         study.add_argument(
-            "-o", "--output", metavar="DIR", required=True, help="the folder for results.json and the figures"
+            "-o",
+            "--output",
+            metavar="DIR",
+            required=True,
+            help="the folder for results.json and the figures",
         )
         for flag, default in flags.items():
             study.add_argument(f"--{flag}", type=_count, metavar="N", help=f"default: {default}")

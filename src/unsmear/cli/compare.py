@@ -22,8 +22,13 @@ def command(options: argparse.Namespace) -> None:
     with loader(config) as load:
         tally, *others = (found := replace(load, varied=False).tallies(config.mc)).values()
     if others:
-        raise InputError(f"compare takes one observable, not {', '.join(found)}; pick one of a tally as file.root:NAME")
-    comparison = compare_estimators(tally, options.estimators, folds=options.folds, seed=options.seed)
+        raise InputError(
+            f"compare takes one observable, not {', '.join(found)}; pick one of a tally as "
+            "file.root:NAME"
+        )
+    comparison = compare_estimators(
+        tally, options.estimators, folds=options.folds, seed=options.seed
+    )
     terminal.show(comparison.summary())
     if options.output:
         from unsmear import plot
@@ -31,6 +36,8 @@ def command(options: argparse.Namespace) -> None:
 
         with staged(config.output) as scratch:
             (scratch / "comparison.json").write_text(json.dumps(asdict(comparison), indent=1))
-            make = functools.partial(plot.comparison, comparison, style=config.style, label=config.label)
+            make = functools.partial(
+                plot.comparison, comparison, style=config.style, label=config.label
+            )
             drawn = draw(make, scratch / "comparison", config.style)
         terminal.wrote(config.output, ["comparison.json", *drawn])

@@ -15,7 +15,10 @@ from unsmear.exceptions import UnsmearError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 bad input, 2 bad usage, 130 interrupted."""
-    options, is_whole_process = parse(sys.argv[1:] if arguments is None else arguments), arguments is None
+    options, is_whole_process = (
+        parse(sys.argv[1:] if arguments is None else arguments),
+        arguments is None,
+    )
     os.environ["MPLBACKEND"] = "agg"  # only files are drawn, whatever backend the user has set
     try:
         with interrupts.caught(), relayed():

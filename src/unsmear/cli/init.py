@@ -62,19 +62,28 @@ class _Draft:
 def command(options: argparse.Namespace) -> None:
     path = Path(options.output)
     if os.path.lexists(path) and not options.force:
-        raise InputError(f"{path}: exists already; choose another name with -o, or replace it with --force")
+        raise InputError(
+            f"{path}: exists already; choose another name with -o, or replace it with --force"
+        )
     given = {text: expand(text) for text in [*options.files, *options.data]}
-    files, data = ([source for text in texts for source in given[text]] for texts in (options.files, options.data))
+    files, data = (
+        [source for text in texts for source in given[text]]
+        for texts in (options.files, options.data)
+    )
     draft = _sorted(files, data, options)
     for sources in (draft.mc, draft.data):
         expand(sources)  # which refuses a file that is there twice
     if holds_events(draft.mc[0]):
         _look_at_events(draft, options)
-    if len(kinds := {re.sub(r"\d+", "#", Path(source.path).name): source for source in draft.mc}) > 1:
+    if (
+        len(kinds := {re.sub(r"\d+", "#", Path(source.path).name): source for source in draft.mc})
+        > 1
+    ):
         first, second, *_ = kinds.values()
         warn(
-            f"{first} and {second} are added up as one sample; in the config, move any background to [backgrounds], "
-            "and give samples of different weight each an [[mc]] table with its cross_section"
+            f"{first} and {second} are added up as one sample; in the config, move any background "
+            "to [backgrounds], and give samples of different weight each an [[mc]] table with "
+            "its cross_section"
         )
     text = _text(draft, given, path, options.tree)
     with staged(path.parent) as scratch:
@@ -89,19 +98,28 @@ def _sorted(sources: list[Source], data: list[Source], options: argparse.Namespa
     mc = [source for source in sources if source not in data and _has_truth(source, options)]
     if not mc:
         raise InputError(
-            f"{sources[0]}: found no particle level in it or in any other file; give the simulation too, "
-            "or name an ntuple's branches with --truth and --measured (unsmear show lists them)"
+            f"{sources[0]}: found no particle level in it or in any other file; give the "
+            "simulation too, or name an ntuple's branches with --truth and --measured (unsmear "
+            "show lists them)"
         )
     data = data + [source for source in sources if source not in mc + data]
     if data:
         return _Draft(mc, data)
     named = [source for source in mc if "data" in Path(source.path).name.lower()]
     if named and named != mc:
-        note = "The data were told by their name. They have a particle level, which the result is compared with."
+        note = (
+            "The data were told by their name. They have a particle level, which the result is "
+            "compared with."
+        )
         return _Draft([source for source in mc if source not in named], named, [note])
     if not holds_events(mc[0]) and not isinstance(_saved(mc[0]), Tally | Tallies):
-        raise InputError(f"{mc[0]}: holds a response; name the data's histogram too, as --data file.root:name")
-    warn("no file is collision data, so the config unfolds the simulation itself; put your data in, or give --data")
+        raise InputError(
+            f"{mc[0]}: holds a response; name the data's histogram too, as --data file.root:name"
+        )
+    warn(
+        "no file is collision data, so the config unfolds the simulation itself; put your data "
+        "in, or give --data"
+    )
     return _Draft(mc, mc, ["REPLACE THE DATA: for now they are the simulation itself."])
 
 
@@ -112,13 +130,18 @@ def _saved(source: Source) -> Any:
 def _has_truth(source: Source, options: argparse.Namespace) -> bool:
     if holds_events(source):
         with open_events(source, options.tree) as file:
-            if options.truth and Columns(options.truth, options.truth).for_data(file.columns).truth is None:
+            if (
+                options.truth
+                and Columns(options.truth, options.truth).for_data(file.columns).truth is None
+            ):
                 return False
             return any(guesses(file, options.truth, options.measured))
     if is_spectrum(source):
         return False
     found = _saved(source)
-    return not isinstance(found, Tally | Tallies) or bool(each_tally(found)[0].counts.truth.values.any())
+    return not isinstance(found, Tally | Tallies) or bool(
+        each_tally(found)[0].counts.truth.values.any()
+    )
 
 
 def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
@@ -127,15 +150,21 @@ def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
         candidates = list(guesses(file, options.truth, options.measured))
     for draft.guess in candidates:
         selection: Any = resolve_selection(draft.guess.settings)
-        pairs, worth = sample(as_one_sample([Plan.of(source, selection, options.tree) for source in draft.mc]))
+        pairs, worth = sample(
+            as_one_sample([Plan.of(source, selection, options.tree) for source in draft.mc])
+        )
         both = ~np.isnan(pairs.truth + pairs.measured)
         if both.sum() >= FEWEST_FOR_BINS:
             break
     counted = [(pairs.truth[both], worth)]
     if draft.data != draft.mc and holds_events(draft.data[0]):
         with open_events(draft.data[0], options.tree) as file:
-            selection = selection.for_data(file.columns) if isinstance(selection, Columns) else selection
-        data, worth = sample(as_one_sample([Plan.of(source, selection, options.tree) for source in draft.data]))
+            selection = (
+                selection.for_data(file.columns) if isinstance(selection, Columns) else selection
+            )
+        data, worth = sample(
+            as_one_sample([Plan.of(source, selection, options.tree) for source in draft.data])
+        )
         counted.append((data.measured[~np.isnan(data.measured)], worth))
     try:
         draft.edges = propose_edges(pairs.truth[both], pairs.measured[both], counted)
@@ -149,22 +178,30 @@ def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
 def _text(draft: _Draft, given: dict[str, list[Source]], path: Path, tree: str | None) -> str:
     lines = [
         f"# unsmear run --config {shlex.quote(path.name)}",
-        "# Paths are relative to this file." + " The files of mc are added up as one sample." * (len(draft.mc) > 1),
+        "# Paths are relative to this file."
+        + " The files of mc are added up as one sample." * (len(draft.mc) > 1),
         *_comments(draft.notes),
         _setting("mc", _names(draft.mc, given, path.parent)),
         _setting("data", _names(draft.data, given, path.parent)),
         *[_setting("tree", tree)] * bool(tree),
         'output = "unfolded"',
-        "# luminosity = 59800  # in 1 / pb; [cross_section] and backgrounds with a cross_section need it",
+        "# luminosity = 59800  # in 1 / pb; [cross_section] and backgrounds with a cross_section "
+        "need it",
         "",
     ]
     if draft.edges:
-        lines += ["# At least two resolutions wide, and with enough events.", _setting("bins", draft.edges), ""]
+        lines += [
+            "# At least two resolutions wide, and with enough events.",
+            _setting("bins", draft.edges),
+            "",
+        ]
     lines += [
         '# It assumes a smooth spectrum. "likelihood" does not, and has larger errors.',
         'method = "forward_fold"',
     ]
-    lines += ['estimator = "histogram"  # too few simulated events for "spline"'] * bool(draft.too_few_to_smooth)
+    lines += ['estimator = "histogram"  # too few simulated events for "spline"'] * bool(
+        draft.too_few_to_smooth
+    )
     if draft.guess:
         settings = (_setting(key, value) for key, value in draft.guess.settings.items())
         lines += ["", *_comments(draft.guess.notes), "[selection]", *settings]
@@ -179,22 +216,35 @@ def _comments(notes: Sequence[str]) -> list[str]:
 def _setting(key: str, value: Any) -> str:
     """JSON's text and lists are TOML's too."""
     if isinstance(value, list):
-        value = [int(item) if isinstance(item, float) and item.is_integer() else item for item in value]
+        value = [
+            int(item) if isinstance(item, float) and item.is_integer() else item for item in value
+        ]
         value = value[0] if len(value) == 1 else value
     line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
-    return line if len(line) < 120 or key == "bins" else f"{key} = {json.dumps(value, ensure_ascii=False, indent=2)}"
+    return (
+        line
+        if len(line) < 120 or key == "bins"
+        else f"{key} = {json.dumps(value, ensure_ascii=False, indent=2)}"
+    )
 
 
 def _names(sources: list[Source], given: dict[str, list[Source]], folder: Path) -> list[str]:
-    """The files as seen from the config's folder. A pattern stays one, if all that it matches belongs here."""
+    """The files as seen from the config's folder. A pattern stays one, if all that it matches
+    belongs here.
+    """
     names, own = [], set(sources)
     for text, matches in given.items():
         if own.issuperset(matches):
             names.append(text)
         else:
-            names += [match.path + (f":{match.name}" if match.name else "") for match in matches if match in own]
+            names += [
+                match.path + (f":{match.name}" if match.name else "")
+                for match in matches
+                if match in own
+            ]
     return [
-        name if is_url(name) or Path(name).expanduser().is_absolute() else _seen_from(folder, name) for name in names
+        name if is_url(name) or Path(name).expanduser().is_absolute() else _seen_from(folder, name)
+        for name in names
     ]
 
 

@@ -1,8 +1,11 @@
-"""Stopping cleanly on a signal, even inside a library that swallows KeyboardInterrupt or replaces it.
+"""Stopping cleanly on a signal, even inside a library that swallows KeyboardInterrupt or replaces
+it.
 
-Keeping the garbage collector from searching, again and again, the million objects that imports and plots make.
+Keeping the garbage collector from searching, again and again, the million objects that imports and
+plots make.
 
-That is a fifth of a short run. It stays on while events are read, where it is what bounds the memory.
+That is a fifth of a short run. It stays on while events are read, where it is what bounds the
+memory.
 """
 
 import gc
@@ -17,8 +20,12 @@ _received: list[int] = []
 
 @contextmanager
 def caught() -> Iterator[None]:
-    """Ctrl-C, a batch system's stop and a closed terminal all leave this block as KeyboardInterrupt."""
-    stops = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    """Ctrl-C, a batch system's stop and a closed terminal all leave this block as
+    KeyboardInterrupt.
+    """
+    stops = [
+        getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+    ]
     # A signal that is ignored, as under nohup, stays so.
     before = {
         stop: signal.signal(stop, _interrupt)
@@ -49,7 +56,9 @@ def _interrupt(number: int, _: Any) -> None:
 
 @contextmanager
 def uncollected(*, for_good: bool = False) -> Iterator[None]:
-    """Nothing is collected within the block; ``for_good``, nothing that exists by its end is searched later."""
+    """Nothing is collected within the block; ``for_good``, nothing that exists by its end is
+    searched later.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:

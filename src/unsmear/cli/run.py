@@ -31,19 +31,29 @@ def command(options: argparse.Namespace) -> None:
                 inputs = read_inputs(load)
             for name, own in inputs.items():
                 refuse_overwriting(files, config.output / name / outputs.RESULT)
-                with relayed(f"{name}: " if name != ONLY else "", common) as warnings, _blamed_on(name):
+                with (
+                    relayed(f"{name}: " if name != ONLY else "", common) as warnings,
+                    _blamed_on(name),
+                ):
                     results[name] = outputs.in_shell_terms(measure(config.of(name), own))
-                    written[name], lacking = outputs.write(results[name], config.of(name), scratch / name, warnings)
+                    written[name], lacking = outputs.write(
+                        results[name], config.of(name), scratch / name, warnings
+                    )
                     refused += lacking
             interrupts.check()
         for name, result in results.items():
             for summary in overview(result):
-                terminal.show(summary if name == ONLY else replace(summary, title=f"{name}: {summary.title}"))
+                terminal.show(
+                    summary if name == ONLY else replace(summary, title=f"{name}: {summary.title}")
+                )
         for name, names in written.items():
             terminal.wrote(config.output / name, names)
             outputs.warn_of_stale(config.output / name, names)
     if refused:
-        raise InputError(f"{' and '.join(dict.fromkeys(refused))} could not be written, as said above; all else was")
+        raise InputError(
+            f"{' and '.join(dict.fromkeys(refused))} could not be written, as said above; all "
+            "else was"
+        )
 
 
 def _checked_inputs(config: Config) -> list[Source]:
@@ -72,4 +82,6 @@ def _blamed_on(observable: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"observable {observable}: {error}" if observable != ONLY else str(error)) from None
+        raise InputError(
+            f"observable {observable}: {error}" if observable != ONLY else str(error)
+        ) from None

@@ -14,7 +14,13 @@ from pydantic.json_schema import GenerateJsonSchema
 from unsmear.analysis.config import REGISTRIES, Config
 from unsmear.cli import terminal
 
-_JSON_TYPES: dict[Any, str] = {bool: "boolean", int: "integer", float: "number", str: "string", type(None): "null"}
+_JSON_TYPES: dict[Any, str] = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "string",
+    type(None): "null",
+}
 
 
 def command(options: argparse.Namespace) -> None:
@@ -22,9 +28,13 @@ def command(options: argparse.Namespace) -> None:
 
 
 def schema() -> dict[str, Any]:
-    """It has each key's usual spelling; the command line also takes other letter cases and punctuation."""
+    """It has each key's usual spelling; the command line also takes other letter cases and
+    punctuation.
+    """
     whole = Config.model_json_schema(schema_generator=_WithoutTitles)
-    whole["$defs"] |= {what: _one_of(registry, named=what != "selection") for what, registry in REGISTRIES.items()}
+    whole["$defs"] |= {
+        what: _one_of(registry, named=what != "selection") for what, registry in REGISTRIES.items()
+    }
     linked = re.sub(r'"registry": "(\w+)"', r'"$ref": "#/$defs/\1"', json.dumps(whole))
     return {"$schema": GenerateJsonSchema.schema_dialect, **json.loads(linked), "title": "unsmear"}
 
@@ -54,7 +64,9 @@ def _settings(kind: type) -> dict[str, Any]:
     described = _parameters(kind)
     for field in dataclasses.fields(kind):
         if field.init:
-            own: dict[str, Any] = {"description": described[field.name]} if field.name in described else {}
+            own: dict[str, Any] = (
+                {"description": described[field.name]} if field.name in described else {}
+            )
             settings[field.name] = own
             types = [_JSON_TYPES.get(each) for each in typing.get_args(field.type) or [field.type]]
             if all(types) and typing.get_origin(field.type) in (None, type(int | str)):

@@ -35,11 +35,18 @@ def command(options: argparse.Namespace) -> None:
 
 def _summaries(source: Source, options: argparse.Namespace) -> Iterator[Summary]:
     most = None if options.all else _LISTED
-    if not is_parquet(source.path) and source.name is None and options.tree is None and not is_ours(source):
+    if (
+        not is_parquet(source.path)
+        and source.name is None
+        and options.tree is None
+        and not is_ours(source)
+    ):
         classes = classes_in(source)
         trees = [name for name, kind in classes.items() if kind in TREE_CLASSES]
         if len(classes) != 1 or not trees:
-            yield Summary(f"{source}: {len(classes)} objects", _first(classes, most and _FEW_BRANCHES))
+            yield Summary(
+                f"{source}: {len(classes)} objects", _first(classes, most and _FEW_BRANCHES)
+            )
         # Of several trees with no usual one, the list above says what to name.
         if len(trees) == 1 or sum(name in trees for name in USUAL_TREES) == 1:
             yield _events(source, None, most)
@@ -60,14 +67,19 @@ def _saved(source: Source, most: int | None) -> Iterator[Summary]:
         return
     yield item.summary()
     if isinstance(item, Tallies):
-        yield from (replace(tally.summary(), title=f"Tally of {name}") for name, tally in item.items())
+        yield from (
+            replace(tally.summary(), title=f"Tally of {name}") for name, tally in item.items()
+        )
     provenance = item.provenance if isinstance(item, Response) else each_tally(item)[0].provenance
     if provenance.inputs or provenance.selections:
         yield _origin(provenance, most)
 
 
 def _origin(provenance: Provenance, most: int | None) -> Summary:
-    facts = {"Files": _some(provenance.inputs, most), "Generator weights": f"{provenance.sum_weights:,.8g}"}
+    facts = {
+        "Files": _some(provenance.inputs, most),
+        "Generator weights": f"{provenance.sum_weights:,.8g}",
+    }
     return Summary("Origin", facts | tables.selections(provenance))
 
 
@@ -79,11 +91,19 @@ def _events(source: Source, tree: str | None, most: int | None) -> Summary:
             "Tree": file.tree,
             "Kind": kind_of(file.columns),
             "Entries": f"{file.entries:,}",
-            "Skimmed from": skim and skim.dropped and f"{skim.entries + skim.dropped:,} generated events",
+            "Skimmed from": skim
+            and skim.dropped
+            and f"{skim.entries + skim.dropped:,} generated events",
             "Generator weight": generator_weight(file.columns),
         }
-    branches = {"Branches": _some(names, None)} if len(names) <= _FEW_BRANCHES else _by_collection(names, most)
-    return Summary(f"Events in {source}", {name: fact for name, fact in facts.items() if fact} | branches)
+    branches = (
+        {"Branches": _some(names, None)}
+        if len(names) <= _FEW_BRANCHES
+        else _by_collection(names, most)
+    )
+    return Summary(
+        f"Events in {source}", {name: fact for name, fact in facts.items() if fact} | branches
+    )
 
 
 def _by_collection(names: Collection[str], most: int | None) -> dict[str, str]:
@@ -91,22 +111,38 @@ def _by_collection(names: Collection[str], most: int | None) -> dict[str, str]:
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
         prefix, *leaf = re.split(r"[._]", name, maxsplit=1)
-        groups[f"{prefix}{name[len(prefix) : len(prefix) + 1]}*" if leaf else "Others"] += leaf or [name]
-    groups["Others"] = [name for name in groups.pop("Others", []) if f"{name.removeprefix('n')}_*" not in groups]
+        groups[f"{prefix}{name[len(prefix) : len(prefix) + 1]}*" if leaf else "Others"] += leaf or [
+            name
+        ]
+    groups["Others"] = [
+        name for name in groups.pop("Others", []) if f"{name.removeprefix('n')}_*" not in groups
+    ]
     return {prefix: _some(leaves, most) for prefix, leaves in groups.items() if leaves}
 
 
 def _histogram(source: Source) -> Summary:
     histogram = load_histogram(source)
-    facts = {f"Axis {number}": f"{axis}  {axis.label}".strip() for number, axis in enumerate(histogram.axes)}
-    return Summary(f"Histogram {source}", {**facts, "Sum within the bins": f"{histogram.inside.values.sum():,.8g}"})
+    facts = {
+        f"Axis {number}": f"{axis}  {axis.label}".strip()
+        for number, axis in enumerate(histogram.axes)
+    }
+    return Summary(
+        f"Histogram {source}",
+        {**facts, "Sum within the bins": f"{histogram.inside.values.sum():,.8g}"},
+    )
 
 
 def _some(names: Collection[str], most: int | None) -> str:
     shown = list(names)[:most]
-    return ", ".join(shown) + (f" and {len(names) - len(shown):,} more" if len(shown) < len(names) else "")
+    return ", ".join(shown) + (
+        f" and {len(names) - len(shown):,} more" if len(shown) < len(names) else ""
+    )
 
 
 def _first(facts: dict[str, str], most: int | None) -> dict[str, str]:
     shown = dict(list(facts.items())[:most])
-    return shown | ({"...": f"{len(facts) - len(shown):,} more; --all lists them"} if len(shown) < len(facts) else {})
+    return shown | (
+        {"...": f"{len(facts) - len(shown):,} more; --all lists them"}
+        if len(shown) < len(facts)
+        else {}
+    )

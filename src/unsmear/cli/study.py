@@ -18,7 +18,9 @@ NUMBERS = "results.json"
 def command(options: argparse.Namespace) -> None:
     name, output = options.study.replace("-", "_"), Path(options.output)
     own = ("command", "study", "parser", "output", "files")
-    settings = {key: value for key, value in vars(options).items() if key not in own and value is not None}
+    settings = {
+        key: value for key, value in vars(options).items() if key not in own and value is not None
+    }
     with staged(output) as scratch:
         if name == "drell_yan":
             numbers = studies.drell_yan(read(options.files), **settings)

@@ -39,7 +39,9 @@ class Guess(NamedTuple):
 
 
 def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterator[Guess]:
-    """The selections that could read a simulation, the most likely first. There are none for collision data."""
+    """The selections that could read a simulation, the most likely first. There are none for
+    collision data.
+    """
     columns = file.columns
     if truth or measured:
         yield _flat(file, truth or "truth", measured or "measured", [])
@@ -48,29 +50,49 @@ def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterato
             yield _flat(file, "truth", "measured", [])
     elif has_particle_level(columns):
         layout = recognise(columns)
-        if all(layout.has(layout.collections[setting], columns) for setting in ("muons", "gen_muons")):
-            yield Guess({"name": "drell_yan", "observable": "pt"}, ["The leading jet in events with Z -> mu mu."])
-        yield Guess({"name": "inclusive_jets", "observable": "pt"}, ["Every jet, matched between the two levels."])
+        if all(
+            layout.has(layout.collections[setting], columns) for setting in ("muons", "gen_muons")
+        ):
+            yield Guess(
+                {"name": "drell_yan", "observable": "pt"},
+                ["The leading jet in events with Z -> mu mu."],
+            )
+        yield Guess(
+            {"name": "inclusive_jets", "observable": "pt"},
+            ["Every jet, matched between the two levels."],
+        )
     elif kind_of(columns) != "an ntuple" and (weight := generator_weight(columns)):
         raise InputError(
-            f"{public(file.path)}: has {weight} but no particle level, so it is neither the signal nor data; "
-            "leave it out, and add it to the config as a background"
+            f"{public(file.path)}: has {weight} but no particle level, so it is neither the "
+            "signal nor data; leave it out, and add it to the config as a background"
         )
     elif pairs := _paired_branches(columns):
         others = ", ".join(" with ".join(pair) for pair in pairs[1:6])
-        notes = ["The branches were paired by their names." + (f" There are also {others}." if others else "")]
+        notes = [
+            "The branches were paired by their names."
+            + (f" There are also {others}." if others else "")
+        ]
         yield _flat(file, *pairs[0], notes)
 
 
 def _paired_branches(columns: Collection[str]) -> list[tuple[str, str]]:
-    """Truth branches such as ptGen, each with its like, such as ptReco or pt. Momenta come first."""
+    """Truth branches such as ptGen, each with its like, such as ptReco or pt. Momenta come
+    first.
+    """
 
     def stems(level: str) -> dict[str, str]:
-        found = ((re.subn(_LEVELS[level], "", name, count=1, flags=re.IGNORECASE), name) for name in columns)
+        found = (
+            (re.subn(_LEVELS[level], "", name, count=1, flags=re.IGNORECASE), name)
+            for name in columns
+        )
         return {letters_of(stem): name for (stem, count), name in found if count}
 
     measured = {letters_of(name): name for name in columns} | stems("measured")
-    pairs = [(name, measured[stem]) for stem, name in stems("truth").items() if measured.get(stem, name) != name]
+    pairs = [
+        (name, measured[stem])
+        for stem, name in stems("truth").items()
+        if measured.get(stem, name) != name
+    ]
     pairs = [pair for pair in pairs if not _LIKE_A_WEIGHT.search(pair[0])]
     return sorted(pairs, key=lambda pair: "pt" not in pair[0].lower())
 
@@ -78,27 +100,41 @@ def _paired_branches(columns: Collection[str]) -> list[tuple[str, str]]:
 def _flat(file: EventFile, truth: str, measured: str, notes: list[str]) -> Guess:
     settings: dict[str, Any] = {"name": "columns", "truth": truth, "measured": measured}
     Columns(truth, measured).prepare(file.columns)
-    weights = [name for name in file.columns if _WEIGHT.fullmatch(name) or _LIKE_A_WEIGHT.search(name)]
+    weights = [
+        name for name in file.columns if _WEIGHT.fullmatch(name) or _LIKE_A_WEIGHT.search(name)
+    ]
     if len(weights) == 1 and _WEIGHT.fullmatch(weights[0]):
         settings["weight"] = weights[0]
     elif weights:
         settings |= {"weight": "weight"} if "weight" in weights else {}
         unused = ", ".join([name for name in weights if name != "weight"][:8])
-        notes = [*notes, f"CHECK THE WEIGHT: these branches are not used, but may belong in it: {unused}."]
+        notes = [
+            *notes,
+            f"CHECK THE WEIGHT: these branches are not used, but may belong in it: {unused}.",
+        ]
     span = file.spans([file.columns[name] for name in (truth, measured) if name in file.columns])[0]
     branches = [
-        Values.of(file.load(file.columns[name], span), name) for name in (truth, measured) if name in file.columns
+        Values.of(file.load(file.columns[name], span), name)
+        for name in (truth, measured)
+        if name in file.columns
     ]
-    if markers := sorted({marker for values in branches if (marker := stray_marker(values.flat)) is not None}):
+    if markers := sorted(
+        {marker for values in branches if (marker := stray_marker(values.flat)) is not None}
+    ):
         settings["missing"] = markers
         notes = [*notes, 'The values in missing stand out, and are taken to mean "absent".']
     return Guess(settings, notes)
 
 
 def sample(plans: Sequence[Plan]) -> tuple[Pairs, float]:
-    """The pairs of a few chunks from all over the files, and the events that each one stands for."""
+    """The pairs of a few chunks from all over the files, and the events that each one stands
+    for.
+    """
     chunks = [(plan, span) for plan in plans for span in plan.spans]
-    chosen = [chunks[index] for index in np.unique(np.linspace(0, len(chunks) - 1, _CHUNKS).round().astype(int))]
+    chosen = [
+        chunks[index]
+        for index in np.unique(np.linspace(0, len(chunks) - 1, _CHUNKS).round().astype(int))
+    ]
     whole, read = (sum(stop - start for _, (start, stop) in part) for part in (chunks, chosen))
     if not read:
         raise InputError(f"{plans[0].source}: has no events")
@@ -113,18 +149,25 @@ _MOST_BINS = 30
 FEWEST_FOR_BINS = 10
 
 
-def propose_edges(truth: Floats, measured: Floats, samples: Sequence[tuple[Floats, float]]) -> list[float]:
+def propose_edges(
+    truth: Floats, measured: Floats, samples: Sequence[tuple[Floats, float]]
+) -> list[float]:
     """Round edges, from the events that have both levels.
 
-    A bin is at least two resolutions wide, and holds 50 events of each of the ``samples``: values, with the number of
-    events that one stands for. The bins keep three resolutions away from where the simulation ends, as events
-    migrate in from beyond them.
+    A bin is at least two resolutions wide, and holds 50 events of each of the ``samples``: values,
+    with the number of events that one stands for. The bins keep three resolutions away from where
+    the simulation ends, as events migrate in from beyond them.
     """
     if len(truth) < FEWEST_FOR_BINS or np.ptp(truth) == 0:
-        raise InputError(f"only {len(truth)} simulated events pass at both levels, or all have one value")
+        raise InputError(
+            f"only {len(truth)} simulated events pass at both levels, or all have one value"
+        )
     order = np.argsort(truth)
     truth, measured = truth[order], measured[order]
-    filled = partial(_filled, [(np.sort(values), worth) for values, worth in samples if len(values) >= FEWEST_FOR_BINS])
+    filled = partial(
+        _filled,
+        [(np.sort(values), worth) for values, worth in samples if len(values) >= FEWEST_FOR_BINS],
+    )
     if (truth == np.round(truth)).all() and np.ptp(truth) <= _MOST_BINS:
         return _around_integers(truth[0], filled)
     places, resolutions = _resolution(truth, measured)
@@ -147,25 +190,37 @@ def propose_edges(truth: Floats, measured: Floats, samples: Sequence[tuple[Float
 
 
 def _filled(samples: Sequence[tuple[Floats, float]], start: float) -> float:
-    """Where a bin from ``start`` has enough of each sorted sample, which for a small one is a third of it."""
+    """Where a bin from ``start`` has enough of each sorted sample, which for a small one is a third
+    of it.
+    """
     ends = []
     for values, worth in samples:
-        last = np.searchsorted(values, start) + min(math.ceil(_EVENTS / worth), len(values) // 3) - 1
+        last = (
+            np.searchsorted(values, start) + min(math.ceil(_EVENTS / worth), len(values) // 3) - 1
+        )
         ends.append(values[last] if last < len(values) else math.inf)
     return float(max(ends))
 
 
 def _resolution(truth: Floats, measured: Floats) -> tuple[Floats, Floats]:
-    """Half of the central 68% of measured less truth, in groups that thin out towards both ends of the spectrum."""
+    """Half of the central 68% of measured less truth, in groups that thin out towards both ends of
+    the spectrum.
+    """
     ends = 100 * 2 ** np.arange(max(int(math.log2(len(truth) / 200)) + 1, 0))
     cuts = np.unique(np.r_[ends, len(truth) - ends])
-    groups = [group for group in np.split(np.arange(len(truth)), cuts) if len(group) >= min(50, len(truth))]
+    groups = [
+        group
+        for group in np.split(np.arange(len(truth)), cuts)
+        if len(group) >= min(50, len(truth))
+    ]
     spreads = [np.ptp(np.quantile((measured - truth)[group], [0.16, 0.84])) / 2 for group in groups]
     return np.array([np.median(truth[group]) for group in groups]), np.array(spreads)
 
 
 def _reach(truth: Floats, measured: Floats, below: float, above: float) -> tuple[float, float]:
-    """The range for the bins, given the resolution at each end. Nothing migrates in from below a natural 0."""
+    """The range for the bins, given the resolution at each end. Nothing migrates in from below a
+    natural 0.
+    """
     from_zero = 0 <= truth[0] < below
     low = 0.0 if from_zero else max(truth[0] + _MARGIN * below, measured.min())
     high = min(truth[-1] - _MARGIN * above, measured.max())

@@ -20,7 +20,8 @@ def command(options: argparse.Namespace) -> None:
     if output.is_dir():
         raise InputError(f"{output}: is a folder; name the file to write")
     refuse_overwriting(check_files(config, config.mc), output)
-    with staged(output.parent), loader(config) as load:  # which refuses a bad folder before the long part
+    # Which refuses a bad folder before the long part.
+    with staged(output.parent), loader(config) as load:
         filled = load.tallies(config.mc)
         tally = filled[ONLY] if ONLY in filled else Tallies(filled)
         save(output, tally)

@@ -1,6 +1,7 @@
 """What the commands print.
 
-Warnings and errors as the command line shows them: on one line, and with config keys for Python's names.
+Warnings and errors as the command line shows them: on one line, and with config keys for Python's
+names.
 """
 
 import os
@@ -32,7 +33,8 @@ def wrote(folder: Path, names: list[str]) -> None:
 
 
 def say(text: str) -> None:
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # a log may be open in one without χ²
+    # A log may be open in one without χ².
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "replace").decode(encoding), flush=True)
     except OSError as error:
@@ -70,9 +72,12 @@ def progress(description: str) -> Iterator[ProgressReport]:
 
 _CALL = re.compile(r"(?<![\w/.'\"])(?:\w+\.)*(\w+)\(([^()]*)\)")
 _CLASS = re.compile(r"(?<![\w/.'\"])[A-Z]\w*?[A-Z][a-z]\w*(?![\w/'\":(]|\.\w)")
-_KEYWORD = re.compile(r"""(?<!\S)[a-z_]+=(?:True|False|-?[\d.e+]*\d|"\w*"|'\w*'|\[[^]]*]|{[^}]*})(?![\w/)]|\.\w)""")
+_KEYWORD = re.compile(
+    r"""(?<!\S)[a-z_]+=(?:True|False|-?[\d.e+]*\d|"\w*"|'\w*'|\[[^]]*]|{[^}]*})(?![\w/)]|\.\w)"""
+)
 _PYTHON_ONLY = re.compile(
-    r"(?<= )(?:unsmear\.)?(checks(?:\.\w+\(|(?<=unsmear.checks)\b)|Response\.from_matrix|Tally\.scaled)"
+    r"(?<= "
+    r")(?:unsmear\.)?(checks(?:\.\w+\(|(?<=unsmear.checks)\b)|Response\.from_matrix|Tally\.scaled)"
 )
 _TABLES = {
     "unfold": "",
@@ -89,7 +94,9 @@ _TABLES = {
 
 @contextmanager
 def relayed(prefix: str = "", earlier: Sequence[str] = ()) -> Iterator[list[str]]:
-    """Print each distinct warning of the block as it comes, and keep it in the list, after the ``earlier`` ones."""
+    """Print each distinct warning of the block as it comes, and keep it in the list, after the
+    ``earlier`` ones.
+    """
     seen = list(earlier)
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -111,19 +118,29 @@ def in_config_terms(text: str) -> str:
     """
     from unsmear.analysis.config import REGISTRIES
 
-    classes = {kind.__name__: (key, name) for key, known in REGISTRIES.items() for name, kind in known.items()}
+    classes = {
+        kind.__name__: (key, name)
+        for key, known in REGISTRIES.items()
+        for name, kind in known.items()
+    }
 
     def call(found: re.Match[str]) -> str:
         function, arguments = found[1], _as_toml(found[2])
         if function in classes:
             key, name = classes[function]
-            return f'{key} = {{ name = "{name}", {arguments} }}' if "=" in arguments else f'{key} = "{name}"'
+            return (
+                f'{key} = {{ name = "{name}", {arguments} }}'
+                if "=" in arguments
+                else f'{key} = "{name}"'
+            )
         if function in _TABLES and "=" in arguments:
             return re.sub(r"\b(?=\w+ = )", _TABLES[function], arguments)
         return found[0]
 
     text = _CALL.sub(call, " ".join(line.strip() for line in text.splitlines()))
-    text = _PYTHON_ONLY.sub(r"Python's unsmear.\1", _KEYWORD.sub(lambda found: _as_toml(found[0]), text))
+    text = _PYTHON_ONLY.sub(
+        r"Python's unsmear.\1", _KEYWORD.sub(lambda found: _as_toml(found[0]), text)
+    )
     return _CLASS.sub(lambda found: classes[found[0]][1] if found[0] in classes else found[0], text)
 
 

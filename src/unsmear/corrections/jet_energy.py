@@ -25,16 +25,16 @@ class Smearing:
     """A wider or narrower jet energy resolution in the simulation, by CMS's hybrid method.
 
     A jet with a generator jet is scaled by 1 + (s − 1)(pT − pT,gen) / pT. Any other is scaled by
-    1 + σ √max(s² − 1, 0) z, where z is a standard normal number that follows from the jet's stored pT, η and φ. So
-    it is the same in every variation, and however the files are cut into chunks.
+    1 + σ √max(s² − 1, 0) z, where z is a standard normal number that follows from the jet's stored
+    pT, η and φ. So it is the same in every variation, and however the files are cut into chunks.
 
     Parameters
     ----------
     factor
         s, the wanted resolution over the simulation's: a number, an expression or a `Correction`.
     resolution
-        σ, the simulation's relative resolution in pT, likewise. With it, a generator jet must also lie within 3σ
-        in pT. Without it, jets with no generator jet stay as they are.
+        σ, the simulation's relative resolution in pT, likewise. With it, a generator jet must also
+        lie within 3σ in pT. Without it, jets with no generator jet stay as they are.
     match_dr
         The nearest generator jet within this ΔR is the jet's own: half the jets' radius.
     seed
@@ -42,7 +42,8 @@ class Smearing:
 
     References
     ----------
-    CMSSW, PhysicsTools/PatUtils: ``SmearedJetProducerT``; coffea's ``jetmet_tools.CorrectedJetsFactory``.
+    CMSSW, PhysicsTools/PatUtils: ``SmearedJetProducerT``; coffea's
+    ``jetmet_tools.CorrectedJetsFactory``.
     """
 
     factor: Formula
@@ -53,9 +54,15 @@ class Smearing:
     def __post_init__(self) -> None:
         object.__setattr__(self, "factor", as_formula(self.factor, "jet_resolution"))
         if self.resolution is not None:
-            object.__setattr__(self, "resolution", as_formula(self.resolution, "jet_resolution's resolution"))
-        object.__setattr__(self, "match_dr", require_number(self.match_dr, "jet_resolution's match_dr"))
-        object.__setattr__(self, "seed", require_count(self.seed, "jet_resolution's seed", 0, 2**32))
+            object.__setattr__(
+                self, "resolution", as_formula(self.resolution, "jet_resolution's resolution")
+            )
+        object.__setattr__(
+            self, "match_dr", require_number(self.match_dr, "jet_resolution's match_dr")
+        )
+        object.__setattr__(
+            self, "seed", require_count(self.seed, "jet_resolution's seed", 0, 2**32)
+        )
 
 
 def as_smearing(given: Any) -> Smearing:
@@ -77,12 +84,23 @@ class JetEnergy:
     """The generator jets, for smearing."""
 
     def needs(self, available: Collection[str]) -> list[str]:
-        formulas = [("jet_branches", text) for text in (self.branches or {}).values()] + [("jet_scale", self.scale)]
+        formulas = [("jet_branches", text) for text in (self.branches or {}).values()] + [
+            ("jet_scale", self.scale)
+        ]
         if self.smearing:
-            formulas += [("jet_resolution", self.smearing.factor), ("jet_resolution", self.smearing.resolution)]
-        gen = [self.gen.require(quantity, available) for quantity in ("pt", "eta", "phi")] if self.gen else []
+            formulas += [
+                ("jet_resolution", self.smearing.factor),
+                ("jet_resolution", self.smearing.resolution),
+            ]
+        gen = (
+            [self.gen.require(quantity, available) for quantity in ("pt", "eta", "phi")]
+            if self.gen
+            else []
+        )
         return gen + [
-            name for what, one in formulas for name in formula_needs(one, Namespace(available, what, self.stored))
+            name
+            for what, one in formulas
+            for name in formula_needs(one, Namespace(available, what, self.stored))
         ]
 
     def jets(self, chunk: Chunk) -> Particles:
@@ -98,7 +116,11 @@ class JetEnergy:
         if self == JetEnergy(self.stored):
             return {}
         columns = {quantity: self.stored.find(quantity, chunk) for quantity in QUANTITIES}
-        return {name: partial(self.column, chunk, quantity) for quantity, name in columns.items() if name}
+        return {
+            name: partial(self.column, chunk, quantity)
+            for quantity, name in columns.items()
+            if name
+        }
 
     def _column(self, chunk: Chunk, quantity: str) -> Column:
         if self.smearing is None and self.scale is None:
@@ -110,7 +132,10 @@ class JetEnergy:
             )
             return Column(self._for_stored(chunk, values), stored.counts)
         column = self._before().column(chunk, quantity)
-        return Column(column.floats * chunk.once((self, "factors"), lambda: self._factors(chunk)), column.counts)
+        return Column(
+            column.floats * chunk.once((self, "factors"), lambda: self._factors(chunk)),
+            column.counts,
+        )
 
     def _before(self) -> "JetEnergy":
         return JetEnergy(self.stored, self.branches, self.scale if self.smearing else None)
@@ -122,10 +147,16 @@ class JetEnergy:
         return spread
 
     def _values(self, chunk: Chunk, formula: Formula, what: str) -> Floats:
-        jets, scope = self.jets(chunk), Namespace(chunk, what, self.stored, self._before().replaced(chunk))
+        jets, scope = (
+            self.jets(chunk),
+            Namespace(chunk, what, self.stored, self._before().replaced(chunk)),
+        )
         values = formula_values(formula, partial(scope.for_objects, jets), len(jets), what)
         if (values <= 0).any():
-            raise InputError(f"{what} must be positive, as 1.02 is for 2% more, but is {values.min():g} for a jet")
+            raise InputError(
+                f"{what} must be positive, as 1.02 is for 2% more, but is {values.min():g} for a "
+                "jet"
+            )
         return values
 
     def _factors(self, chunk: Chunk) -> Floats:
@@ -133,18 +164,40 @@ class JetEnergy:
             assert self.scale is not None
             return self._for_stored(chunk, self._values(chunk, self.scale, "jet_scale"))
         assert self.gen is not None
-        stored, (factor, resolution) = self.jets(chunk), (self.smearing.factor, self.smearing.resolution)
+        stored, (factor, resolution) = (
+            self.jets(chunk),
+            (self.smearing.factor, self.smearing.resolution),
+        )
         jets = stored.with_fields(pt=self._before().column(chunk, "pt").at(stored.row))
-        sigma = None if resolution is None else self._values(chunk, resolution, "jet_resolution's resolution")
-        gen, reach, seed = JetEnergy(self.gen).jets(chunk), self.smearing.match_dr, self.smearing.seed
+        sigma = (
+            None
+            if resolution is None
+            else self._values(chunk, resolution, "jet_resolution's resolution")
+        )
+        gen, reach, seed = (
+            JetEnergy(self.gen).jets(chunk),
+            self.smearing.match_dr,
+            self.smearing.seed,
+        )
         key = (self._before(), self.gen, resolution, reach)
-        gen_pt = chunk.once(key, lambda: _own_gen_pt(jets.precise("the jets"), gen.precise("the jets"), sigma, reach))
-        noise = 0.0 if sigma is None else sigma * chunk.once((self.stored, seed), lambda: _normals(stored, seed))
-        return self._for_stored(chunk, hybrid(jets["pt"], gen_pt, self._values(chunk, factor, "jet_resolution"), noise))
+        gen_pt = chunk.once(
+            key,
+            lambda: _own_gen_pt(jets.precise("the jets"), gen.precise("the jets"), sigma, reach),
+        )
+        noise = (
+            0.0
+            if sigma is None
+            else sigma * chunk.once((self.stored, seed), lambda: _normals(stored, seed))
+        )
+        return self._for_stored(
+            chunk, hybrid(jets["pt"], gen_pt, self._values(chunk, factor, "jet_resolution"), noise)
+        )
 
 
 def hybrid(pt: Floats, gen_pt: Floats, factor: Floats, noise: Floats | float) -> Floats:
-    """The factors of `Smearing`, never negative. ``gen_pt`` is NaN where there is none, and ``noise`` is σz."""
+    """The factors of `Smearing`, never negative. ``gen_pt`` is NaN where there is none, and
+    ``noise`` is σz.
+    """
     scaled = (factor - 1) * ratio(pt - gen_pt, pt)
     random = np.sqrt(np.maximum(factor**2 - 1, 0)) * noise
     return np.asarray(np.maximum(1 + np.where(np.isnan(gen_pt), random, scaled), 0))
@@ -153,7 +206,9 @@ def hybrid(pt: Floats, gen_pt: Floats, factor: Floats, noise: Floats | float) ->
 def _own_gen_pt(jets: Particles, gen: Particles, sigma: Floats | None, reach: float) -> Floats:
     left, right = close_pairs(jets, gen, reach)
     if sigma is not None:
-        agree = np.abs(jets["pt"][left] - gen["pt"][right]) < MATCH_SIGMAS * (sigma * jets["pt"])[left]
+        agree = (
+            np.abs(jets["pt"][left] - gen["pt"][right]) < MATCH_SIGMAS * (sigma * jets["pt"])[left]
+        )
         left, right = left[agree], right[agree]
     matched, nearest = np.unique(left, return_index=True)
     found = np.full(len(jets), np.nan)
@@ -162,7 +217,9 @@ def _own_gen_pt(jets: Particles, gen: Particles, sigma: Floats | None, reach: fl
 
 
 def _normals(jets: Particles, seed: int) -> Floats:
-    """A standard normal number for each jet, from a hash of its bits by SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """A standard normal number for each jet, from a hash of its bits by SplitMix64 (Steele, Lea and
+    Flood, 2014).
+    """
     from scipy.special import ndtri
 
     state = np.full(len(jets), seed, np.uint64)

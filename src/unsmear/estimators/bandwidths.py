@@ -1,4 +1,6 @@
-"""Normal reference rules for the bandwidths h1 (along x) and h2 (along y), from weighted moments."""
+"""Normal reference rules for the bandwidths h1 (along x) and h2 (along y), from weighted
+moments.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -47,22 +49,35 @@ class Moments:
         total = windows @ weight
         xx = ratio(windows @ (weight[:, None] * powers), total[:, None])
         xy = ratio(windows @ (first[:, None] * powers[:, : degree + 1]), total[:, None])
-        within = np.abs(ratio(windows @ (weight * (sample.x_widths / unit) ** 2 / 12), total)) + 1e-14
-        normal = xx[:, np.add.outer(range(degree + 1), range(degree + 1))] + np.eye(degree + 1) * 1e-13
+        within = (
+            np.abs(ratio(windows @ (weight * (sample.x_widths / unit) ** 2 / 12), total)) + 1e-14
+        )
+        normal = (
+            xx[:, np.add.outer(range(degree + 1), range(degree + 1))] + np.eye(degree + 1) * 1e-13
+        )
         fitted = np.linalg.solve(normal, xy[..., None])[..., 0]
         events = np.maximum(ratio(total**2, windows @ sample.matched.variances), degree + 2)
-        squares = (ratio(windows @ second, total) - (fitted * xy).sum(1)) * events / (events - degree - 1)
-        spread = unit * np.sqrt(np.maximum((xx[:, 2] - xx[:, 1] ** 2) * events / (events - 1), within))
+        squares = (
+            (ratio(windows @ second, total) - (fitted * xy).sum(1)) * events / (events - degree - 1)
+        )
+        spread = unit * np.sqrt(
+            np.maximum((xx[:, 2] - xx[:, 1] ** 2) * events / (events - 1), within)
+        )
         scatter = np.sqrt(np.maximum(squares, self._finest**2))
-        slope = np.maximum(np.abs(fitted[:, 1]) / unit, 1e-3 * scatter / spread)  # the rules divide by it
+        # The rules divide by it.
+        slope = np.maximum(np.abs(fitted[:, 1]) / unit, 1e-3 * scatter / spread)
         return Regression(events, spread, slope, fitted[:, -1] / unit**2 * (degree - 1), scatter)
 
 
 def hdrcde_rule(fit: Regression) -> Bandwidths:
-    """Bashtannyk and Hyndman (2001), as the paper applies it. The result depends on the unit of x."""
+    """Bashtannyk and Hyndman (2001), as the paper applies it. The result depends on the unit of
+    x.
+    """
     n, s, d, _, p = fit
     k, mass = 3, 0.954499736
-    v = 3 * np.pi * mass * d**2 * s**3 + 8 * p**2 * (np.pi * mass - np.sqrt(2 * np.pi) * k * np.exp(-(k**2) / 2))
+    v = 3 * np.pi * mass * d**2 * s**3 + 8 * p**2 * (
+        np.pi * mass - np.sqrt(2 * np.pi) * k * np.exp(-(k**2) / 2)
+    )
     bias = (v**5 / (3 * np.pi**2 * s**4 * mass)) ** 0.25 + 3 * d * (v * mass ** (1 / 3) / 3) ** 0.75
     h1 = (4 * k * np.pi**0.25 * p**5 * s**2.5 / (n * d**2.5) / bias) ** (1 / 6)
     return h1, h1 * (d**2 * v / (3 * np.pi * s * mass)) ** 0.25
@@ -72,7 +87,9 @@ def unit_free_rule(fit: Regression) -> Bandwidths:
     """The same derivation with an untruncated normal distribution of x."""
     n, s, d, _, p = fit
     u = 3 * d**2 * s**2 + 4 * p**2
-    h1 = (4 * s**2.5 * p**5 / (n * d**2.5 * ((u**5 / (3 * s**4)) ** 0.25 + (3 * d**4 * u**3) ** 0.25))) ** (1 / 6)
+    h1 = (
+        4 * s**2.5 * p**5 / (n * d**2.5 * ((u**5 / (3 * s**4)) ** 0.25 + (3 * d**4 * u**3) ** 0.25))
+    ) ** (1 / 6)
     return h1, h1 * (d**2 * u / (3 * s**2)) ** 0.25
 
 
@@ -85,7 +102,10 @@ def local_linear_rule(fit: Regression) -> Bandwidths:
     return h1, c * h1
 
 
-RULES: dict[str, Callable[[Regression], Bandwidths]] = {"unit_free": unit_free_rule, "hdrcde": hdrcde_rule}
+RULES: dict[str, Callable[[Regression], Bandwidths]] = {
+    "unit_free": unit_free_rule,
+    "hdrcde": hdrcde_rule,
+}
 
 
 def require_bandwidths(given: object) -> tuple[float, float] | None:

@@ -10,7 +10,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from unsmear.estimators.plug_in import KernelFit, PlugIn
-from unsmear.estimators.resolution import FUNCTIONS, Function, TabulatedFunction, evaluate, from_settings
+from unsmear.estimators.resolution import (
+    FUNCTIONS,
+    Function,
+    TabulatedFunction,
+    evaluate,
+    from_settings,
+)
 from unsmear.estimators.sample import FineSample
 from unsmear.exceptions import FitWarning, InputError, UnsmearWarning
 from unsmear.histograms.binning import Binning
@@ -21,7 +27,8 @@ from unsmear.tally.grid import OUTER_CELLS, Grid
 
 
 class Estimator(Named, ABC):
-    """Turns a simulation into a response matrix. Subclass it, write `fit`, and pass an instance to `estimate`.
+    """Turns a simulation into a response matrix. Subclass it, write `fit`, and pass an instance to
+    `estimate`.
 
     A file keeps the estimator's name and its public attributes, and loads without its class.
 
@@ -58,8 +65,8 @@ class Estimator(Named, ABC):
     def fit_variation(self, simulation: Simulation, nominal: Estimate) -> Estimate:
         """Estimate the matrix of a systematic variation; by default as `fit` does.
 
-        An estimator that chooses something from the events should keep the nominal's choice here, so that
-        the shift holds no change of model.
+        An estimator that chooses something from the events should keep the nominal's choice here,
+        so that the shift holds no change of model.
 
         Parameters
         ----------
@@ -71,7 +78,8 @@ class Estimator(Named, ABC):
         return self.fit(simulation)
 
     def recordable(self, simulation: Simulation) -> "Estimator":
-        """The estimator to write into a file: one whose settings are plain data, and that fits this alike.
+        """The estimator to write into a file: one whose settings are plain data, and that fits this
+        alike.
 
         Parameters
         ----------
@@ -81,27 +89,40 @@ class Estimator(Named, ABC):
         return self
 
 
-def run_estimator(estimator: Estimator, simulation: Simulation, nominal: Estimate | None = None) -> Estimate:
-    """Fit a simulation, or a variation of the ``nominal``, and refuse what would spoil a result silently."""
-    found: Any = estimator.fit(simulation) if nominal is None else estimator.fit_variation(simulation, nominal)
+def run_estimator(
+    estimator: Estimator, simulation: Simulation, nominal: Estimate | None = None
+) -> Estimate:
+    """Fit a simulation, or a variation of the ``nominal``, and refuse what would spoil a result
+    silently.
+    """
+    found: Any = (
+        estimator.fit(simulation)
+        if nominal is None
+        else estimator.fit_variation(simulation, nominal)
+    )
     culprit, shape = f"the {estimator.name} estimator", simulation.counts.migration.values.shape
     if not isinstance(found, Estimate):
-        raise InputError(f"{culprit} must return Estimate(matrix, truth), not {type(found).__name__}")
+        raise InputError(
+            f"{culprit} must return Estimate(matrix, truth), not {type(found).__name__}"
+        )
     if (found.matrix.shape, found.truth.shape) != (shape, shape[1:]):
         raise InputError(
-            f"{culprit} gave a matrix of shape {found.matrix.shape} and a truth of shape {found.truth.shape}, "
-            f"but [measured, truth] is {shape}"
+            f"{culprit} gave a matrix of shape {found.matrix.shape} and a truth of shape "
+            f"{found.truth.shape}, but [measured, truth] is {shape}"
         )
     if not (np.isfinite(found.matrix).all() and np.isfinite(found.truth).all()):
-        raise InputError(f"{culprit} gave a matrix or a truth that is not finite; an empty truth bin needs zeros")
+        raise InputError(
+            f"{culprit} gave a matrix or a truth that is not finite; an empty truth bin needs zeros"
+        )
     return found
 
 
 _FEWEST_CELLS = 1.5  # in a standard deviation of y, below which the cells widen it by over 2%
-_OUTSIDE = 0.1  # the share of a bin's events that a variation may have where the nominal's curves do not reach
+# The share of a bin's events that a variation may have where the nominal's curves do not reach.
+_OUTSIDE = 0.1
 _AFRESH = (
-    "the events differ too much from the nominal ones to be fitted with the same structure, so they were fitted "
-    "afresh, and the shift holds some of the fit's noise"
+    "the events differ too much from the nominal ones to be fitted with the same structure, so "
+    "they were fitted afresh, and the shift holds some of the fit's noise"
 )
 _NOTICEABLE = 0.05  # the share of the events that must lie in such bins
 
@@ -129,11 +150,14 @@ class Smooth(Estimator):
         """Fit the spectrum, the efficiency and the kernel of a ``simulation``."""
         fit = self.attempt(simulation, None)
         if fit is None:
-            raise InputError(f'the {self.name} fit failed on this simulation; use the "histogram" estimator')
+            raise InputError(
+                f'the {self.name} fit failed on this simulation; use the "histogram" estimator'
+            )
         return fit
 
     def fit_variation(self, simulation: Simulation, nominal: Estimate) -> Estimate:
-        """Fit a varied ``simulation`` with the knots, steps, penalties and bandwidths of the ``nominal`` estimate.
+        """Fit a varied ``simulation`` with the knots, steps, penalties and bandwidths of the
+        ``nominal`` estimate.
 
         If those cannot describe it, it is fitted afresh, with a complaint.
         """
@@ -144,8 +168,14 @@ class Smooth(Estimator):
 
     @one_blas_thread()
     def attempt(self, simulation: Simulation, nominal: Any) -> Estimate | None:
-        """The estimate of a ``simulation``, with the structure of a ``nominal`` one if given; None if that fails."""
-        sample = FineSample(simulation.cells, simulation.dispersion, nominal.smooth.plug_in.sample if nominal else None)
+        """The estimate of a ``simulation``, with the structure of a ``nominal`` one if given; None
+        if that fails.
+        """
+        sample = FineSample(
+            simulation.cells,
+            simulation.dispersion,
+            nominal.smooth.plug_in.sample if nominal else None,
+        )
         if nominal and not _within_support(sample):
             return None
         try:
@@ -155,21 +185,29 @@ class Smooth(Estimator):
             return None
         if fit is None or fit.kernel is None or not np.isfinite(fit.matrix).all():
             return None
-        smooth = fit.smooth if isinstance(fit.smooth, KernelFit) else KernelFit(plug_in, fit.kernel, simulation)
+        smooth = (
+            fit.smooth
+            if isinstance(fit.smooth, KernelFit)
+            else KernelFit(plug_in, fit.kernel, simulation)
+        )
         if nominal:
             return replace(fit, smooth=replace(smooth, nominal=nominal.smooth), structure=nominal)
         return replace(fit, smooth=smooth, structure=_Structure(smooth, fit.structure))
 
     @abstractmethod
-    def fit_kernel(self, plug_in: PlugIn, simulation: Simulation, nominal: Any = None) -> Estimate | None:
+    def fit_kernel(
+        self, plug_in: PlugIn, simulation: Simulation, nominal: Any = None
+    ) -> Estimate | None:
         """Fit the kernel of a ``simulation``, and average it with the ``plug_in``.
 
-        For a variation, ``nominal`` is the ``structure`` of the nominal's estimate, and None is returned if that
-        does not suit.
+        For a variation, ``nominal`` is the ``structure`` of the nominal's estimate, and None is
+        returned if that does not suit.
         """
 
     def recordable(self, simulation: Simulation) -> "Smooth":
-        """The same with each function of the user's replaced by its values in the cells of the ``simulation``."""
+        """The same with each function of the user's replaced by its values in the cells of the
+        ``simulation``.
+        """
         grid = simulation.cells.truth_grid
         edges = (grid if grid.subdivided_line else Grid.of(Binning(grid.binning.axes[:1]))).edges[0]
         x = (edges[:-1] + np.diff(edges) / 2)[OUTER_CELLS:-OUTER_CELLS]
@@ -188,11 +226,15 @@ def _within_support(sample: FineSample) -> bool:
 
 
 def grid_complaints(sample: FineSample) -> tuple[str, ...]:
-    """A warning for estimators that put each event at its cell's centre, if that hides the resolution."""
+    """A warning for estimators that put each event at its cell's centre, if that hides the
+    resolution.
+    """
     if sample.nominal:
         return ()  # the nominal has had it
     y = sample.y - sample.measured_edges[0]
-    weight, first, second, cell = (abs(sample.pairs) @ np.c_[np.ones(len(y)), y, y**2, sample.y_widths**2]).T
+    weight, first, second, cell = (
+        abs(sample.pairs) @ np.c_[np.ones(len(y)), y, y**2, sample.y_widths**2]
+    ).T
     entries = sample.matched.entries
     # Rows are pooled within each bin, as a row of one event has no spread.
     spread = (ratio(second, weight) - ratio(first, weight) ** 2) * entries
@@ -201,6 +243,7 @@ def grid_complaints(sample: FineSample) -> tuple[str, ...]:
     if entries[spread < _FEWEST_CELLS**2 * resolved].sum() < _NOTICEABLE * entries.sum():
         return ()
     return (
-        "the resolution is too fine for the tally's grid, which blurs this estimate; fill the tally with more "
+        "the resolution is too fine for the tally's grid, which blurs this estimate; fill the "
+        "tally with more "
         f'than {sample.subdivisions} subdivisions, or use the "spline" or "histogram" estimator',
     )

@@ -10,14 +10,22 @@ import numpy as np
 from scipy.special import expit
 
 from unsmear.estimators.sample import FineSample
-from unsmear.histograms.sumw import PairedSums, WeightSums, between_pools, event_weight, non_negative, pools
+from unsmear.histograms.sumw import (
+    PairedSums,
+    WeightSums,
+    between_pools,
+    event_weight,
+    non_negative,
+    pools,
+)
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.numerics.bspline import Coordinate
 from unsmear.numerics.glm import CurveFit, binomial, fit_curve, normal, poisson
 from unsmear.response.detector import Simulation
 from unsmear.tally.grid import OUTER_CELLS
 
-_SCATTER_POOLS = 12  # few, as a mean weighted by its own events' scatter is biased by their number over all events
+# few, as a mean weighted by its own events' scatter is biased by their number over all events
+_SCATTER_POOLS = 12
 _FEWEST_POOLED = 50
 _LEAST_SCATTER = 0.01  # of the overall variance, for a factor that is nearly a function of x
 
@@ -29,7 +37,9 @@ class Curve:
     values: Floats
     variations: Floats
     fits: Mapping[str, CurveFit] = field(default_factory=dict)
-    """Those that it is made of. The curve of a variation, fitted ``like`` this one, keeps their structure."""
+    """Those that it is made of. The curve of a variation, fitted ``like`` this one, keeps their
+    structure.
+    """
 
     @classmethod
     def constant(cls, value: float, cells: int) -> "Curve":
@@ -43,14 +53,19 @@ class Curve:
 
     def times(self, other: "Curve") -> "Curve":
         """The product with an independent curve."""
-        variations = np.hstack([self.variations * other.values[:, None], other.variations * self.values[:, None]])
+        variations = np.hstack(
+            [self.variations * other.values[:, None], other.variations * self.values[:, None]]
+        )
         return Curve(self.values * other.values, variations, {**self.fits, **other.fits})
 
     def padded(self, span: slice, cells: int, *, with_zeros: bool = False) -> "Curve":
         """From the cells of a span to all, which are like the nearest of the span, or 0."""
         nearest = np.arange(cells).clip(span.start, span.stop - 1)
         kept = (nearest == np.arange(cells)) | (not with_zeros)
-        values, variations = self.values[nearest - span.start], self.variations[nearest - span.start]
+        values, variations = (
+            self.values[nearest - span.start],
+            self.variations[nearest - span.start],
+        )
         return replace(self, values=values * kept, variations=variations * kept[:, None])
 
 
@@ -67,13 +82,21 @@ def fit_fraction(
     u: Floats, passed: Floats, failed: Floats, stiffening: float = 1.0, like: Curve | None = None
 ) -> Curve:
     """The probability to pass, whose logit is a smooth function, from counts of events."""
-    fit = fit_curve(u, binomial(passed, failed), stiffening, like.fits.get("fraction") if like else None)
+    fit = fit_curve(
+        u, binomial(passed, failed), stiffening, like.fits.get("fraction") if like else None
+    )
     chance = expit(fit.predictor)
-    return Curve(chance, (chance * expit(-fit.predictor))[:, None] * fit.variations, {"fraction": fit})
+    return Curve(
+        chance, (chance * expit(-fit.predictor))[:, None] * fit.variations, {"fraction": fit}
+    )
 
 
 def fit_factor(
-    u: Floats, paired: PairedSums, weight: Floats, stiffening: float = 1.0, like: Curve | None = None
+    u: Floats,
+    paired: PairedSums,
+    weight: Floats,
+    stiffening: float = 1.0,
+    like: Curve | None = None,
 ) -> Curve:
     """The mean scale factor r = Σv / Σw, given each cell's typical ``weight``.
 
@@ -90,11 +113,17 @@ def fit_factor(
     pooled = pooled.at(pooled.truth.variances > 0)
     local = pooled.difference_variances(pooled.slope) / (mean**2 * pooled.truth.variances)
     variance = np.maximum(between_pools(local, pool, entries), _LEAST_SCATTER * scatter)
-    # A cell's Σw may be negative. So its size, diluted by what cancels overall, weighs the departure from the pools'
-    # rough factor. With positive weights that is Σw, and the rough factor drops out. The curve is r / mean − 1.
-    rough, sizes = between_pools(pooled.slope, pool, entries), np.sqrt(paired.truth.variances * entries)
+    # A cell's Σw may be negative. So its size, diluted by what cancels overall, weighs the
+    # departure from the pools' rough factor. With positive weights that is Σw, and the rough factor
+    # drops out. The curve is r / mean − 1.
+    rough, sizes = (
+        between_pools(pooled.slope, pool, entries),
+        np.sqrt(paired.truth.variances * entries),
+    )
     weights = sizes * whole.truth.values / sizes.sum()
-    excess = (paired.measured.values - rough * paired.truth.values + rough * weights) / mean - weights
+    excess = (
+        paired.measured.values - rough * paired.truth.values + rough * weights
+    ) / mean - weights
     family = normal(excess / weight, weights / weight, variance)
     fit = fit_curve(u, family, stiffening, like.fits.get("factor") if like else None)
     return Curve(mean * np.maximum(1 + fit.predictor, 0), mean * fit.variations, {"factor": fit})
@@ -104,14 +133,20 @@ def fit_spectrum(sample: FineSample, like: Curve | None = None) -> Curve:
     """The expected weight of true events in each cell; 0 outside the sample's support."""
     span = sample.support
     u, weight = sample.coordinate(sample.x[span]), sample.total_weight[span]
-    counts, offset = non_negative(sample.total.values[span]) / weight, np.log(sample.x_widths[span] / weight)
+    counts, offset = (
+        non_negative(sample.total.values[span]) / weight,
+        np.log(sample.x_widths[span] / weight),
+    )
     events = fit_counts(u, counts, offset, like=like)
-    spectrum = replace(events, values=events.values * weight, variations=events.variations * weight[:, None])
+    spectrum = replace(
+        events, values=events.values * weight, variations=events.variations * weight[:, None]
+    )
     return spectrum.padded(span, len(sample.x), with_zeros=True)
 
 
 def fit_efficiency(sample: FineSample, stiffening: float = 1.0, like: Curve | None = None) -> Curve:
-    """The detector-level weight for each unit of true weight: the probability to be measured, times the scale factor.
+    """The detector-level weight for each unit of true weight: the probability to be measured, times
+    the scale factor.
 
     The two are independent to first order, as the factor is a mean over those that are measured.
     """
@@ -119,10 +154,15 @@ def fit_efficiency(sample: FineSample, stiffening: float = 1.0, like: Curve | No
     u, weight = sample.coordinate(sample.x[span]), sample.total_weight[span]
     efficiency = Curve.constant(1.0, len(u))
     if sample.missed.variances[span].any():
-        passed, failed = (non_negative(part.values[span]) / weight for part in (sample.paired.truth, sample.missed))
+        passed, failed = (
+            non_negative(part.values[span]) / weight
+            for part in (sample.paired.truth, sample.missed)
+        )
         efficiency = fit_fraction(u, passed, failed, stiffening, like)
     if not sample.paired.one_weight:
-        efficiency = efficiency.times(fit_factor(u, sample.paired.at(span), weight, stiffening, like))
+        efficiency = efficiency.times(
+            fit_factor(u, sample.paired.at(span), weight, stiffening, like)
+        )
     return efficiency.padded(span, len(sample.x))
 
 
@@ -136,14 +176,19 @@ class SmoothFakes:
     pool: Ints | None
 
     @classmethod
-    def of(cls, simulation: Simulation, support: slice, nominal: "SmoothFakes | None" = None) -> "SmoothFakes":
-        """Events count as fakes unless their truth lies in the ``support``, a span of the fine truth cells."""
+    def of(
+        cls, simulation: Simulation, support: slice, nominal: "SmoothFakes | None" = None
+    ) -> "SmoothFakes":
+        """Events count as fakes unless their truth lies in the ``support``, a span of the fine
+        truth cells.
+        """
         cells, size = simulation.cells, simulation.cells.measured_grid.absent + 1
         edges = cells.measured_grid.edges[0][OUTER_CELLS:-OUTER_CELLS]
         within = np.s_[OUTER_CELLS + 1 : OUTER_CELLS + len(edges)]  # cell 0 is the underflow
         fake = (cells.truth <= support.start) | (cells.truth > support.stop)
         fakes, genuine = (
-            cells.weights.measured.at(part).grouped(cells.measured[part], size).at(within) for part in (fake, ~fake)
+            cells.weights.measured.at(part).grouped(cells.measured[part], size).at(within)
+            for part in (fake, ~fake)
         )
         return cls.of_sums(edges, fakes, genuine, simulation.dispersion, nominal)
 
@@ -165,17 +210,24 @@ class SmoothFakes:
         u = Coordinate.of(y, whole.entries, edges[0], edges[-1])(y)
         passed, failed = (non_negative(part.values) / weight for part in (fakes, genuine))
         return cls(
-            edges, fit_fraction(u, passed, failed, like=nominal.fraction if nominal else None), whole.values, pool
+            edges,
+            fit_fraction(u, passed, failed, like=nominal.fraction if nominal else None),
+            whole.values,
+            pool,
         )
 
     def among(self, genuine: Floats, edges: Floats) -> tuple[Floats, Floats]:
-        """The fakes that go with so many other events between these edges, and their one-sigma modes.
+        """The fakes that go with so many other events between these edges, and their one-sigma
+        modes.
 
-        With the fraction φ, they are genuine × φ / (1 − φ). Within a wide piece φ is averaged over the events.
+        With the fraction φ, they are genuine × φ / (1 − φ). Within a wide piece φ is averaged over
+        the events.
         """
         if self.fraction is None:
             return np.zeros(len(genuine)), np.zeros((0, len(genuine)))
-        common = np.minimum(edges[1:, None], self.edges[1:]) - np.maximum(edges[:-1, None], self.edges[:-1])
+        common = np.minimum(edges[1:, None], self.edges[1:]) - np.maximum(
+            edges[:-1, None], self.edges[:-1]
+        )
         events = non_negative(self.measured)
         weights = np.maximum(common, 0) / np.diff(self.edges) * (events + 1e-9 * events.sum())
         weights = ratio(weights, weights.sum(1, keepdims=True))

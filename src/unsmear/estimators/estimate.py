@@ -30,8 +30,8 @@ def estimate(tally: Tally, estimator: Estimator | str | Any = "spline") -> Respo
     tally
         The simulation, with both levels.
     estimator
-        An `Estimator`, or for its defaults one of the names "spline", "histogram", "kernel", "local_linear",
-        "local_kernel" and "location_scale".
+        An `Estimator`, or for its defaults one of the names "spline", "histogram", "kernel",
+        "local_linear", "local_kernel" and "location_scale".
 
     Warns
     -----
@@ -46,24 +46,34 @@ def estimate(tally: Tally, estimator: Estimator | str | Any = "spline") -> Respo
     """
     chosen = resolve(estimator, ESTIMATORS, "estimator", base=Estimator)
     if not isinstance(tally, Tally):
-        raise InputError(f"estimate takes a Tally, not {type(tally).__name__}; use Tally(bins).fill(pairs)")
+        raise InputError(
+            f"estimate takes a Tally, not {type(tally).__name__}; use Tally(bins).fill(pairs)"
+        )
     for level in ("truth", "measured"):
         require_level(tally, level, "the simulation")
     warn_of_skim(tally, "the simulation")
     simulation = Simulation.of(tally)
-    nominal = announce(Response(simulation.counts, run_estimator(chosen, simulation), chosen, copy.copy(tally)))
-    variations = {name: _variation(nominal, name, tallies) for name, tallies in tally.variations.items()}
+    nominal = announce(
+        Response(simulation.counts, run_estimator(chosen, simulation), chosen, copy.copy(tally))
+    )
+    variations = {
+        name: _variation(nominal, name, tallies) for name, tallies in tally.variations.items()
+    }
     return replace(nominal, variations=variations)
 
 
 def _variation(nominal: Response, name: str, tallies: Varied[Tally]) -> Varied[Response]:
-    """Its members' responses, with one warning for whatever is wrong with them and was not with the nominal."""
+    """Its members' responses, with one warning for whatever is wrong with them and was not with the
+    nominal.
+    """
     try:
         responses = tallies.map(nominal.varied)
     except InputError as error:
         raise InputError(f"in variation {name!r}, {error}") from error
     if not all(response.estimate.matrix.any() for response in responses):
-        raise InputError(f"in variation {name!r}, no simulated event lies within the bins at both levels")
+        raise InputError(
+            f"in variation {name!r}, no simulated event lies within the bins at both levels"
+        )
     complaints = (complaint for response in responses for complaint in response.estimate.complaints)
     if new := next((each for each in complaints if each not in nominal.estimate.complaints), None):
         warn(f"in variation {name!r}, {new}", nominal.estimator.warning)

@@ -12,7 +12,8 @@ from unsmear.tally.migration import MigrationCounts
 
 @dataclass(frozen=True)
 class Histogram(Estimator):
-    """The fraction of each truth bin's events in each measured bin: unbiased, but noisy where they are few.
+    """The fraction of each truth bin's events in each measured bin: unbiased, but noisy where they
+    are few.
 
     Examples
     --------
@@ -31,7 +32,8 @@ class Histogram(Estimator):
 def count(counts: MigrationCounts) -> Estimate:
     """The counted estimate, with a complaint if negative weights make it unphysical."""
     matrix, truth = counts.matrix, counts.truth.values
-    # With scale factors a column may exceed 1, but still no more events can be measured than there are.
+    # With scale factors a column may exceed 1, but still no more events can be measured than there
+    # are.
     above_all = (counts.paired.truth.values.sum(0) > (1 + 1e-6) * truth) & (truth > 0)
     unphysical = (matrix < 0).any(0) | above_all | (truth < 0)
     complaint = (
@@ -43,4 +45,6 @@ def count(counts: MigrationCounts) -> Estimate:
         else None
     )
     complaints = (complaint,) if complaint else ()
-    return Estimate(matrix, np.maximum(truth, 0), Noise.of_counts(matrix.shape), complaints=complaints)
+    return Estimate(
+        matrix, np.maximum(truth, 0), Noise.of_counts(matrix.shape), complaints=complaints
+    )

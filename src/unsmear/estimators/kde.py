@@ -4,7 +4,8 @@ The paper's local kernel estimator.
 
 The paper's local linear estimator.
 
-k(y|x) as a weighted sum of Gaussians, one at each event: the form of the paper's three kernel estimators.
+k(y|x) as a weighted sum of Gaussians, one at each event: the form of the paper's three kernel
+estimators.
 """
 
 from abc import abstractmethod
@@ -57,7 +58,9 @@ class _Block(NamedTuple):
     x: Floats
     weights: Floats
     rungs: list[tuple[Floats, Floats]]
-    """For each of a few values of h2: its share at each x, and P(measured bin | an event's cell) with flow bins."""
+    """For each of a few values of h2: its share at each x, and P(measured bin | an event's cell)
+    with flow bins.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,24 +74,35 @@ class Smoother:
     """Whether a line is fitted near each x, and not a constant."""
 
     def weights(self, x: Floats, local: Local) -> Floats:
-        """The Gaussian along x, as [x, cell]. It is 1 at the nearest events, so that it cannot underflow in a gap."""
-        squares, usable = ((x[:, None] - self.sample.x) / local.h1[:, None]) ** 2, self.sample.matched.variances > 0
+        """The Gaussian along x, as [x, cell]. It is 1 at the nearest events, so that it cannot
+        underflow in a gap.
+        """
+        squares, usable = (
+            ((x[:, None] - self.sample.x) / local.h1[:, None]) ** 2,
+            self.sample.matched.variances > 0,
+        )
         usable = usable if local.windows is None else usable & (local.windows > 0)
         nearest = squares.min(1, keepdims=True, where=usable, initial=1e300)
         weights: Floats = np.exp(-0.5 * np.clip(squares - nearest, -_FARTHEST, _FARTHEST))
         return weights if local.windows is None else weights * local.windows
 
     def widths(self, h2: float) -> Floats:
-        """The bandwidth less the blur that moving events to their cells' centres has already added."""
+        """The bandwidth less the blur that moving events to their cells' centres has already
+        added.
+        """
         cells = self.sample.y_widths
-        return np.asarray(np.sqrt(np.maximum(h2**2 - cells**2 / 12, np.minimum(h2, cells / 2) ** 2)))
+        return np.asarray(
+            np.sqrt(np.maximum(h2**2 - cells**2 / 12, np.minimum(h2, cells / 2) ** 2))
+        )
 
     def blocks(self, x: Floats, measured_edges: Floats) -> Iterator[_Block]:
         """For the integrals over these bins."""
         edges = np.r_[-np.inf, measured_edges, np.inf]
         for some in np.split(x, range(_BLOCK, len(x), _BLOCK)):
             local = self.bandwidths(some)
-            ladder = local.h2.min() * _RUNG ** np.arange(np.log(local.h2.max() / local.h2.min()) / np.log(_RUNG) + 1)
+            ladder = local.h2.min() * _RUNG ** np.arange(
+                np.log(local.h2.max() / local.h2.min()) / np.log(_RUNG) + 1
+            )
             shares = (np.interp(local.h2**2, ladder**2, hat) for hat in np.eye(len(ladder)))
             rungs = [
                 (share, np.diff(ndtr((edges - self.sample.y[:, None]) / self.widths(h2)[:, None])))
@@ -100,7 +114,11 @@ class Smoother:
     def in_bins(self, keep: bool = False) -> Iterable[_Block]:
         """The `blocks` of the matrix. Variations ``keep`` them, as they are most of the work."""
         x = self.sample.x[self.sample.inside]
-        return self._kept if keep and len(x) <= _KEPT_BLOCKS * _BLOCK else self.blocks(x, self.sample.measured_edges)
+        return (
+            self._kept
+            if keep and len(x) <= _KEPT_BLOCKS * _BLOCK
+            else self.blocks(x, self.sample.measured_edges)
+        )
 
     @cached_property
     def _kept(self) -> list[_Block]:
@@ -144,7 +162,9 @@ class Mixture(FittedKernel):
         return np.vstack(found)
 
     def _weights(self, x: Floats, gaussian: Floats) -> Floats:
-        """A local line multiplies them by 1 + (x − mean)(x' − mean) / variance, with the moments of x' under them."""
+        """A local line multiplies them by 1 + (x − mean)(x' − mean) / variance, with the moments of
+        x' under them.
+        """
         if not self.smoother.linear:
             return gaussian
         sample, middle = self.sample, x.mean()
@@ -169,7 +189,9 @@ class Mixture(FittedKernel):
             return np.asarray(np.maximum(bumps @ masses[used], 0) / np.sqrt(2 * np.pi))
 
         area = clipped(self.sample.y) @ self.sample.y_widths if (masses < 0).any() else 1.0
-        return ratio(np.concatenate([clipped(y[i : i + _BLOCK]) for i in range(0, len(y) + 1, _BLOCK)]), area)
+        return ratio(
+            np.concatenate([clipped(y[i : i + _BLOCK]) for i in range(0, len(y) + 1, _BLOCK)]), area
+        )
 
 
 def _normalised(sums: Floats) -> Floats:
@@ -186,29 +208,35 @@ class Smoothed(Smooth):
     def smoother(self, sample: FineSample) -> Smoother:
         """Choose the bandwidths for a ``sample``."""
 
-    def fit_kernel(self, plug_in: PlugIn, simulation: Simulation, nominal: Smoother | None = None) -> Estimate | None:
-        """Smooth the ``plug_in``'s sample of the ``simulation``, with the ``nominal``'s bandwidths if given."""
+    def fit_kernel(
+        self, plug_in: PlugIn, simulation: Simulation, nominal: Smoother | None = None
+    ) -> Estimate | None:
+        """Smooth the ``plug_in``'s sample of the ``simulation``, with the ``nominal``'s bandwidths
+        if given.
+        """
         return Mixture(plug_in.sample, nominal or self.smoother(plug_in.sample)).estimate(plug_in)
 
 
 @dataclass(frozen=True)
 class Kernel(Smoothed):
-    """The Nadaraya-Watson conditional density, with one pair of Gaussian bandwidths for all true values.
+    """The Nadaraya-Watson conditional density, with one pair of Gaussian bandwidths for all true
+    values.
 
     Parameters
     ----------
     rule
-        How the bandwidths are chosen: "hdrcde" as in the paper, which depends on the unit, or "unit_free".
+        How the bandwidths are chosen: "hdrcde" as in the paper, which depends on the unit, or
+        "unit_free".
     bandwidths
         (h1, h2), standard deviations along the true and the measured value, in place of the rule.
     spectrum
-        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to the simulation,
-        "sample" for its events themselves, or a function of the true value.
+        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to
+        the simulation, "sample" for its events themselves, or a function of the true value.
 
     References
     ----------
-    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross Sections.
-    Bashtannyk and Hyndman, Comput. Statist. Data Anal. 36 (2001) 279, for the rules.
+    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross
+    Sections. Bashtannyk and Hyndman, Comput. Statist. Data Anal. 36 (2001) 279, for the rules.
     """
 
     name: ClassVar[str] = "kernel"
@@ -222,7 +250,9 @@ class Kernel(Smoothed):
 
     def smoother(self, sample: FineSample) -> Smoother:
         """Apply the rule to a straight-line fit of the whole ``sample``."""
-        h1, h2 = self.bandwidths or (h.item() for h in RULES[self.rule](Moments(sample).regression()))
+        h1, h2 = self.bandwidths or (
+            h.item() for h in RULES[self.rule](Moments(sample).regression())
+        )
         return Smoother(sample, Everywhere(h1, h2), {"h1": h1, "h2": h2})
 
 
@@ -236,18 +266,21 @@ class LocalKernel(Kernel):
     Parameters
     ----------
     rule
-        How the bandwidths are chosen: "hdrcde" as in the paper, which depends on the unit, or "unit_free".
+        How the bandwidths are chosen: "hdrcde" as in the paper, which depends on the unit, or
+        "unit_free".
     bandwidths
         (h1, h2), standard deviations along the true and the measured value, in place of the rule.
     window
-        The half-width: a number or a function of the true value. By default it holds the nearest n^(2/3) of n events.
+        The half-width: a number or a function of the true value. By default it holds the nearest
+        n^(2/3) of n events.
     spectrum
-        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to the simulation,
-        "sample" for its events themselves, or a function of the true value.
+        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to
+        the simulation, "sample" for its events themselves, or a function of the true value.
 
     References
     ----------
-    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross Sections.
+    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross
+    Sections.
     """
 
     name: ClassVar[str] = "local_kernel"
@@ -260,15 +293,23 @@ class LocalKernel(Kernel):
             require_number(self.window, "the window")
 
     def smoother(self, sample: FineSample) -> Smoother:
-        """Apply the rule in each window of the ``sample``. The details are those at the bins' centres."""
-        bandwidths, x = partial(self._local, sample, Moments(sample)), sample.by_bin(sample.x).mean(1)
+        """Apply the rule in each window of the ``sample``. The details are those at the bins'
+        centres.
+        """
+        bandwidths, x = (
+            partial(self._local, sample, Moments(sample)),
+            sample.by_bin(sample.x).mean(1),
+        )
         h1, h2, _ = bandwidths(x)
         chosen = {"x": x, "window": self._window(sample, x), "h1": h1, "h2": h2}
         return Smoother(sample, bandwidths, {name: each.tolist() for name, each in chosen.items()})
 
     def _local(self, sample: FineSample, moments: Moments, x: Floats) -> Local:
         window = self._window(sample, x)
-        covered = np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None])) / sample.x_widths
+        covered = (
+            np.diff(np.clip(sample.x_edges, (x - window)[:, None], (x + window)[:, None]))
+            / sample.x_widths
+        )
         if self.bandwidths:
             return Everywhere(*self.bandwidths)(x)._replace(windows=covered)
         return Local(*RULES[self.rule](moments.regression(covered)), covered)
@@ -284,14 +325,17 @@ class LocalKernel(Kernel):
 
 
 def _reach(sample: FineSample, x: Floats, events: float) -> Floats:
-    """The distance from each x within which there are that many events, and at least a cell's width."""
+    """The distance from each x within which there are that many events, and at least a cell's
+    width.
+    """
     running = np.r_[0, sample.matched.entries.cumsum()]
     low = np.interp(x, sample.x, sample.x_widths)
     high: Floats = np.abs(x[:, None] - sample.x_edges[[0, -1]]).max(1)
     for _ in range(24):
         middle = np.sqrt(low * high)
         enough = (
-            np.interp(x + middle, sample.x_edges, running) - np.interp(x - middle, sample.x_edges, running)
+            np.interp(x + middle, sample.x_edges, running)
+            - np.interp(x - middle, sample.x_edges, running)
             > events + 1e-3
         )
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
@@ -300,20 +344,22 @@ def _reach(sample: FineSample, x: Floats, events: float) -> Floats:
 
 @dataclass(frozen=True)
 class LocalLinear(Smoothed):
-    """A straight-line fit near each true value, which a steep spectrum does not bias. Negative values are clipped.
+    """A straight-line fit near each true value, which a steep spectrum does not bias. Negative
+    values are clipped.
 
     Parameters
     ----------
     bandwidths
-        (h1, h2), standard deviations along the true and the measured value; by default from Hyndman and Yao's rule.
+        (h1, h2), standard deviations along the true and the measured value; by default from Hyndman
+        and Yao's rule.
     spectrum
-        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to the simulation,
-        "sample" for its events themselves, or a function of the true value.
+        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to
+        the simulation, "sample" for its events themselves, or a function of the true value.
 
     References
     ----------
-    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross Sections.
-    Hyndman and Yao, J. Nonparametr. Stat. 14 (2002) 259.
+    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross
+    Sections. Hyndman and Yao, J. Nonparametr. Stat. 14 (2002) 259.
     """
 
     name: ClassVar[str] = "local_linear"
@@ -325,5 +371,7 @@ class LocalLinear(Smoothed):
 
     def smoother(self, sample: FineSample) -> Smoother:
         """Apply the rule to a quadratic fit of the whole ``sample``."""
-        h1, h2 = self.bandwidths or (h.item() for h in local_linear_rule(Moments(sample).regression(degree=2)))
+        h1, h2 = self.bandwidths or (
+            h.item() for h in local_linear_rule(Moments(sample).regression(degree=2))
+        )
         return Smoother(sample, Everywhere(h1, h2), {"h1": h1, "h2": h2}, linear=True)

@@ -27,16 +27,18 @@ class LocationScale(Smooth):
     bandwidth
         Of the density of e, in standard deviations; by default from Silverman's rule.
     mean_dof
-        Effective parameters of the spline for m, from 2, a line, to 16; by default by marginal likelihood.
+        Effective parameters of the spline for m, from 2, a line, to 16; by default by marginal
+        likelihood.
     variance_dof
         Likewise for log s, in which a line is a power law.
     spectrum
-        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to the simulation,
-        "sample" for its events themselves, or a function of the true value.
+        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to
+        the simulation, "sample" for its events themselves, or a function of the true value.
 
     References
     ----------
-    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross Sections.
+    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross
+    Sections.
     """
 
     name: ClassVar[str] = "location_scale"
@@ -46,8 +48,13 @@ class LocationScale(Smooth):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.bandwidth is not None and not 1e-3 <= require_number(self.bandwidth, "bandwidth") <= 10:
-            raise InputError(f"bandwidth is in standard deviations, from 0.001 to 10, not {self.bandwidth}")
+        if (
+            self.bandwidth is not None
+            and not 1e-3 <= require_number(self.bandwidth, "bandwidth") <= 10
+        ):
+            raise InputError(
+                f"bandwidth is in standard deviations, from 0.001 to 10, not {self.bandwidth}"
+            )
         for name, dof in (("mean_dof", self.mean_dof), ("variance_dof", self.variance_dof)):
             if dof is not None and not 2 <= require_number(dof, name) <= 16:
                 raise InputError(f"{name} must be from 2 to 16, not {dof}")
@@ -55,7 +62,9 @@ class LocationScale(Smooth):
     def fit_kernel(
         self, plug_in: PlugIn, simulation: Simulation, nominal: tuple[TrendFit, float] | None = None
     ) -> Estimate | None:
-        """Fit the ``plug_in``'s sample of the ``simulation``, with the ``nominal``'s smoothing if given."""
+        """Fit the ``plug_in``'s sample of the ``simulation``, with the ``nominal``'s smoothing if
+        given.
+        """
         sample, dof = plug_in.sample, (self.mean_dof, self.variance_dof)
         fitted, bandwidth = (
             (nominal[0].varied(sample), nominal[1])
@@ -68,7 +77,9 @@ class LocationScale(Smooth):
         location, scale = trend(sample.x)
         row, column, weight = sample.cells
         residuals = np.clip((sample.y[column] - location[row]) / scale[row], -_FARTHEST, _FARTHEST)
-        bandwidth = bandwidth or _silverman(residuals, weight, float(sample.matched.total(0).entries))
+        bandwidth = bandwidth or _silverman(
+            residuals, weight, float(sample.matched.total(0).entries)
+        )
         kernel = _Residuals(trend, *_density(residuals, weight, bandwidth))
 
         probabilities = kernel.integrals(sample.x[sample.inside], sample.measured_edges)
@@ -102,7 +113,11 @@ class _Residuals(FittedKernel):
         location, scale = self.trend(x)
         below = np.r_[0, np.cumsum(self.values[1:] + self.values[:-1])]
         return np.asarray(
-            np.diff(np.interp((measured_edges - location[:, None]) / scale[:, None], self.z, below / below[-1]))
+            np.diff(
+                np.interp(
+                    (measured_edges - location[:, None]) / scale[:, None], self.z, below / below[-1]
+                )
+            )
         )
 
 
@@ -113,7 +128,9 @@ def _silverman(residuals: Floats, weight: Floats, events: float) -> float:
 
 
 def _density(residuals: Floats, weight: Floats, bandwidth: float) -> tuple[Floats, Floats]:
-    """The Gaussian kernel density on a grid, each residual shared between its two nearest points."""
+    """The Gaussian kernel density on a grid, each residual shared between its two nearest
+    points.
+    """
     step = bandwidth / _STEPS
     z = np.arange(residuals.min() - 7 * bandwidth, residuals.max() + 7 * bandwidth, step)
     place = (residuals - z[0]) / step

@@ -1,12 +1,15 @@
-"""A folding for a smooth matrix whose columns were moved towards the raw counts, because those reject it.
+"""A folding for a smooth matrix whose columns were moved towards the raw counts, because those
+reject it.
 
 From a kernel to a matrix: its average over each truth bin, weighted by the true spectrum.
 
     K[i, j] = Σ f(x) ε(x) P(i | x) / Σ f(x),    over the cells x of truth bin j
 
-for the spectrum f and the efficiency ε. This is the plug-in estimator of Zhu, Marini, Kuusela and Wasserman.
+for the spectrum f and the efficiency ε. This is the plug-in estimator of Zhu, Marini, Kuusela and
+Wasserman.
 
-The folding of a smooth estimator in one dimension: its kernel, efficiency, spectrum and fakes on narrow cells.
+The folding of a smooth estimator in one dimension: its kernel, efficiency, spectrum and fakes on
+narrow cells.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,25 +23,40 @@ from unsmear.estimators.sample import FineSample
 from unsmear.exceptions import InputError
 from unsmear.histograms.sumw import WeightSums, non_negative
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio, spaced, square_root
-from unsmear.response.detector import FittedKernel, Folding, LastFolding, Noise, Simulation, TruthCells
+from unsmear.response.detector import (
+    FittedKernel,
+    Folding,
+    LastFolding,
+    Noise,
+    Simulation,
+    TruthCells,
+)
 from unsmear.response.mc_statistics import counted_covariance
 from unsmear.tally.migration import MigrationCounts
 
 
 def towards_counts(
-    folding: Folding, edges: Floats, counts: MigrationCounts, correction: Floats | None, counted: Floats
+    folding: Folding,
+    edges: Floats,
+    counts: MigrationCounts,
+    correction: Floats | None,
+    counted: Floats,
 ) -> Folding:
-    """Add the ``correction`` [measured bin, truth bin] to the cells, and the fraction ``counted`` of the counts' noise.
+    """Add the ``correction`` [measured bin, truth bin] to the cells, and the fraction ``counted``
+    of the counts' noise.
 
-    A correction scales what the kernel has in its pair of bins, by up to a factor of 2. The rest is new to the kernel,
-    and is spread over the measured bin like all events there.
+    A correction scales what the kernel has in its pair of bins, by up to a factor of 2. The rest is
+    new to the kernel, and is spread over the measured bin like all events there.
     """
     in_measured, in_truth = (_pieces_in_bins(edges, counts), folding.cells.into_bins(len(counted)))
     folded = folding.matrix @ folding.spectrum
-    shares = ratio(in_measured * (folded + 1e-300), (in_measured @ (folded + 1e-300))[:, None])  # [bin, piece]
+    # [bin, piece]
+    shares = ratio(in_measured * (folded + 1e-300), (in_measured @ (folded + 1e-300))[:, None])
     matrix = folding.matrix
     if correction is not None:
-        smooth = ratio(in_measured @ (matrix * folding.spectrum) @ in_truth.T, in_truth @ folding.spectrum)
+        smooth = ratio(
+            in_measured @ (matrix * folding.spectrum) @ in_truth.T, in_truth @ folding.spectrum
+        )
         scaled = np.clip(correction, -smooth, smooth)
         matrix = matrix * (1 + in_measured.T @ ratio(scaled, smooth) @ in_truth)
         matrix += shares.T @ np.maximum(correction - scaled, 0) @ in_truth
@@ -64,13 +82,17 @@ def _pieces_in_bins(edges: Floats, counts: MigrationCounts) -> Floats:
 
 
 _FEWEST_EXPECTED = 0.05  # events that an empty truth bin must be expected to hold, to get a column
-_SPARSE = 15  # beside a bin of this many events, an empty one is a gap in the simulation and not chance
-_SCATTER_SIGMAS = 4.0  # by which the cells must scatter beyond Poisson's law, for the fitted spectrum to be doubted
+# Beside a bin of this many events, an empty one is a gap in the simulation and not chance.
+_SPARSE = 15
+# By which the cells must scatter beyond Poisson's law, for the fitted spectrum to be doubted.
+_SCATTER_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class PlugIn:
-    """The true spectrum and the efficiency in each truth cell, and the sums over cells that they weight."""
+    """The true spectrum and the efficiency in each truth cell, and the sums over cells that they
+    weight.
+    """
 
     sample: FineSample
     fitted: Curve
@@ -84,23 +106,41 @@ class PlugIn:
     """The user's spectrum in the cells within the bins, which then replaces both."""
 
     @classmethod
-    def of(cls, sample: FineSample, spectrum: str | Function, nominal: "PlugIn | None" = None) -> "PlugIn":
-        """Fit the curves, for a `Smooth` estimator's ``spectrum``. A variation keeps the choices of the ``nominal``."""
+    def of(
+        cls, sample: FineSample, spectrum: str | Function, nominal: "PlugIn | None" = None
+    ) -> "PlugIn":
+        """Fit the curves, for a `Smooth` estimator's ``spectrum``. A variation keeps the choices of
+        the ``nominal``.
+        """
         fitted = fit_spectrum(sample, nominal.fitted if nominal else None)
         efficiency = fit_efficiency(sample, like=nominal.efficiency if nominal else None)
         counted = WeightSums(*map(sample.by_bin, sample.total)).total(1)
-        events, expected = (weight / sample.total_weight for weight in (sample.total.values, fitted.values))
+        events, expected = (
+            weight / sample.total_weight for weight in (sample.total.values, fitted.values)
+        )
         filled_in = (
             nominal.truth > 0
             if nominal
             else empty_by_chance(
-                counted, sample.by_bin(sample.total.entries).sum(1), sample.by_bin(expected).sum(1) * sample.dispersion
+                counted,
+                sample.by_bin(sample.total.entries).sum(1),
+                sample.by_bin(expected).sum(1) * sample.dispersion,
             )
         )
-        truth = np.where(is_empty(counted), sample.by_bin(fitted.values).sum(1) * filled_in, counted.values)
+        truth = np.where(
+            is_empty(counted), sample.by_bin(fitted.values).sum(1) * filled_in, counted.values
+        )
 
-        own = nominal.own if nominal else np.ones(len(events)) if spectrum == "sample" else own_share(events, expected)
-        in_empty_bin = np.pad(np.repeat(is_empty(counted), sample.subdivisions), sample.inside.start)
+        own = (
+            nominal.own
+            if nominal
+            else np.ones(len(events))
+            if spectrum == "sample"
+            else own_share(events, expected)
+        )
+        in_empty_bin = np.pad(
+            np.repeat(is_empty(counted), sample.subdivisions), sample.inside.start
+        )
         given = _given(sample, spectrum, truth, ~is_empty(counted)) if callable(spectrum) else None
         return cls(sample, fitted, efficiency, truth, own * ~in_empty_bin, given)
 
@@ -114,9 +154,15 @@ class PlugIn:
         """f in each cell. A bin in which it would be 0 takes the fitted one."""
         sample, fitted = self.sample, self.fitted.values
         mixed = self.own * non_negative(sample.total.values) + (1 - self.own) * fitted
-        within = sample.by_bin(mixed) if self.given is None else self.given.reshape(-1, sample.subdivisions)
+        within = (
+            sample.by_bin(mixed)
+            if self.given is None
+            else self.given.reshape(-1, sample.subdivisions)
+        )
         within = np.where(within.any(1, keepdims=True), within, sample.by_bin(fitted))
-        return np.concatenate([mixed[: sample.inside.start], within.ravel(), mixed[sample.inside.stop :]])
+        return np.concatenate(
+            [mixed[: sample.inside.start], within.ravel(), mixed[sample.inside.stop :]]
+        )
 
     @property
     def measured_spectrum(self) -> Floats:
@@ -144,9 +190,13 @@ class PlugIn:
         ∂K/∂ε = f P / Σ f, and ∂K/∂f = (ε P − K) / Σ f.
         """
         by_bin = self.sample.by_bin
-        chances = probabilities.reshape(*self.weights.shape, -1).transpose(0, 2, 1)  # [truth bin, measured bin, cell]
+        # [truth bin, measured bin, cell]
+        chances = probabilities.reshape(*self.weights.shape, -1).transpose(0, 2, 1)
         by_efficiency = chances * (by_bin(self.spectrum) * self._per_bin)[:, None]
-        departures = chances * by_bin(self.efficiency.values)[:, None] - self.matrix(probabilities).T[..., None]
+        departures = (
+            chances * by_bin(self.efficiency.values)[:, None]
+            - self.matrix(probabilities).T[..., None]
+        )
         by_spectrum = departures * self._per_bin[..., None]
         modes = [by_efficiency @ by_bin(self.efficiency.variations)]
         if self.given is None:
@@ -157,7 +207,9 @@ class PlugIn:
 
 
 def physical(matrix: Floats, one_weight: bool) -> Floats:
-    """Without negative cells, and unless there are scale factors, without columns that sum above 1."""
+    """Without negative cells, and unless there are scale factors, without columns that sum above
+    1.
+    """
     positive = np.maximum(matrix, 0)
     return np.asarray(positive / np.maximum(positive.sum(0), 1) if one_weight else positive)
 
@@ -168,7 +220,9 @@ def is_empty(counted: WeightSums) -> Bools:
 
 
 def empty_by_chance(counted: WeightSums, entries: Floats, expected: Floats) -> Bools:
-    """The bins in which no events would be chance, given the events that each has and is expected to have."""
+    """The bins in which no events would be chance, given the events that each has and is expected
+    to have.
+    """
     filled = ~is_empty(counted)
     padded, before = np.r_[0, entries[filled], 0], filled.cumsum()
     beside = np.maximum(padded[before], padded[before + 1])
@@ -176,10 +230,12 @@ def empty_by_chance(counted: WeightSums, entries: Floats, expected: Floats) -> B
 
 
 def own_share(counts: Floats, expected: Floats) -> Floats:
-    """How far to trust each cell's own count: not at all, unless they scatter about the fit beyond chance.
+    """How far to trust each cell's own count: not at all, unless they scatter about the fit beyond
+    chance.
 
-    If the true means scatter about the fitted μ by a relative variance a, then Σ[(n − μ)² − n] estimates a Σμ², with
-    the variance 2 Σμ² where a is 0. The best linear guess of a cell's mean takes aμ / (1 + aμ) from its count.
+    If the true means scatter about the fitted μ by a relative variance a, then Σ[(n − μ)² − n]
+    estimates a Σμ², with the variance 2 Σμ² where a is 0. The best linear guess of a cell's mean
+    takes aμ / (1 + aμ) from its count.
     """
     seen = counts * (expected > 0)
     excess, squares = np.sum((seen - expected) ** 2 - seen), np.sum(expected**2)
@@ -190,19 +246,23 @@ def own_share(counts: Floats, expected: Floats) -> Floats:
 
 def _given(sample: FineSample, spectrum: Function, truth: Floats, filled: Bools) -> Floats:
     """The user's density times each cell's width, normalised to the simulation."""
-    given = evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
+    given = (
+        evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
+    )
     if not given.reshape(len(truth), -1)[filled].any(1).all():
-        raise InputError("the given spectrum is 0 throughout a truth bin that holds simulated events")
+        raise InputError(
+            "the given spectrum is 0 throughout a truth bin that holds simulated events"
+        )
     return given * ratio(truth.sum(), given.sum())
 
 
 _CELLS = 100  # over the support, where the spectrum is flat
-# The kernel is averaged evenly over a cell. If the density's logarithm changes by c across it, that misplaces the
-# events by c / 12 of its width, which with this is under 1% of a resolution.
+# The kernel is averaged evenly over a cell. If the density's logarithm changes by c across it, that
+# misplaces the events by c / 12 of its width, which with this is under 1% of a resolution.
 _CHANGE = 0.15
 _MOST_CELLS = 300
-# As for the kernel's drift: where events are few, the efficiency keeps its neighbours' trend. The error of a
-# spectrum's sparse tail is almost all the efficiency's.
+# As for the kernel's drift: where events are few, the efficiency keeps its neighbours' trend. The
+# error of a spectrum's sparse tail is almost all the efficiency's.
 _STIFFENING = 3.0
 
 
@@ -213,7 +273,8 @@ class KernelFit:
     Attributes
     ----------
     correction
-        What was added to the smooth matrix to move it towards the counts, as [measured bin, truth bin].
+        What was added to the smooth matrix to move it towards the counts, as [measured bin, truth
+        bin].
     counted
         For each truth bin, the fraction of the raw counts' noise that its column carries.
     nominal
@@ -233,7 +294,9 @@ class KernelFit:
         """A fit to events holds between any edges."""
 
     def folding(self, measured_edges: Floats) -> Folding:
-        """The detector for these edges, which contain the measured bins' own. The last answer is kept."""
+        """The detector for these edges, which contain the measured bins' own. The last answer is
+        kept.
+        """
         return self._last.of(measured_edges, self._folding)
 
     @cached_property
@@ -247,22 +310,31 @@ class KernelFit:
         along = np.diff(sample.coordinate(sample.x_edges[span.start : span.stop + 1]))
         lengths = np.minimum(np.hypot(along * _CELLS / 2, change / _CHANGE), 1)
         of_bins = np.arange(sample.inside.start, sample.inside.stop + 1, sample.subdivisions)
-        kept = np.unique(np.r_[span.start, of_bins, span.stop].clip(span.start, span.stop)) - span.start
-        return spaced(np.r_[0, lengths.cumsum()], kept, max(1, lengths.sum() / _MOST_CELLS)) + int(span.start)
+        kept = (
+            np.unique(np.r_[span.start, of_bins, span.stop].clip(span.start, span.stop))
+            - span.start
+        )
+        return spaced(np.r_[0, lengths.cumsum()], kept, max(1, lengths.sum() / _MOST_CELLS)) + int(
+            span.start
+        )
 
     @cached_property
     def stiffened(self) -> Curve | None:
         """The efficiency with a stiffer tail, unless the simulation speaks against that."""
         sample, own = self.plug_in.sample, self.plug_in.efficiency
         if self.nominal:
-            return self.nominal.stiffened and fit_efficiency(sample, _STIFFENING, self.nominal.stiffened)
+            return self.nominal.stiffened and fit_efficiency(
+                sample, _STIFFENING, self.nominal.stiffened
+            )
         stiff = fit_efficiency(sample, _STIFFENING)
         return stiff if stiff.evidence > own.evidence - 1 else None
 
     @cached_property
     def fakes(self) -> SmoothFakes:
         return SmoothFakes.of(
-            self.simulation, self.plug_in.sample.support, self.nominal.fakes if self.nominal else None
+            self.simulation,
+            self.plug_in.sample.support,
+            self.nominal.fakes if self.nominal else None,
         )
 
     def _folding(self, edges: Floats) -> Folding:
@@ -271,12 +343,16 @@ class KernelFit:
         chance = ratio(self._summed(plug_in.spectrum * efficiency.values), spectrum)
         chance_modes = ratio(self._summed(efficiency.variations.T * plug_in.spectrum), spectrum)
         half_widths = (cells.high - cells.low) / 2
-        probabilities, kernel_modes = self.kernel.probabilities(cells.low + half_widths, half_widths, edges)
+        probabilities, kernel_modes = self.kernel.probabilities(
+            cells.low + half_widths, half_widths, edges
+        )
         matrix = probabilities.T * chance
 
         def noise(truth: Floats) -> Floats:
             modes = (chance_modes * truth) @ probabilities
-            return modes if kernel_modes is None else np.vstack([modes, kernel_modes(chance * truth)])
+            return (
+                modes if kernel_modes is None else np.vstack([modes, kernel_modes(chance * truth)])
+            )
 
         fakes, fake_modes = self.fakes.among(matrix @ spectrum, edges)
         folding = Folding(cells, spectrum, matrix, fakes, noise, fake_modes, self._spectrum_modes())
@@ -301,4 +377,9 @@ class KernelFit:
         """The fit's, and each cell's own scatter as far as its count is trusted."""
         plug_in = self.plug_in
         scatter = np.sqrt(self._summed(plug_in.own**2 * plug_in.sample.total.variances))
-        return np.vstack([self._summed(plug_in.fitted.variations.T * (1 - plug_in.own)), np.diag(scatter)[scatter > 0]])
+        return np.vstack(
+            [
+                self._summed(plug_in.fitted.variations.T * (1 - plug_in.own)),
+                np.diag(scatter)[scatter > 0],
+            ]
+        )

@@ -53,7 +53,9 @@ class FineSample:
         The particle-level weight w of the other events, and of all.
     """
 
-    def __init__(self, cells: FineCells, dispersion: float = 1.0, nominal: "FineSample | None" = None) -> None:
+    def __init__(
+        self, cells: FineCells, dispersion: float = 1.0, nominal: "FineSample | None" = None
+    ) -> None:
         for grid in (cells.truth_grid, cells.measured_grid):
             _require_fine_line(grid)
         self.dispersion, self.nominal = dispersion, nominal
@@ -61,11 +63,18 @@ class FineSample:
         self.measured_edges = np.array(cells.measured_grid.binning.axes[0].edges)
         self.x_edges, self.y_edges = cells.truth_grid.edges[0], cells.measured_grid.edges[0]
         self.x_widths, self.y_widths = np.diff(self.x_edges), np.diff(self.y_edges)
-        self.x, self.y = self.x_edges[:-1] + self.x_widths / 2, self.y_edges[:-1] + self.y_widths / 2
+        self.x, self.y = (
+            self.x_edges[:-1] + self.x_widths / 2,
+            self.y_edges[:-1] + self.y_widths / 2,
+        )
         self.inside = slice(OUTER_CELLS, len(self.x) - OUTER_CELLS)
 
         kept = slice(*np.searchsorted(cells.truth, [1, len(self.x) + 1]))
-        row, column, weights = cells.truth[kept] - 1, cells.measured[kept] - 1, cells.weights.at(kept)
+        row, column, weights = (
+            cells.truth[kept] - 1,
+            cells.measured[kept] - 1,
+            cells.weights.at(kept),
+        )
         absent = (column < 0) | (column >= len(self.y))
         self.missed = weights.truth.at(absent).grouped(row[absent], len(self.x))
         both = _where(~absent & ((weights.truth.variances > 0) | (weights.measured.variances > 0)))
@@ -84,7 +93,11 @@ class FineSample:
     @cached_property
     def support(self) -> slice:
         """The rows to fit."""
-        return self.nominal.support if self.nominal else support(self.x_edges, self.total.entries, self.inside)
+        return (
+            self.nominal.support
+            if self.nominal
+            else support(self.x_edges, self.total.entries, self.inside)
+        )
 
     @cached_property
     def coordinate(self) -> Coordinate:
@@ -92,7 +105,12 @@ class FineSample:
         if self.nominal:
             return self.nominal.coordinate
         span = self.support
-        return Coordinate.of(self.x[span], self.total.entries[span], self.x_edges[span.start], self.x_edges[span.stop])
+        return Coordinate.of(
+            self.x[span],
+            self.total.entries[span],
+            self.x_edges[span.start],
+            self.x_edges[span.stop],
+        )
 
     @cached_property
     def matched_pools(self) -> Ints:
@@ -129,7 +147,9 @@ class FineSample:
 
     @cached_property
     def cells(self) -> Cells:
-        """Those of the support, with negative weights cancelled against their neighbours along the ridge."""
+        """Those of the support, with negative weights cancelled against their neighbours along the
+        ridge.
+        """
         row, column, weight = self.signed_cells
         if (weight >= 0).all():
             return self.signed_cells
@@ -155,24 +175,35 @@ def _where(mask: NDArray[np.bool_]) -> Ints | slice:
 
 
 def support(x_edges: Floats, entries: Floats, inside: slice) -> slice:
-    """The cells with events within a range's length of the bins, and as far on as a thinning spectrum may go."""
+    """The cells with events within a range's length of the bins, and as far on as a thinning
+    spectrum may go.
+    """
     widths = np.diff(x_edges)
     x, (low, high) = x_edges[:-1] + widths / 2, x_edges[[inside.start, inside.stop]]
     near = entries * (np.abs(x - (low + high) / 2) < 1.5 * (high - low))
     ends, ranks = np.flatnonzero(near)[[0, -1]], near.cumsum()
     inner = np.searchsorted(ranks, [_OUTERMOST, ranks[-1] - _OUTERMOST + 1]).clip(*ends)
-    # The quarter of a cell keeps rounding from deciding, as the mirror image of a centre is a centre.
-    start, stop = np.searchsorted(x, 2 * x[ends] - x[inner] + np.array([-0.25, 0.25]) * widths[ends])
-    return slice(int(min(ends[0], max(start, inside.start))), int(max(ends[1] + 1, min(stop, inside.stop))))
+    # The quarter of a cell keeps rounding from deciding, as the mirror image of a centre is a
+    # centre.
+    start, stop = np.searchsorted(
+        x, 2 * x[ends] - x[inner] + np.array([-0.25, 0.25]) * widths[ends]
+    )
+    return slice(
+        int(min(ends[0], max(start, inside.start))), int(max(ends[1] + 1, min(stop, inside.stop)))
+    )
 
 
 def require_pairs(pairs: WeightSums) -> None:
-    """Refuse too few events for a fit, given the total of those that pass at both levels within the truth bins."""
+    """Refuse too few events for a fit, given the total of those that pass at both levels within the
+    truth bins.
+    """
     if pairs.values <= 0 or pairs.entries < FEWEST_PAIRS:
         effective = pairs.entries if pairs.values > 0 else 0
         raise InputError(
-            f"a smooth estimator needs {FEWEST_PAIRS} simulated events that pass at both levels within the "
-            f'truth bins, and there are effectively {effective:.0f}; add more, or use the "histogram" estimator'
+            f"a smooth estimator needs {FEWEST_PAIRS} simulated events that pass at both levels "
+            "within the "
+            f"truth bins, and there are effectively {effective:.0f}; add more, or use the "
+            '"histogram" estimator'
         )
 
 
@@ -190,7 +221,8 @@ def _require_fine_line(grid: Grid) -> None:
         dimensions = len(grid.binning.axes)
         found = f"has {dimensions} dimensions" if dimensions > 1 else "came from histograms"
         raise InputError(
-            f"this estimator takes the events of a one-dimensional observable, and the tally {found}; "
+            "this estimator takes the events of a one-dimensional observable, and the tally "
+            f"{found}; "
             'use the "spline" or "histogram" estimator'
         )
     require_few_bins(grid.binning)

@@ -20,7 +20,9 @@ MAX_DIMENSIONS = 3
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A number, or a list of numbers, for each event: flat, and in the type in which it is stored."""
+    """A number, or a list of numbers, for each event: flat, and in the type in which it is
+    stored.
+    """
 
     flat: Any
     counts: Ints | None = None
@@ -31,7 +33,9 @@ class Column:
 
     @property
     def floats(self) -> Floats:
-        """In double precision, so that no cut depends on how the file stores its numbers. None is NaN."""
+        """In double precision, so that no cut depends on how the file stores its numbers. None is
+        NaN.
+        """
         return _doubles(self.flat)
 
     @property
@@ -59,7 +63,9 @@ class Column:
         return _doubles(self.flat[rows])
 
     def item(self, position: int) -> "Column":
-        """One item of each list, counted from the end if negative; NaN where the list is too short."""
+        """One item of each list, counted from the end if negative; NaN where the list is too
+        short.
+        """
         if self.width and -self.width <= position < self.width:
             return Column(self.flat[position % self.width :: self.width])
         lengths, items = self.lengths, np.full(len(self), np.nan)
@@ -86,7 +92,9 @@ class Values(NamedTuple):
         flat, counts = unpack(array, name) if is_awkward(array) else (array, None)
         values = cls(name, as_floats(flat, name), counts)
         if values.flat.ndim != 1:
-            raise InputError(f"{name} must have one value for each event, not the shape {values.flat.shape}")
+            raise InputError(
+                f"{name} must have one value for each event, not the shape {values.flat.shape}"
+            )
         return values
 
     @property
@@ -100,7 +108,9 @@ class Values(NamedTuple):
     def spread(self, counts: Ints | None) -> Floats:
         """A value for each row: NaN in the events where this list is empty and another is not."""
         if np.isinf(self.flat).any():
-            raise InputError(f"{self.name} has infinite values; remove them, or mark them absent with NaN")
+            raise InputError(
+                f"{self.name} has infinite values; remove them, or mark them absent with NaN"
+            )
         if counts is None:
             return self.flat
         rows = np.full(counts.sum(), np.nan)
@@ -113,14 +123,18 @@ class Values(NamedTuple):
             return self.flat
         shared = self.lengths == 1
         if (~shared & (self.lengths != counts)).any():
-            raise InputError(f"{self.name} must have one weight for each event, or one for each object")
+            raise InputError(
+                f"{self.name} must have one weight for each event, or one for each object"
+            )
         return np.repeat(self.flat, np.repeat(np.where(shared, counts, 1), self.lengths))
 
 
 def finite(weights: Floats, name: str) -> Floats:
     """The weights, none of which may be absent."""
     if not np.isfinite(weights).all():
-        raise InputError(f"{name} has NaN, None or infinite values; give each event a finite weight")
+        raise InputError(
+            f"{name} has NaN, None or infinite values; give each event a finite weight"
+        )
     return weights
 
 
@@ -133,7 +147,9 @@ def event_weights(column: Any, name: str = "the weight branch") -> Floats:
     """From a number for each event or, as Delphes has it, a list of one."""
     weights = Values.of(column, name)
     if weights.counts is not None and (weights.counts != 1).any():
-        raise InputError(f"{name} must have exactly one value in each event; choose one of a list, as in x[0]")
+        raise InputError(
+            f"{name} must have exactly one value in each event; choose one of a list, as in x[0]"
+        )
     return finite(weights.flat, name)
 
 
@@ -142,7 +158,9 @@ def unpack(array: Any, name: str) -> tuple[Any, Ints | None]:
     import awkward as ak
 
     if array.fields or array.ndim > 2:
-        raise InputError(f"{name} must hold a number or a list of numbers for each event, not {array.type}")
+        raise InputError(
+            f"{name} must hold a number or a list of numbers for each event, not {array.type}"
+        )
     if array.ndim == 1:
         return ak.to_numpy(array), None
     return ak.to_numpy(ak.flatten(array)), np.ma.filled(ak.to_numpy(ak.num(array)), 0)
@@ -159,7 +177,9 @@ def is_awkward(array: Any) -> bool:
 
 def as_floats(array: Any, name: str) -> Floats:
     if is_lazy(array):
-        raise InputError(f"{name} is a lazy Dask array; compute it first, or make Pairs in each partition")
+        raise InputError(
+            f"{name} is a lazy Dask array; compute it first, or make Pairs in each partition"
+        )
     try:
         numbers = np.asanyarray(array)
         if numbers.dtype.kind in "biufO":
@@ -174,7 +194,9 @@ def _doubles(numbers: Any) -> Floats:
 
 
 class Origin(NamedTuple):
-    """How the rows relate to the arrays that they were made from, so that a factor for each entry finds them."""
+    """How the rows relate to the arrays that they were made from, so that a factor for each entry
+    finds them.
+    """
 
     entry: Ints
     """For each row."""
@@ -182,7 +204,9 @@ class Origin(NamedTuple):
     """What each entry adds to the generated sum, those with no row too."""
 
 
-def arrays_to_rows(truth: Any, measured: Any, weight: Any, measured_weight: Any, event: Any) -> dict[str, Any]:
+def arrays_to_rows(
+    truth: Any, measured: Any, weight: Any, measured_weight: Any, event: Any
+) -> dict[str, Any]:
     """The fields of `Pairs`, checked and copied."""
     if truth is None and measured is None:
         raise InputError("Pairs needs truth or measured values, but both are None")
@@ -209,9 +233,16 @@ def arrays_to_rows(truth: Any, measured: Any, weight: Any, measured_weight: Any,
     labels = None if event is None else _labels(event, size)
     is_jagged = any(part.counts is not None for parts in given for part in parts)
     events, generated = _generated(weights, labels)
-    return {"truth": truth, "measured": measured, "weight": weight, "measured_weight": measured_weight} | {
+    return {
+        "truth": truth,
+        "measured": measured,
+        "weight": weight,
+        "measured_weight": measured_weight,
+    } | {
         "event": labels[entry] if labels is not None else entry if is_jagged else None,
-        "provenance": Provenance(events, float((weights.flat if labels is None else generated).sum())),
+        "provenance": Provenance(
+            events, float((weights.flat if labels is None else generated).sum())
+        ),
         "origin": Origin(entry, generated),
     }
 
@@ -226,7 +257,9 @@ def stacked(dimensions: Sequence[Floats]) -> Floats:
 
 
 def _like_measured(weights: Values, counts: Ints | None) -> Floats:
-    """Detector-level weights for the rows. An event with no measured object may have an empty list of them."""
+    """Detector-level weights for the rows. An event with no measured object may have an empty list
+    of them.
+    """
     if weights.counts is None:
         return weights.for_rows(counts)
     empty = weights.counts == 0
@@ -239,14 +272,21 @@ def _labels(event: Any, size: int) -> Ints:
         labels = np.asarray(event)
     except (TypeError, ValueError):
         labels = np.array(None)
-    is_whole = labels.dtype.kind in "iu" or (labels.dtype.kind == "f" and (labels == np.floor(labels)).all())
+    is_whole = labels.dtype.kind in "iu" or (
+        labels.dtype.kind == "f" and (labels == np.floor(labels)).all()
+    )
     if labels.shape != (size,) or not is_whole:
-        raise InputError(f"event must have a whole number for each of the {size:,} values; jagged arrays need none")
+        raise InputError(
+            f"event must have a whole number for each of the {size:,} values; jagged arrays need "
+            "none"
+        )
     return labels.astype(np.int64)
 
 
 def _generated(weights: Values, labels: Ints | None) -> tuple[int, Floats]:
-    """The number of events, and each entry's part in their summed weight: an event of many rows counts once."""
+    """The number of events, and each entry's part in their summed weight: an event of many rows
+    counts once.
+    """
     size = weights.events
     if weights.counts is None:
         generated = weights.flat.copy()
@@ -266,7 +306,9 @@ def _components(level: Any, name: str) -> list[Values]:
     if isinstance(level, tuple) and nested:
         parts = list(level)
     elif nested and not isinstance(level[0], list | tuple | str):
-        raise InputError(f"{name} is a list of arrays; give its dimensions as a tuple, or concatenate them")
+        raise InputError(
+            f"{name} is a list of arrays; give its dimensions as a tuple, or concatenate them"
+        )
     elif is_awkward(level):
         parts = [level]
     else:
@@ -274,8 +316,8 @@ def _components(level: Any, name: str) -> list[Values]:
         parts = list(table.T) if table.ndim == 2 else [table]
     if not 1 <= len(parts) <= MAX_DIMENSIONS:
         raise InputError(
-            f"{name} has {len(parts)} dimensions; give one array, a tuple of up to {MAX_DIMENSIONS}, "
-            "or an array with a row for each event"
+            f"{name} has {len(parts)} dimensions; give one array, a tuple of up to "
+            f"{MAX_DIMENSIONS}, or an array with a row for each event"
         )
     return [Values.of(part, name) for part in parts]
 
@@ -285,13 +327,15 @@ def _rows_per_event(parts: Sequence[Values], weights: Sequence[Values]) -> Ints 
     everything = [*parts, *weights]
     if len({part.events for part in everything}) > 1:
         sizes = ", ".join(f"{part.name} has {part.events:,}" for part in everything)
-        raise InputError(f"the arrays differ in length ({sizes}); mark failed events with NaN or None")
+        raise InputError(
+            f"the arrays differ in length ({sizes}); mark failed events with NaN or None"
+        )
     if all(part.counts is None for part in everything):
         return None
     counts: Ints = np.max([part.lengths for part in parts], axis=0)
     if any(((part.lengths != counts) & (part.lengths > 0)).any() for part in parts):
         raise InputError(
-            f"{' and '.join(dict.fromkeys(part.name for part in parts))} have different numbers of objects "
-            "in one event; match them one to one, and mark the unmatched as absent"
+            f"{' and '.join(dict.fromkeys(part.name for part in parts))} have different numbers "
+            "of objects in one event; match them one to one, and mark the unmatched as absent"
         )
     return counts

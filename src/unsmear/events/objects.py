@@ -1,6 +1,7 @@
 """Muons and jets as the flat buffers of their awkward arrays, and the kinematics on them.
 
-Working on the buffers spares the broadcasting and sorting that would cost more than reading the file.
+Working on the buffers spares the broadcasting and sorting that would cost more than reading the
+file.
 """
 
 from collections.abc import Mapping
@@ -39,12 +40,19 @@ class Particles:
     def of(cls, columns: Mapping[str, Column], name: str) -> "Particles":
         """From a list in each event for each quantity."""
         first = next(iter(columns.values()))
-        if any(one.counts is None or not np.array_equal(one.counts, first.lengths) for one in columns.values()):
+        if any(
+            one.counts is None or not np.array_equal(one.counts, first.lengths)
+            for one in columns.values()
+        ):
             raise InputError(f"the branches of {name} must be lists of one length in each event")
         fields = {quantity: np.ma.getdata(column.flat) for quantity, column in columns.items()}
         objects = cls(len(first), first.event, np.arange(len(first.flat)), fields)
         # ak.mask leaves None in place of an object.
-        masks = [np.ma.getmaskarray(column.flat) for column in columns.values() if np.ma.isMaskedArray(column.flat)]
+        masks = [
+            np.ma.getmaskarray(column.flat)
+            for column in columns.values()
+            if np.ma.isMaskedArray(column.flat)
+        ]
         return objects.where(~np.any(masks, axis=0)) if masks else objects
 
     def __len__(self) -> int:
@@ -66,7 +74,9 @@ class Particles:
     def by_event(self, rows: Ints | None = None) -> Ints:
         """For each event, the one of these rows that is in it, or −1. By default, of all rows."""
         found = np.full(self.events, -1)
-        found[self.event if rows is None else self.event[rows]] = np.arange(len(self)) if rows is None else rows
+        found[self.event if rows is None else self.event[rows]] = (
+            np.arange(len(self)) if rows is None else rows
+        )
         return found
 
     def counts(self) -> Ints:
@@ -80,7 +90,9 @@ class Particles:
         return Particles(self.events, self.event, self.row, fields)
 
     def hardest(self, besides: Ints | None = None) -> Ints:
-        """The row of highest pT in each event that has any; of equals, the first. ``besides`` are left out."""
+        """The row of highest pT in each event that has any; of equals, the first. ``besides`` are
+        left out.
+        """
         pt = self["pt"].copy()
         if besides is not None:
             pt[besides] = -np.inf
@@ -93,7 +105,9 @@ class Particles:
 
 def dimuon_mass(a: Particles, b: Particles) -> Floats:
     pz_a, pz_b = _pz(a), _pz(b)
-    energies = np.sqrt((a["pt"] ** 2 + pz_a**2 + MUON_MASS**2) * (b["pt"] ** 2 + pz_b**2 + MUON_MASS**2))
+    energies = np.sqrt(
+        (a["pt"] ** 2 + pz_a**2 + MUON_MASS**2) * (b["pt"] ** 2 + pz_b**2 + MUON_MASS**2)
+    )
     momenta = a["pt"] * b["pt"] * np.cos(a["phi"] - b["phi"]) + pz_a * pz_b
     mass: Floats = np.sqrt(np.maximum(2 * (MUON_MASS**2 + energies - momenta), 0))
     return mass
@@ -143,7 +157,8 @@ def _combinations(a: Particles, b: Particles) -> tuple[Ints, Ints]:
 def close_pairs(a: Particles, b: Particles, reach: float) -> tuple[Ints, Ints]:
     """Rows of ``a`` and of ``b`` that are in one event and within this ΔR, the closest first."""
     left, right = _combinations(a, b)
-    near = np.flatnonzero(np.abs(a["eta"][left] - b["eta"][right]) < reach)  # most are ruled out cheaply
+    # Most are ruled out cheaply.
+    near = np.flatnonzero(np.abs(a["eta"][left] - b["eta"][right]) < reach)
     left, right = left[near], right[near]
     distance = delta_r(a.take(left), b.take(right))
     close = np.flatnonzero(distance < reach)

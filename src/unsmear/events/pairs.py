@@ -25,25 +25,27 @@ ARRAYS = ("truth", "measured", "weight", "measured_weight", "event")
 class Pairs:
     """True and measured values with their weights. ``+`` concatenates.
 
-    NaN, None or a masked value marks a level that failed: no ``measured`` is a miss, and no ``truth`` a fake.
-    Rows with neither are dropped, after their weights are summed.
+    NaN, None or a masked value marks a level that failed: no ``measured`` is a miss, and no
+    ``truth`` a fake. Rows with neither are dropped, after their weights are summed.
 
     Parameters
     ----------
     truth, measured
-        A value for each event; ``truth=None`` is collision data. Two or three dimensions are a tuple of arrays
-        or an (n, d) NumPy array. Jagged awkward arrays hold matched objects, and give a row for each.
+        A value for each event; ``truth=None`` is collision data. Two or three dimensions are a
+        tuple of arrays or an (n, d) NumPy array. Jagged awkward arrays hold matched objects, and
+        give a row for each.
     weight
         The generator's weight, for each event or each object.
     measured_weight
-        The whole weight at the detector level, where it differs: ``weight`` times the scale factors. It may be
-        absent where ``measured`` is.
+        The whole weight at the detector level, where it differs: ``weight`` times the scale
+        factors. It may be absent where ``measured`` is.
     event
-        A whole number for each row, the same for the rows of one event, which are then not taken to be
-        independent. Jagged arrays need none.
+        A whole number for each row, the same for the rows of one event, which are then not taken to
+        be independent. Jagged arrays need none.
     variations
-        By name, a `Variation`, `Envelope`, `Replicas` or `Hessian`, a pair (up, down) or one member. A member is
-        another whole ``weight`` (the scale factors stay), a dict of the arguments that change, or other `Pairs`.
+        By name, a `Variation`, `Envelope`, `Replicas` or `Hessian`, a pair (up, down) or one
+        member. A member is another whole ``weight`` (the scale factors stay), a dict of the
+        arguments that change, or other `Pairs`.
     provenance
         Bookkeeping to use instead of counting the arrays.
 
@@ -105,11 +107,21 @@ class Pairs:
     def _member(self, member: Any, given: dict[str, Any]) -> "Pairs":
         if isinstance(member, Pairs):
             return member.with_variations({})
-        changes = respell(member, ARRAYS, "argument of Pairs") if isinstance(member, Mapping) else {"weight": member}
+        changes = (
+            respell(member, ARRAYS, "argument of Pairs")
+            if isinstance(member, Mapping)
+            else {"weight": member}
+        )
         fields = arrays_to_rows(**given | changes)
-        if "weight" in changes and "measured_weight" not in changes and given["measured_weight"] is not None:
+        if (
+            "weight" in changes
+            and "measured_weight" not in changes
+            and given["measured_weight"] is not None
+        ):
             before = arrays_to_rows(**given | changes | {"weight": given["weight"]})
-            fields["measured_weight"] = fields["weight"] * ratio(before["measured_weight"], before["weight"])
+            fields["measured_weight"] = fields["weight"] * ratio(
+                before["measured_weight"], before["weight"]
+            )
         # A stated provenance counts events that are not in the arrays, so the member's follows it.
         counted = self.origin.weights.sum() if self.origin else 0
         share = fields["provenance"].sum_weights / counted if counted else 1.0
@@ -154,12 +166,19 @@ class Pairs:
         return self if other == 0 else NotImplemented  # so that sum() works
 
     def __getitem__(self, rows: Any) -> "Pairs":
-        """A mask is a further cut, so the count of generated events stays. Other rows take their share."""
-        index = rows if isinstance(rows, slice) else np.asarray(rows, None if np.size(rows) else int)
+        """A mask is a further cut, so the count of generated events stays. Other rows take their
+        share.
+        """
+        index = (
+            rows if isinstance(rows, slice) else np.asarray(rows, None if np.size(rows) else int)
+        )
         if not isinstance(index, slice) and index.ndim != 1:
             raise TypeError("Pairs are indexed by a mask, a slice or an array of row numbers")
         for name, variation in self.variations.items():
-            if any(member.truth is not self.truth or member.measured is not self.measured for member in variation):
+            if any(
+                member.truth is not self.truth or member.measured is not self.measured
+                for member in variation
+            ):
                 raise InputError(
                     f"variation {name!r} has rows of its own, so these cannot be picked from it; "
                     "cut in the selection, or drop the variations with pairs.with_variations({})"
@@ -174,8 +193,8 @@ class Pairs:
         misses, fakes = absent(self.measured).sum(), absent(self.truth).sum()
         varied = f"; {len(self.variations)} variation(s)" if self.variations else ""
         return (
-            f"<Pairs from {self.provenance.events:,} events: {len(self) - misses - fakes:,} at both levels, "
-            f"{misses:,} truth only, {fakes:,} measured only{varied}>"
+            f"<Pairs from {self.provenance.events:,} events: {len(self) - misses - fakes:,} at "
+            f"both levels, {misses:,} truth only, {fakes:,} measured only{varied}>"
         )
 
 
@@ -190,7 +209,9 @@ def changed(pairs: Pairs, **fields: Any) -> Pairs:
 
 
 def require_variations(variations: object) -> Mapping[str, Any]:
-    if not isinstance(variations, Mapping) or not all(isinstance(name, str) and name for name in variations):
+    if not isinstance(variations, Mapping) or not all(
+        isinstance(name, str) and name for name in variations
+    ):
         raise InputError('variations must be a dict by name, as in {"jet_scale": (up, down)}')
     return variations
 
@@ -199,15 +220,21 @@ def concatenate(parts: Iterable[Pairs]) -> Pairs:
     """The sum of one or more Pairs, copying each array once."""
     parts = list(parts)
     if len({(part.truth.shape[1:], part.measured.shape[1:]) for part in parts}) > 1:
-        raise InputError("Pairs of observables with different numbers of dimensions cannot be added")
+        raise InputError(
+            "Pairs of observables with different numbers of dimensions cannot be added"
+        )
     return _joined(parts, {})
 
 
-def _fill(pairs: Pairs, *, variations: Mapping[str, Varied[Pairs]] | None = None, **fields: Any) -> Pairs:
+def _fill(
+    pairs: Pairs, *, variations: Mapping[str, Varied[Pairs]] | None = None, **fields: Any
+) -> Pairs:
     for name in ARRAYS:
         if fields[name] is not None:
             fields[name].flags.writeable = False
-    vars(pairs).update({"origin": None} | fields, variations=MappingProxyType(dict(variations or {})))
+    vars(pairs).update(
+        {"origin": None} | fields, variations=MappingProxyType(dict(variations or {}))
+    )
     return pairs
 
 
@@ -215,12 +242,17 @@ def _unpickled(fields: dict[str, Any]) -> Pairs:
     return assemble(**fields)
 
 
-# In these two, `done` has the result for each array by its identity, so that what was shared stays shared.
+# In these two, `done` has the result for each array by its identity, so that what was shared stays
+# shared.
 
 
 def _taken(pairs: Pairs, index: Any, done: dict[int, Any]) -> Pairs:
     arrays = {name: getattr(pairs, name) for name in ARRAYS}
-    done |= {id(array): array[index] for array in arrays.values() if array is not None and id(array) not in done}
+    done |= {
+        id(array): array[index]
+        for array in arrays.values()
+        if array is not None and id(array) not in done
+    }
     fields = {name: done.get(id(array)) for name, array in arrays.items()}
     provenance, origin, kept = pairs.provenance, None, len(done[id(pairs.weight)])
     if not isinstance(index, slice) and index.dtype == bool:
@@ -228,8 +260,13 @@ def _taken(pairs: Pairs, index: Any, done: dict[int, Any]) -> Pairs:
     elif kept != len(pairs):
         share = kept / len(pairs)
         events, skimmed = round(provenance.events * share), round(provenance.skimmed * share)
-        provenance = dataclasses.replace(provenance.times(share), events=events, skimmed=skimmed, cutflow={})
-    variations = {name: one.map(lambda member: _taken(member, index, done)) for name, one in pairs.variations.items()}
+        provenance = dataclasses.replace(
+            provenance.times(share), events=events, skimmed=skimmed, cutflow={}
+        )
+    variations = {
+        name: one.map(lambda member: _taken(member, index, done))
+        for name, one in pairs.variations.items()
+    }
     return assemble(**fields, variations=variations, provenance=provenance, origin=origin)
 
 
@@ -245,13 +282,20 @@ def _joined(parts: Sequence[Pairs], done: dict[tuple[int, ...], Any]) -> Pairs:
         name: ones[0].with_members([_joined(members, done) for members in zip(*ones, strict=True)])
         for name, ones in _matched_variations(parts).items()
     }
-    return assemble(**fields, variations=variations, provenance=sum((part.provenance for part in parts), Provenance()))
+    return assemble(
+        **fields,
+        variations=variations,
+        provenance=sum((part.provenance for part in parts), Provenance()),
+    )
 
 
 def _distinct_events(parts: Sequence[Pairs]) -> Ints | None:
     if all(part.event is None for part in parts):
         return None
-    own = [np.arange(len(part)) if part.event is None else np.unique_inverse(part.event)[1] for part in parts]
+    own = [
+        np.arange(len(part)) if part.event is None else np.unique_inverse(part.event)[1]
+        for part in parts
+    ]
     first = np.cumsum([0, *map(len, parts)])
     return np.concatenate([numbers + start for numbers, start in zip(own, first, strict=False)])
 
@@ -262,7 +306,9 @@ def _matched_variations(parts: Sequence[Pairs]) -> dict[str, list[Varied[Pairs]]
     for name in dict.fromkeys(name for part in parts for name in part.variations):
         matched[name] = ones = [part.variations[name] for part in parts if name in part.variations]
         if len(ones) < len(parts) or not all(ones[0].same_rule(one) for one in ones):
-            raise InputError(f"Pairs that are added must have the same variations, but they differ in {name!r}")
+            raise InputError(
+                f"Pairs that are added must have the same variations, but they differ in {name!r}"
+            )
     return matched
 
 
@@ -270,7 +316,11 @@ Selected = Pairs | Mapping[str, Pairs]
 
 
 def each_pairs(selected: Selected, change: Callable[[Pairs], Pairs]) -> Selected:
-    return change(selected) if isinstance(selected, Pairs) else {name: change(one) for name, one in selected.items()}
+    return (
+        change(selected)
+        if isinstance(selected, Pairs)
+        else {name: change(one) for name, one in selected.items()}
+    )
 
 
 def provenance_of(selected: Selected) -> Provenance:

@@ -23,7 +23,9 @@ MOST_ITEMS, MOST_DEPTH, MOST_LETTERS = 100, 4, 1_000
 
 
 def in_brief(value: Any, depth: int = 0) -> Any:
-    """Plain data, with a large array as its shape and a checksum, and any other object as the name of its class."""
+    """Plain data, with a large array as its shape and a checksum, and any other object as the name
+    of its class.
+    """
     if isinstance(value, str | os.PathLike):
         return without_secrets(os.fsdecode(value))[:MOST_LETTERS]
     if isinstance(value, np.ndarray) and value.size > MOST_ITEMS and value.dtype.kind in "biuf":
@@ -35,8 +37,14 @@ def in_brief(value: Any, depth: int = 0) -> Any:
     if isinstance(value, set | frozenset):
         value = sorted(value, key=str)  # or else each worker would record its own order
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
-    if isinstance(value, Mapping | list | tuple) and len(value) <= MOST_ITEMS and depth < MOST_DEPTH:
+        value = {
+            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
+        }
+    if (
+        isinstance(value, Mapping | list | tuple)
+        and len(value) <= MOST_ITEMS
+        and depth < MOST_DEPTH
+    ):
         if isinstance(value, Mapping):
             return {str(key): in_brief(item, depth + 1) for key, item in value.items()}
         return [in_brief(item, depth + 1) for item in value]
@@ -68,13 +76,16 @@ class Provenance:
     skim_sums
         For a skim, ``sum_weights`` as it was read, and the generated sum that this stands for.
     weight_factors
-        The factors of the weight in ``sum_weights``, such as ``("genWeight", "PSWeight[0]")``; None if unknown.
+        The factors of the weight in ``sum_weights``, such as ``("genWeight", "PSWeight[0]")``; None
+        if unknown.
     mean_factor
-        ``sum_weights`` over the sum of the generator's weights alone, if the weight is a product with those.
+        ``sum_weights`` over the sum of the generator's weights alone, if the weight is a product
+        with those.
     thresholds
         The lowest values that the files store, by what they limit; of a sum, the lowest.
     unread
-        While coffea merges chunks, each file's events less those read. It is empty once all have arrived.
+        While coffea merges chunks, each file's events less those read. It is empty once all have
+        arrived.
     cautions
         What the user was warned of while the events were read and added.
     """
@@ -96,15 +107,23 @@ class Provenance:
 
     @classmethod
     def of_record(cls, record: Mapping[str, Any]) -> "Provenance":
-        """From what `dataclasses.asdict` and JSON made of one. Format 1 kept URLs whole, so they are stripped."""
-        fields: dict[str, Any] = {key: tuple(each) if isinstance(each, list) else each for key, each in record.items()}
+        """From what `dataclasses.asdict` and JSON made of one. Format 1 kept URLs whole, so they
+        are stripped.
+        """
+        fields: dict[str, Any] = {
+            key: tuple(each) if isinstance(each, list) else each for key, each in record.items()
+        }
         fields["inputs"] = tuple(map(public, record["inputs"]))
-        fields["skipped"] = {public(name): without_secrets(cause) for name, cause in record["skipped"].items()}
+        fields["skipped"] = {
+            public(name): without_secrets(cause) for name, cause in record["skipped"].items()
+        }
         return cls(**fields)
 
     @property
     def generated_weights(self) -> float:
-        """What `Tally.normalised` divides by: a skim's generated sum, unless ``sum_weights`` was set by hand."""
+        """What `Tally.normalised` divides by: a skim's generated sum, unless ``sum_weights`` was
+        set by hand.
+        """
         read, generated = self.skim_sums or (self.sum_weights, self.sum_weights)
         return generated if read == self.sum_weights else self.sum_weights
 
@@ -117,19 +136,30 @@ class Provenance:
         cutflow: dict[str, Counter[str]] = {}
         for level, cuts in [*self.cutflow.items(), *other.cutflow.items()]:
             cutflow.setdefault(level, Counter()).update(cuts)
-        sums = self.sum_weights + other.sum_weights, self.generated_weights + other.generated_weights
+        sums = (
+            self.sum_weights + other.sum_weights,
+            self.generated_weights + other.generated_weights,
+        )
         bare = sum(part.sum_weights / part.mean_factor for part in (self, other))
         unread = Counter(self.unread)
         unread.update(other.unread)
-        factors = {part.weight_factors for part in (self, other) if part.events or part.weight_factors is not None}
+        factors = {
+            part.weight_factors
+            for part in (self, other)
+            if part.events or part.weight_factors is not None
+        }
         return Provenance(
             events=self.events + other.events,
             sum_weights=sums[0],
             cutflow={level: dict(cuts) for level, cuts in cutflow.items()},
             inputs=tuple(sorted({*self.inputs, *other.inputs})),
             skipped={**self.skipped, **other.skipped},
-            selections=self.selections + tuple(s for s in other.selections if s not in self.selections),
-            luminosity=max((part.luminosity for part in (self, other) if part.luminosity is not None), default=None),
+            selections=self.selections
+            + tuple(s for s in other.selections if s not in self.selections),
+            luminosity=max(
+                (part.luminosity for part in (self, other) if part.luminosity is not None),
+                default=None,
+            ),
             skimmed=self.skimmed + other.skimmed,
             skim_sums=sums if self.skim_sums or other.skim_sums else None,
             weight_factors=factors.pop() if len(factors) == 1 else None,
@@ -146,17 +176,22 @@ class Provenance:
         """Refuse a sum by which a sample cannot be scaled to a cross section."""
         if math.isnan(self.sum_weights):
             raise InputError(
-                f"cannot scale to a cross section: the pairs{whose} are weighted, but the events have no "
-                "genWeight or Event.Weight to sum before the cuts; use Tally.scaled"
+                f"cannot scale to a cross section: the pairs{whose} are weighted, but the events "
+                "have no genWeight or Event.Weight to sum before the cuts; use Tally.scaled"
             )
         if self.generated_weights <= 0:
             raise InputError(
-                f"cannot scale to a cross section: the generator weights{whose} sum to {self.generated_weights:g}"
+                f"cannot scale to a cross section: the generator weights{whose} sum to "
+                f"{self.generated_weights:g}"
             )
 
     def share(self, part: int, parts: int) -> "Provenance":
-        """That of one of so many random parts, which add up to this. The first keeps the cut flow and the inputs."""
-        events, skimmed = (total // parts + (part < total % parts) for total in (self.events, self.skimmed))
+        """That of one of so many random parts, which add up to this. The first keeps the cut flow
+        and the inputs.
+        """
+        events, skimmed = (
+            total // parts + (part < total % parts) for total in (self.events, self.skimmed)
+        )
         own = dataclasses.replace(self.times(1 / parts), events=events, skimmed=skimmed)
         return own if part == 0 else dataclasses.replace(own, cutflow={}, inputs=())
 

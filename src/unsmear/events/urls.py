@@ -1,4 +1,6 @@
-"""Remote files: their addresses without credentials, their globs, and patience with their servers."""
+"""Remote files: their addresses without credentials, their globs, and patience with their
+servers.
+"""
 
 import hashlib
 import os
@@ -13,7 +15,9 @@ from urllib.parse import parse_qsl, unquote
 T = TypeVar("T")
 
 PAUSES = (0.2, 0.6, 1.8, 5.4)
-"""Seconds before each further try: 8 in all, which outlasts a server's restart but not a user's patience."""
+"""Seconds before each further try: 8 in all, which outlasts a server's restart but not a user's
+patience.
+"""
 
 _CREDENTIALS = re.compile(r"(?<=://)[^/?@]*@")
 _BUSY = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
@@ -27,14 +31,17 @@ def local_path(path: str) -> str | None:
     """The path on this machine that a path or a ``file://`` URL means; None for a remote file."""
     if not is_url(path):
         return path
-    match = re.fullmatch(r"(?:file|local)://(?:localhost(?=/))?(.*)", path, re.IGNORECASE | re.DOTALL)
+    match = re.fullmatch(
+        r"(?:file|local)://(?:localhost(?=/))?(.*)", path, re.IGNORECASE | re.DOTALL
+    )
     if match is None:
         return None
     return match[1] if os.path.exists(match[1]) else unquote(match[1])  # noqa: PTH110
 
 
 def public(path: str) -> str:
-    """A path or URL that is safe to print and save: without user, password or query, where tokens travel.
+    """A path or URL that is safe to print and save: without user, password or query, where tokens
+    travel.
 
     Where the query is what names the file, a digest of it keeps different files apart.
     """
@@ -47,12 +54,16 @@ def public(path: str) -> str:
 
 
 def without_secrets(text: str) -> str:
-    """A message with every URL in it stripped of credentials and query, however a library has respelt them."""
+    """A message with every URL in it stripped of credentials and query, however a library has
+    respelt them.
+    """
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", _CREDENTIALS.sub("", text))
 
 
 def is_pattern(url: str) -> bool:
-    """Whether a URL is a glob. A ``?`` starts its query, and brackets around the host are an IPv6 address."""
+    """Whether a URL is a glob. A ``?`` starts its query, and brackets around the host are an IPv6
+    address.
+    """
     return re.search(r"://[^/]*/.*[*\[]|://[^/]*\*", url.partition("?")[0]) is not None
 
 
@@ -61,7 +72,9 @@ def matching_urls(pattern: str) -> list[str]:
     import fsspec
 
     address, mark, query = pattern.partition("?")
-    with_query = {"params": parse_qsl(query)} if query and address.startswith(("http:", "https:")) else {}
+    with_query = (
+        {"params": parse_qsl(query)} if query and address.startswith(("http:", "https:")) else {}
+    )
     system, path = fsspec.core.url_to_fs(address, **with_query)
     # Unlike glob, which takes a failing server for an empty folder, ls says why it failed.
     retried(lambda: system.ls(re.split(r"[*\[]", path)[0].rpartition("/")[0] + "/"))
@@ -93,11 +106,19 @@ def first_cause(error: BaseException) -> BaseException:
 
 
 def is_passing(error: BaseException) -> bool:
-    """Whether a fault is of a busy server or a broken connection, and not of the address or of access."""
+    """Whether a fault is of a busy server or a broken connection, and not of the address or of
+    access.
+    """
     cause = first_cause(error)
     status = getattr(cause, "status", None)
     if isinstance(status, int):
         return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _BUSY
-    if isinstance(cause, FileNotFoundError | PermissionError | IsADirectoryError | ValueError | ImportError):
+    if isinstance(
+        cause, FileNotFoundError | PermissionError | IsADirectoryError | ValueError | ImportError
+    ):
         return False
-    return isinstance(cause, OSError) or isinstance(error, OSError) or "aiohttp" in type(cause).__module__
+    return (
+        isinstance(cause, OSError)
+        or isinstance(error, OSError)
+        or "aiohttp" in type(cause).__module__
+    )

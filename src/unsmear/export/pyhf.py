@@ -1,4 +1,5 @@
-"""A result's statistical model as samples and their modifiers: what the pyhf and Combine files both say.
+"""A result's statistical model as samples and their modifiers: what the pyhf and Combine files both
+say.
 
 A result's statistical model as a pyhf workspace.
 """
@@ -21,8 +22,10 @@ from unsmear.numerics.arrays import Floats
 from unsmear.unfolding.methods.likelihood import Likelihood, LikelihoodInputs, build_likelihood
 from unsmear.unfolding.result.result import Result
 
-_REACH = 10  # errors on each side of the fit, so that no scan or interval meets a free factor's bounds
-_NUMBERS = 30_000_000  # in all varied shapes: a file of some 500 MB, far beyond what either tool can fit
+# Errors on each side of the fit, so that no scan or interval meets a free factor's bounds.
+_REACH = 10
+# In all varied shapes: a file of some 500 MB, far beyond what either tool can fit.
+_NUMBERS = 30_000_000
 
 
 class Factor(NamedTuple):
@@ -48,7 +51,9 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Workspace:
-    """Every count is in effective events, n / weight, so that a plain Poisson likelihood is the scaled one."""
+    """Every count is in effective events, n / weight, so that a plain Poisson likelihood is the
+    scaled one.
+    """
 
     observed: Floats
     signals: list[Sample]
@@ -59,46 +64,75 @@ class Workspace:
 
 
 def workspace_of(result: Result) -> Workspace:
-    """The likelihood of what the result was unfolded from, with `Likelihood`'s settings if it was its method."""
+    """The likelihood of what the result was unfolded from, with `Likelihood`'s settings if it was
+    its method.
+    """
     posed = _posed(result)
     objective, prediction = posed.objective, posed.objective.prediction
     if (objective.data.counts < 0).any():
-        raise InputError("the data have a bin with negative counts, which no Poisson likelihood takes; use wider bins")
+        raise InputError(
+            "the data have a bin with negative counts, which no Poisson likelihood takes; use "
+            "wider bins"
+        )
     names = [f"truth_{j}" for j in np.flatnonzero(posed.columns)] + list(prediction.others)
     errors = Errors(minimise(objective, posed.start).at)
     factors = _factors(posed, errors, names)
-    sizes = np.concatenate([result.model.detector.truth[posed.columns], np.ones(len(prediction.others))])
+    sizes = np.concatenate(
+        [result.model.detector.truth[posed.columns], np.ones(len(prediction.others))]
+    )
     units = sizes / objective.data.weights[:, None]
-    samples = [_sample(prediction, k, name, factors.get(k), units[:, k]) for k, name in enumerate(names)]
-    pulls = {each.name: float(pull) for each, pull in zip(prediction.parameters, errors.at.theta, strict=True)}
+    samples = [
+        _sample(prediction, k, name, factors.get(k), units[:, k]) for k, name in enumerate(names)
+    ]
+    pulls = {
+        each.name: float(pull)
+        for each, pull in zip(prediction.parameters, errors.at.theta, strict=True)
+    }
     first, observed = prediction.truth_cells, objective.data.counts / objective.data.weights
-    return Workspace(observed, samples[:first], samples[first:-1], samples[-1], pulls, objective.penalty / posed.scale)
+    return Workspace(
+        observed,
+        samples[:first],
+        samples[first:-1],
+        samples[-1],
+        pulls,
+        objective.penalty / posed.scale,
+    )
 
 
 def _posed(result: Result) -> LikelihoodInputs:
     if not isinstance(result, Result):
         raise InputError(f"give the path and then a Result, not {type(result).__name__}")
     if not result.unfolded.sources:
-        raise InputError("a result without errors has no statistical model to write; unfold with errors")
+        raise InputError(
+            "a result without errors has no statistical model to write; unfold with errors"
+        )
     given_later = result.settings.get("cross_section", {}).get("luminosity_uncertainty", 0.0)
     luminosity = result.model.luminosity_uncertainty or given_later
-    model = replace(result.model, simulation="simulation" in result.unfolded.sources, luminosity_uncertainty=luminosity)
+    model = replace(
+        result.model,
+        simulation="simulation" in result.unfolded.sources,
+        luminosity_uncertainty=luminosity,
+    )
     taken = {f"truth_{j}" for j in range(model.detector.truth_bins.size)}
     for name in taken & {*model.backgrounds, *model.variations}:
-        raise InputError(f"{name!r} is the name of a truth bin's factor; rename the variation or background")
+        raise InputError(
+            f"{name!r} is the name of a truth bin's factor; rename the variation or background"
+        )
     method = result.method if isinstance(result.method, Likelihood) else Likelihood()
     posed = build_likelihood(model, method.tau, method.float_beyond, method.unprofiled)
     prediction = posed.objective.prediction
     shapes = len(prediction.morphs.odd) + sum(len(modes.shapes) for modes in prediction.modes)
     if 2 * shapes * prediction.templates.size > _NUMBERS:
         raise InputError(
-            f"{shapes} shape parameters for {prediction.truth_cells} truth bins are too many to write; "
-            "use fewer bins or variations, or unfold(simulation=False)"
+            f"{shapes} shape parameters for {prediction.truth_cells} truth bins are too many to "
+            "write; use fewer bins or variations, or unfold(simulation=False)"
         )
     if posed.unprofiled:
         warn(
-            f"the file lacks {', '.join(map(repr, posed.unprofiled))}, as envelopes, variations of the data and "
-            "unprofiled ones are no nuisance parameters; add result.covariances of those names to the fit's covariance"
+            f"the file lacks {', '.join(map(repr, posed.unprofiled))}, as envelopes, variations "
+            "of the data and "
+            "unprofiled ones are no nuisance parameters; add result.covariances of those names to "
+            "the fit's covariance"
         )
     return posed
 
@@ -110,19 +144,28 @@ def _factors(posed: LikelihoodInputs, errors: Errors, names: list[str]) -> dict[
     factors = {}
     for index, sample in enumerate(samples):
         offset, scale = (0, posed.scale) if index < prediction.truth_cells else (1, 1)
-        start, fitted = (float(scale * (point[index] + offset)) for point in (posed.start, errors.at.point))
+        start, fitted = (
+            float(scale * (point[index] + offset)) for point in (posed.start, errors.at.point)
+        )
         reach = float(_REACH * scale * np.sqrt(errors.covariance[index, index]))
-        # The range also takes in 0 and 1, where a user would put a factor to switch it off or to see the simulation.
+        # The range also takes in 0 and 1, where a user would put a factor to switch it off or to
+        # see the simulation.
         low, high = min(0, fitted - reach), max(1, 2 * start, fitted + reach)
         factors[sample] = Factor(names[sample], start, fitted, low, high)
     return factors
 
 
-def _sample(prediction: Prediction, index: int, name: str, factor: Factor | None, unit: Floats) -> Sample:
-    everyone = [""] * prediction.truth_cells + [parameter.name for parameter in prediction.parameters]
+def _sample(
+    prediction: Prediction, index: int, name: str, factor: Factor | None, unit: Floats
+) -> Sample:
+    everyone = [""] * prediction.truth_cells + [
+        parameter.name for parameter in prediction.parameters
+    ]
     _, scaled, morphed, *of_modes, _ = (everyone[block] for block in prediction.blocks)
     marks, ups, downs = prediction.scalings
-    scalings = {each: (float(downs[k]), float(ups[k])) for k, each in enumerate(scaled) if marks[k, index]}
+    scalings = {
+        each: (float(downs[k]), float(ups[k])) for k, each in enumerate(scaled) if marks[k, index]
+    }
 
     odd, even = (part[:, :, index] for part in prediction.morphs)
     changes = dict(zip(morphed, zip(even - odd, even + odd, strict=True), strict=True))
@@ -148,10 +191,11 @@ _BOUND = 5  # pyhf's own for a constrained parameter, which a far pull must wide
 def save_pyhf(path: str | os.PathLike[str], result: Result) -> None:
     """Write the likelihood of a measurement as a HistFactory workspace, in pyhf's JSON format.
 
-    The free factors ``truth_0``, ``truth_1``, ... scale the simulation's truth bins, so a bin's unfolded count is its
-    factor times ``result.response.truth``. Fitting the workspace gives the numbers of ``Likelihood()``, whichever
-    method made the result, and in the bins it was unfolded in: regularisation, `Result.rebin` and
-    `Result.cross_section` are no part of the statistical model.
+    The free factors ``truth_0``, ``truth_1``, ... scale the simulation's truth bins, so a bin's
+    unfolded count is its factor times ``result.response.truth``. Fitting the workspace gives the
+    numbers of ``Likelihood()``, whichever method made the result, and in the bins it was unfolded
+    in: regularisation, `Result.rebin` and `Result.cross_section` are no part of the statistical
+    model.
 
     Parameters
     ----------
@@ -166,9 +210,19 @@ def save_pyhf(path: str | os.PathLike[str], result: Result) -> None:
     """
     workspace = workspace_of(result)
     if len(workspace.penalty):
-        warn("a pyhf workspace cannot hold the penalty, so its fit is that of Likelihood(tau=0); a datacard can")
-    samples = [*workspace.signals, *workspace.backgrounds, *[workspace.shifts] * bool(workspace.shifts.shapes)]
-    listed = [{"name": each.name, "data": each.counts.tolist(), "modifiers": [*_modifiers(each)]} for each in samples]
+        warn(
+            "a pyhf workspace cannot hold the penalty, so its fit is that of Likelihood(tau=0); a "
+            "datacard can"
+        )
+    samples = [
+        *workspace.signals,
+        *workspace.backgrounds,
+        *[workspace.shifts] * bool(workspace.shifts.shapes),
+    ]
+    listed = [
+        {"name": each.name, "data": each.counts.tolist(), "modifiers": [*_modifiers(each)]}
+        for each in samples
+    ]
     config = {"poi": workspace.signals[0].name, "parameters": list(_parameters(workspace, samples))}
     document = {
         "channels": [{"name": _CHANNEL, "samples": listed}],
@@ -187,7 +241,11 @@ def _modifiers(sample: Sample) -> Iterator[dict[str, Any]]:
     for name, (down, up) in sample.scalings.items():
         yield {"name": name, "type": "normsys", "data": {"lo": down, "hi": up}}
     for name, (low, high) in sample.shapes.items():
-        yield {"name": name, "type": "histosys", "data": {"lo_data": low.tolist(), "hi_data": high.tolist()}}
+        yield {
+            "name": name,
+            "type": "histosys",
+            "data": {"lo_data": low.tolist(), "hi_data": high.tolist()},
+        }
     if sample.errors.any():
         yield {"name": f"{sample.name}_bin", "type": "staterror", "data": sample.errors.tolist()}
 
@@ -195,6 +253,8 @@ def _modifiers(sample: Sample) -> Iterator[dict[str, Any]]:
 def _parameters(workspace: Workspace, samples: list[Sample]) -> Iterator[dict[str, Any]]:
     for factor in (sample.factor for sample in samples if sample.factor):
         yield {"name": factor.name, "inits": [factor.start], "bounds": [[factor.low, factor.high]]}
-    for name in dict.fromkeys(name for sample in samples for name in (*sample.scalings, *sample.shapes)):
+    for name in dict.fromkeys(
+        name for sample in samples for name in (*sample.scalings, *sample.shapes)
+    ):
         if (pull := abs(workspace.pulls[name])) > _BOUND / 2:
             yield {"name": name, "bounds": [[-pull - _BOUND, pull + _BOUND]]}

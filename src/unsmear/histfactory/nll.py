@@ -16,9 +16,11 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, ratio, square_root
 from unsmear.numerics.covariance import diagonal
 
-# In events. Far below what a fit can resolve, yet a soft enough wall at 0 for Newton's method to settle against.
+# In events. Far below what a fit can resolve, yet a soft enough wall at 0 for Newton's method to
+# settle against.
 _FLOOR = 0.005
-# Of each bin's variance. Below this the counts are as good as fully correlated, and nothing Poisson is left of them.
+# Of each bin's variance. Below this the counts are as good as fully correlated, and nothing Poisson
+# is left of them.
 _LEAST_OWN = 1e-3
 
 
@@ -27,14 +29,15 @@ class Poisson:
     """Counts n whose variance, if μ are expected, is V(μ) = weight × max(μ, floor).
 
     Minus the log-likelihood is the integral of (t − n) / V(t) from n to μ. Above the floor that is
-    (μ − n + n ln(n / μ)) / weight: the Poisson likelihood of n / weight events, scaled to have the mean and variance
-    of weighted counts. Below the floor it goes on as a parabola, which keeps an empty bin's μ from going negative,
-    and is the Gaussian likelihood for a bin whose signed weights sum to 0 or less.
+    (μ − n + n ln(n / μ)) / weight: the Poisson likelihood of n / weight events, scaled to have the
+    mean and variance of weighted counts. Below the floor it goes on as a parabola, which keeps an
+    empty bin's μ from going negative, and is the Gaussian likelihood for a bin whose signed weights
+    sum to 0 or less.
 
     References
     ----------
-    Bohm and Zech, Statistics of weighted Poisson events and its applications, Nucl. Instrum. Meth. A 748 (2014) 1.
-    Wedderburn, Biometrika 61 (1974) 439, for the quasi-likelihood.
+    Bohm and Zech, Statistics of weighted Poisson events and its applications, Nucl. Instrum. Meth.
+    A 748 (2014) 1. Wedderburn, Biometrika 61 (1974) 439, for the quasi-likelihood.
     """
 
     counts: Floats
@@ -46,10 +49,15 @@ class Poisson:
         """The weight is Σw² / Σw, and in an empty bin that of its neighbours' events."""
         counts, variances = observed.values, observed.variances
         if not variances.any() or ((variances <= 0) & (counts != 0)).any():
-            raise InputError("the data have a filled bin with no error, so they have no likelihood; give their errors")
+            raise InputError(
+                "the data have a filled bin with no error, so they have no likelihood; give their "
+                "errors"
+            )
         weights = observed.event_weights
         unfilled = np.maximum(_FLOOR * weights, variances / weights)
-        return cls(counts, weights, np.where(counts > 0, _FLOOR * np.minimum(weights, counts), unfilled))
+        return cls(
+            counts, weights, np.where(counts > 0, _FLOOR * np.minimum(weights, counts), unfilled)
+        )
 
     def variances(self, expected: Floats) -> Floats:
         """V(μ)."""
@@ -60,7 +68,10 @@ class Poisson:
         counts, floors = self.counts, self.floors
         start, end = np.maximum(counts, floors), np.maximum(expected, floors)
         above = end - start - counts * np.log1p((end - start) / start)
-        below = ((np.minimum(expected, floors) - counts) ** 2 - (np.minimum(counts, floors) - counts) ** 2) / floors
+        below = (
+            (np.minimum(expected, floors) - counts) ** 2
+            - (np.minimum(counts, floors) - counts) ** 2
+        ) / floors
         return np.asarray((2 * above + below) / self.weights)
 
     def slopes(self, expected: Floats) -> Floats:
@@ -69,22 +80,31 @@ class Poisson:
 
     def curvatures(self, expected: Floats) -> Floats:
         """Its second derivative."""
-        return np.where(expected > self.floors, ratio(self.counts, expected), 1) / self.variances(expected)
+        return np.where(expected > self.floors, ratio(self.counts, expected), 1) / self.variances(
+            expected
+        )
 
     def pinned(self, expected: Floats) -> Bools:
         """The empty bins in which a fit has pushed the expectation down to 0."""
-        return np.asarray((self.counts == 0) & (expected < self.floors) & (self.floors < self.weights))
+        return np.asarray(
+            (self.counts == 0) & (expected < self.floors) & (self.floors < self.weights)
+        )
 
 
 def split_correlated(observed: WeightSums, covariance: Floats) -> tuple[Poisson, Floats]:
-    """Counts with a covariance C, as independent Poisson counts and Gaussian shifts [mode, bin] common to them.
+    """Counts with a covariance C, as independent Poisson counts and Gaussian shifts [mode, bin]
+    common to them.
 
-    C = D + Σ shift shiftᵀ, with D diagonal. D is the counts' own variances if C holds that much, and otherwise the
-    largest common fraction of C's diagonal. So the likelihood has the covariance C, and is Poisson as far as it can be.
+    C = D + Σ shift shiftᵀ, with D diagonal. D is the counts' own variances if C holds that much,
+    and otherwise the largest common fraction of C's diagonal. So the likelihood has the covariance
+    C, and is Poisson as far as it can be.
     """
     variances = diagonal(covariance)
     if (variances <= 0).any():
-        raise InputError("the data's covariance gives a bin no error, so the data have no likelihood; use DAgostini()")
+        raise InputError(
+            "the data's covariance gives a bin no error, so the data have no likelihood; use "
+            "DAgostini()"
+        )
     own, shifts = variances, np.zeros((0, len(variances)))
     if covariance.ndim == 2 and np.count_nonzero(covariance) > len(variances):
         own = _independent_part(observed, covariance)
@@ -104,8 +124,8 @@ def _independent_part(observed: WeightSums, covariance: Floats) -> Floats:
     fraction = room(covariance.diagonal())
     if fraction < _LEAST_OWN:
         raise InputError(
-            "the data's covariance is singular: a sum of bins has no error, so the data have no likelihood; "
-            "give the covariance of the unnormalised counts, or use DAgostini()"
+            "the data's covariance is singular: a sum of bins has no error, so the data have no "
+            "likelihood; give the covariance of the unnormalised counts, or use DAgostini()"
         )
     return fraction * covariance.diagonal()
 
@@ -158,7 +178,9 @@ class LogLinear:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """−ln L = ½ Σ deviances + ½ Σ θ² over the constrained θ + ½ |penalty @ b − target|², of the point [b, θ]."""
+    """−ln L = ½ Σ deviances + ½ Σ θ² over the constrained θ + ½ |penalty @ b − target|², of the
+    point [b, θ].
+    """
 
     data: Poisson
     prediction: Prediction
@@ -174,7 +196,9 @@ class Objective:
     @cached_property
     def stiffness(self) -> Floats:
         """The second derivatives of the penalty and the constraints."""
-        return np.asarray(block_diag(self.penalty.T @ self.penalty, np.diag(1.0 * self.prediction.constrained)))
+        return np.asarray(
+            block_diag(self.penalty.T @ self.penalty, np.diag(1.0 * self.prediction.constrained))
+        )
 
     def at(self, point: Floats) -> "Evaluation":
         """The value at a point, and the derivatives on demand."""
@@ -186,14 +210,19 @@ class Evaluation:
 
     def __init__(self, objective: Objective, point: Floats) -> None:
         self.objective, self.point = objective, point
-        self.coefficients, self.theta = point[: objective.coefficients], point[objective.coefficients :]
+        self.coefficients, self.theta = (
+            point[: objective.coefficients],
+            point[objective.coefficients :],
+        )
         self.yields = objective.parametrisation.yields(self.coefficients)
         self.expectation = objective.prediction.at(self.yields, self.theta)
         self.expected = self.expectation.counts
         self._pulls = self.theta * objective.prediction.constrained
         self._roughness = objective.penalty @ self.coefficients - objective.target
         # −2 ln L of the data and the constraints, against the saturated model.
-        self.deviance = float(objective.data.deviances(self.expected).sum() + self._pulls @ self._pulls)
+        self.deviance = float(
+            objective.data.deviances(self.expected).sum() + self._pulls @ self._pulls
+        )
         self.value = (self.deviance + float(self._roughness @ self._roughness)) / 2
 
     @cached_property
@@ -222,7 +251,9 @@ class Evaluation:
         return self.objective.data.slopes(self.expected) @ self.jacobian + held
 
     def information(self, variances: Floats | None = None) -> Floats:
-        """Fisher's information Jᵀ V⁻¹ J plus the stiffness: the Hessian's expectation, which is never negative."""
+        """Fisher's information Jᵀ V⁻¹ J plus the stiffness: the Hessian's expectation, which is
+        never negative.
+        """
         variances = self.objective.data.variances(self.expected) if variances is None else variances
         whitened = self.jacobian / np.sqrt(variances)[:, None]
         return whitened.T @ whitened + self.objective.stiffness

@@ -1,4 +1,5 @@
-"""Expected counts from true yields and nuisance parameters, with their derivatives. Nothing here knows a binning.
+"""Expected counts from true yields and nuisance parameters, with their derivatives. Nothing here
+knows a binning.
 
 HistFactory's interpolation between a nuisance parameter's values of −1, 0 and +1.
 
@@ -19,8 +20,11 @@ from unsmear.numerics.arrays import Bools, Floats, Ints
 
 _EVEN = np.array([0, 0, 15, 0, -10, 0, 3]) / 8
 _ORDERS = range(3)
-# The value, slope and curvature at +1 and at −1 of θ, θ², ..., θ⁶: six conditions for six coefficients.
-_AT_JOINS = np.array([perm(np.arange(1, 7), n) * at ** (np.arange(1, 7) - n) for at in (1.0, -1.0) for n in _ORDERS])
+# The value, slope and curvature at +1 and at −1 of θ, θ², ..., θ⁶: six conditions for six
+# coefficients.
+_AT_JOINS = np.array(
+    [perm(np.arange(1, 7), n) * at ** (np.arange(1, 7) - n) for at in (1.0, -1.0) for n in _ORDERS]
+)
 
 
 class Derivatives(NamedTuple):
@@ -41,7 +45,9 @@ def even_part(theta: Floats) -> Derivatives:
 
 
 def factor(theta: Floats, up: Floats, down: Floats) -> Derivatives:
-    """A normalisation: up^θ above +1, down^−θ below −1, and between them the sextic that joins both smoothly."""
+    """A normalisation: up^θ above +1, down^−θ below −1, and between them the sextic that joins both
+    smoothly.
+    """
     at_joins = [up * np.log(up) ** n - (n == 0) for n in _ORDERS] + [
         down * (-np.log(down)) ** n - (n == 0) for n in _ORDERS
     ]
@@ -51,8 +57,12 @@ def factor(theta: Floats, up: Floats, down: Floats) -> Derivatives:
     return _joined(theta, coefficients, (power, rate * power, rate**2 * power))
 
 
-def _joined(theta: Floats, coefficients: Floats, outside: tuple[Floats, Floats, Floats]) -> Derivatives:
-    """A polynomial, with coefficients as [power, parameter], within ±1, and the given function beyond."""
+def _joined(
+    theta: Floats, coefficients: Floats, outside: tuple[Floats, Floats, Floats]
+) -> Derivatives:
+    """A polynomial, with coefficients as [power, parameter], within ±1, and the given function
+    beyond.
+    """
     powers, parts = np.arange(len(coefficients))[:, None], []
     for beyond in outside:
         parts.append(np.where(np.abs(theta) < 1, (coefficients * theta**powers).sum(0), beyond))
@@ -61,7 +71,9 @@ def _joined(theta: Floats, coefficients: Floats, outside: tuple[Floats, Floats, 
 
 
 class Parameter(NamedTuple):
-    """A nuisance parameter θ. It is 0 nominally, and unless it is free has a unit Gaussian constraint."""
+    """A nuisance parameter θ. It is 0 nominally, and unless it is free has a unit Gaussian
+    constraint.
+    """
 
     name: str
     source: str
@@ -69,7 +81,9 @@ class Parameter(NamedTuple):
 
 
 class Scalings(NamedTuple):
-    """Parameters that multiply some samples, marked as [parameter, sample], by ``up`` at +1 and ``down`` at −1."""
+    """Parameters that multiply some samples, marked as [parameter, sample], by ``up`` at +1 and
+    ``down`` at −1.
+    """
 
     samples: Bools
     up: Floats
@@ -77,14 +91,18 @@ class Scalings(NamedTuple):
 
 
 class Morphs(NamedTuple):
-    """Parameters that add ``odd + even`` to the templates at +1 and ``even − odd`` at −1; [parameter, cell, sample]."""
+    """Parameters that add ``odd + even`` to the templates at +1 and ``even − odd`` at −1;
+    [parameter, cell, sample].
+    """
 
     odd: Floats
     even: Floats
 
 
 class Modes(NamedTuple):
-    """Parameters that add θ × ``shapes[parameter, cell]`` × ``base[cell, sample]`` to the templates."""
+    """Parameters that add θ × ``shapes[parameter, cell]`` × ``base[cell, sample]`` to the
+    templates.
+    """
 
     shapes: Floats
     base: Floats
@@ -99,7 +117,9 @@ class CellFactors(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """The counts μ at one point, and what gives their derivatives by [yields, nuisance parameters] on demand."""
+    """The counts μ at one point, and what gives their derivatives by [yields, nuisance parameters]
+    on demand.
+    """
 
     counts: Floats
     weights: Floats  # each sample's size times its scalings
@@ -109,10 +129,12 @@ class Expectation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """HistFactory's model: μ = Σ over samples of size × scalings × cell factors × (template + morphs + modes).
+    """HistFactory's model: μ = Σ over samples of size × scalings × cell factors × (template +
+    morphs + modes).
 
-    The first ``truth_cells`` samples have the yields as sizes, those in ``free`` have 1 + θ, and the others 1. The
-    nuisance parameters come in the order of the fields below, and `building.predict` makes them.
+    The first ``truth_cells`` samples have the yields as sizes, those in ``free`` have 1 + θ, and
+    the others 1. The nuisance parameters come in the order of the fields below, and
+    `building.predict` makes them.
     """
 
     templates: Floats  # [cell, sample]
@@ -132,19 +154,27 @@ class Prediction:
 
     @cached_property
     def blocks(self) -> list[slice]:
-        """Where the sizes, scalings, morphs, each set of modes and the cell factors are among [yields, θ]."""
+        """Where the sizes, scalings, morphs, each set of modes and the cell factors are among
+        [yields, θ].
+        """
         sizes = [self.truth_cells + len(self.free), len(self.scalings.up), len(self.morphs.odd)]
-        ends = np.cumsum([*sizes, *(len(each.shapes) for each in self.modes), len(self.cell_factors.cells)]).tolist()
+        ends = np.cumsum(
+            [*sizes, *(len(each.shapes) for each in self.modes), len(self.cell_factors.cells)]
+        ).tolist()
         return list(map(slice, [0, *ends], ends))
 
     def at(self, yields: Floats, theta: Floats) -> Expectation:
         """The expected counts, and their derivatives."""
         point = _Point(self, np.concatenate([yields, theta]))
-        return Expectation(point.shapes @ point.weights, point.weights, point.jacobian, point.curvature)
+        return Expectation(
+            point.shapes @ point.weights, point.weights, point.jacobian, point.curvature
+        )
 
 
 class _Point:
-    """μ = shapes @ weights. Sizes and scalings change only the weights, and the other parameters only the shapes."""
+    """μ = shapes @ weights. Sizes and scalings change only the weights, and the other parameters
+    only the shapes.
+    """
 
     def __init__(self, prediction: Prediction, values: Floats) -> None:
         self.of, self.size = prediction, len(values)
@@ -178,7 +208,9 @@ class _Point:
         return np.hstack([np.diag(self.scale)[:, self.sized], (self.log_slopes * self.weights).T])
 
     def _shape_slopes(self, against: Floats, keep: str) -> Floats:
-        """The shapes' derivatives times ``against[cell, sample]``, as [parameter, cell ("c") or sample ("s")]."""
+        """The shapes' derivatives times ``against[cell, sample]``, as [parameter, cell ("c") or
+        sample ("s")].
+        """
         morphs, factors, inner = self.of.morphs, self.of.cell_factors, against * self.factors
         odd, even = (np.einsum(f"pcs,cs->p{keep}", part, inner) for part in morphs)
         rows = [odd + self.even.first[:, None] * even]
@@ -190,7 +222,9 @@ class _Point:
         return np.vstack([*rows, single])
 
     def jacobian(self) -> Floats:
-        return np.hstack([self.shapes @ self.weight_slopes, self._shape_slopes(self.weights[None, :], "c").T])
+        return np.hstack(
+            [self.shapes @ self.weight_slopes, self._shape_slopes(self.weights[None, :], "c").T]
+        )
 
     def curvature(self, residuals: Floats) -> Floats:
         first = self.scaled.stop
@@ -202,7 +236,10 @@ class _Point:
         bends = self.even.second * np.tensordot(morphs.even, against * self.factors, 2)
         curvature[self.morphed, self.morphed] = np.diag(bends)
         # Modes act on samples that have no cell factors, so those meet only the morphs.
-        morphing = morphs.odd[:, cells, samples] + self.even.first[:, None] * morphs.even[:, cells, samples]
+        morphing = (
+            morphs.odd[:, cells, samples]
+            + self.even.first[:, None] * morphs.even[:, cells, samples]
+        )
         curvature[self.of_cells, self.morphed] = (morphing * errors * against[cells, samples]).T
         return np.tril(curvature) + np.tril(curvature, -1).T
 
@@ -211,6 +248,8 @@ class _Point:
         value, first, second = self.scaling
         curvature = np.zeros((self.scaled.stop, self.scaled.stop))
         curvature[self.scaled] = (self.log_slopes * totals) @ self.weight_slopes
-        own = (second / value - (first / value) ** 2) * (self.of.scalings.samples @ (totals * self.weights))
+        own = (second / value - (first / value) ** 2) * (
+            self.of.scalings.samples @ (totals * self.weights)
+        )
         curvature[self.scaled, self.scaled] += np.diag(own)
         return curvature

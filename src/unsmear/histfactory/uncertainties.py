@@ -34,25 +34,29 @@ class Nuisance(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuisances(Summarised):
-    """The nuisance parameters after a fit. ``nuisances[name]`` is one's ``pull``, ``constraint`` and ``impact``.
+    """The nuisance parameters after a fit. ``nuisances[name]`` is one's ``pull``, ``constraint``
+    and ``impact``.
 
     Attributes
     ----------
     names : tuple of str
-        A variation's or background's own, or "luminosity". The members of a set and the simulation's statistics are
-        numbered, as "pdf_3" and "simulation_3", and a background's statistics as "top_bin_3".
+        A variation's or background's own, or "luminosity". The members of a set and the
+        simulation's statistics are numbered, as "pdf_3" and "simulation_3", and a background's
+        statistics as "top_bin_3".
     sources : tuple of str
         The source of uncertainty that each belongs to.
     free : tuple of bool
-        Which have no constraint. Their pull is the fitted factor on the normalisation, and their constraint its error.
+        Which have no constraint. Their pull is the fitted factor on the normalisation, and their
+        constraint its error.
     pulls : array
         The fitted values, in units of the uncertainty before the fit.
     constraints : array
         The errors after the fit, in the same units: 1 where the data say nothing.
     impacts : array
-        As [parameter, bin]: the result's signed change when the parameter is fixed one fitted error above its
-        fitted value and the rest are fitted again, to first order. Parameters that the fit correlates overlap in
-        this, so impacts do not add up to the total; ``Result.covariances`` does.
+        As [parameter, bin]: the result's signed change when the parameter is fixed one fitted error
+        above its fitted value and the rest are fitted again, to first order. Parameters that the
+        fit correlates overlap in this, so impacts do not add up to the total;
+        ``Result.covariances`` does.
     """
 
     names: tuple[str, ...]
@@ -70,16 +74,22 @@ class Nuisances(Summarised):
 
     def __getitem__(self, name: str) -> Nuisance:
         if name not in self.names:
-            raise KeyError(f"no nuisance parameter is called {name!r}; {suggest(str(name), self.names)}")
+            raise KeyError(
+                f"no nuisance parameter is called {name!r}; {suggest(str(name), self.names)}"
+            )
         index = self.names.index(name)
-        return Nuisance(float(self.pulls[index]), float(self.constraints[index]), self.impacts[index])
+        return Nuisance(
+            float(self.pulls[index]), float(self.constraints[index]), self.impacts[index]
+        )
 
     def mapped(self, jacobian: Floats) -> "Nuisances":
         """The same with the impacts on ``jacobian @ result``."""
         return replace(self, impacts=self.impacts @ jacobian.T)
 
     def ranking(self) -> Ints:
-        """The parameters' indices, by their share of all impacts on a bin, averaged over the bins; largest first."""
+        """The parameters' indices, by their share of all impacts on a bin, averaged over the bins;
+        largest first.
+        """
         squares = self.impacts**2
         return np.argsort(-ratio(squares, squares.sum(0)).sum(1), kind="stable")
 
@@ -88,7 +98,10 @@ class Nuisances(Summarised):
         rows = [
             [
                 self.names[k] + " (free factor)" * self.free[k],
-                *rounded([self.pulls[k], self.constraints[k]], self.constraints[k] if self.free[k] else 0.5),
+                *rounded(
+                    [self.pulls[k], self.constraints[k]],
+                    self.constraints[k] if self.free[k] else 0.5,
+                ),
                 f"{max(self.impacts[k], key=abs):+.3g}",
             ]
             for k in self.ranking()[:_SHOWN]
@@ -100,19 +113,23 @@ class Nuisances(Summarised):
 
 SMOOTHING = "regularisation"
 """The name of the penalty's share of the errors."""
-# Of the information with a unit diagonal: an error a million times its size with the other parameters fixed.
+# Of the information with a unit diagonal: an error a million times its size with the other
+# parameters fixed.
 _FLAT = 1e-12
-# A Hessian this far below its expectation, in some direction, marks a shoulder that says nothing of the errors.
+# A Hessian this far below its expectation, in some direction, marks a shoulder that says nothing of
+# the errors.
 _SHOULDER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The errors at a minimum. Methods take ``slopes``: the derivatives of what is wanted, as [row, coefficient].
+    """The errors at a minimum. Methods take ``slopes``: the derivatives of what is wanted, as [row,
+    coefficient].
 
-    The covariance is the inverse Hessian H⁻¹. Fisher's information is a sum of positive parts, I = Σ I_k, for the
-    data, each constraint and the penalty, and source k gets R I_k R, where R is the positive matrix with
-    R I R = H⁻¹. In a linear model R = H⁻¹, and that is the spread from redrawing source k alone.
+    The covariance is the inverse Hessian H⁻¹. Fisher's information is a sum of positive parts, I =
+    Σ I_k, for the data, each constraint and the penalty, and source k gets R I_k R, where R is the
+    positive matrix with R I R = H⁻¹. In a linear model R = H⁻¹, and that is the spread from
+    redrawing source k alone.
 
     References
     ----------
@@ -124,7 +141,9 @@ class Errors:
 
     @cached_property
     def _variances(self) -> Floats:
-        """The data's, except that a bin fitted to be empty gets that of one event: a count of 0 is not exact."""
+        """The data's, except that a bin fitted to be empty gets that of one event: a count of 0 is
+        not exact.
+        """
         data, expected = self.at.objective.data, self.at.expected
         return np.where(data.pinned(expected), data.weights**2, data.variances(expected))
 
@@ -143,10 +162,16 @@ class Errors:
 
     @cached_property
     def _frame(self) -> tuple[Floats, Floats]:
-        """Axes A and sizes h with Aᵀ I A = 1 and Aᵀ H A = diag(h). On a boundary or a shoulder, I stands for H."""
+        """Axes A and sizes h with Aᵀ I A = 1 and Aᵀ H A = diag(h). On a boundary or a shoulder, I
+        stands for H.
+        """
         sizes, directions, scale = self._spectrum
         axes = scale[:, None] * directions / np.sqrt(sizes)
-        if self.observed and sizes[0] >= _FLAT and not self.at.objective.data.pinned(self.at.expected).any():
+        if (
+            self.observed
+            and sizes[0] >= _FLAT
+            and not self.at.objective.data.pinned(self.at.expected).any()
+        ):
             ratios, turn = eigh(axes.T @ self.at.hessian @ axes)
             if ratios[0] > _SHOULDER:
                 return axes @ turn, ratios
@@ -169,10 +194,14 @@ class Errors:
         return np.asarray(slopes @ self._response @ self.at.jacobian.T / self._variances)
 
     def modes(self, slopes: Floats) -> dict[str, Floats]:
-        """Independent signed one-sigma shifts, as [mode, row], of "data", each source and any "regularisation"."""
+        """Independent signed one-sigma shifts, as [mode, row], of "data", each source and any
+        "regularisation".
+        """
         objective, response = self.at.objective, slopes @ self._response
         rows = {"data": list((self.by_data(slopes) * np.sqrt(self._variances)).T)}
-        for parameter, shift in zip(objective.prediction.parameters, response.T[objective.coefficients :], strict=True):
+        for parameter, shift in zip(
+            objective.prediction.parameters, response.T[objective.coefficients :], strict=True
+        ):
             rows.setdefault(parameter.source, []).append(shift * (not parameter.free))
         if len(objective.penalty):
             rows[SMOOTHING] = list(objective.penalty @ response.T[: objective.coefficients])
@@ -188,40 +217,60 @@ class Errors:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of the deviance: the cells, less the effective coefficients and the free nuisance parameters."""
-        return len(self.at.expected) - self.effective_parameters - len(self.at.objective.prediction.free)
+        """Of the deviance: the cells, less the effective coefficients and the free nuisance
+        parameters.
+        """
+        return (
+            len(self.at.expected)
+            - self.effective_parameters
+            - len(self.at.objective.prediction.free)
+        )
 
     def nuisances(self, slopes: Floats) -> Nuisances:
         """The fitted nuisance parameters, with their impacts on the rows."""
         size, parameters = self.at.objective.coefficients, self.at.objective.prediction.parameters
-        free, errors = ~self.at.objective.prediction.constrained, np.sqrt(self.covariance.diagonal()[size:])
+        free, errors = (
+            ~self.at.objective.prediction.constrained,
+            np.sqrt(self.covariance.diagonal()[size:]),
+        )
         impacts = self.covariance[size:, :size] @ slopes.T / errors[:, None]
-        names, sources = tuple(each.name for each in parameters), tuple(each.source for each in parameters)
-        return Nuisances(names, sources, tuple(free.tolist()), self.at.theta + free, errors, impacts)
+        names, sources = (
+            tuple(each.name for each in parameters),
+            tuple(each.source for each in parameters),
+        )
+        return Nuisances(
+            names, sources, tuple(free.tolist()), self.at.theta + free, errors, impacts
+        )
 
 
 def require_smoothing_unused(model: Model) -> None:
     """A fit with a penalty needs that name for its own."""
     if SMOOTHING in {*model.backgrounds, *model.variations}:
-        raise InputError(f"{SMOOTHING!r} already names a source of uncertainty; choose another name")
+        raise InputError(
+            f"{SMOOTHING!r} already names a source of uncertainty; choose another name"
+        )
 
 
 def by_source(
     errors: Errors, slopes: Floats, variations: Collection[str]
 ) -> tuple[dict[str, Floats], dict[str, Varied[Floats]]]:
-    """The statistical sources' covariances and the systematic ones' signed shifts, which add up to the total.
+    """The statistical sources' covariances and the systematic ones' signed shifts, which add up to
+    the total.
 
-    ``slopes`` are the result's derivatives, as [bin, coefficient]. A shift is what the result does when the centre of
-    a parameter's constraint moves up by one sigma, so it is symmetric.
+    ``slopes`` are the result's derivatives, as [bin, coefficient]. A shift is what the result does
+    when the centre of a parameter's constraint moves up by one sigma, so it is symmetric.
     """
     parameters = errors.at.objective.prediction.parameters
     covariances: dict[str, Floats] = {}
     shifts: dict[str, Varied[Floats]] = {}
     for source, modes in errors.modes(slopes).items():
         if source in variations:
-            shifts[source] = Variation(modes[0], -modes[0]) if len(modes) == 1 else Hessian(list(modes))
+            shifts[source] = (
+                Variation(modes[0], -modes[0]) if len(modes) == 1 else Hessian(list(modes))
+            )
             continue
-        if (source, source, False) in parameters:  # a normalisation, which comes before the source's statistics
+        # A normalisation, which comes before the source's statistics.
+        if (source, source, False) in parameters:
             shifts[source], modes = Variation(modes[0], -modes[0]), modes[1:]
         if len(modes):
             covariances[source] = modes.T @ modes
@@ -229,7 +278,8 @@ def by_source(
 
 
 def goodness(errors: Errors) -> dict[str, float]:
-    """−2 ln L against the saturated model, constraints included, which is distributed as χ² for ample counts.
+    """−2 ln L against the saturated model, constraints included, which is distributed as χ² for
+    ample counts.
 
     References
     ----------
@@ -237,5 +287,6 @@ def goodness(errors: Errors) -> dict[str, float]:
     """
     deviance, ndf = errors.at.deviance, errors.degrees_of_freedom
     figures = {"chi2": deviance, "ndf": ndf}
-    # A penalty may leave a fraction of one degree of freedom, and the χ² distribution is then no approximation.
+    # A penalty may leave a fraction of one degree of freedom, and the χ² distribution is then no
+    # approximation.
     return figures | {"p_value": float(chdtrc(ndf, deviance))} if round(ndf, 6) >= 1 else figures

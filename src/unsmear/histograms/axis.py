@@ -45,7 +45,9 @@ class Axis:
         object.__setattr__(self, "categories", tuple(self.categories))  # a file gives a list
         edges = np.array(self.edges)
         if len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
-            raise InputError(f"bin edges must be two or more finite, increasing numbers, not {edges[:9]}")
+            raise InputError(
+                f"bin edges must be two or more finite, increasing numbers, not {edges[:9]}"
+            )
 
     @classmethod
     def of(cls, bins: Any) -> "Axis":
@@ -56,13 +58,21 @@ class Axis:
             if isinstance(bins, CATEGORY_AXES):
                 raise InputError(f"bins must be a continuous axis, not {type(bins).__name__}")
             if bins.traits.circular:
-                raise InputError("circular axes are not supported; use a plain one, and wrap the values into its range")
+                raise InputError(
+                    "circular axes are not supported; use a plain one, and wrap the values into "
+                    "its range"
+                )
             require_few(len(bins))
-            edges, regular = bins.edges, isinstance(bins, bh.axis.Regular) and bins.transform is None
+            edges, regular = (
+                bins.edges,
+                isinstance(bins, bh.axis.Regular) and bins.transform is None,
+            )
             if regular:
                 # Computed edges are off by rounding, which would misplace values that lie on them.
                 edges = np.round(edges, 14 - math.ceil(math.log10(np.abs(edges).max())))
-            return cls(tuple(edges.tolist()), *titles_of(bins), regular, isinstance(bins, bh.axis.Integer))
+            return cls(
+                tuple(edges.tolist()), *titles_of(bins), regular, isinstance(bins, bh.axis.Integer)
+            )
         try:
             edges = np.asarray(bins, dtype=float)
         except (TypeError, ValueError):
@@ -82,8 +92,13 @@ class Axis:
 
     def __str__(self) -> str:
         if self.categories:
-            return f"{len(self)} labelled bins ({', '.join(self.bin_names()[:6])}{', ...' * (len(self) > 6)})"
-        return f"{len(self)} bin{'s' * (len(self) > 1)} from {self.edges[0]:g} to {self.edges[-1]:g}"
+            return (
+                f"{len(self)} labelled bins "
+                f"({', '.join(self.bin_names()[:6])}{', ...' * (len(self) > 6)})"
+            )
+        return (
+            f"{len(self)} bin{'s' * (len(self) > 1)} from {self.edges[0]:g} to {self.edges[-1]:g}"
+        )
 
     @property
     def centres(self) -> Floats:
@@ -91,9 +106,15 @@ class Axis:
 
     @property
     def discrete(self) -> bool:
-        """Whether the bins hold labels or whole numbers. In ROOT, a multiplicity has the edges -0.5, 0.5, ..."""
+        """Whether the bins hold labels or whole numbers. In ROOT, a multiplicity has the edges
+        -0.5, 0.5, ...
+        """
         first, second = self.edges[:2]
-        multiplicity = -0.5 <= first <= 2.5 and second - first == 1 and all(edge % 1 == 0.5 for edge in self.edges)
+        multiplicity = (
+            -0.5 <= first <= 2.5
+            and second - first == 1
+            and all(edge % 1 == 0.5 for edge in self.edges)
+        )
         return bool(self.categories) or self._whole_numbers or multiplicity
 
     @property
@@ -113,7 +134,11 @@ class Axis:
         """The `hist` axis. One of categories has no underflow bin."""
         names: Any = {"name": self.name if name is None else name, "label": self.label}
         if self.categories:
-            kind: Any = hist.axis.StrCategory if isinstance(self.categories[0], str) else hist.axis.IntCategory
+            kind: Any = (
+                hist.axis.StrCategory
+                if isinstance(self.categories[0], str)
+                else hist.axis.IntCategory
+            )
             return kind(self.categories, **names)
         if self._whole_numbers:
             return hist.axis.Integer(int(self.edges[0]), int(self.edges[-1]), **names)
@@ -122,7 +147,9 @@ class Axis:
         return hist.axis.Variable(self.edges, **names)
 
     def snapped(self, finer: "Axis", what: str) -> Floats:
-        """The edges of ``finer``, with those that it shares with this axis freed of float32 rounding."""
+        """The edges of ``finer``, with those that it shares with this axis freed of float32
+        rounding.
+        """
         edges = np.array(finer.edges)
         edges[self.positions_in(finer, what)] = self.edges
         return edges
@@ -145,8 +172,10 @@ class Axis:
 
 def titles_of(axis: Any) -> tuple[str, str]:
     """The label and name of another library's axis."""
-    label = re.sub(r"^Axis \d$", "", getattr(axis, "label", None) or "")  # hist's stand-in for no label
-    if not label and isinstance(getattr(axis, "metadata", None), str):  # where boost-histogram's users put a title
+    # hist's stand-in for no label
+    label = re.sub(r"^Axis \d$", "", getattr(axis, "label", None) or "")
+    # Where boost-histogram's users put a title.
+    if not label and isinstance(getattr(axis, "metadata", None), str):
         label = axis.metadata
     return label, getattr(axis, "name", None) or ""
 

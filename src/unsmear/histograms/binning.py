@@ -21,8 +21,9 @@ Hist = hist.Hist[Any]
 class Binning:
     """One to three axes. Flat arrays run fastest along the first, as RooUnfold's do.
 
-    A slice is one bin of the other axes, with all its bins along the first. With two axes, each slice may have edges
-    of its own. ``slices`` then holds them, the first axis has all of them together, and histograms are flat.
+    A slice is one bin of the other axes, with all its bins along the first. With two axes, each
+    slice may have edges of its own. ``slices`` then holds them, the first axis has all of them
+    together, and histograms are flat.
     """
 
     axes: tuple[Axis, ...]
@@ -46,18 +47,26 @@ class Binning:
         if not _is_several(bins[0]):
             return cls(tuple(map(Axis.of, bins)))
         if len(bins) != 2:
-            raise InputError("bins of each slice's own are given as ([edges, edges, ...], the second axis)")
+            raise InputError(
+                "bins of each slice's own are given as ([edges, edges, ...], the second axis)"
+            )
         return cls._sliced([Axis.of(each) for each in bins[0]], Axis.of(bins[1]))
 
     @classmethod
     def _sliced(cls, firsts: Sequence[Axis], second: Axis) -> "Binning":
         if len(firsts) != len(second):
-            raise InputError(f"there are edges for {len(firsts)} slice(s), but the second axis has {second}")
+            raise InputError(
+                f"there are edges for {len(firsts)} slice(s), but the second axis has {second}"
+            )
         edges = np.unique(np.concatenate([axis.edges for axis in firsts]))
         # Edges that differ by float32 rounding are one edge.
-        edges = edges[np.diff(edges, prepend=-np.inf) > 2e-7 * np.abs(edges) + 1e-12 * np.ptp(edges)]
+        edges = edges[
+            np.diff(edges, prepend=-np.inf) > 2e-7 * np.abs(edges) + 1e-12 * np.ptp(edges)
+        ]
         union = Axis(tuple(edges.tolist()), firsts[0].label, firsts[0].name)
-        slices = tuple(tuple(edges[axis.positions_in(union, "the slices")].tolist()) for axis in firsts)
+        slices = tuple(
+            tuple(edges[axis.positions_in(union, "the slices")].tolist()) for axis in firsts
+        )
         return cls((firsts[0], second)) if len(set(slices)) == 1 else cls((union, second), slices)
 
     @property
@@ -69,7 +78,11 @@ class Binning:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of this binning's histograms."""
-        return (sum(len(edges) - 1 for edges in self.slices),) if self.slices else tuple(map(len, self.axes))
+        return (
+            (sum(len(edges) - 1 for edges in self.slices),)
+            if self.slices
+            else tuple(map(len, self.axes))
+        )
 
     @property
     def size(self) -> int:
@@ -77,9 +90,13 @@ class Binning:
 
     @property
     def flow_shape(self) -> tuple[int, ...]:
-        """With the flow bins. Beyond the second axis, bins of each slice's own are those of the nearest slice."""
+        """With the flow bins. Beyond the second axis, bins of each slice's own are those of the
+        nearest slice.
+        """
         if self.slices:
-            return (sum(len(edges) + 1 for edges in (self.slices[0], *self.slices, self.slices[-1])),)
+            return (
+                sum(len(edges) + 1 for edges in (self.slices[0], *self.slices, self.slices[-1])),
+            )
         return tuple(bins + 2 for bins in self.shape)
 
     @property
@@ -108,7 +125,9 @@ class Binning:
     @property
     def slice_spans(self) -> list[slice]:
         """Where each slice stands in a flat array."""
-        return [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self.first_axes)]).tolist())]
+        return [
+            slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self.first_axes)]).tolist())
+        ]
 
     @property
     def slice_names(self) -> list[str]:
@@ -132,7 +151,9 @@ class Binning:
         return np.asarray(np.diff(self.bounds)[..., 0].prod(0))
 
     def lines(self, along: int) -> list[Ints]:
-        """The runs of neighbouring bins along one axis. A run ends where the next slice has other edges."""
+        """The runs of neighbouring bins along one axis. A run ends where the next slice has other
+        edges.
+        """
         others = np.delete(self.bounds, along, 0).transpose(0, 2, 1).reshape(-1, self.size)
         low, high = self.bounds[along].T
         order = np.lexsort((low, *others))
@@ -179,16 +200,27 @@ class Binning:
         if len(self.axes) != len(other.axes):
             return self
         pairs = zip(self.axes, other.axes, strict=True)
-        return replace(self, axes=tuple(replace(new, label=new.label or old.label) for new, old in pairs))
+        return replace(
+            self, axes=tuple(replace(new, label=new.label or old.label) for new, old in pairs)
+        )
 
     def merging(self, finer: "Binning", what: str) -> Floats:
         """The matrix of zeros and ones that sums the bins of ``finer`` into these."""
         if len(self.axes) != len(finer.axes):
             raise InputError(f"{what} has {len(finer.axes)} dimension(s), but the bins are {self}")
-        others = [_merging(axis, fine, what) for axis, fine in zip(self.axes[1:], finer.axes[1:], strict=True)]
-        matrix, rows, columns = np.zeros((self.size, finer.size)), self.slice_spans, finer.slice_spans
+        others = [
+            _merging(axis, fine, what)
+            for axis, fine in zip(self.axes[1:], finer.axes[1:], strict=True)
+        ]
+        matrix, rows, columns = (
+            np.zeros((self.size, finer.size)),
+            self.slice_spans,
+            finer.slice_spans,
+        )
         for own, fine in np.argwhere(kron([np.ones((1, 1)), *others])):
-            matrix[rows[own], columns[fine]] = _merging(self.first_axes[own], finer.first_axes[fine], what)
+            matrix[rows[own], columns[fine]] = _merging(
+                self.first_axes[own], finer.first_axes[fine], what
+            )
         return matrix
 
     def containing(self, other: "Binning") -> Floats:
@@ -196,7 +228,9 @@ class Binning:
         if len(self.axes) != len(other.axes):
             return np.zeros((self.size, other.size))
         centres = other.centres[:, None]
-        return np.asarray(((self.bounds[..., :1] <= centres) & (centres < self.bounds[..., 1:])).all(0), float)
+        return np.asarray(
+            ((self.bounds[..., :1] <= centres) & (centres < self.bounds[..., 1:])).all(0), float
+        )
 
     def hist(self, values: Floats, variances: Floats | None = None) -> Hist:
         """A histogram of flat arrays, which may include the flow bins."""
@@ -205,7 +239,10 @@ class Binning:
             kept = slice(None) if values.size == self.size else self.inside
             return _filled([self.flat_axis.to_hist()], [array[kept] for array in arrays])
         shape = self.shape if values.size == self.size else self.flow_shape
-        return _filled([axis.to_hist() for axis in self.axes], [array.reshape(shape, order="F") for array in arrays])
+        return _filled(
+            [axis.to_hist() for axis in self.axes],
+            [array.reshape(shape, order="F") for array in arrays],
+        )
 
     def slice_hists(self, values: Floats, variances: Floats | None = None) -> list[Hist]:
         """A histogram along the first axis for each slice, of flat arrays without the flow bins."""
@@ -241,10 +278,15 @@ def matrix_hist(
 
 def _filled(axes: Sequence[Any], arrays: Sequence[Floats]) -> Hist:
     weighted = len(arrays) == 2
-    histogram: Hist = hist.Hist(*axes, storage=hist.storage.Weight() if weighted else hist.storage.Double())
+    histogram: Hist = hist.Hist(
+        *axes, storage=hist.storage.Weight() if weighted else hist.storage.Double()
+    )
     flow = arrays[0].shape != histogram.shape
     if flow:  # an axis of labels has no underflow bin
-        arrays = [array[tuple(slice(0 if axis.traits.underflow else 1, None) for axis in axes)] for array in arrays]
+        arrays = [
+            array[tuple(slice(0 if axis.traits.underflow else 1, None) for axis in axes)]
+            for array in arrays
+        ]
     view: Any = histogram.view(flow=flow)
     if weighted:
         view["value"], view["variance"] = arrays

@@ -63,14 +63,24 @@ class ForeignHistogram:
         return replace(self, axes=tuple(self.axes[k] for k in order), sums=sums)
 
     def rebinned(self, axes: Sequence[Axis], what: str) -> "ForeignHistogram":
-        """On other axes, matched by name and their bins by label. Finer bins are merged; further ones become flow."""
+        """On other axes, matched by name and their bins by label. Finer bins are merged; further
+        ones become flow.
+        """
         if len(self.axes) != len(axes):
-            raise InputError(f"{what} has {len(self.axes)} dimension(s), but the bins are {' × '.join(map(str, axes))}")
+            raise InputError(
+                f"{what} has {len(self.axes)} dimension(s), but the bins are "
+                f"{' × '.join(map(str, axes))}"
+            )
         source = self.in_order_of(axes)
         arrays = list(source.sums)
         for dimension, (own, wanted) in enumerate(zip(source.axes, axes, strict=True)):
             if own != wanted:
-                filled = np.count_nonzero(np.moveaxis(arrays[0], dimension, 0).reshape(len(own) + 2, -1), axis=1) > 0
+                filled = (
+                    np.count_nonzero(
+                        np.moveaxis(arrays[0], dimension, 0).reshape(len(own) + 2, -1), axis=1
+                    )
+                    > 0
+                )
                 targets = match_bins(own, wanted, filled, what)
                 arrays = [_summed(array, targets, len(wanted) + 2, dimension) for array in arrays]
         return replace(self, axes=tuple(axes), sums=WeightSums(*arrays))
@@ -102,7 +112,11 @@ def _summed(array: Floats, targets: Ints, size: int, dimension: int) -> Floats:
 
 def is_histogram(candidate: object) -> bool:
     """Whether `read_histogram` knows its kind."""
-    return isinstance(candidate, ForeignHistogram) or is_root_histogram(candidate) or is_python_histogram(candidate)
+    return (
+        isinstance(candidate, ForeignHistogram)
+        or is_root_histogram(candidate)
+        or is_python_histogram(candidate)
+    )
 
 
 def read_histogram(histogram: Any, what: str) -> ForeignHistogram:
@@ -111,34 +125,44 @@ def read_histogram(histogram: Any, what: str) -> ForeignHistogram:
         return histogram
     if not is_histogram(histogram):
         raise InputError(f"{what} must be a histogram, not {_kind(histogram)}")
-    axes, values, variances, weighted = (decode_root if is_root_histogram(histogram) else decode_python)(
-        histogram, what
-    )
+    axes, values, variances, weighted = (
+        decode_root if is_root_histogram(histogram) else decode_python
+    )(histogram, what)
     sums = WeightSums(values, np.abs(values if variances is None else variances))
     require_finite(sums.values + sums.variances, what)
     return ForeignHistogram(tuple(axes), sums, variances is not None, weighted)
 
 
-def read_spectrum(spectrum: Any, binning: Binning, what: str, like: Floats | None = None) -> WeightSums:
+def read_spectrum(
+    spectrum: Any, binning: Binning, what: str, like: Floats | None = None
+) -> WeightSums:
     """A histogram, or an array of counts, as flat sums in ``binning``.
 
-    ``like`` is a flat spectrum of a similar shape, if there is one, which tells the order of a flat array.
+    ``like`` is a flat spectrum of a similar shape, if there is one, which tells the order of a flat
+    array.
     """
     if is_histogram(spectrum):
         return read_histogram(spectrum, what).on(binning, what)
     values = read_array(spectrum, what)
     if values.shape not in (binning.shape, (binning.size,)):
-        raise InputError(f"{what} has shape {values.shape}, but the bins have shape {binning.shape}")
+        raise InputError(
+            f"{what} has shape {values.shape}, but the bins have shape {binning.shape}"
+        )
     if values.shape != binning.shape and evident_order(values, binning.shape, like) != "F":
         warn(
-            f"{what} is a flat array, and is taken to run fastest along the first axis, as from ravel(order='F') and "
-            f"unlike a plain ravel(); give it the shape {binning.shape} to leave no doubt"
+            f"{what} is a flat array, and is taken to run fastest along the first axis, as from "
+            f"ravel(order='F') and unlike a plain ravel(); give it the shape {binning.shape} to "
+            "leave no doubt"
         )
     return WeightSums(values.ravel(order="F"), np.abs(values).ravel(order="F"))
 
 
-def evident_order(values: Floats, shape: tuple[int, ...], like: Floats | None) -> Literal["F", "C"] | None:
-    """That of a flat array, if the other would put it three times as far from ``like``; "F" if they are the same."""
+def evident_order(
+    values: Floats, shape: tuple[int, ...], like: Floats | None
+) -> Literal["F", "C"] | None:
+    """That of a flat array, if the other would put it three times as far from ``like``; "F" if they
+    are the same.
+    """
     other = values.reshape(shape).ravel(order="F")
     if np.array_equal(other, values):
         return "F"
@@ -153,7 +177,10 @@ def read_array(source: Any, what: str) -> Floats:
     if is_histogram(source):
         return read_histogram(source, what).inside.values.copy()
     if hasattr(source, "GetNrows"):  # ROOT's TMatrixD and TVectorD
-        rows, columns = range(source.GetNrows()), range(source.GetNcols()) if hasattr(source, "GetNcols") else None
+        rows, columns = (
+            range(source.GetNrows()),
+            range(source.GetNcols()) if hasattr(source, "GetNcols") else None,
+        )
         source = [source[i] if columns is None else [source[i][j] for j in columns] for i in rows]
     if np.ma.is_masked(source):
         raise InputError(f"{what} has masked entries; fill them in")

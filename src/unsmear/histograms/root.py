@@ -1,6 +1,7 @@
 """ROOT's TH1, TH2, TH3, THn and THnSparse, as uproot reads them or as PyROOT objects.
 
-A saved RooUnfoldResponse, through uproot or PyROOT: C++'s, with or without its library, or `unsmear.pyroot`'s.
+A saved RooUnfoldResponse, through uproot or PyROOT: C++'s, with or without its library, or
+`unsmear.pyroot`'s.
 """
 
 import ctypes
@@ -23,7 +24,9 @@ _CEILINGS = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
 
 def is_root_histogram(candidate: Any) -> bool:
     if hasattr(candidate, "classname"):
-        return hasattr(candidate, "has_member") and any(map(candidate.has_member, ("fNcells", "fNdimensions")))
+        return hasattr(candidate, "has_member") and any(
+            map(candidate.has_member, ("fNcells", "fNdimensions"))
+        )
     return hasattr(candidate, "GetNcells") or hasattr(candidate, "GetCalculateErrors")
 
 
@@ -40,7 +43,10 @@ def decode_root(histogram: Any, what: str) -> StoredHistogram:
     else:
         stored = _uproot_th1(histogram) if from_file else _pyroot_th1(histogram)
     if (ceiling := _CEILINGS.get(kind[-1])) and (stored.values == ceiling).any():
-        warn(f"{what} has bins that stopped at {ceiling:,}, the most that a {kind} can count; fill a {kind[:-1]}D")
+        warn(
+            f"{what} has bins that stopped at {ceiling:,}, the most that a {kind} can count; fill "
+            f"a {kind[:-1]}D"
+        )
     return _without_spare_bins(stored)
 
 
@@ -56,12 +62,17 @@ def _uproot_th1(histogram: Any) -> StoredHistogram:
     variances = np.array(histogram.variances(flow=True), float) if histogram.weighted else None
     sums = histogram.member("fTsumw"), histogram.member("fTsumw2")
     return StoredHistogram(
-        list(map(_uproot_axis, histogram.axes)), values, variances, _lost_weights(values, variances, *sums)
+        list(map(_uproot_axis, histogram.axes)),
+        values,
+        variances,
+        _lost_weights(values, variances, *sums),
     )
 
 
 def _pyroot_th1(histogram: Any) -> StoredHistogram:
-    own = [histogram.GetXaxis(), histogram.GetYaxis(), histogram.GetZaxis()][: histogram.GetDimension()]
+    own = [histogram.GetXaxis(), histogram.GetYaxis(), histogram.GetZaxis()][
+        : histogram.GetDimension()
+    ]
     statistics = np.zeros(13)
     histogram.GetStats(statistics)  # this also bins the entries that wait in a buffer
     axes = list(map(_pyroot_axis, own))
@@ -70,13 +81,19 @@ def _pyroot_th1(histogram: Any) -> StoredHistogram:
     variances = None
     if histogram.GetSumw2N():
         variances = np.reshape(list(map(histogram.GetSumw2().At, cells)), shape, order="F")
-    return StoredHistogram(axes, values, variances, _lost_weights(values, variances, *statistics[:2]))
+    return StoredHistogram(
+        axes, values, variances, _lost_weights(values, variances, *statistics[:2])
+    )
 
 
 def _lost_weights(values: Floats, variances: Floats | None, sum_w: float, sum_w2: float) -> bool:
-    """ROOT keeps Σw and Σw² of the whole even if Sumw2 was called too late, or never. They differ with weights."""
+    """ROOT keeps Σw and Σw² of the whole even if Sumw2 was called too late, or never. They differ
+    with weights.
+    """
     poisson = variances is None or np.array_equal(variances, np.abs(values))
-    current = sum_w != 0 and math.isclose(sum_w, values[(slice(1, -1),) * values.ndim].sum(), rel_tol=1e-3)
+    current = sum_w != 0 and math.isclose(
+        sum_w, values[(slice(1, -1),) * values.ndim].sum(), rel_tol=1e-3
+    )
     return poisson and current and sum_w2 > 0 and not math.isclose(sum_w, sum_w2, rel_tol=1e-3)
 
 
@@ -90,7 +107,9 @@ def _uproot_thn(histogram: Any, what: str) -> StoredHistogram:
             if data.size:  # ROOT makes the array when it is first filled
                 cells[...] = data.reshape(cells.shape)
     for chunk in histogram.member("fBinContent") if histogram.has_member("fBinContent") else ():
-        where = _sparse_coordinates(chunk.member("fCoordinates"), chunk.member("fSingleCoordinateSize"), values.shape)
+        where = _sparse_coordinates(
+            chunk.member("fCoordinates"), chunk.member("fSingleCoordinateSize"), values.shape
+        )
         for cells, name in ((values, "fContent"), (variances, "fSumw2")):
             if chunk.member(name) is not None:
                 cells[where] = np.asarray(chunk.member(name))[: len(where[0])]
@@ -98,8 +117,12 @@ def _uproot_thn(histogram: Any, what: str) -> StoredHistogram:
 
 
 def _sparse_coordinates(packed: Any, size: int, shape: Sequence[int]) -> tuple[Ints, ...]:
-    """A THnSparse packs a cell's bin numbers into ``size`` bytes, lowest bit first, each in the bits it needs."""
-    bits = np.unpackbits(np.asarray(packed).view(np.uint8).reshape(-1, size), axis=1, bitorder="little")
+    """A THnSparse packs a cell's bin numbers into ``size`` bytes, lowest bit first, each in the
+    bits it needs.
+    """
+    bits = np.unpackbits(
+        np.asarray(packed).view(np.uint8).reshape(-1, size), axis=1, bitorder="little"
+    )
     fields = np.split(bits, np.cumsum([bins.bit_length() for bins in shape]), axis=1)[:-1]
     return tuple(field @ (1 << np.arange(field.shape[1])) for field in fields)
 
@@ -118,7 +141,8 @@ def _empty_cells(axes: Sequence[Axis], what: str) -> tuple[Floats, Floats]:
     shape = _flow_shape(axes)
     if math.prod(shape) > _MOST_CELLS:
         raise InputError(
-            f"{what} has {math.prod(shape):,} cells; rebin it, or project out the axes that you do not need"
+            f"{what} has {math.prod(shape):,} cells; rebin it, or project out the axes that you "
+            "do not need"
         )
     return np.zeros(shape), np.zeros(shape)
 
@@ -135,7 +159,9 @@ def _uproot_axis(axis: Any) -> Axis:
 
 def _pyroot_axis(axis: Any) -> Axis:
     labels = {label.GetUniqueID(): label.GetName() for label in axis.GetLabels() or ()}
-    return _axis([axis.GetBinLowEdge(i + 1) for i in range(axis.GetNbins() + 1)], axis.GetTitle(), labels)
+    return _axis(
+        [axis.GetBinLowEdge(i + 1) for i in range(axis.GetNbins() + 1)], axis.GetTitle(), labels
+    )
 
 
 def _axis(edges: Any, title: str, labels: Mapping[int, str]) -> Axis:
@@ -147,7 +173,9 @@ def _axis(edges: Any, title: str, labels: Mapping[int, str]) -> Axis:
 
 
 def _without_spare_bins(stored: StoredHistogram) -> StoredHistogram:
-    """Filling by label leaves empty bins without one at the end. Labels on only some other bins are for show."""
+    """Filling by label leaves empty bins without one at the end. Labels on only some other bins are
+    for show.
+    """
     for dimension, axis in enumerate(stored.axes):
         labels = tuple(filter(None, axis.categories))
         if len(set(labels)) == len(axis.categories):
@@ -183,7 +211,11 @@ class CppResponse(NamedTuple):
 
 
 def is_cpp_response(candidate: Any) -> bool:
-    return _class_of(candidate).startswith(_CLASS) or hasattr(candidate, "Hresponse") or bool(_listed(candidate))
+    return (
+        _class_of(candidate).startswith(_CLASS)
+        or hasattr(candidate, "Hresponse")
+        or bool(_listed(candidate))
+    )
 
 
 def _class_of(item: Any) -> str:
@@ -205,13 +237,21 @@ def _named(item: Any, part: str) -> Any:
 
 def read_cpp_response(response: Any) -> CppResponse:
     if listed := _listed(response):
-        return CppResponse(listed[0], listed[1], listed[2], _named(listed[2], "Title") == WITH_OVERFLOW)
+        return CppResponse(
+            listed[0], listed[1], listed[2], _named(listed[2], "Title") == WITH_OVERFLOW
+        )
     if hasattr(response, "classname"):
         members = response.all_members
     elif not response:
-        raise InputError("the RooUnfoldResponse is a null pointer; check its name, and keep its file open")
+        raise InputError(
+            "the RooUnfoldResponse is a null pointer; check its name, and keep its file open"
+        )
     else:
-        members = _asked_members(response) if hasattr(response, "Hresponse") else _emulated_members(response)
+        members = (
+            _asked_members(response)
+            if hasattr(response, "Hresponse")
+            else _emulated_members(response)
+        )
     if members.get("_density"):
         raise InputError("the RooUnfoldResponse holds densities, but event counts are needed")
     if any(members.get(name) is None for name in _HISTOGRAMS):
@@ -224,11 +264,17 @@ def _asked_members(response: Any) -> dict[str, Any]:
     """Older versions know no densities."""
     calls = ("Hmeasured", "Htruth", "Hresponse", "UseOverflowStatus", "UseDensityStatus")
     names = (*_HISTOGRAMS, "_overflow", "_density")
-    return {name: getattr(response, call)() for name, call in zip(names, calls, strict=True) if hasattr(response, call)}
+    return {
+        name: getattr(response, call)()
+        for name, call in zip(names, calls, strict=True)
+        if hasattr(response, call)
+    }
 
 
 def _emulated_members(response: Any) -> dict[str, Any]:
-    """Without the library, TFile.Get gives an object that has no methods, but ROOT knows where its members lie."""
+    """Without the library, TFile.Get gives an object that has no methods, but ROOT knows where its
+    members lie.
+    """
     import ROOT
 
     address = ROOT.addressof(response)
@@ -239,5 +285,11 @@ def _emulated_members(response: Any) -> dict[str, Any]:
         return kind.from_address(address + offset).value if offset > 0 else None
 
     pointers = {name: member(name, ctypes.c_void_p) for name in _HISTOGRAMS}
-    histograms = {name: pointer and ROOT.bind_object(pointer, "TH1") for name, pointer in pointers.items()}
-    return {**histograms, "_overflow": member("_overflow", ctypes.c_int), "_density": member("_density", ctypes.c_bool)}
+    histograms = {
+        name: pointer and ROOT.bind_object(pointer, "TH1") for name, pointer in pointers.items()
+    }
+    return {
+        **histograms,
+        "_overflow": member("_overflow", ctypes.c_int),
+        "_density": member("_density", ctypes.c_bool),
+    }

@@ -1,6 +1,7 @@
 """Sums of weights with their variances, and random draws from them.
 
-Sums of an event's two weights, w at the particle level and v at the detector level, and random draws from them.
+Sums of an event's two weights, w at the particle level and v at the detector level, and random
+draws from them.
 
 From sums of weights to counts that a Poisson likelihood can take.
 """
@@ -28,7 +29,9 @@ class WeightSums(NamedTuple):
 
     @property
     def entries(self) -> Floats:
-        """The effective number of events: exact for equal weights, and at least 1 where any fell."""
+        """The effective number of events: exact for equal weights, and at least 1 where any
+        fell.
+        """
         return np.maximum(ratio(self.values**2, self.variances), self.variances > 0)
 
     @property
@@ -66,7 +69,9 @@ class WeightSums(NamedTuple):
         return WeightSums(self.values * factor, self.variances * factor**2)
 
     def resampled(self, rng: np.random.Generator) -> "WeightSums":
-        """A Poisson bootstrap replica, which has each cell's mean and variance whatever the weights."""
+        """A Poisson bootstrap replica, which has each cell's mean and variance whatever the
+        weights.
+        """
         entries = self.entries
         drawn = rng.poisson(entries)
         weight = np.copysign(np.sqrt(ratio(self.variances, entries)), self.values)
@@ -87,7 +92,8 @@ class PairedSums:
     truth
         Σw and Σw².
     measured
-        Σv and Σv². With one weight this is ``truth`` itself, and nothing is stored or computed twice.
+        Σv and Σv². With one weight this is ``truth`` itself, and nothing is stored or computed
+        twice.
     cross
         Σwv, the covariance of Σw and Σv.
     """
@@ -100,7 +106,11 @@ class PairedSums:
     def of(cls, *arrays: Floats) -> "PairedSums":
         """From Σw and Σw² for one weight; or from those, Σv, Σv² and Σwv."""
         truth = WeightSums(*arrays[:2])
-        return cls(truth, WeightSums(*arrays[2:4]), arrays[4]) if len(arrays) > 2 else cls(truth, truth, arrays[1])
+        return (
+            cls(truth, WeightSums(*arrays[2:4]), arrays[4])
+            if len(arrays) > 2
+            else cls(truth, truth, arrays[1])
+        )
 
     @property
     def one_weight(self) -> bool:
@@ -121,7 +131,9 @@ class PairedSums:
         """The same function of each of the sums, and of the others' like it."""
         parts = (self, *others)
         single = all(part.one_weight for part in parts)
-        return PairedSums.of(*map(function, *(part.arrays if single else part.all_arrays for part in parts)))
+        return PairedSums.of(
+            *map(function, *(part.arrays if single else part.all_arrays for part in parts))
+        )
 
     def grouped(self, index: Ints, size: int) -> "PairedSums":
         """The cells summed by their index, from 0 to ``size - 1``."""
@@ -150,22 +162,28 @@ class PairedSums:
 
     @property
     def slope(self) -> Floats:
-        """Σwv / Σw²: how Σv follows Σw when the events fluctuate. What it does besides is independent of Σw."""
+        """Σwv / Σw²: how Σv follows Σw when the events fluctuate. What it does besides is
+        independent of Σw.
+        """
         return ratio(self.cross, self.truth.variances)
 
     def resampled(self, rng: np.random.Generator) -> "PairedSums":
         """A Poisson bootstrap replica, with each cell's two means and their covariance matrix.
 
-        Σw is drawn as for one weight. Σv follows it by `slope`, and the spread of v / w among the cell's
-        events adds a Gaussian term, whose variance grows with the number of events drawn.
+        Σw is drawn as for one weight. Σv follows it by `slope`, and the spread of v / w among the
+        cell's events adds a Gaussian term, whose variance grows with the number of events drawn.
         """
         truth = self.truth.resampled(rng)
         if self.one_weight:
             return PairedSums.of(*truth)
         drawn = np.where(self.truth.variances > 0, ratio(truth.variances, self.truth.variances), 1)
         spread = np.sqrt(drawn * self.difference_variances(self.slope))
-        values = self.slope * truth.values + self._offset() + spread * rng.standard_normal(spread.shape)
-        return PairedSums(truth, WeightSums(values, drawn * self.measured.variances), drawn * self.cross)
+        values = (
+            self.slope * truth.values + self._offset() + spread * rng.standard_normal(spread.shape)
+        )
+        return PairedSums(
+            truth, WeightSums(values, drawn * self.measured.variances), drawn * self.cross
+        )
 
     def _offset(self) -> Floats:
         """Σv − slope × Σw, which is 0 where v / w is the same for all the cell's events."""
@@ -175,10 +193,13 @@ class PairedSums:
     def shares(self, parts: int, rng: np.random.Generator) -> list["PairedSums"]:
         """The events dealt at random into parts that add up to the whole.
 
-        Both weights go with their events. The spread of v / w in a cell adds Gaussian terms that sum to 0.
+        Both weights go with their events. The spread of v / w in a cell adds Gaussian terms that
+        sum to 0.
         """
         entries = np.maximum(np.rint(self.truth.entries), 1).astype(np.int64)
-        fractions = np.moveaxis(rng.multinomial(entries, np.full(parts, 1 / parts)), -1, 0) / entries
+        fractions = (
+            np.moveaxis(rng.multinomial(entries, np.full(parts, 1 / parts)), -1, 0) / entries
+        )
         shares = [self.map(fraction.__mul__) for fraction in fractions]
         if self.one_weight:
             return shares
@@ -187,7 +208,11 @@ class PairedSums:
         steps = np.sqrt(fractions) * rng.standard_normal(fractions.shape)
         extras = spread * (steps - fractions * steps.sum(0))
         return [
-            PairedSums(share.truth, share.measured._replace(values=share.measured.values + extra), share.cross)
+            PairedSums(
+                share.truth,
+                share.measured._replace(values=share.measured.values + extra),
+                share.cross,
+            )
             for share, extra in zip(shares, extras, strict=True)
         ]
 
@@ -198,18 +223,23 @@ _POOLED = 100  # events from which a typical weight is found
 def pools(entries: Floats, size: float = _POOLED) -> Ints:
     """Neighbouring cells in groups of about ``size`` events: the group of each cell."""
     count = max(int(entries.sum() / size), 1)
-    return np.asarray(((entries.cumsum() - entries / 2) * (count / entries.sum())).astype(int).clip(0, count - 1))
+    return np.asarray(
+        ((entries.cumsum() - entries / 2) * (count / entries.sum())).astype(int).clip(0, count - 1)
+    )
 
 
 def between_pools(values: Floats, pool: Ints, entries: Floats) -> Floats:
-    """From a value for each pool that has events, one for each cell, on lines between the pools' centres."""
+    """From a value for each pool that has events, one for each cell, on lines between the pools'
+    centres.
+    """
     cells = np.arange(len(pool))
     events, moments = (sum_by(pool, each, pool[-1] + 1) for each in (entries, entries * cells))
     return np.interp(cells, moments[events > 0] / events[events > 0], values)
 
 
 def event_weight(sums: WeightSums, pool: Ints | None = None) -> Floats:
-    """The typical weight Σw² / Σw near each cell. A sum of weights over it has its variance equal to its mean.
+    """The typical weight Σw² / Σw near each cell. A sum of weights over it has its variance equal
+    to its mean.
 
     This is the scaled Poisson approximation of Bohm and Zech, Nucl. Instrum. Meth. A 748 (2014) 1.
     """
@@ -223,7 +253,9 @@ def event_weight(sums: WeightSums, pool: Ints | None = None) -> Floats:
 
 
 def non_negative(weights: Floats) -> Floats:
-    """The same total, with each negative entry cancelled against its nearest positive neighbours."""
+    """The same total, with each negative entry cancelled against its nearest positive
+    neighbours.
+    """
     if (weights >= 0).all():
         return weights
     running = np.r_[0, weights.cumsum()]

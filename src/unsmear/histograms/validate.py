@@ -1,4 +1,5 @@
-"""Histograms that should hold event counts with their errors, checked for the ways in which they often do not.
+"""Histograms that should hold event counts with their errors, checked for the ways in which they
+often do not.
 
 What a histogram's values and variances tell about the weights of its events.
 """
@@ -19,7 +20,9 @@ from unsmear.numerics.arrays import Floats, ratio
 EXACT = 1e-5
 """What single precision leaves of an exact relation."""
 MOST_EFFICIENT = 1.5
-"""Scale factors correct by some per cent. Beyond this, two histograms were normalised differently."""
+"""Scale factors correct by some per cent. Beyond this, two histograms were normalised
+differently.
+"""
 
 
 def is_whole(values: Floats) -> bool:
@@ -33,9 +36,13 @@ def spread(values: Floats) -> float:
 
 
 def knows_weights(sums: WeightSums) -> bool:
-    """Whether the variances are those of events: not mostly 0, and not just a copy of fractional contents."""
+    """Whether the variances are those of events: not mostly 0, and not just a copy of fractional
+    contents.
+    """
     filled = sums.values > 0
-    copied = np.allclose(sums.variances, np.abs(sums.values), rtol=EXACT, atol=0) and not is_whole(sums.values)
+    copied = np.allclose(sums.variances, np.abs(sums.values), rtol=EXACT, atol=0) and not is_whole(
+        sums.values
+    )
     return not copied and 2 * np.count_nonzero(sums.variances[filled]) > filled.sum()
 
 
@@ -57,7 +64,9 @@ def weight_ratio(part: WeightSums, whole: WeightSums) -> float:
 
 
 def weights_follow(part: WeightSums, whole: WeightSums) -> bool:
-    """Whether most of how the weights of ``whole`` change from bin to bin is found in ``part`` too."""
+    """Whether most of how the weights of ``whole`` change from bin to bin is found in ``part``
+    too.
+    """
     own, theirs = typical_weights(part), typical_weights(whole)
     filled = (own > 0) & (theirs > 0)
     return bool(filled.any()) and spread(own[filled] / theirs[filled]) < spread(theirs[filled]) / 3
@@ -67,14 +76,22 @@ _SURELY_FILLED = 20  # events; so many are not expected in a bin that stayed emp
 
 
 def read_counts(
-    source: Any, bins: Binning, what: str, *, like: Floats | None = None, errors: bool = True, simulated: bool = False
+    source: Any,
+    bins: Binning,
+    what: str,
+    *,
+    like: Floats | None = None,
+    errors: bool = True,
+    simulated: bool = False,
 ) -> ForeignHistogram:
-    """The data or a background, in its own bins; an array has ``bins``. Take ``.on(bins, what)`` of the result.
+    """The data or a background, in its own bins; an array has ``bins``. Take ``.on(bins, what)`` of
+    the result.
 
     Parameters
     ----------
     like
-        A flat spectrum of a similar shape, which tells the order of a flat array, and weights from a density.
+        A flat spectrum of a similar shape, which tells the order of a flat array, and weights from
+        a density.
     errors
         False if the errors come from elsewhere, so that the histogram's own do not matter.
     simulated
@@ -83,19 +100,30 @@ def read_counts(
     if is_histogram(source):
         histogram = read_histogram(source, what)
         pairs = zip(histogram.axes, bins.axes, strict=False)
-        if not errors and any(own.categories and own.bin_names() != wanted.bin_names() for own, wanted in pairs):
-            warn(f"{what} are put in the order of the response ({bins}), which a covariance without labels must have")
+        if not errors and any(
+            own.categories and own.bin_names() != wanted.bin_names() for own, wanted in pairs
+        ):
+            warn(
+                f"{what} are put in the order of the response ({bins}), which a covariance "
+                "without labels must have"
+            )
         undivided = like is not None and _has_shape_of_counts(histogram, bins, like)
-        return checked_counts(histogram, what, errors=errors, simulated=simulated, undivided=undivided)
+        return checked_counts(
+            histogram, what, errors=errors, simulated=simulated, undivided=undivided
+        )
     values = read_spectrum(source, bins, what, like).values.reshape(bins.shape, order="F")
-    histogram = ForeignHistogram.of_array(values, bins.axes if values.ndim == len(bins.axes) else [bins.flat_axis])
+    histogram = ForeignHistogram.of_array(
+        values, bins.axes if values.ndim == len(bins.axes) else [bins.flat_axis]
+    )
     if not is_whole(values):
         _warn_if_whole_times_widths(histogram, what)
     return histogram
 
 
 def _has_shape_of_counts(histogram: ForeignHistogram, bins: Binning, like: Floats) -> bool:
-    """Whether it follows the counts ``like`` much better than it would if it were multiplied by its bin widths."""
+    """Whether it follows the counts ``like`` much better than it would if it were multiplied by its
+    bin widths.
+    """
     if histogram.inside.values.shape != bins.shape:
         return False
     values = histogram.inside.values.ravel(order="F")
@@ -105,12 +133,18 @@ def _has_shape_of_counts(histogram: ForeignHistogram, bins: Binning, like: Float
 
 
 def checked_counts(
-    histogram: ForeignHistogram, what: str, *, errors: bool = True, simulated: bool = False, undivided: bool = False
+    histogram: ForeignHistogram,
+    what: str,
+    *,
+    errors: bool = True,
+    simulated: bool = False,
+    undivided: bool = False,
 ) -> ForeignHistogram:
-    """The histogram, with what can be mended mended, and a warning wherever something had to be assumed.
+    """The histogram, with what can be mended mended, and a warning wherever something had to be
+    assumed.
 
-    ``undivided`` says that other histograms show it to be no density. Weights may happen to fall as the bins widen,
-    as 1 / pT does in logarithmic bins, and by itself that looks the same.
+    ``undivided`` says that other histograms show it to be no density. Weights may happen to fall as
+    the bins widen, as 1 / pT does in logarithmic bins, and by itself that looks the same.
     """
     values, variances = histogram.sums
     if histogram.lost_weights or not histogram.has_variances:
@@ -130,23 +164,38 @@ def checked_counts(
 def _report_lost_weights(histogram: ForeignHistogram, what: str, errors: bool) -> None:
     if not _warn_if_whole_times_widths(histogram, what) and errors:
         warn(
-            f"{what} was weighted, scaled or subtracted without Weight storage (ROOT's Sumw2), so its contents stand "
-            "in as variances and its errors are wrong unless it is a Poisson expectation; give it its variances"
+            f"{what} was weighted, scaled or subtracted without Weight storage (ROOT's Sumw2), so "
+            "its contents stand "
+            "in as variances and its errors are wrong unless it is a Poisson expectation; give it "
+            "its variances"
         )
 
 
 def _warn_if_whole_times_widths(histogram: ForeignHistogram, what: str) -> bool:
     """Without variances, a density shows only by what the bin widths make of it."""
-    values, volumes = histogram.inside.values, _volumes(histogram, tuple(range(len(histogram.axes))))
+    values, volumes = (
+        histogram.inside.values,
+        _volumes(histogram, tuple(range(len(histogram.axes)))),
+    )
     counts = (values * volumes)[values != 0]
     # Where the narrowest width alone makes them whole, a plain scale factor explains as much.
-    whole = len(counts) > 2 and _nearly_whole(counts) and not any(map(_nearly_whole, (values, values * volumes.min())))
-    if not whole and len(counts) > 2 and volumes.max() != volumes.min() and abs(counts.sum() - 1) < 1e-9:
+    whole = (
+        len(counts) > 2
+        and _nearly_whole(counts)
+        and not any(map(_nearly_whole, (values, values * volumes.min())))
+    )
+    if (
+        not whole
+        and len(counts) > 2
+        and volumes.max() != volumes.min()
+        and abs(counts.sum() - 1) < 1e-9
+    ):
         raise InputError(f"{what} is a density that integrates to 1, but event counts are needed")
     if whole:
         warn(
-            f"{what} is taken as counts, but seems to be divided by the bin widths, which make whole numbers of it; "
-            "if so, multiply it by them, and get the density from the result's cross_section"
+            f"{what} is taken as counts, but seems to be divided by the bin widths, which make "
+            "whole numbers of it; if so, multiply it by them, and get the density from the "
+            "result's cross_section"
         )
     return whole
 
@@ -157,45 +206,60 @@ def _nearly_whole(values: Floats) -> bool:
 
 def _volumes(histogram: ForeignHistogram, along: tuple[int, ...]) -> Floats:
     """The product of each bin's widths along some axes."""
-    widths = [np.diff(axis.edges) if k in along else np.ones(len(axis)) for k, axis in enumerate(histogram.axes)]
+    widths = [
+        np.diff(axis.edges) if k in along else np.ones(len(axis))
+        for k, axis in enumerate(histogram.axes)
+    ]
     return np.asarray(reduce(np.multiply.outer, widths))
 
 
-def _times_widths(histogram: ForeignHistogram, what: str, simulated: bool, undivided: bool) -> ForeignHistogram:
-    """Undo a division by bin widths h. Events of weight w have value / variance = 1 / w, and after it h / w."""
+def _times_widths(
+    histogram: ForeignHistogram, what: str, simulated: bool, undivided: bool
+) -> ForeignHistogram:
+    """Undo a division by bin widths h. Events of weight w have value / variance = 1 / w, and after
+    it h / w.
+    """
     values, variances = histogram.inside
     filled = (values > 0) & (variances > 0)
     if filled.sum() < 2:
         return histogram
     inverse_weights, dimensions = values[filled] / variances[filled], range(len(histogram.axes))
-    choices = [along for count in reversed(dimensions) for along in combinations(dimensions, count + 1)]
+    choices = [
+        along for count in reversed(dimensions) for along in combinations(dimensions, count + 1)
+    ]
     widths = {along: _volumes(histogram, along)[filled] for along in choices}
 
     def misfit(along: tuple[int, ...]) -> tuple[float, bool]:
-        """How much the weights still vary with these widths taken out, and whether they differ from 1."""
+        """How much the weights still vary with these widths taken out, and whether they differ from
+        1.
+        """
         found = inverse_weights / widths[along]
         return max(spread(found), EXACT), bool(np.abs(found - 1).max() > EXACT)
 
-    (left, weighted), along = min(zip(map(misfit, choices), choices, strict=True), key=lambda pair: pair[0])
+    (left, weighted), along = min(
+        zip(map(misfit, choices), choices, strict=True), key=lambda pair: pair[0]
+    )
     unweighted, unequal = not weighted, widths[along].max() > 1.001 * widths[along].min()
 
     if unequal and left <= EXACT and (unweighted or filled.sum() > 2):
         weight = 1 / (inverse_weights / widths[along]).mean()
         leaving = "" if unweighted else f", which leaves each event a weight of {weight:.3g}"
         warn(
-            f"{what} was divided by its bin widths, as its errors show, and is multiplied by them again{leaving}; "
-            "give counts, also for a covariance"
+            f"{what} was divided by its bin widths, as its errors show, and is multiplied by them "
+            f"again{leaving}; give counts, also for a covariance"
         )
         # Some programs divide the flow bins too, and some do not; their errors tell as well.
         volumes = ratio(*histogram.sums) * weight
         volumes[(slice(1, -1),) * volumes.ndim] = _volumes(histogram, along)
         return replace(histogram, sums=histogram.sums.scaled(volumes))
-    # With weights that vary the relation holds only on average, so ask that it explains nine tenths of the spread.
+    # With weights that vary the relation holds only on average, so ask that it explains nine tenths
+    # of the spread.
     roughly = unequal and not undivided and filled.sum() > 4 and left < spread(inverse_weights) / 10
     if roughly or (unweighted and not simulated and abs(inverse_weights[0] - 1) > EXACT):
         warn(
-            f"{what} is taken as weighted counts, but its errors are those of a histogram divided by its bin widths; "
-            "if it was, multiply it by them, and get the density from the result's cross_section"
+            f"{what} is taken as weighted counts, but its errors are those of a histogram divided "
+            "by its bin widths; if it was, multiply it by them, and get the density from the "
+            "result's cross_section"
         )
     return histogram
 
@@ -208,12 +272,23 @@ def _with_errors(histogram: ForeignHistogram, what: str, simulated: bool) -> For
         return histogram
     weight = variances.sum() / np.abs(values[~bare]).sum() if values[~bare].any() else 1.0
     if simulated and variances.any():  # a fit leaves small contents where no event fell
-        bare &= np.abs(values) > _SURELY_FILLED * np.sqrt(variances / np.maximum(histogram.sums.entries, 1)).max()
+        bare &= (
+            np.abs(values)
+            > _SURELY_FILLED * np.sqrt(variances / np.maximum(histogram.sums.entries, 1)).max()
+        )
     if not bare[(slice(1, -1),) * bare.ndim].any():
         return histogram
     if simulated and not variances.any() and not is_whole(values):
-        warn(f"{what} has contents but errors of 0, and is taken as exact; if it is not, give it its variances")
+        warn(
+            f"{what} has contents but errors of 0, and is taken as exact; if it is not, give it "
+            "its variances"
+        )
         return histogram
     events = "Poisson counts" if weight == 1 else f"events of weight {weight:.3g}"
-    warn(f"{what} has contents with errors of 0, which are taken as {events}; if they are not, give their variances")
-    return replace(histogram, sums=WeightSums(values, np.where(bare, np.abs(values) * weight, variances)))
+    warn(
+        f"{what} has contents with errors of 0, which are taken as {events}; if they are not, "
+        "give their variances"
+    )
+    return replace(
+        histogram, sums=WeightSums(values, np.where(bare, np.abs(values) * weight, variances))
+    )

@@ -20,52 +20,68 @@ from unsmear.histograms.validate import (
 )
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
 
-TRANSPOSED = 'is the response transposed? If its first axis is the truth, say so with truth_axis="x"'
+TRANSPOSED = (
+    'is the response transposed? If its first axis is the truth, say so with truth_axis="x"'
+)
 
 DRIFT = 2e-3
 """A TH1F bin drifts by up to half of this in a million weighted entries. Its Sumw2 does not."""
 
 
 def remainder(whole: WeightSums, part: WeightSums) -> tuple[WeightSums, Bools]:
-    """The events of a spectrum that are not in the response, and the bins in which the response has too many.
+    """The events of a spectrum that are not in the response, and the bins in which the response has
+    too many.
 
-    Only negative weights can make the rest negative, and then by no more than five of its standard deviations.
-    A difference of values that the variances do not share is rounding, and is set to 0.
+    Only negative weights can make the rest negative, and then by no more than five of its standard
+    deviations. A difference of values that the variances do not share is rounding, and is set to 0.
     """
     values, variances = whole.values - part.values, whole.variances - part.variances
     size, noise = np.abs(whole.values), 5 * np.sqrt(np.maximum(variances, 0))
-    if knows_weights(whole) and knows_weights(part):  # the variances vouch for it, so allow many millions of entries
+    # The variances vouch for it, so allow many millions of entries.
+    if knows_weights(whole) and knows_weights(part):
         rounding = size * np.where(variances >= -EXACT * whole.variances, 10 * DRIFT, EXACT)
     else:
         rounding = size * (EXACT if is_whole(part.values) else DRIFT)
     same_events = np.abs(variances) < 1e-9 * whole.variances
     unexplained = (values < -noise) | ((values < 0) & (variances <= EXACT * whole.variances))
     rounded = np.abs(values) <= np.where(same_events | unexplained, rounding, 1e-12 * size)
-    return WeightSums(np.where(rounded, 0, values), np.maximum(variances, 0)), values < -rounding - noise
+    return WeightSums(
+        np.where(rounded, 0, values), np.maximum(variances, 0)
+    ), values < -rounding - noise
 
 
 def refuse_excess(level: str, bins: Binning, excess: Bools) -> None:
     if excess.any():
         raise InputError(
-            f"the response holds more events than the {level} histogram in bins {bins.list_bins(excess)}; "
-            f"they must come from the same events, with the same normalisation, or {TRANSPOSED}"
+            f"the response holds more events than the {level} histogram in bins "
+            f"{bins.list_bins(excess)}; they must come from the same events, with the same "
+            f"normalisation, or {TRANSPOSED}"
         )
 
 
 def refuse_swapped(level: str, spectrum: Floats, cells: Floats, inside: Ints) -> None:
-    """With misses and fakes in its flow bins, a transposed response has no excess, but the wrong projections.
+    """With misses and fakes in its flow bins, a transposed response has no excess, but the wrong
+    projections.
 
-    The ``cells`` are square, with this level's axis first. They and the ``spectrum`` have their flow bins.
+    The ``cells`` are square, with this level's axis first. They and the ``spectrum`` have their
+    flow bins.
     """
     own, own_inside, other = cells.sum(1), cells[:, inside].sum(1), cells.sum(0)
-    *off_own, off_other = (np.abs(spectrum - projection)[inside].sum() for projection in (own, own_inside, other))
+    *off_own, off_other = (
+        np.abs(spectrum - projection)[inside].sum() for projection in (own, own_inside, other)
+    )
     matches_other = np.allclose(spectrum[inside], other[inside], rtol=DRIFT, atol=0)
     if matches_other and min(off_own) > 100 * off_other + EXACT * np.abs(spectrum[inside]).sum():
-        raise InputError(f"the {level} histogram is the sum of the response onto its other axis; {TRANSPOSED}")
+        raise InputError(
+            f"the {level} histogram is the sum of the response onto its other axis; {TRANSPOSED}"
+        )
 
 
-def has_two_weights(migration: WeightSums, truth: WeightSums, bins: Binning, oriented: bool) -> bool:
-    """Whether the response's events carry detector-level weights that the truth's lack. Other excess is refused.
+def has_two_weights(
+    migration: WeightSums, truth: WeightSums, bins: Binning, oriented: bool
+) -> bool:
+    """Whether the response's events carry detector-level weights that the truth's lack. Other
+    excess is refused.
 
     ``oriented`` is true if the user has stated which axis is the truth.
     """
@@ -74,9 +90,10 @@ def has_two_weights(migration: WeightSums, truth: WeightSums, bins: Binning, ori
     if excess.any():
         refuse_excess("truth", bins, excess & _beyond_scale_factors(migration, truth, oriented))
         warn(
-            f"the efficiency exceeds 1 in truth bins {bins.list_bins(excess)}, so the response is taken to carry "
-            "detector-level weights that the truth histogram lacks; for the simulation's error, they are assumed "
-            f"to be one factor in each truth bin. If there are none, {TRANSPOSED}"
+            f"the efficiency exceeds 1 in truth bins {bins.list_bins(excess)}, so the response is "
+            "taken to carry "
+            "detector-level weights that the truth histogram lacks; for the simulation's error, "
+            f"they are assumed to be one factor in each truth bin. If there are none, {TRANSPOSED}"
         )
         return True
     if not (knows_weights(columns) and knows_weights(truth)):
@@ -84,8 +101,10 @@ def has_two_weights(migration: WeightSums, truth: WeightSums, bins: Binning, ori
     factor = _scale_factor(columns, truth)
     if not 1 / 2 < factor < MOST_EFFICIENT:
         warn(
-            f"the response's events weigh {factor:.3g} times as much as the truth histogram's, which is taken "
-            "as a detector-level weight and scales the efficiency; if it is not, normalise the two alike"
+            f"the response's events weigh {factor:.3g} times as much as the truth histogram's, "
+            "which is taken "
+            "as a detector-level weight and scales the efficiency; if it is not, normalise the "
+            "two alike"
         )
     return factor != 1 or bool((columns.variances > (1 + DRIFT) * truth.variances).any())
 
@@ -93,7 +112,8 @@ def has_two_weights(migration: WeightSums, truth: WeightSums, bins: Binning, ori
 def _scale_factor(columns: WeightSums, truth: WeightSums) -> float:
     """How much heavier the response's events are, where all the truth's have one weight; else 1.
 
-    A fitted response keeps the raw counts' variances, so a difference within their fluctuation does not count.
+    A fitted response keeps the raw counts' variances, so a difference within their fluctuation does
+    not count.
     """
     if not has_one_weight(truth):
         return 1.0
@@ -103,14 +123,22 @@ def _scale_factor(columns: WeightSums, truth: WeightSums) -> float:
 
 
 def _beyond_scale_factors(migration: WeightSums, truth: WeightSums, oriented: bool) -> Bools:
-    """Weights can lift the efficiency above 1, but not the number of events, (Σw)² / Σw², as transposing does."""
+    """Weights can lift the efficiency above 1, but not the number of events, (Σw)² / Σw², as
+    transposing does.
+    """
     columns, events = migration.total(0), truth.entries
     suspect = not oriented and _fits_transposed(migration, truth)
     too_high = (events >= min(100, events.max())) & (columns.values > MOST_EFFICIENT * truth.values)
     if not (knows_weights(columns) and knows_weights(truth)):
         return np.asarray(too_high | suspect | is_whole(migration.values))
     # If the weights vary, a part may have a few more effective events than the whole, by chance.
-    by_chance = 0 if has_one_weight(truth) else np.sqrt(events) if suspect else 0.05 * events + 3 * np.sqrt(events)
+    by_chance = (
+        0
+        if has_one_weight(truth)
+        else np.sqrt(events)
+        if suspect
+        else 0.05 * events + 3 * np.sqrt(events)
+    )
     too_many = columns.entries > events * (1 + EXACT) + by_chance
     return np.asarray(too_high | too_many | (weight_ratio(columns, truth) > MOST_EFFICIENT))
 
@@ -119,7 +147,9 @@ def _fits_transposed(migration: WeightSums, truth: WeightSums) -> bool:
     rows = migration.total(1)
     if rows.values.shape != truth.values.shape:
         return False
-    return not (remainder(truth, rows)[1] & (rows.entries > truth.entries + np.sqrt(truth.entries))).any()
+    return not (
+        remainder(truth, rows)[1] & (rows.entries > truth.entries + np.sqrt(truth.entries))
+    ).any()
 
 
 _USUAL_EFFICIENCY = 0.2  # sums between this and 1 in most bins are hardly those of a spectrum
@@ -127,27 +157,37 @@ _SAME_WEIGHT = 1.3  # the ratio within which typical weights agree, with some te
 _FEW_EVENTS = 30  # the weights of so few may be far from typical
 
 
-def refuse_probabilities(migration: WeightSums, truth: WeightSums | None, others: WeightSums) -> None:
-    """Counts follow the spectrum, and weigh as its events do. Probabilities do neither, at any efficiency.
+def refuse_probabilities(
+    migration: WeightSums, truth: WeightSums | None, others: WeightSums
+) -> None:
+    """Counts follow the spectrum, and weigh as its events do. Probabilities do neither, at any
+    efficiency.
 
-    ``others`` is the total of further events of the same sample, which a truth bin's content would not have divided.
+    ``others`` is the total of further events of the same sample, which a truth bin's content would
+    not have divided.
     """
     perfect = migration.values.shape[1] > 2 and (migration.values.sum(0) == 1).all()
     if is_whole(migration.values) and not perfect:
         return
     if perfect or not knows_weights(migration):
         migration = migration._replace(variances=np.zeros_like(migration.values))
-    if _normalised_alone(migration, others) if truth is None else _normalised_beside(migration, truth):
+    if (
+        _normalised_alone(migration, others)
+        if truth is None
+        else _normalised_beside(migration, truth)
+    ):
         raise InputError(
-            "the response looks normalised, but event counts are needed; give the counts (and the truth "
-            "histogram, if their weights are small), or use Response.from_matrix for probabilities"
+            "the response looks normalised, but event counts are needed; give the counts (and the "
+            "truth histogram, if their weights are small), or use Response.from_matrix for "
+            "probabilities"
         )
 
 
 def _normalised_alone(migration: WeightSums, others: WeightSums) -> bool:
     """Column or row sums of at most 1 are probabilities, unless their errors show small weights.
 
-    Dividing by a spectrum makes the weights fall as it rises, which leaves the sums more even than the weights.
+    Dividing by a spectrum makes the weights fall as it rises, which leaves the sums more even than
+    the weights.
     """
     doubtful = False
     for sums in (migration.total(0), migration.total(1)):
@@ -169,14 +209,18 @@ def _normalised_alone(migration: WeightSums, others: WeightSums) -> bool:
     heavier = ratio(typical_weights(migration.total(0).total(0)), typical_weights(others))
     if doubtful and not 1 / _SAME_WEIGHT < heavier < _SAME_WEIGHT:
         warn(
-            "the response is taken as counts of small weight, but its sums are as even as probabilities'; "
-            "give the truth histogram to leave no doubt, or use Response.from_matrix for probabilities"
+            "the response is taken as counts of small weight, but its sums are as even as "
+            "probabilities'; "
+            "give the truth histogram to leave no doubt, or use Response.from_matrix for "
+            "probabilities"
         )
     return False
 
 
 def _normalised_beside(migration: WeightSums, truth: WeightSums) -> bool:
-    """Unless the events weigh as the truth's do, small or even sums beside a larger truth are probabilities."""
+    """Unless the events weigh as the truth's do, small or even sums beside a larger truth are
+    probabilities.
+    """
     columns = migration.total(0)
     filled = (columns.values > 0) & (truth.values > 0)
     if not filled.any() or _weigh_alike(columns, truth):
@@ -186,9 +230,12 @@ def _normalised_beside(migration: WeightSums, truth: WeightSums) -> bool:
     if even and own.max() <= 100 * MOST_EFFICIENT < most:  # percentages
         return True
     for sums in (own, migration.total(1).values):
-        # As counts, such sums would mean an efficiency below 3% in the fullest bin, or below 30% with usual ones.
+        # As counts, such sums would mean an efficiency below 3% in the fullest bin, or below 30%
+        # with usual ones.
         dwarfed = most > 50 or (most > 5 and np.median(sums) > _USUAL_EFFICIENCY)
-        if (sums.max() <= MOST_EFFICIENT and (even or dwarfed)) or (_all_equal(sums, 100) and np.ptp(spectrum) > 100):
+        if (sums.max() <= MOST_EFFICIENT and (even or dwarfed)) or (
+            _all_equal(sums, 100) and np.ptp(spectrum) > 100
+        ):
             return True
     return False
 

@@ -23,7 +23,15 @@ from unsmear.io.response_format import response_of, response_record
 from unsmear.io.result_format import result_of, result_record
 from unsmear.io.root_read import read_response
 from unsmear.io.root_write import to_root
-from unsmear.io.tally_format import OBSERVABLES, count_parts, places, read_tallies, read_tally, write_tally, write_tree
+from unsmear.io.tally_format import (
+    OBSERVABLES,
+    count_parts,
+    places,
+    read_tallies,
+    read_tally,
+    write_tally,
+    write_tree,
+)
 from unsmear.ntuples.paths import Source, expand, open_root
 from unsmear.response.response import Response
 from unsmear.tally.tallies import Tallies
@@ -43,19 +51,34 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
         target.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=target) as scratch:
             yield Path(scratch)
-            moves = {path: target / path.relative_to(scratch) for path in Path(scratch).rglob("*") if path.is_file()}
+            moves = {
+                path: target / path.relative_to(scratch)
+                for path in Path(scratch).rglob("*")
+                if path.is_file()
+            }
             for path, destination in moves.items():
                 if destination.is_dir():
-                    raise InputError(f"{destination}: is a folder; move it, or choose another output")
+                    raise InputError(
+                        f"{destination}: is a folder; move it, or choose another output"
+                    )
                 destination.parent.mkdir(parents=True, exist_ok=True)
                 with path.open("rb+") as stream:
                     os.fsync(stream.fileno())
             for path, destination in moves.items():
                 path.replace(destination)
     except OSError as error:
-        cause = "it is a file, not a folder" if isinstance(error, FileExistsError) else error.strerror or error
-        shown = next((path.parent for path in (target, *target.parents) if path.name.startswith(_PREFIX)), target)
-        raise InputError(f"{shown}: cannot write there ({cause}); choose another output folder") from error
+        cause = (
+            "it is a file, not a folder"
+            if isinstance(error, FileExistsError)
+            else error.strerror or error
+        )
+        shown = next(
+            (path.parent for path in (target, *target.parents) if path.name.startswith(_PREFIX)),
+            target,
+        )
+        raise InputError(
+            f"{shown}: cannot write there ({cause}); choose another output folder"
+        ) from error
     finally:
         for path in made:
             if os.path.isdir(path) and not any(path.iterdir()):  # noqa: PTH112 (Path raises where access is denied)
@@ -82,8 +105,12 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally | Tallies
     >>> response = unsmear.Response.from_matrix(np.eye(2) / 2, [1, 1], [0, 1, 2])
     >>> unsmear.save("output/result.root", unsmear.unfold([100, 25], response))
     """
-    if not isinstance(item, Result | Response | Tally | Tallies) or not isinstance(path, str | os.PathLike):
-        raise InputError(f"save takes a path and then a Result, Response or Tally, not {type(item).__name__}")
+    if not isinstance(item, Result | Response | Tally | Tallies) or not isinstance(
+        path, str | os.PathLike
+    ):
+        raise InputError(
+            f"save takes a path and then a Result, Response or Tally, not {type(item).__name__}"
+        )
     target = Path(path).expanduser()
     # An open stream keeps uproot from finding syntax in the file's name.
     with (
@@ -91,8 +118,14 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally | Tallies
         (scratch / target.name).open("w+b") as stream,
         uproot.recreate(stream) as file,
     ):
-        own = _write_tallies(file, item) if isinstance(item, Tally | Tallies) else _write_fitted(file, item)
-        file[METADATA] = json.dumps({"format_version": records.FORMAT_VERSION, "package_version": __version__, **own})
+        own = (
+            _write_tallies(file, item)
+            if isinstance(item, Tally | Tallies)
+            else _write_fitted(file, item)
+        )
+        file[METADATA] = json.dumps(
+            {"format_version": records.FORMAT_VERSION, "package_version": __version__, **own}
+        )
 
 
 def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
@@ -100,7 +133,10 @@ def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
         _write_histograms(directory, tally)
         write_tally(directory, tally)
     by_name = {"tally": item} if isinstance(item, Tally) else item
-    return {"kind": "tally", **_overview({}, {name: tally.provenance for name, tally in by_name.items()})}
+    return {
+        "kind": "tally",
+        **_overview({}, {name: tally.provenance for name, tally in by_name.items()}),
+    }
 
 
 def _write_fitted(file: Any, item: Result | Response) -> Record:
@@ -129,9 +165,15 @@ def _write_histograms(directory: Any, item: Result | Response | Tally) -> None:
 
 def _overview(settings: Any, samples: dict[str, Provenance]) -> dict[str, Any]:
     """The part of the metadata that is there for people and other programs."""
-    fields = {"inputs": "inputs", "skipped": "skipped", "cutflow": "cutflow", "selection": "selections"}
+    fields = {
+        "inputs": "inputs",
+        "skipped": "skipped",
+        "cutflow": "cutflow",
+        "selection": "selections",
+    }
     overview = {
-        key: {name: getattr(sample, field) for name, sample in samples.items()} for key, field in fields.items()
+        key: {name: getattr(sample, field) for name, sample in samples.items()}
+        for key, field in fields.items()
     }
     return {"settings": settings, **overview}
 
@@ -141,7 +183,10 @@ def _histograms(item: Result | Response | Tally) -> dict[str, Hist]:
     if isinstance(item, Result):
         shown = {"unfolded": item.spectrum, "covariance": item.covariance, "data": item.data}
         if item.counts is not item:
-            shown |= {"unfolded_counts": item.counts.spectrum, "counts_covariance": item.counts.covariance}
+            shown |= {
+                "unfolded_counts": item.counts.spectrum,
+                "counts_covariance": item.counts.covariance,
+            }
         for wanted, histogram in _of_sources(item):
             name = re.sub(r"[/;:\s]", "_", wanted)
             while name in shown:
@@ -150,7 +195,12 @@ def _histograms(item: Result | Response | Tally) -> dict[str, Hist]:
         item = item.response
     if isinstance(item, Response):
         shown["response_matrix"] = item.matrix
-    return shown | {"response": item.migration, "measured": item.measured, "truth": item.truth, "fakes": item.fakes}
+    return shown | {
+        "response": item.migration,
+        "measured": item.measured,
+        "truth": item.truth,
+        "fakes": item.fakes,
+    }
 
 
 def _of_sources(result: Result) -> Iterator[tuple[str, Hist]]:
@@ -169,17 +219,19 @@ def load(
     measured: str | None = None,
     truth_axis: str | int | None = None,
 ) -> Any:
-    """What `save` wrote, the sum of tally files that ``hadd`` merged, or the response in any other ROOT file.
+    """What `save` wrote, the sum of tally files that ``hadd`` merged, or the response in any other
+    ROOT file.
 
     Parameters
     ----------
     path : str or path
         ``file.root:name`` picks one observable of several, or one ``RooUnfoldResponse`` object.
     response, truth, measured : str, optional
-        In another program's file, the histograms of the response; by default those of these names. A name may lead
-        into a directory or a TList, as "task/response".
+        In another program's file, the histograms of the response; by default those of these names.
+        A name may lead into a directory or a TList, as "task/response".
     truth_axis : str or int, optional
-        Which axis of the response histogram is the truth, if not the last: "x", "y", a number or a name.
+        Which axis of the response histogram is the truth, if not the last: "x", "y", a number or a
+        name.
 
     Returns
     -------
@@ -211,7 +263,9 @@ def _read(file: Any) -> Any:
         return read_tallies(file)
     flat, parts = file[ARRAYS]["value"].array(library="np"), count_parts(file)
     if parts > 1 or OBSERVABLES in file or len(flat) != metadata.get("array_length"):
-        raise InputError("was merged from results or responses, which do not add up; merge only tally files")
+        raise InputError(
+            "was merged from results or responses, which do not add up; merge only tally files"
+        )
     arrays = Arrays(flat)
     response = response_of(metadata["response"], arrays, read_tally(file) if parts else None)
     return result_of(metadata["result"], arrays, response) if metadata["result"] else response

@@ -29,7 +29,8 @@ class Arrays:
     def __init__(self, flat: Floats | None = None) -> None:
         self._parts = [np.empty(0) if flat is None else flat]
         self._length = 0
-        # By identity, as a variation shares most arrays with the nominal. Holding each keeps its id its own.
+        # By identity, as a variation shares most arrays with the nominal. Holding each keeps its id
+        # its own.
         self._known: dict[int, tuple[Any, Record]] = {}
 
     @property
@@ -51,7 +52,9 @@ class Arrays:
     def get(self, record: Record | None) -> Any:
         if record is None:
             return None
-        values = self._parts[0][record["start"] :][: math.prod(record["shape"])].reshape(record["shape"])
+        values = self._parts[0][record["start"] :][: math.prod(record["shape"])].reshape(
+            record["shape"]
+        )
         return values.astype(np.int64) if record.get("whole") else values
 
     def sums(self, record: Record | None) -> Any:
@@ -69,18 +72,31 @@ class Arrays:
             return None
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         arrays = {name: each for name, each in fields.items() if isinstance(each, np.ndarray)}
-        return {"arrays": self.put_each(arrays), "plain": {name: fields[name] for name in fields if name not in arrays}}
+        return {
+            "arrays": self.put_each(arrays),
+            "plain": {name: fields[name] for name in fields if name not in arrays},
+        }
 
     def get_fields(self, kind: Callable[..., T], record: Record | None) -> T | None:
-        return None if record is None else kind(**self.get_each(record["arrays"]), **as_tuples(record["plain"]))
+        return (
+            None
+            if record is None
+            else kind(**self.get_each(record["arrays"]), **as_tuples(record["plain"]))
+        )
 
 
 def variations_record(variations: Mapping[str, Varied[T]], record_of: Callable[[T], Any]) -> Record:
-    return {name: {"rule": each.rule, "members": list(map(record_of, each))} for name, each in variations.items()}
+    return {
+        name: {"rule": each.rule, "members": list(map(record_of, each))}
+        for name, each in variations.items()
+    }
 
 
 def variations_of(record: Record, member_of: Callable[[Any], T]) -> dict[str, Varied[T]]:
-    return {name: from_rule(each["rule"], list(map(member_of, each["members"]))) for name, each in record.items()}
+    return {
+        name: from_rule(each["rule"], list(map(member_of, each["members"])))
+        for name, each in record.items()
+    }
 
 
 def as_tuples(value: Any) -> Any:
@@ -97,12 +113,19 @@ def binning_record(binning: Binning) -> list[Record]:
 
 
 def binning_of(record: list[Record]) -> Binning:
-    axes = [{name: as_tuples(value) for name, value in axis.items() if name != "slices"} for axis in record]
+    axes = [
+        {name: as_tuples(value) for name, value in axis.items() if name != "slices"}
+        for axis in record
+    ]
     return Binning(tuple(Axis(**axis) for axis in axes), as_tuples(record[0].get("slices", ())))
 
 
 def grid_record(grid: Grid) -> Record:
-    return {"bins": binning_record(grid.binning), "subdivisions": grid.subdivisions, "given": grid.given}
+    return {
+        "bins": binning_record(grid.binning),
+        "subdivisions": grid.subdivisions,
+        "given": grid.given,
+    }
 
 
 def grid_of(record: Record) -> Grid:
@@ -120,6 +143,6 @@ FORMAT_VERSION = 2
 def require_known_version(record: Record) -> None:
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"has format version {record['format_version']}, but this release reads up to {FORMAT_VERSION}; "
-            "upgrade unsmear"
+            f"has format version {record['format_version']}, but this release reads up to "
+            f"{FORMAT_VERSION}; upgrade unsmear"
         )

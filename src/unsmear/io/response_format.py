@@ -12,7 +12,14 @@ from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Binning
-from unsmear.io.records import Arrays, Record, binning_of, binning_record, variations_of, variations_record
+from unsmear.io.records import (
+    Arrays,
+    Record,
+    binning_of,
+    binning_record,
+    variations_of,
+    variations_record,
+)
 from unsmear.response.detector import Estimate, Noise, Simulation
 from unsmear.response.response import Response
 from unsmear.settings import describe, resolve
@@ -23,7 +30,9 @@ from unsmear.unfolding.model import Model
 
 
 class Saved:
-    """Has the name and the settings that were saved, so that it is described and saved again as they were."""
+    """Has the name and the settings that were saved, so that it is described and saved again as
+    they were.
+    """
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self._settings = dict(settings)
@@ -42,7 +51,10 @@ class Saved:
         return f"<{self._settings}, from a file>"
 
     def _refuse(self, kind: str, cure: str) -> NoReturn:
-        raise InputError(f"the {kind} {self._settings['name']} is a user's own, which a file does not hold; {cure}")
+        raise InputError(
+            f"the {kind} {self._settings['name']} is a user's own, which a file does not hold; "
+            f"{cure}"
+        )
 
 
 class SavedEstimator(Saved, Estimator):
@@ -56,7 +68,9 @@ class SavedMethod(Saved, Method):
 
 
 def is_ours(settings: Any, registry: Mapping[str, type]) -> bool:
-    """Whether it can be made again from its name. A user's class may have taken one of our names."""
+    """Whether it can be made again from its name. A user's class may have taken one of our
+    names.
+    """
     return type(settings) is registry.get(settings.name)
 
 
@@ -66,7 +80,8 @@ def counts_record(counts: MigrationCounts, arrays: Arrays) -> Record:
 
 def counts_of(record: Record, arrays: Arrays, truth: Binning, measured: Binning) -> MigrationCounts:
     parts = {
-        name: arrays.get(part) if name == "migration_cross" else arrays.sums(part) for name, part in record.items()
+        name: arrays.get(part) if name == "migration_cross" else arrays.sums(part)
+        for name, part in record.items()
     }
     return MigrationCounts(truth, measured, **parts)
 
@@ -88,7 +103,9 @@ def response_record(response: Response, arrays: Arrays) -> Record:
 def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response:
     settings = record["estimator"]
     estimator = (
-        SavedEstimator(settings) if record.get("users_estimator") else resolve(settings, ESTIMATORS, "estimator")
+        SavedEstimator(settings)
+        if record.get("users_estimator")
+        else resolve(settings, ESTIMATORS, "estimator")
     )
     bins = binning_of(record["truth_bins"]), binning_of(record["measured_bins"])
 
@@ -99,7 +116,9 @@ def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response
     nominal, variations = made(record, tally), {}
     for name, fits in variations_of(record.get("variations", {}), dict).items():
         tallies = tally.variations[name] if tally else [None] * len(fits)
-        variations[name] = fits.with_members(made(*each, nominal) for each in zip(fits, tallies, strict=True))
+        variations[name] = fits.with_members(
+            made(*each, nominal) for each in zip(fits, tallies, strict=True)
+        )
     return replace(nominal, variations=variations) if variations else nominal
 
 

@@ -9,7 +9,15 @@ import numpy as np
 from unsmear.events.provenance import Provenance
 from unsmear.histfactory.uncertainties import Nuisances
 from unsmear.histograms.sumw import WeightSums
-from unsmear.io.records import Arrays, Record, as_tuples, binning_of, binning_record, variations_of, variations_record
+from unsmear.io.records import (
+    Arrays,
+    Record,
+    as_tuples,
+    binning_of,
+    binning_record,
+    variations_of,
+    variations_record,
+)
 from unsmear.io.response_format import SavedMethod, counts_of, counts_record, is_ours
 from unsmear.response.detector import Detector
 from unsmear.response.response import Response
@@ -45,7 +53,11 @@ def result_record(result: Result, arrays: Arrays) -> Record:
 
 def result_of(record: Record, arrays: Arrays, response: Response) -> Result:
     settings = record["stages"][0]["settings"]["method"]
-    method = SavedMethod(settings) if record.get("users_method") else resolve(settings, METHODS, "method")
+    method = (
+        SavedMethod(settings)
+        if record.get("users_method")
+        else resolve(settings, METHODS, "method")
+    )
     bins = response.detector.truth_bins, response.detector.measured_bins
     data = Data(
         arrays.sums(record["data"]),
@@ -56,14 +68,22 @@ def result_of(record: Record, arrays: Arrays, response: Response) -> Result:
     scan = record["scan"] and Scan(**as_tuples(record["scan"]))
     if "model" in record:
         model = _model_of(record["model"], arrays, _detectors(response))
-        measurement = Measurement(data, model, _solution_of(record["solution"], arrays, method, scan), record["whole"])
+        measurement = Measurement(
+            data, model, _solution_of(record["solution"], arrays, method, scan), record["whole"]
+        )
     else:
         measurement = _format_1_measurement(record, arrays, response, data, method, scan)
     result: Result | None = None
     for stage in record["stages"]:
         checks = {name: Check(**check) for name, check in stage["checks"].items()}
         result = Result(
-            _unfolded_of(stage, arrays, data), measurement, response, method, stage["settings"], checks, result
+            _unfolded_of(stage, arrays, data),
+            measurement,
+            response,
+            method,
+            stage["settings"],
+            checks,
+            result,
         )
     assert result is not None
     return result
@@ -95,7 +115,10 @@ def _unfolded_of(stage: Record, arrays: Arrays, data: Data) -> Unfolded:
 
 def _detectors(response: Response) -> list[Detector]:
     """Those that the response's own record holds."""
-    return [response.detector, *(each.detector for varied in response.variations.values() for each in varied)]
+    return [
+        response.detector,
+        *(each.detector for varied in response.variations.values() for each in varied),
+    ]
 
 
 def _model_record(model: Model, arrays: Arrays, known: Sequence[Detector]) -> Record:
@@ -116,7 +139,9 @@ def _model_record(model: Model, arrays: Arrays, known: Sequence[Detector]) -> Re
         "fine": _fine_record(model.fine, arrays),
         "detector": _detector_record(detector, arrays) if place is None else place,
         "backgrounds": backgrounds,
-        "variations": variations_record(model.variations, partial(_model_record, arrays=arrays, known=known)),
+        "variations": variations_record(
+            model.variations, partial(_model_record, arrays=arrays, known=known)
+        ),
         **{key: getattr(model, key) for key in _MODEL_SETTINGS},
     }
 
@@ -138,13 +163,17 @@ def _model_of(record: Record, arrays: Arrays, known: Sequence[Detector]) -> Mode
         known[detector] if isinstance(detector, int) else _detector_of(detector, arrays, known[0]),
         fine=_fine_of(record["fine"], arrays),
         backgrounds=backgrounds,
-        variations=variations_of(record["variations"], partial(_model_of, arrays=arrays, known=known)),
+        variations=variations_of(
+            record["variations"], partial(_model_of, arrays=arrays, known=known)
+        ),
         **{key: record[key] for key in _MODEL_SETTINGS},
     )
 
 
 def _detector_record(detector: Detector, arrays: Arrays) -> Record:
-    """Of an alternative response that was given to `unfold`: its numbers in the bins, without its tally."""
+    """Of an alternative response that was given to `unfold`: its numbers in the bins, without its
+    tally.
+    """
     fitted = {"matrix": detector.matrix, "truth": detector.truth}
     return {"counts": counts_record(detector.counts, arrays), **arrays.put_each(fitted)}
 
@@ -155,11 +184,17 @@ def _detector_of(record: Record, arrays: Arrays, nominal: Detector) -> Detector:
 
 
 def _fine_record(fine: FineSpectrum | None, arrays: Arrays) -> Record | None:
-    return None if fine is None else {"edges": arrays.put(fine.edges), "sums": arrays.put(fine.sums)}
+    return (
+        None if fine is None else {"edges": arrays.put(fine.edges), "sums": arrays.put(fine.sums)}
+    )
 
 
 def _fine_of(record: Record | None, arrays: Arrays) -> FineSpectrum | None:
-    return None if record is None else FineSpectrum(arrays.get(record["edges"]), arrays.sums(record["sums"]))
+    return (
+        None
+        if record is None
+        else FineSpectrum(arrays.get(record["edges"]), arrays.sums(record["sums"]))
+    )
 
 
 def _solution_record(solution: Solution, arrays: Arrays) -> Record:
@@ -193,7 +228,12 @@ def _solution_of(record: Record, arrays: Arrays, method: Method, scan: Scan | No
 
 
 def _format_1_measurement(
-    record: Record, arrays: Arrays, response: Response, data: Data, method: Method, scan: Scan | None
+    record: Record,
+    arrays: Arrays,
+    response: Response,
+    data: Data,
+    method: Method,
+    scan: Scan | None,
 ) -> Measurement:
     """Format 1 kept the data less all backgrounds, and the covariance of that difference."""
     stage, by_data = record["stages"][0], arrays.get(record["slopes"])
@@ -202,10 +242,20 @@ def _format_1_measurement(
     backgrounds = {}
     if settings["backgrounds"]:
         none = np.zeros(len(summed))
-        backgrounds[" + ".join(settings["backgrounds"])] = BackgroundModel(WeightSums(summed, none), none)
+        backgrounds[" + ".join(settings["backgrounds"])] = BackgroundModel(
+            WeightSums(summed, none), none
+        )
     model = Model(
-        data.measured, covariance, response.detector, settings["fakes"], None, backgrounds, errors=by_data is not None
+        data.measured,
+        covariance,
+        response.detector,
+        settings["fakes"],
+        None,
+        backgrounds,
+        errors=by_data is not None,
     )
     covariances = arrays.get_each(stage["covariances"])
-    solution = Solution(arrays.get(stage["values"]), by_data, covariances=covariances, held=method, scan=scan)
+    solution = Solution(
+        arrays.get(stage["values"]), by_data, covariances=covariances, held=method, scan=scan
+    )
     return Measurement(data, model, solution, whole=not (backgrounds or settings["variations"]))

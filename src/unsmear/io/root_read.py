@@ -21,18 +21,24 @@ def read_response(
     return Response.from_histograms(*histograms, truth_axis=truth_axis)
 
 
-def find_response(file: Any, name: str | None, truth: str | None, measured: str | None) -> tuple[Any, Any, Any]:
-    """The arguments of ``from_histograms``: the histograms named, a RooUnfoldResponse, or those of the usual names."""
+def find_response(
+    file: Any, name: str | None, truth: str | None, measured: str | None
+) -> tuple[Any, Any, Any]:
+    """The arguments of ``from_histograms``: the histograms named, a RooUnfoldResponse, or those of
+    the usual names.
+    """
     classes = file.classnames(cycle=False)
     saved = [key for key, kind in classes.items() if kind.startswith("RooUnfoldResponse")]
     if name is None and saved and not (truth or measured):
         if len(saved) > 1:
-            raise InputError(f"has several responses ({', '.join(saved)}); name one, as in file.root:{saved[0]}")
+            raise InputError(
+                f"has several responses ({', '.join(saved)}); name one, as in file.root:{saved[0]}"
+            )
         name = saved[0]
     if name is None and "response" not in classes:
         raise InputError(
-            "was not saved by unsmear, and has no RooUnfoldResponse and no histogram called 'response'; "
-            "name the histograms, or read its events instead"
+            "was not saved by unsmear, and has no RooUnfoldResponse and no histogram called "
+            "'response'; name the histograms, or read its events instead"
         )
     response = find_object(file, name or "response")
     if is_cpp_response(response):
@@ -43,7 +49,8 @@ def find_response(file: Any, name: str | None, truth: str | None, measured: str 
     names = [own or (level if usual and level in classes else None) for level, own in given.items()]
     if None in names:
         warn(
-            "without both the truth and the measured histogram, the response knows of no misses or no fakes; name them"
+            "without both the truth and the measured histogram, the response knows of no misses "
+            "or no fakes; name them"
         )
     truths, measureds = (None if key is None else find_object(file, key) for key in names)
     return response, truths, measureds
@@ -60,7 +67,9 @@ def find_object(file: Any, name: str) -> Any:
     path, classes = without_cycle(name), file.classnames(cycle=False)
     if path in classes:
         return file[name]
-    lists = [key for key, kind in classes.items() if kind in _COLLECTIONS or kind.endswith(_OWN_LISTS)]
+    lists = [
+        key for key, kind in classes.items() if kind in _COLLECTIONS or kind.endswith(_OWN_LISTS)
+    ]
     # A list is read whole, so the others are opened only to say what there is.
     named = [key for key in lists if path.startswith(f"{key}/")]
     members = [member for key in named or lists for member in _members(file[key], key)]
@@ -71,7 +80,9 @@ def find_object(file: Any, name: str) -> Any:
         return found[0]
     known = [*classes, *(key for key, _ in members)]
     nested = [key for key in known if key.endswith(f"/{path}")]
-    raise InputError(f"has no object {name!r}; {suggest(name, nested or known) if known else 'it is empty'}")
+    raise InputError(
+        f"has no object {name!r}; {suggest(name, nested or known) if known else 'it is empty'}"
+    )
 
 
 def _members(collection: Any, path: str) -> Iterator[tuple[str, Any]]:

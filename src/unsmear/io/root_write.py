@@ -17,25 +17,59 @@ from unsmear.histograms.uhi import decode_python
 from unsmear.numerics.arrays import Floats, ratio
 
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|.", re.DOTALL)
-_PLAIN = {"mathrm", "text", "textrm", "mathsf", "mathregular", "mathdefault", "operatorname", "mathcal", "mbox"}
+_PLAIN = {
+    "mathrm",
+    "text",
+    "textrm",
+    "mathsf",
+    "mathregular",
+    "mathdefault",
+    "operatorname",
+    "mathcal",
+    "mbox",
+}
 _WITH_ARGUMENTS = {
     **{name: (name, 1) for name in ("bar", "hat", "tilde", "vec", "dot", "ddot", "sqrt", "slash")},
-    **{"overline": ("bar", 1), "widehat": ("hat", 1), "widetilde": ("tilde", 1), "not": ("slash", 1)},
+    **{
+        "overline": ("bar", 1),
+        "widehat": ("hat", 1),
+        "widetilde": ("tilde", 1),
+        "not": ("slash", 1),
+    },
     **{"mathit": ("it", 1), "textit": ("it", 1), "mathbf": ("bf", 1), "textbf": ("bf", 1)},
     **dict.fromkeys(("frac", "dfrac", "tfrac"), ("frac", 2)),
 }
 _SYMBOLS = {
-    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "log", "ln", "exp", "min", "max")},
+    **{
+        name: name
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "log", "ln", "exp", "min", "max")
+    },
     **dict.fromkeys(("left", "right", "big", "Big", "rm", "it", "bf", "displaystyle", "!"), ""),
     **dict.fromkeys((",", ";", ":", " ", "quad", "qquad"), " "),
     **dict.fromkeys(("vert", "lvert", "rvert", "mid"), "|"),
-    **{"ell": "#it{l}", "to": "#rightarrow", "le": "#leq", "ge": "#geq", "ne": "#neq", "cdot": "#upoint"},
-    **{"langle": "#LT", "rangle": "#GT", "sim": "~", "prime": "'", "ast": "*", "star": "*", "bot": "#perp"},
+    **{
+        "ell": "#it{l}",
+        "to": "#rightarrow",
+        "le": "#leq",
+        "ge": "#geq",
+        "ne": "#neq",
+        "cdot": "#upoint",
+    },
+    **{
+        "langle": "#LT",
+        "rangle": "#GT",
+        "sim": "~",
+        "prime": "'",
+        "ast": "*",
+        "star": "*",
+        "bot": "#perp",
+    },
 }
 
 
 def to_tlatex(title: str) -> str:
-    r"""Translate the parts between dollar signs, and leave the rest, which may be ROOT's markup already.
+    r"""Translate the parts between dollar signs, and leave the rest, which may be ROOT's markup
+    already.
 
     Examples
     --------
@@ -46,7 +80,8 @@ def to_tlatex(title: str) -> str:
     if len(parts) % 2 == 0:  # a dollar sign alone is just that
         return title
     return "".join(
-        _group(iter(_TOKEN.findall(part))) if k % 2 else part.replace(r"\$", "$") for k, part in enumerate(parts)
+        _group(iter(_TOKEN.findall(part))) if k % 2 else part.replace(r"\$", "$")
+        for k, part in enumerate(parts)
     )
 
 
@@ -82,7 +117,8 @@ _MAKERS = (identify.to_TH1x, identify.to_TH2x, identify.to_TH3x)
 def to_root(histogram: Hist) -> Any:
     """A TH1D, TH2D or TH3D with the statistics of its weights, and with titles in ROOT's markup.
 
-    Errors that were not computed are written as 0, since ROOT cannot draw a histogram whose errors are NaN.
+    Errors that were not computed are written as 0, since ROOT cannot draw a histogram whose errors
+    are NaN.
     """
     axes, values, variances, _ = decode_python(histogram, "the histogram")
     unknown = variances is not None and np.isnan(variances).any()
@@ -99,17 +135,29 @@ def to_root(histogram: Hist) -> Any:
         fTsumw2=squares[inside].sum(),
         fSumw2=None if variances is None else variances.ravel(order="F"),
         **_moments(known[inside], list(axes)),
-        **{f"f{letter.upper()}axis": _root_axis(axis, letter) for letter, axis in zip("xyz", axes, strict=False)},
+        **{
+            f"f{letter.upper()}axis": _root_axis(axis, letter)
+            for letter, axis in zip("xyz", axes, strict=False)
+        },
     )
 
 
 def _moments(values: Floats, axes: list[Axis]) -> dict[str, float]:
     """Σwx, Σwx² and Σwxy under ROOT's names, with each event at its bin's centre."""
-    centres = dict(zip("xyz", np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), strict=False))
+    centres = dict(
+        zip("xyz", np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), strict=False)
+    )
     moments = {}
     for first, x in centres.items():
-        moments[f"fTsumw{first}"], moments[f"fTsumw{first}2"] = (values * x).sum(), (values * x**2).sum()
-        moments |= {f"fTsumw{first}{second}": (values * x * y).sum() for second, y in centres.items() if second > first}
+        moments[f"fTsumw{first}"], moments[f"fTsumw{first}2"] = (
+            (values * x).sum(),
+            (values * x**2).sum(),
+        )
+        moments |= {
+            f"fTsumw{first}{second}": (values * x * y).sum()
+            for second, y in centres.items()
+            if second > first
+        }
     return moments
 
 
@@ -120,5 +168,11 @@ def _root_axis(axis: Axis, letter: str) -> Any:
         labels = labelled.member("fXaxis").member("fLabels")
     edges = np.array([] if axis.regular or axis.categories else axis.edges, float)
     return identify.to_TAxis(
-        f"{letter}axis", to_tlatex(axis.label), len(axis), axis.edges[0], axis.edges[-1], edges, fLabels=labels
+        f"{letter}axis",
+        to_tlatex(axis.label),
+        len(axis),
+        axis.edges[0],
+        axis.edges[-1],
+        edges,
+        fLabels=labels,
     )

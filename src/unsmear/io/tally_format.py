@@ -1,8 +1,9 @@
 """A tally in a ROOT file, as trees, so that the concatenation that `hadd` makes is the sum.
 
-``tally_records`` has a row of JSON for each merged part. That says how many rows of ``tally_cells`` (the nominal's
-Σw and Σw²) and of ``tally_values`` (all other numbers) are the part's. Format 1 had ``tally_parts`` and
-``tally_cells`` alone. No tree has changed its branches, so `hadd` can merge files of both formats.
+``tally_records`` has a row of JSON for each merged part. That says how many rows of ``tally_cells``
+(the nominal's Σw and Σw²) and of ``tally_values`` (all other numbers) are the part's. Format 1 had
+``tally_parts`` and ``tally_cells`` alone. No tree has changed its branches, so `hadd` can merge
+files of both formats.
 """
 
 import json
@@ -18,25 +19,46 @@ from unsmear.events.provenance import Provenance
 from unsmear.exceptions import InputError
 from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.io import records
-from unsmear.io.records import Record, binning_of, grid_of, grid_record, released_grid, variations_of, variations_record
+from unsmear.io.records import (
+    Record,
+    binning_of,
+    grid_of,
+    grid_record,
+    released_grid,
+    variations_of,
+    variations_record,
+)
 from unsmear.numerics.arrays import Floats
 from unsmear.tally.cells import FineCells
 from unsmear.tally.tallies import Tallies, add_tallies
 from unsmear.tally.tally import Tally
 
-RECORDS, CELLS, VALUES, FORMAT_1_RECORDS = "tally_records", "tally_cells", "tally_values", "tally_parts"
+RECORDS, CELLS, VALUES, FORMAT_1_RECORDS = (
+    "tally_records",
+    "tally_cells",
+    "tally_values",
+    "tally_parts",
+)
 OBSERVABLES = "observables"
 _COLUMNS = ("cell", "sumw", "sumw2")
 _BASKET_ROWS = 4_000_000  # far below ROOT's limit of a gigabyte
 
 
 def count_parts(directory: Any) -> int:
-    """How many tallies were merged into a file or a directory: 1 as it was saved, and 0 if it holds none."""
-    return sum(int(directory[name].num_entries) for name in (RECORDS, FORMAT_1_RECORDS) if name in directory)
+    """How many tallies were merged into a file or a directory: 1 as it was saved, and 0 if it holds
+    none.
+    """
+    return sum(
+        int(directory[name].num_entries)
+        for name in (RECORDS, FORMAT_1_RECORDS)
+        if name in directory
+    )
 
 
 def places(file: Any, filled: Tally | Tallies) -> list[tuple[Any, Tally]]:
-    """Where each tally goes in an open file: one alone at the top, and each of several in a new directory."""
+    """Where each tally goes in an open file: one alone at the top, and each of several in a new
+    directory.
+    """
     if isinstance(filled, Tally):
         return [(file, filled)]
     return [(file.mkdir(f"{OBSERVABLES}/{name}"), tally) for name, tally in filled.items()]
@@ -46,9 +68,15 @@ def read_tallies(file: Any) -> Tally | Tallies:
     """What was saved in an open file, or the sum of what was merged into it."""
     if OBSERVABLES not in file:
         return read_tally(file)
-    directories = {name: file[OBSERVABLES][name] for name in file[OBSERVABLES].keys(recursive=False, cycle=False)}
+    directories = {
+        name: file[OBSERVABLES][name]
+        for name in file[OBSERVABLES].keys(recursive=False, cycle=False)
+    }
     if count_parts(file) or len(set(map(count_parts, directories.values()))) > 1:
-        raise InputError("was merged from tallies of different observables; merge only those that were filled alike")
+        raise InputError(
+            "was merged from tallies of different observables; merge only those that were filled "
+            "alike"
+        )
     return Tallies({name: read_tally(directory) for name, directory in directories.items()})
 
 
@@ -56,11 +84,16 @@ def write_tally(directory: Any, tally: Tally) -> None:
     """Into an open file, or a directory of one."""
     nominal, covariance = tally.cells, tally.event_covariance
     columns = (nominal.keys, *nominal.sums)
-    values = [*nominal.weights.arrays[2:], np.empty(0) if covariance is None else covariance.ravel()]
+    values = [
+        *nominal.weights.arrays[2:],
+        np.empty(0) if covariance is None else covariance.ravel(),
+    ]
 
     def member_record(member: Tally) -> Record:
         own_cells = not member.cells.has_cells_of(nominal)
-        values.extend([member.cells.keys.astype(float)] * own_cells + list(member.cells.weights.arrays))
+        values.extend(
+            [member.cells.keys.astype(float)] * own_cells + list(member.cells.weights.arrays)
+        )
         return _sample_record(member) | {"own_cells": own_cells}
 
     record = _sample_record(tally) | {
@@ -73,26 +106,37 @@ def write_tally(directory: Any, tally: Tally) -> None:
         "variations": variations_record(tally.variations, member_record),
     }
     record["values"] = sum(map(len, values))
-    # Bytes, since hadd overruns a string branch's buffer when it recompresses a longer text than the first.
+    # Bytes, since hadd overruns a string branch's buffer when it recompresses a longer text than
+    # the first.
     text = np.frombuffer(json.dumps(record).encode(), np.uint8)
-    directory.mktree(RECORDS, {"json": "var * uint8"}).extend({"json": ak.unflatten(text, [len(text)])})
+    directory.mktree(RECORDS, {"json": "var * uint8"}).extend(
+        {"json": ak.unflatten(text, [len(text)])}
+    )
     write_tree(directory, CELLS, dict(zip(_COLUMNS, columns, strict=True)))
     write_tree(directory, VALUES, {"value": np.concatenate(values)})
 
 
 def _sample_record(tally: Tally) -> Record:
     cells = tally.cells
-    return {"cells": len(cells.keys), "sums": len(cells.weights.arrays), "provenance": asdict(tally.provenance)}
+    return {
+        "cells": len(cells.keys),
+        "sums": len(cells.weights.arrays),
+        "provenance": asdict(tally.provenance),
+    }
 
 
 def write_tree(directory: Any, name: str, columns: dict[str, Any]) -> None:
     tree = directory.mktree(name, {branch: column.dtype for branch, column in columns.items()})
     for start in range(0, min(map(len, columns.values())), _BASKET_ROWS):
-        tree.extend({branch: column[start : start + _BASKET_ROWS] for branch, column in columns.items()})
+        tree.extend(
+            {branch: column[start : start + _BASKET_ROWS] for branch, column in columns.items()}
+        )
 
 
 def _checksum(columns: Sequence[Any]) -> int:
-    return zlib.crc32(b"".join(column.astype(column.dtype.newbyteorder("<")).tobytes() for column in columns))
+    return zlib.crc32(
+        b"".join(column.astype(column.dtype.newbyteorder("<")).tobytes() for column in columns)
+    )
 
 
 def read_tally(directory: Any) -> Tally:
@@ -110,20 +154,26 @@ def _parts(directory: Any) -> Iterator[Tally]:
     if FORMAT_1_RECORDS in directory:
         starts = _starts_among_format_1(directory[CELLS], parts)
         yield from _format_1_parts(
-            directory, [(start, start + part["cells"]) for start, part in zip(starts, parts, strict=True)]
+            directory,
+            [(start, start + part["cells"]) for start, part in zip(starts, parts, strict=True)],
         )
     first_value = 0
     for start, part in zip(starts, parts, strict=True):
         columns = _rows(directory[CELLS], _COLUMNS, start, start + part["cells"])
         (values,) = _rows(directory[VALUES], ["value"], first_value, first_value + part["values"])
         if _checksum(columns) != part["checksum"] or len(values) != part["values"]:
-            raise InputError("has trees that do not belong together; merge the tally files again, whole, with hadd")
+            raise InputError(
+                "has trees that do not belong together; merge the tally files again, whole, with "
+                "hadd"
+            )
         first_value += part["values"]
         yield _tally_of(part, columns, values)
 
 
 def _rows(tree: Any, branches: Sequence[str], start: int, stop: int) -> list[Any]:
-    return [tree[branch].array(entry_start=start, entry_stop=stop, library="np") for branch in branches]
+    return [
+        tree[branch].array(entry_start=start, entry_stop=stop, library="np") for branch in branches
+    ]
 
 
 def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
@@ -141,7 +191,9 @@ def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
         cells = FineCells(*grids, own_keys, PairedSums.of(*take(sample["sums"], sample["cells"])))
         return Tally.of_cells(cells, Provenance.of_record(sample["provenance"]))
 
-    cells = FineCells(*grids, keys, PairedSums.of(*first_sums, *take(record["sums"] - 2, record["cells"])))
+    cells = FineCells(
+        *grids, keys, PairedSums.of(*first_sums, *take(record["sums"] - 2, record["cells"]))
+    )
     size = record["event_covariance"]
     covariance = None if size is None else take(size, size)
     variations = variations_of(record["variations"], member)
@@ -149,16 +201,25 @@ def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
 
 
 def _starts_among_format_1(tree: Any, parts: list[Record]) -> list[int]:
-    """Where each newer part's cells start. Format 1 did not count its own, so they are found by their first row."""
+    """Where each newer part's cells start. Format 1 did not count its own, so they are found by
+    their first row.
+    """
     columns = _rows(tree, _COLUMNS, 0, tree.num_entries) if parts else []
     starts, position = [], 0
     for part in parts:
         if part["cells"]:
             alike = np.all(
-                [column[position:] == value for column, value in zip(columns, part["first_row"], strict=True)], axis=0
+                [
+                    column[position:] == value
+                    for column, value in zip(columns, part["first_row"], strict=True)
+                ],
+                axis=0,
             )
             for start in position + np.flatnonzero(alike):
-                if _checksum([column[start : start + part["cells"]] for column in columns]) == part["checksum"]:
+                if (
+                    _checksum([column[start : start + part["cells"]] for column in columns])
+                    == part["checksum"]
+                ):
                     position = int(start)
                     break
         starts.append(position)
@@ -167,17 +228,23 @@ def _starts_among_format_1(tree: Any, parts: list[Record]) -> list[int]:
 
 
 def _format_1_parts(directory: Any, newer_rows: list[tuple[int, int]]) -> Iterator[Tally]:
-    """The parts' bookkeeping, and then their cells, which are all the rows that no newer part has."""
+    """The parts' bookkeeping, and then their cells, which are all the rows that no newer part
+    has.
+    """
     for text in directory[FORMAT_1_RECORDS]["json"].array(library="np"):
         part = json.loads(text)
         records.require_known_version(part)
         truth_grid, measured_grid = map(
             released_grid, map(binning_of, (part["truth"], part["measured"])), part["subdivisions"]
         )
-        yield Tally.of_cells(FineCells.empty(truth_grid, measured_grid), Provenance.of_record(part["provenance"]))
+        yield Tally.of_cells(
+            FineCells.empty(truth_grid, measured_grid), Provenance.of_record(part["provenance"])
+        )
     edges = [0, *(row for rows in newer_rows for row in rows), directory[CELLS].num_entries]
     for first, stop in zip(edges[::2], edges[1::2], strict=True):
         for start in range(first, stop, _BASKET_ROWS):
             keys, *sums = _rows(directory[CELLS], _COLUMNS, start, min(start + _BASKET_ROWS, stop))
             truth, measured = np.divmod(keys, measured_grid.absent + 1)
-            yield Tally.of_cells(FineCells.of(truth_grid, measured_grid, truth, measured, WeightSums(*sums)))
+            yield Tally.of_cells(
+                FineCells.of(truth_grid, measured_grid, truth, measured, WeightSums(*sums))
+            )

@@ -1,6 +1,7 @@
 """Some events' columns, and the work on them that variations and observables have in common.
 
-What the names in an expression mean in a file, and the expression's value for events or for objects.
+What the names in an expression mean in a file, and the expression's value for events or for
+objects.
 """
 
 import copy
@@ -35,23 +36,34 @@ class Chunk(Mapping[str, Any]):
 
     @classmethod
     def of(cls, columns: Mapping[str, Any]) -> "Chunk":
-        return columns if isinstance(columns, Chunk) else cls(columns, len(next(iter(columns.values()))))
+        return (
+            columns
+            if isinstance(columns, Chunk)
+            else cls(columns, len(next(iter(columns.values()))))
+        )
 
     def for_roles(self, roles: Mapping[str, str]) -> "Chunk":
         """Only these columns, each under its role's name, with the same memory."""
         view = copy.copy(self)
-        view._roles, view._renamed = roles, tuple(pair for pair in roles.items() if pair[0] != pair[1])
+        view._roles, view._renamed = (
+            roles,
+            tuple(pair for pair in roles.items() if pair[0] != pair[1]),
+        )
         return view
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """What ``compute`` gives, or gave for this key. The key must hold every setting that it depends on."""
+        """What ``compute`` gives, or gave for this key. The key must hold every setting that it
+        depends on.
+        """
         key = key, self._renamed
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]  # type: ignore[no-any-return]
 
     def forget(self) -> None:
-        """Free the memory now. What it holds refers to the chunk, so it would wait for the garbage collector."""
+        """Free the memory now. What it holds refers to the chunk, so it would wait for the garbage
+        collector.
+        """
         self._known.clear()
 
     def column(self, name: str) -> Column:
@@ -77,12 +89,16 @@ class Chunk(Mapping[str, Any]):
 def _numbers(array: Any, name: str) -> Column:
     flat, counts = unpack(array, name)
     if flat.dtype.kind not in "biuf" and len(flat):
-        raise InputError(f"{name} must hold a number or a list of numbers for each event, not {array.type}")
+        raise InputError(
+            f"{name} must hold a number or a list of numbers for each event, not {array.type}"
+        )
     return Column(flat, counts)
 
 
 class Fields(Mapping[str, Any]):
-    """The columns of coffea's NanoEvents or an awkward array, by name. None is loaded until it is asked for."""
+    """The columns of coffea's NanoEvents or an awkward array, by name. None is loaded until it is
+    asked for.
+    """
 
     def __init__(self, events: Any) -> None:
         self._events, self._paths = events, field_paths(events)
@@ -115,7 +131,9 @@ def field_paths(events: Any) -> dict[str, tuple[str, ...]]:
 
 
 def find_column(name: str, available: Collection[str]) -> str | None:
-    """The column of this name. coffea nests ``HLT_IsoMu24`` as ``HLT.IsoMu24``, and either spelling finds both."""
+    """The column of this name. coffea nests ``HLT_IsoMu24`` as ``HLT.IsoMu24``, and either spelling
+    finds both.
+    """
     spellings = (name, name.replace("_", ".", 1), name.replace(".", "_", 1))
     return next((spelling for spelling in spellings if spelling in available), None)
 
@@ -139,7 +157,11 @@ class StoredCollection:
 
     def find(self, leaf: str, available: Collection[str]) -> str | None:
         """The column of any leaf. ``pt`` also finds Delphes's ``PT``."""
-        spellings = (f"{self.name}{joint}{one}" for one in (leaf, self.layout.leaves.get(leaf, leaf)) for joint in "._")
+        spellings = (
+            f"{self.name}{joint}{one}"
+            for one in (leaf, self.layout.leaves.get(leaf, leaf))
+            for joint in "._"
+        )
         return next((spelling for spelling in spellings if spelling in available), None)
 
     def objects(self, chunk: Chunk, *quantities: str) -> Particles:
@@ -149,7 +171,9 @@ class StoredCollection:
 
 @dataclass(frozen=True)
 class Namespace:
-    """The names for one setting's text: a collection's leaves, if it is about objects, and then all the branches."""
+    """The names for one setting's text: a collection's leaves, if it is about objects, and then all
+    the branches.
+    """
 
     available: Collection[str]
     what: str
@@ -177,7 +201,10 @@ class Namespace:
             place = self.what if name == text else quoted(text, self.what)
             advice, stem = suggest(name, self._known()), name.partition("_")[0]
             if stem in self.available:
-                advice += f" (in coffea, NanoAODSchema hides {name} behind {stem}; rename either, or use BaseSchema)"
+                advice += (
+                    f" (in coffea, NanoAODSchema hides {name} behind {stem}; rename either, or "
+                    "use BaseSchema)"
+                )
             raise InputError(f"no branch {name!r}, for {place}; {advice}")
         return [self.column(name) or self._counted(name) or name for name in self.names(text)]
 
@@ -193,20 +220,26 @@ class Namespace:
         value = self.value(text)
         if value.counts is not None and (value.counts != 1).any():
             raise InputError(
-                f"{quoted(text, self.what)} must have exactly one value in each event, but is a list; "
-                "pick from it with [0], or use any(...) or sum(...)"
+                f"{quoted(text, self.what)} must have exactly one value in each event, but is a "
+                "list; pick from it with [0], or use any(...) or sum(...)"
             )
         return value.floats
 
     def for_objects(self, objects: Particles, text: str) -> Floats:
         assert self.collection is not None
         assert isinstance(self.available, Chunk)
-        value, own = self.value(text), self.available.column(self.collection.require("pt", self.available))
+        value, own = (
+            self.value(text),
+            self.available.column(self.collection.require("pt", self.available)),
+        )
         if value.counts is not None and np.array_equal(value.counts, own.lengths):
             return value.at(objects.row)
         if value.width == 1 or not len(value):
             return value.at(objects.event)
-        raise InputError(f"{quoted(text, self.what)} must have a value for each {self.collection.name}, but has not")
+        raise InputError(
+            f"{quoted(text, self.what)} must have a value for each {self.collection.name}, but "
+            "has not"
+        )
 
     def _lookup(self, name: str, chunk: Chunk) -> Column:
         if column := self.column(name):
@@ -214,7 +247,9 @@ class Namespace:
         return Column(chunk.column(self.needs(name)[0]).lengths)
 
     def _counted(self, name: str) -> str | None:
-        """For ``nJet`` or ``Jet_size``, which coffea's events and RNTuples lack: a column of that length."""
+        """For ``nJet`` or ``Jet_size``, which coffea's events and RNTuples lack: a column of that
+        length.
+        """
         counted = re.fullmatch(r"n([A-Z]\w*)|(\w+)_size", name)
         if counted is None:
             return None
@@ -233,8 +268,8 @@ class Namespace:
 class Events:
     """A file's events, whose branches are read when they are first asked for.
 
-    ``events.Jet_pt`` and ``events["Jet.PT"]`` are awkward arrays. ``events.Jet`` is one of records, for which the
-    whole collection is read. ``events[mask]`` cuts.
+    ``events.Jet_pt`` and ``events["Jet.PT"]`` are awkward arrays. ``events.Jet`` is one of records,
+    for which the whole collection is read. ``events[mask]`` cuts.
     """
 
     def __init__(self, chunk: Chunk, prefix: str = "", cuts: tuple[Any, ...] = ()) -> None:
@@ -245,7 +280,9 @@ class Events:
         """The names of the branches."""
         start = len(self._prefix) + 1 if self._prefix else 0
         prefixes = (f"{self._prefix}.", f"{self._prefix}_") if self._prefix else ""
-        return [name[start:] for name in self._chunk if name.startswith(prefixes) and "/" not in name]
+        return [
+            name[start:] for name in self._chunk if name.startswith(prefixes) and "/" not in name
+        ]
 
     def __len__(self) -> int:
         import awkward as ak
@@ -265,7 +302,8 @@ class Events:
             return Events(self._chunk, self._prefix, (*self._cuts, key))
         name = f"{self._prefix}_{key}" if self._prefix else key
         group = Events(self._chunk, name, self._cuts)
-        # Delphes has a branch for the whole collection too, which holds references that cannot be read.
+        # Delphes has a branch for the whole collection too, which holds references that cannot be
+        # read.
         is_split = any(column.startswith(f"{name}.") for column in self._chunk)
         if not is_split and (column := find_column(name, self._chunk)):
             return self._cut(self._chunk[column])
@@ -279,7 +317,9 @@ class Events:
         return array
 
     def _records(self) -> Any:
-        """A collection with a pT as an array of records. Any other group, such as HLT, stays unread."""
+        """A collection with a pT as an array of records. Any other group, such as HLT, stays
+        unread.
+        """
         import awkward as ak
 
         fields = [name for name in self.fields if name not in _NOT_LEAVES and "[" not in name]
@@ -290,7 +330,9 @@ class Events:
         # As in coffea, Delphes's leaves go by NanoAOD's names too.
         arrays |= {name: arrays[leaf] for name, leaf in LAYOUTS[0].leaves.items() if leaf in arrays}
         depth = arrays[pt].ndim
-        return ak.zip({name: one for name, one in arrays.items() if one.ndim >= depth}, depth_limit=depth)
+        return ak.zip(
+            {name: one for name, one in arrays.items() if one.ndim >= depth}, depth_limit=depth
+        )
 
 
 _NOT_LEAVES = ("size", "fUniqueID", "fBits", "Particle", "Particles", "Constituents")

@@ -27,7 +27,9 @@ Files = str | os.PathLike[str] | Iterable["str | os.PathLike[str] | Source"]
 
 
 class BadFile(InputError):
-    """A fault of one file, as opposed to one of the settings or of a user's code. Only such a file may be skipped."""
+    """A fault of one file, as opposed to one of the settings or of a user's code. Only such a file
+    may be skipped.
+    """
 
     @classmethod
     def of(cls, source: "Source", refusal: InputError) -> "BadFile":
@@ -54,7 +56,9 @@ class Source:
 def expand(files: Files | Source, *, allow_missing: bool = False) -> list[Source]:
     """The files one by one, in the order given, with each glob's matches sorted."""
     if isinstance(files, dict):
-        raise InputError("files must be a path or a list of paths, not a dict; name a tree as file.root:tree")
+        raise InputError(
+            "files must be a path or a list of paths, not a dict; name a tree as file.root:tree"
+        )
     items = files if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
     sources = [source for item in items for source in _matches(item)]
     if not sources:
@@ -74,7 +78,11 @@ def expand(files: Files | Source, *, allow_missing: bool = False) -> list[Source
 def identity(path: str) -> str:
     """What all spellings of one file share."""
     local = local_path(path)
-    return re.sub(r"(?<=[^:/])/(\.?/)+", "/", public(path)) if local is None else os.path.realpath(local)
+    return (
+        re.sub(r"(?<=[^:/])/(\.?/)+", "/", public(path))
+        if local is None
+        else os.path.realpath(local)
+    )
 
 
 def _matches(item: object) -> list[Source]:
@@ -89,7 +97,10 @@ def _matches(item: object) -> list[Source]:
     text = os.path.expanduser(local)  # noqa: PTH111 (Path would also respell the rest)
     # Colons and glob characters are legal in file names, so what exists decides how to read them.
     colons = [match.start() for match in re.finditer(":", text)]
-    readings = [Source(text), *(Source(text[:at], text[at + 1 :] or None) for at in reversed(colons))]
+    readings = [
+        Source(text),
+        *(Source(text[:at], text[at + 1 :] or None) for at in reversed(colons)),
+    ]
     for reading in readings:
         if os.path.isfile(reading.path):  # noqa: PTH113 (Path raises where access is denied)
             return [reading]
@@ -107,7 +118,10 @@ def _remote_matches(source: Source) -> list[Source]:
     with blamed_on(source.path):
         urls = matching_urls(source.path)
     if not urls:
-        raise InputError(f"{source}: no file matches this pattern; check it, and that the server lists its folders")
+        raise InputError(
+            f"{source}: no file matches this pattern; check it, and that the server lists its "
+            "folders"
+        )
     return [Source(url, source.name) for url in urls]
 
 
@@ -121,18 +135,24 @@ def _require_file(path: str) -> None:
     if local is None or os.path.isfile(local):  # noqa: PTH113
         return
     if os.path.isdir(local):  # noqa: PTH112
-        raise InputError(f"{path}: is a folder; name the files in it, as in {Path(local) / '*.root'}")
+        raise InputError(
+            f"{path}: is a folder; name the files in it, as in {Path(local) / '*.root'}"
+        )
     raise InputError(f"{path}: no such file; check the path")
 
 
 @contextmanager
 def blamed_on(path: str) -> Iterator[None]:
-    """Any failure within the block becomes a `BadFile`: one line that names the file, and holds no credentials."""
+    """Any failure within the block becomes a `BadFile`: one line that names the file, and holds no
+    credentials.
+    """
     shown = public(path)
     try:
         yield
     except UnsmearError as error:
-        message = str(error) if str(error).startswith((f"{shown}:", f"{shown} ")) else f"{shown}: {error}"
+        message = (
+            str(error) if str(error).startswith((f"{shown}:", f"{shown} ")) else f"{shown}: {error}"
+        )
         if type(error) is InputError:
             raise BadFile(message).with_traceback(error.__traceback__) from error.__cause__
         error.args = (message,)
@@ -148,7 +168,10 @@ def _diagnosis(error: Exception, path: str) -> str:
     remote = local_path(path) is None
     cause = first_cause(error) if remote else error
     status = getattr(cause, "status", None)
-    if isinstance(cause, PermissionError) or status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+    if isinstance(cause, PermissionError) or status in (
+        HTTPStatus.UNAUTHORIZED,
+        HTTPStatus.FORBIDDEN,
+    ):
         return "permission denied; check the path and your right to read it"
     if isinstance(cause, FileNotFoundError) or status == HTTPStatus.NOT_FOUND:
         return "no such file; check the path and your right to read it"
@@ -157,7 +180,10 @@ def _diagnosis(error: Exception, path: str) -> str:
     if isinstance(cause, ImportError):
         return f"needs a package that is not installed ({said}); install it"
     if remote and is_passing(error):
-        return f"cannot be read after {len(PAUSES) + 1} tries ({said}); check the address, or try again later"
+        return (
+            f"cannot be read after {len(PAUSES) + 1} tries ({said}); check the address, or try "
+            "again later"
+        )
     cure = "check the address and the file" if remote else "it may be damaged, so copy it again"
     return f"cannot be read ({said}); {cure}"
 
@@ -178,7 +204,9 @@ def enter_root(stack: ExitStack, path: str) -> Any:
     if local is None:
         from unsmear.ntuples.remote import PatientSource
 
-        return stack.enter_context(uproot.open({path: None}, array_cache=None, handler=PatientSource))
+        return stack.enter_context(
+            uproot.open({path: None}, array_cache=None, handler=PatientSource)
+        )
     _require_file(path)
     # An open stream keeps uproot and fsspec from finding syntax in a local file's name.
     stream = stack.enter_context(Path(local).open("rb"))  # noqa: SIM115
@@ -192,7 +220,8 @@ def _require_whole(stream: Any) -> None:
         raise InputError("is empty (0 bytes); copy it or make it again")
     if not header.startswith(b"root"):
         raise InputError("is not a ROOT file; check the path")
-    large = int.from_bytes(header[4:8], signed=True) >= 1_000_000  # such files have 64-bit positions
+    # Such files have 64-bit positions.
+    large = int.from_bytes(header[4:8], signed=True) >= 1_000_000
     end = int.from_bytes(header[12 : 20 if large else 16], signed=True)
     if size < max(end, 100):
         raise InputError(f"is cut short, at {size:,} bytes; copy it or make it again")

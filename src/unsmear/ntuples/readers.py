@@ -30,19 +30,25 @@ def find_tree(directory: Any, name: str | None) -> str:
     trees = [key for key, kind in classes.items() if kind in TREE_CLASSES]
     if not trees:
         found = f"only {', '.join(list(classes)[:8])}" if classes else "nothing"
-        raise InputError(f"has no tree of events (it holds {found}); check the path, or make the file again")
+        raise InputError(
+            f"has no tree of events (it holds {found}); check the path, or make the file again"
+        )
     if name is not None:
         if without_cycle(name) in trees and name in directory:
             return name
         raise InputError(f"has no tree {name!r}; {suggest(name, trees)}")
     usual = [key for key in trees if key in USUAL_TREES] or trees
     if len(usual) > 1:
-        raise InputError(f"has several trees ({', '.join(trees[:20])}); choose one, as in file.root:{trees[0]}")
+        raise InputError(
+            f"has several trees ({', '.join(trees[:20])}); choose one, as in file.root:{trees[0]}"
+        )
     return str(usual[0])
 
 
 def column_paths(tree: Any) -> dict[str, str]:
-    """Each column's full path in the tree, under that path and, if unambiguous, under its own name."""
+    """Each column's full path in the tree, under that path and, if unambiguous, under its own
+    name.
+    """
     paths = _field_paths(tree) if tree.classname == RNTUPLE else tree.keys()
     by_name: dict[str, list[str]] = {}
     for path in dict.fromkeys(paths):  # a branch that was written twice is still one column
@@ -57,7 +63,9 @@ def _field_paths(ntuple: Any) -> list[str]:
     for index, field in enumerate(ntuple.field_records):
         parent = "" if field.parent_field_id == index else paths[field.parent_field_id]
         is_item = field.field_name == "_0"  # of a collection, and known by the collection's name
-        paths.append(parent if is_item else f"{parent}.{field.field_name}" if parent else field.field_name)
+        paths.append(
+            parent if is_item else f"{parent}.{field.field_name}" if parent else field.field_name
+        )
     return list(dict.fromkeys(paths))
 
 
@@ -104,7 +112,9 @@ def is_parquet(path: str) -> bool:
 
 
 class ParquetStore:
-    """A Parquet file's columns. A field of a record, or of a list of records, is called ``Jet.pt``."""
+    """A Parquet file's columns. A field of a record, or of a list of records, is called
+    ``Jet.pt``.
+    """
 
     name = None
 
@@ -115,11 +125,15 @@ class ParquetStore:
         try:
             from pyarrow import parquet
         except ImportError:
-            raise InputError("is a Parquet file, which needs pyarrow; install unsmear with its parquet extra") from None
+            raise InputError(
+                "is a Parquet file, which needs pyarrow; install unsmear with its parquet extra"
+            ) from None
 
         local = local_path(path)
         self._request = retried if local is None else lambda request: request()
-        stream = self._request(lambda: stack.enter_context(Path(local).open("rb") if local else fsspec.open(path)))  # noqa: SIM115
+        stream = self._request(
+            lambda: stack.enter_context(Path(local).open("rb") if local else fsspec.open(path))  # noqa: SIM115
+        )
         self._file = self._request(lambda: parquet.ParquetFile(stream))
         metadata = self._file.metadata
         self._groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
@@ -127,7 +141,8 @@ class ParquetStore:
         self.entries = int(metadata.num_rows)
 
         self._empty = ak.from_arrow(self._file.schema_arrow.empty_table())
-        # Awkward and Parquet both list the leaves depth first; only Parquet spells out the lists on the way.
+        # Awkward and Parquet both list the leaves depth first; only Parquet spells out the lists on
+        # the way.
         self._leaves = {name: index for index, name in enumerate(self._empty.layout.form.columns())}
         self.columns = {name: name for name in self._leaves if name}
         self._last: dict[str, tuple[range, Any]] = {}
@@ -155,7 +170,9 @@ class ParquetStore:
 
     def bytes(self, paths: Iterable[str]) -> int:
         leaves = [self._leaves[path] for path in paths]
-        return sum(group.column(leaf).total_uncompressed_size for group in self._groups for leaf in leaves)
+        return sum(
+            group.column(leaf).total_uncompressed_size for group in self._groups for leaf in leaves
+        )
 
 
 def _field(array: Any, path: str) -> Any:
@@ -204,9 +221,13 @@ class EventFile:
             return self.store.load(column, *span)
 
     def spans(self, columns: Collection[str], size: int | None = None) -> list[Span]:
-        """Chunks of ``size`` events, or else bounded in events and bytes. A file with no events is one chunk."""
+        """Chunks of ``size`` events, or else bounded in events and bytes. A file with no events is
+        one chunk.
+        """
         if size is not None or not self.entries:
-            return list(itertools.pairwise([*range(0, max(self.entries, 1), size or 1), self.entries]))
+            return list(
+                itertools.pairwise([*range(0, max(self.entries, 1), size or 1), self.entries])
+            )
         with blamed_on(self.path):
             fitting = CHUNK_BYTES * self.entries // max(self.store.bytes(columns), 1)
             inner = (entry for entry in self.store.boundaries(columns) if entry < self.entries)
@@ -251,10 +272,14 @@ class ChunkColumns(Mapping[str, Any]):
 
 
 def _aligned(boundaries: list[int], size: int) -> list[int]:
-    """Chunks of at most ``size``, cut where the stored blocks end so that none is decompressed twice."""
+    """Chunks of at most ``size``, cut where the stored blocks end so that none is decompressed
+    twice.
+    """
     edges = [0]
     for start, stop in itertools.pairwise(boundaries):
         if stop - edges[-1] > size:
             parts = -(-(stop - start) // size)
-            edges += [start + (stop - start) * part // parts for part in range(start == edges[-1], parts)]
+            edges += [
+                start + (stop - start) * part // parts for part in range(start == edges[-1], parts)
+            ]
     return [*edges, boundaries[-1]]

@@ -17,7 +17,9 @@ class PatientSource(FSSpecSource):  # type: ignore[misc]
     def chunk(self, start: int, stop: int) -> Any:
         return retried(lambda: FSSpecSource.chunk(self, start, stop))
 
-    def chunks(self, ranges: list[tuple[int, int]], notifications: "queue.Queue[Any]", **options: Any) -> list[Any]:
+    def chunks(
+        self, ranges: list[tuple[int, int]], notifications: "queue.Queue[Any]", **options: Any
+    ) -> list[Any]:
         def fetch() -> list[Any]:
             chunks: list[Any] = FSSpecSource.chunks(self, ranges, queue.Queue(), **options)
             for chunk in chunks:

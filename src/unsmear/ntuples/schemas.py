@@ -24,16 +24,22 @@ class Schema:
     def has(self, collection: str, available: Collection[str]) -> bool:
         return any(self.column(collection, quantity, available) for quantity in self.leaves)
 
-    def require(self, setting: str, collection: str, quantity: str, available: Collection[str]) -> str:
+    def require(
+        self, setting: str, collection: str, quantity: str, available: Collection[str]
+    ) -> str:
         if column := self.column(collection, quantity, available):
             return column
         if self.has(collection, available):
             raise InputError(
-                f"collection {collection!r} has no {self.leaves[quantity]!r}, which the selection needs; "
-                f"keep that branch in the file, or set {setting} to another collection"
+                f"collection {collection!r} has no {self.leaves[quantity]!r}, which the selection "
+                f"needs; keep that branch in the file, or set {setting} to another collection"
             )
         endings = tuple(f"{separator}{self.leaves['pt']}" for separator in "._")
-        known = [name[: -len(endings[0])] for name in available if name.endswith(endings) and "/" not in name]
+        known = [
+            name[: -len(endings[0])]
+            for name in available
+            if name.endswith(endings) and "/" not in name
+        ]
         raise InputError(
             f"no collection {collection!r}; name one with the selection's {setting} setting: "
             + suggest(collection, known)
@@ -55,17 +61,31 @@ LAYOUTS = (
         {"pt": "pt", "eta": "eta", "phi": "phi", "mass": "mass"}
         | {"charge": "charge", "id": "pdgId", "status": "status"},
         weight="genWeight",
-        # CMSSW's PhysicsTools/NanoAOD. Other groups' versions may store more, so the events have the last word.
-        thresholds={"Jet": 15, "JetPuppi": 15, "GenJet": 10, "FatJet": 170, "GenJetAK8": 100, "Muon": 3}
+        # CMSSW's PhysicsTools/NanoAOD. Other groups' versions may store more, so the events have
+        # the last word.
+        thresholds={
+            "Jet": 15,
+            "JetPuppi": 15,
+            "GenJet": 10,
+            "FatJet": 170,
+            "GenJetAK8": 100,
+            "Muon": 3,
+        }
         | {"GenDressedLepton": 10},
     ),
 )
 
 
 def has_particle_level(available: Collection[str], other_collections: Iterable[str] = ()) -> bool:
-    """Whether there is any trace of one. A file with only a part of it is refused, rather than taken for data."""
-    usual = [layout.collections[setting] for layout in LAYOUTS for setting in ("gen_muons", "gen_jets")]
-    return any(layout.has(name, available) for name in (*usual, *other_collections) for layout in LAYOUTS)
+    """Whether there is any trace of one. A file with only a part of it is refused, rather than
+    taken for data.
+    """
+    usual = [
+        layout.collections[setting] for layout in LAYOUTS for setting in ("gen_muons", "gen_jets")
+    ]
+    return any(
+        layout.has(name, available) for name in (*usual, *other_collections) for layout in LAYOUTS
+    )
 
 
 def is_collision_data(available: Collection[str]) -> bool:
@@ -76,7 +96,10 @@ def is_collision_data(available: Collection[str]) -> bool:
 def kind_of(available: Collection[str]) -> str:
     """Such as "NanoAOD data"."""
     try:
-        return f"{recognise(available).name} {'simulation' if has_particle_level(available) else 'data'}"
+        return (
+            f"{recognise(available).name} "
+            f"{'simulation' if has_particle_level(available) else 'data'}"
+        )
     except InputError:
         return "an ntuple"
 
@@ -93,7 +116,8 @@ def recognise(available: Collection[str], other_collections: Iterable[str] = ())
     names = list(available)
     raise InputError(
         f"the layout is neither Delphes nor NanoAOD (branches: {', '.join(names[:8])}"
-        f"{', ...' if len(names) > 8 else ''}); name the branches with Columns(truth=..., measured=...)"
+        f"{', ...' if len(names) > 8 else ''}); name the branches with Columns(truth=..., "
+        "measured=...)"
     )
 
 

@@ -2,9 +2,11 @@
 
 Runs of neighbouring cells, given as the rising number of each cell's run.
 
-Linear algebra on one thread. Our matrices are small, and on a busy machine more threads only wait for each other.
+Linear algebra on one thread. Our matrices are small, and on a busy machine more threads only wait
+for each other.
 
-Two of NumPy's searches, by look-up tables. Filling a tally would otherwise spend four fifths of its time in them.
+Two of NumPy's searches, by look-up tables. Filling a tally would otherwise spend four fifths of its
+time in them.
 """
 
 import threading
@@ -30,7 +32,9 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
 
 
 def kron(factors: Sequence[NDArray[Any]]) -> Floats:
-    """From one vector or matrix for each axis, that for the flat bins, which run fastest along the first."""
+    """From one vector or matrix for each axis, that for the flat bins, which run fastest along the
+    first.
+    """
     return np.asarray(reduce(np.kron, reversed(factors)), float)
 
 
@@ -43,7 +47,8 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     try:
         sizes, directions = np.linalg.eigh(matrix)
-    except np.linalg.LinAlgError:  # divide and conquer can fail on clustered eigenvalues, where plain QR does not
+    # Divide and conquer can fail on clustered eigenvalues, where plain QR does not.
+    except np.linalg.LinAlgError:
         from scipy import linalg
 
         sizes, directions = linalg.eigh(matrix, driver="ev", check_finite=False)
@@ -59,17 +64,23 @@ def full_root(covariance: Floats) -> Floats:
 def square_root(covariance: Floats) -> Floats:
     """Independent one-sigma shifts with this covariance, as [mode, bin].
 
-    At full rank it is the symmetric root of the correlations, whose mode i is mostly a shift of bin i.
+    At full rank it is the symmetric root of the correlations, whose mode i is mostly a shift of bin
+    i.
     """
     errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
     sizes, directions = eigh(ratio(covariance, np.outer(errors, errors)))
     kept = sizes > 1e-9  # the rest is rounding
     modes: Floats = (directions[:, kept] * np.sqrt(sizes[kept])).T * errors
-    return (directions[:, kept] @ modes)[errors > 0] if kept.sum() == np.count_nonzero(errors) else modes
+    return (
+        (directions[:, kept] @ modes)[errors > 0]
+        if kept.sum() == np.count_nonzero(errors)
+        else modes
+    )
 
 
 def spaced(positions: Floats, kept: Ints, step: float | Floats) -> Ints:
-    """Indices of rising ``positions`` about ``step`` apart, from the first of ``kept`` to the last and with them all.
+    """Indices of rising ``positions`` about ``step`` apart, from the first of ``kept`` to the last
+    and with them all.
 
     There may be a step for each span between two that are kept.
     """
@@ -93,7 +104,9 @@ def shares_within(run: Ints, weights: Floats) -> Floats:
 
 
 def cut_runs(run: Ints, length: Floats) -> Ints:
-    """Cut each run into pieces of about equal length, at most about 1: the piece of each of its members."""
+    """Cut each run into pieces of about equal length, at most about 1: the piece of each of its
+    members.
+    """
     starts = first_of_each(run)
     length = np.clip(length, 1e-9, 1)
     totals, before = np.add.reduceat(length, starts), length.cumsum() - length
@@ -116,7 +129,8 @@ def _libraries() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread, as a context or a decorator.
 
-    The limit holds for the whole process, so of nested or concurrent users the last to leave lifts it.
+    The limit holds for the whole process, so of nested or concurrent users the last to leave lifts
+    it.
     """
     global _users
     with _lock:
@@ -134,14 +148,16 @@ def one_blas_thread() -> Iterator[None]:
 
 _FEW = 2_000  # values, below which a table does not pay for itself
 _MOST_SLOTS = 2**17  # a megabyte, which stays in the processor's cache
-_SPARSEST = 100  # possible keys for each given one, beyond which sorting is faster than marking them
+# Possible keys for each given one, beyond which sorting is faster than marking them.
+_SPARSEST = 100
 
 
 def edges_below(edges: Floats, values: Floats) -> Ints:
     """Exactly ``np.searchsorted(edges, values, "right")``.
 
-    The range is cut into equal slots. As the slot rises with the value, edges in earlier slots lie below a value
-    and those in later ones above it, whatever the rounding. That leaves one comparison, with the slot's own edge.
+    The range is cut into equal slots. As the slot rises with the value, edges in earlier slots lie
+    below a value and those in later ones above it, whatever the rounding. That leaves one
+    comparison, with the slot's own edge.
     """
     if len(values) < _FEW:
         return np.searchsorted(edges, values, "right")
@@ -156,7 +172,9 @@ def edges_below(edges: Floats, values: Floats) -> Ints:
 
 
 def _slot(values: Floats, edges: Floats, slots: int) -> Ints:
-    """From 0 to ``slots`` within the edges. The one after is for all that lies well above them, and NaN."""
+    """From 0 to ``slots`` within the edges. The one after is for all that lies well above them, and
+    NaN.
+    """
     with np.errstate(over="ignore"):
         position = values - edges[0]
         position *= slots / (edges[-1] - edges[0])
@@ -167,7 +185,9 @@ def _slot(values: Floats, edges: Floats, slots: int) -> Ints:
 
 @lru_cache(maxsize=32)
 def _table(packed_edges: bytes) -> tuple[int, Ints, Floats, Bools | None]:
-    """The number of slots; and for each the edges before it, its first own edge, and whether it has more."""
+    """The number of slots; and for each the edges before it, its first own edge, and whether it has
+    more.
+    """
     edges = np.frombuffer(packed_edges)
     span = edges[-1] - edges[0]
     slots = int(1.01 * span / max(np.diff(edges).min(), span / _MOST_SLOTS)) + 1

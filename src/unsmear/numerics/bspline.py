@@ -21,19 +21,27 @@ class Basis:
 
     def __call__(self, at: Floats) -> Floats:
         at = np.clip(at, self.spline.t[0], self.spline.t[-1])
-        columns: Floats = (self.spline(at) - np.vander(at, len(self.polynomial)) @ self.polynomial) @ self.rotation
+        columns: Floats = (
+            self.spline(at) - np.vander(at, len(self.polynomial)) @ self.polynomial
+        ) @ self.rotation
         return columns
 
 
 def penalised_basis(
-    knots: Floats, order: int, nodes: Floats, weights: Floats, stiffening: float = 0.0, keep: int | None = None
+    knots: Floats,
+    order: int,
+    nodes: Floats,
+    weights: Floats,
+    stiffening: float = 0.0,
+    keep: int | None = None,
 ) -> Basis:
     """The part of a cubic spline that a penalty on its ``order``-th derivative acts on.
 
-    The columns are orthogonal, on the weighted nodes, to the polynomials that the penalty leaves free.
-    Unit normal coefficients give a curve of size 1 there. The penalty is weighted by the knot spacing to
-    the power ``stiffening``, which lets the curve bend more where knots are dense. ``keep`` drops all but
-    that many of the smoothest columns. Beyond the knots the columns are constant.
+    The columns are orthogonal, on the weighted nodes, to the polynomials that the penalty leaves
+    free. Unit normal coefficients give a curve of size 1 there. The penalty is weighted by the knot
+    spacing to the power ``stiffening``, which lets the curve bend more where knots are dense.
+    ``keep`` drops all but that many of the smoothest columns. Beyond the knots the columns are
+    constant.
     """
     degree = 3 - order
     padded = np.pad(knots, degree, mode="edge")
@@ -71,7 +79,8 @@ def following(u: Floats, events: Floats, count: int) -> Floats:
 
 
 _FAR = 1e3  # ranges from the origin, at which a logarithm is as good as linear
-_SOFTENING = 0.2  # of the median; keeps a range that starts near 0 from spending its logarithm there
+# Of the median; keeps a range that starts near 0 from spending its logarithm there.
+_SOFTENING = 0.2
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,9 @@ class Coordinate:
 
     @classmethod
     def of(cls, x: Floats, entries: Floats, low: float, high: float) -> "Coordinate":
-        """For cells at ``x`` with so many events: logarithmic if they are all positive, and else linear."""
+        """For cells at ``x`` with so many events: logarithmic if they are all positive, and else
+        linear.
+        """
         if x[0] <= 0:
             return cls(low, high, low - _FAR * (high - low))
         ranks = entries.cumsum()

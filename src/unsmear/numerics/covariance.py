@@ -6,7 +6,9 @@ from unsmear.numerics.arrays import Floats, eigh, ratio
 
 _SINGULAR = 1e-12  # of the correlation matrix's largest eigenvalue: what rounding leaves of a zero
 RESOLVED = 1e-3
-"""The least eigenvalue of a correlation matrix that a χ² uses; below it, errors beyond first order would decide."""
+"""The least eigenvalue of a correlation matrix that a χ² uses; below it, errors beyond first order
+would decide.
+"""
 
 
 def as_matrix(covariance: Floats) -> Floats:
@@ -35,8 +37,12 @@ def whiten(covariance: Floats) -> Floats:
 
 
 def resolved_chi2(residuals: Floats, covariance: Floats) -> tuple[float, float]:
-    """χ² and its degrees of freedom, without the combinations of bins that regularisation has all but fixed."""
+    """χ² and its degrees of freedom, without the combinations of bins that regularisation has all
+    but fixed.
+    """
     scale = ratio(1, np.sqrt(np.maximum(covariance.diagonal(), 0)))
     variances, directions = eigh(scale[:, None] * covariance * scale)
     kept = variances > RESOLVED
-    return float(np.sum((scale * residuals @ directions[:, kept]) ** 2 / variances[kept])), float(kept.sum())
+    return float(np.sum((scale * residuals @ directions[:, kept]) ** 2 / variances[kept])), float(
+        kept.sum()
+    )

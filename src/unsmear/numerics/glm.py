@@ -24,7 +24,9 @@ class Family:
     """The data in each cell, and their likelihood."""
 
     likelihood: Callable[[Floats], tuple[float, Floats, Floats]]
-    """From the linear predictor: the log likelihood, its derivative in each cell, and each cell's information."""
+    """From the linear predictor: the log likelihood, its derivative in each cell, and each cell's
+    information.
+    """
     events: Floats
     rough: Floats
     """The predictor that each cell would give alone."""
@@ -56,7 +58,9 @@ def binomial(passed: Floats, failed: Floats) -> Family:
 
 
 def normal(sums: Floats, events: Floats, variance: Floats) -> Family:
-    """Sums over so many events of a quantity whose mean is the predictor, with this variance for one event."""
+    """Sums over so many events of a quantity whose mean is the predictor, with this variance for
+    one event.
+    """
 
     def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
         value = (predictor * (sums - events * predictor / 2)) @ (1 / variance)
@@ -76,7 +80,8 @@ KNOTS, _MOST_STEPS = 28, 8
 _LINE, _STEP = 30.0, 5.0  # sizes of priors that are too wide to matter, on a logarithmic scale
 _STEP_SCORE = 9.0  # three standard deviations, below which a step is not worth a fit
 _STEP_EVIDENCE = 6.0  # high, because a step is looked for at every one of some hundred edges
-_NEW_STEP_SCORE = 40.0  # in a variation's difference from the nominal: 4.5 sigma, even if the two share no events
+# In a variation's difference from the nominal: 4.5 sigma, even if the two share no events.
+_NEW_STEP_SCORE = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +115,19 @@ class CurveFit:
         return self.design @ self.fit.spread
 
 
-def fit_curve(u: Floats, family: Family, stiffening: float = 1.0, like: CurveFit | None = None) -> CurveFit:
-    """Fit cells at the coordinates ``u``. A variation keeps the knots, steps and penalties of ``like`` if it can."""
+def fit_curve(
+    u: Floats, family: Family, stiffening: float = 1.0, like: CurveFit | None = None
+) -> CurveFit:
+    """Fit cells at the coordinates ``u``. A variation keeps the knots, steps and penalties of
+    ``like`` if it can.
+    """
     if like and (held := _followed(like, family)):
         return held
     bends = penalised_basis(following(u, family.events, KNOTS), 2, u, family.trust, stiffening)(u)
-    smooth, level = np.column_stack([u, np.ones(len(u)), bends]), float(np.average(family.rough, weights=family.trust))
+    smooth, level = (
+        np.column_stack([u, np.ones(len(u)), bends]),
+        float(np.average(family.rough, weights=family.trust)),
+    )
 
     def fitted(design: Floats, start: Floats) -> CurveFit:
         def model(coefficients: Floats) -> tuple[float, Derivatives]:
@@ -129,7 +141,10 @@ def fit_curve(u: Floats, family: Family, stiffening: float = 1.0, like: CurveFit
         step = likeliest_step(best.residual, best.information, best.variations)
         if step is None:
             return None
-        return fitted(np.column_stack([best.design, np.arange(len(u)) > step]), np.append(best.fit.coefficients, 0.0))
+        return fitted(
+            np.column_stack([best.design, np.arange(len(u)) > step]),
+            np.append(best.fit.coefficients, 0.0),
+        )
 
     first = fitted(smooth, rough_coefficients(smooth, family.rough - level, family.trust))
     return with_steps(first, stepped, lambda curve: curve.fit.evidence)
@@ -141,9 +156,13 @@ def curve_blocks(bends: int, steps: int) -> dict[str, Block]:
 
 
 def rough_coefficients(design: Floats, rough: Floats, trust: Floats) -> Floats:
-    """A start, from weighted least squares on rough values. A slight ridge holds what those leave open."""
+    """A start, from weighted least squares on rough values. A slight ridge holds what those leave
+    open.
+    """
     weighted = design.T * trust
-    return np.asarray(np.linalg.solve(weighted @ design + 0.1 * np.eye(len(weighted)), weighted @ rough))
+    return np.asarray(
+        np.linalg.solve(weighted @ design + 0.1 * np.eye(len(weighted)), weighted @ rough)
+    )
 
 
 def with_steps(best: T, stepped: Callable[[T], T | None], evidence: Callable[[T], float]) -> T:
@@ -156,10 +175,13 @@ def with_steps(best: T, stepped: Callable[[T], T | None], evidence: Callable[[T]
     return best
 
 
-def likeliest_step(residual: Floats, information: Floats, variations: Floats, least: float = _STEP_SCORE) -> int | None:
+def likeliest_step(
+    residual: Floats, information: Floats, variations: Floats, least: float = _STEP_SCORE
+) -> int | None:
     """The cell after which a score test most favours a step, if it does at all.
 
-    The score is the residuals' running sum. Its variance is less what the curve absorbs, plus a fraction of an event.
+    The score is the residuals' running sum. Its variance is less what the curve absorbs, plus a
+    fraction of an event.
     """
     absorbed = ((information[:, None] * variations).cumsum(0) ** 2).sum(1)
     scores = residual.cumsum() ** 2 / (np.maximum(information.cumsum() - absorbed, 0) + 0.3)
@@ -182,5 +204,8 @@ def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
     varied = CurveFit.at(level, design, fit, family)
     difference = scale * varied.residual - nominal.residual
     return (
-        varied if likeliest_step(difference, nominal.information, varied.variations, _NEW_STEP_SCORE) is None else None
+        varied
+        if likeliest_step(difference, nominal.information, varied.variations, _NEW_STEP_SCORE)
+        is None
+        else None
     )

@@ -1,4 +1,6 @@
-"""Derivatives by the coefficients, kept in the factors that the chain rule gives. Multiplied out, they are slow."""
+"""Derivatives by the coefficients, kept in the factors that the chain rule gives. Multiplied out,
+they are slow.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +13,9 @@ from unsmear.numerics.arrays import Floats
 
 
 class Term(NamedTuple):
-    """Some of a row's local parameters, as ``design[row] @ coefficients.reshape(columns, parameters)``."""
+    """Some of a row's local parameters, as ``design[row] @ coefficients.reshape(columns,
+    parameters)``.
+    """
 
     design: Floats
     parameters: slice
@@ -23,7 +27,11 @@ def terms(*parts: tuple[Floats, int]) -> list[Term]:
     found, parameter, coefficient = [], 0, 0
     for design, count in parts:
         size = design.shape[1] * count
-        found.append(Term(design, slice(parameter, parameter + count), slice(coefficient, coefficient + size)))
+        found.append(
+            Term(
+                design, slice(parameter, parameter + count), slice(coefficient, coefficient + size)
+            )
+        )
         parameter, coefficient = parameter + count, coefficient + size
     return found
 
@@ -32,7 +40,8 @@ def terms(*parts: tuple[Floats, int]) -> list[Term]:
 class Jacobian:
     """J[row, cell, coefficient] = local[row, cell, parameter] × design[row, column].
 
-    A row's cells depend on the coefficients only through its few local parameters, such as its location.
+    A row's cells depend on the coefficients only through its few local parameters, such as its
+    location.
     """
 
     local: Floats
@@ -41,13 +50,20 @@ class Jacobian:
     def transposed_times(self, values: Floats) -> Floats:
         """Jᵀ v, for v as [row, cell]."""
         by_row = (values[:, None] @ self.local)[:, 0]
-        return np.concatenate([(term.design.T @ by_row[:, term.parameters]).ravel() for term in self.terms])
+        return np.concatenate(
+            [(term.design.T @ by_row[:, term.parameters]).ravel() for term in self.terms]
+        )
 
     def times(self, changes: Floats) -> Floats:
         """J S, as [row, cell, change], for S as [coefficient, change]."""
         rows, count = len(self.local), changes.shape[1]
-        by_row = [term.design @ changes[term.coefficients].reshape(term.design.shape[1], -1) for term in self.terms]
-        return np.asarray(self.local @ np.concatenate([part.reshape(rows, -1, count) for part in by_row], 1))
+        by_row = [
+            term.design @ changes[term.coefficients].reshape(term.design.shape[1], -1)
+            for term in self.terms
+        ]
+        return np.asarray(
+            self.local @ np.concatenate([part.reshape(rows, -1, count) for part in by_row], 1)
+        )
 
     def gram(self, weights: Floats) -> Floats:
         """Jᵀ W J, for the diagonal of W as [row, cell]."""
@@ -60,6 +76,11 @@ class Jacobian:
             summed = (designs.reshape(rows, -1).T @ local.reshape(rows, -1)).reshape(
                 designs.shape[1:] + local.shape[1:]
             )
-            block = summed.transpose(0, 2, 1, 3).reshape(gram[left.coefficients, right.coefficients].shape)
-            gram[left.coefficients, right.coefficients], gram[right.coefficients, left.coefficients] = block, block.T
+            block = summed.transpose(0, 2, 1, 3).reshape(
+                gram[left.coefficients, right.coefficients].shape
+            )
+            (
+                gram[left.coefficients, right.coefficients],
+                gram[right.coefficients, left.coefficients],
+            ) = block, block.T
         return gram

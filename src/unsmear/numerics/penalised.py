@@ -1,7 +1,8 @@
 """Penalised maximum likelihood, with the penalty weights chosen by marginal likelihood.
 
-A penalty is a normal prior on a block of coefficients. Near the optimum the log likelihood is the quadratic
-θ · pull − θᵀ H θ / 2, for which the marginal likelihood, or evidence, is known exactly (Laplace's approximation).
+A penalty is a normal prior on a block of coefficients. Near the optimum the log likelihood is the
+quadratic θ · pull − θᵀ H θ / 2, for which the marginal likelihood, or evidence, is known exactly
+(Laplace's approximation).
 
 A log likelihood at some coefficients, and what fits and variations need of it.
 """
@@ -27,8 +28,10 @@ EVIDENCE_NEEDED = 2.0
 SIZES = np.geomspace(1e-5, 1e3, 81)
 """Those that are tried."""
 _TUNING_STEPS, _STEPS = 14, 80
-# A step's gain is twice what it adds to the log likelihood: its squared length in standard deviations.
-_CONVERGED, _SETTLED, _CLOSE_ENOUGH = 0.1, 2.0, 4.0  # for the fit, for its sizes, and where no step improves it
+# A step's gain is twice what it adds to the log likelihood: its squared length in standard
+# deviations.
+# For the fit, for its sizes, and where no step improves it.
+_CONVERGED, _SETTLED, _CLOSE_ENOUGH = 0.1, 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ class Block:
 class BlockEvidence:
     """One block's evidence as a function of its size, with the other blocks integrated out.
 
-    Along each eigenvector of what is left of H, with the eigenvalue λ and the pull b, a size σ gains
+    Along each eigenvector of what is left of H, with the eigenvalue λ and the pull b, a size σ
+    gains
 
         [b² σ² / (1 + λ σ²) − log(1 + λ σ²)] / 2
 
@@ -86,7 +90,9 @@ class BlockEvidence:
             dof = (resolved / (1 + resolved)).sum(1)
             return float(np.exp(np.interp(block.dof, dof, np.log(SIZES)))) if block.dof else 0.0
         evidence = self(SIZES, pull)
-        return max(float(SIZES[evidence.argmax()]) * (evidence.max() > EVIDENCE_NEEDED), block.least)
+        return max(
+            float(SIZES[evidence.argmax()]) * (evidence.max() > EVIDENCE_NEEDED), block.least
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +111,9 @@ class Fit:
     def _inverse_root(self) -> Floats:
         """A factor of the free coefficients' posterior covariance, in units of their priors."""
         return np.asarray(
-            lapack.dtrtri(_root(self.information, np.flatnonzero(self.sizes), self.sizes), lower=True)[0].T
+            lapack.dtrtri(
+                _root(self.information, np.flatnonzero(self.sizes), self.sizes), lower=True
+            )[0].T
         )
 
     @cached_property
@@ -117,7 +125,9 @@ class Fit:
 
     @property
     def dof(self) -> dict[str, float]:
-        """The effective number of parameters in each block: how far the data narrow their priors."""
+        """The effective number of parameters in each block: how far the data narrow their
+        priors.
+        """
         dof = np.zeros(len(self.sizes))
         dof[self.sizes > 0] = 1 - (self._inverse_root**2).sum(1)
         return {name: float(dof[span].sum()) for name, span in spans(self.blocks).items()}
@@ -138,14 +148,20 @@ class Fit:
 def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
     """Where each block stands among the coefficients."""
     ends = accumulate(block.count for block in blocks.values())
-    return {name: slice(end - block.count, end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
+    return {
+        name: slice(end - block.count, end)
+        for (name, block), end in zip(blocks.items(), ends, strict=True)
+    }
 
 
 def fit(likelihood_of: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
     """Newton's method. Its first steps also tune each block's size, on the local quadratic."""
     counts = [block.count for block in blocks.values()]
     held = start * np.repeat([block.size == 0 for block in blocks.values()], counts)
-    coefficients, sizes = start - held, np.repeat([block.size or 0.0 for block in blocks.values()], counts)
+    coefficients, sizes = (
+        start - held,
+        np.repeat([block.size or 0.0 for block in blocks.values()], counts),
+    )
     sizes[(sizes == 0) & (coefficients != 0)] = 1.0
 
     def model(free: Floats) -> tuple[float, Derivatives]:
@@ -169,18 +185,29 @@ def fit(likelihood_of: Model, blocks: Mapping[str, Block], start: Floats) -> Fit
             converged = gain < _CLOSE_ENOUGH
             break
         coefficients, likelihood, derivatives = taken
-    return Fit(held + coefficients, blocks, sizes, information, likelihood - _penalty(coefficients, sizes), converged)
+    return Fit(
+        held + coefficients,
+        blocks,
+        sizes,
+        information,
+        likelihood - _penalty(coefficients, sizes),
+        converged,
+    )
 
 
 def _tuned(blocks: Mapping[str, Block]) -> list[str]:
     return [name for name, block in blocks.items() if block.size is None and block.count]
 
 
-def _tuned_sizes(blocks: Mapping[str, Block], sizes: Floats, information: Floats, pull: Floats) -> Floats:
+def _tuned_sizes(
+    blocks: Mapping[str, Block], sizes: Floats, information: Floats, pull: Floats
+) -> Floats:
     """Each block's best size in turn."""
     where, tuned = spans(blocks), sizes.copy()
     for name in _tuned(blocks):
-        tuned[where[name]] = BlockEvidence.of(where[name], tuned, information).best_size(blocks[name], pull)
+        tuned[where[name]] = BlockEvidence.of(where[name], tuned, information).best_size(
+            blocks[name], pull
+        )
     return tuned
 
 
@@ -199,7 +226,10 @@ def _root(information: Floats, free: Ints, sizes: Floats) -> Floats:
 def _optimum(information: Floats, pull: Floats, sizes: Floats) -> Floats:
     """Of the penalised quadratic."""
     free, optimum = np.flatnonzero(sizes), np.zeros(len(sizes))
-    optimum[free] = sizes[free] * lapack.dpotrs(_root(information, free, sizes), (sizes * pull)[free], lower=True)[0]
+    optimum[free] = (
+        sizes[free]
+        * lapack.dpotrs(_root(information, free, sizes), (sizes * pull)[free], lower=True)[0]
+    )
     return optimum
 
 
@@ -212,7 +242,9 @@ def _line_search(
 ) -> tuple[Floats, float, Derivatives] | None:
     """The longest of the halved moves that improves the penalised likelihood."""
     # A block that was just switched off must get to zero, even at some cost.
-    allowance = 4 * EVIDENCE_NEEDED + np.count_nonzero(start[sizes == 0]) if start[sizes == 0].any() else 0
+    allowance = (
+        4 * EVIDENCE_NEEDED + np.count_nonzero(start[sizes == 0]) if start[sizes == 0].any() else 0
+    )
     for halvings in range(16):
         trial = start + move / 2**halvings
         with np.errstate(all="ignore"):
@@ -277,7 +309,11 @@ def dispersion_between(nominal: Sequence[Score | None], varied: Sequence[Score |
     """The variance of the difference of two samples' residuals, over that of the nominal's."""
     squares = 0.0
     for pair in zip(nominal, varied, strict=True):
-        signed = [(score.keys, sign * score.residual) for score, sign in zip(pair, (-1, 1), strict=True) if score]
+        signed = [
+            (score.keys, sign * score.residual)
+            for score, sign in zip(pair, (-1, 1), strict=True)
+            if score
+        ]
         if signed:
             keys, residuals = map(np.concatenate, zip(*signed, strict=True))
             squares += (sum_by(keys, residuals, 0) ** 2).sum()

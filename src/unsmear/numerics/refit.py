@@ -4,8 +4,8 @@ With g the gradient of a log likelihood and θ₀ the nominal's coefficients, th
 
     g_varied(θ) − g_nominal(θ₀) = (θ − θ₀) / sizes².
 
-That is its own penalised optimum, less whatever the nominal fit lacked of its own. So equal events give no shift at
-all, and the fluctuations that the two samples share do not enter it.
+That is its own penalised optimum, less whatever the nominal fit lacked of its own. So equal events
+give no shift at all, and the fluctuations that the two samples share do not enter it.
 """
 
 from collections.abc import Callable
@@ -24,19 +24,24 @@ _EVIDENCE_TO_FREE = 10.0  # high, as the difference's noise is known only roughl
 
 
 class Excess(NamedTuple):
-    """What a variation's events still ask for at some coefficients, beyond what the nominal's did."""
+    """What a variation's events still ask for at some coefficients, beyond what the nominal's
+    did.
+    """
 
     gradient: Floats
     dispersion: float
-    """The variance of the difference of their residuals, over that of one sample. Near 0 for the same events."""
+    """The variance of the difference of their residuals, over that of one sample. Near 0 for the
+    same events.
+    """
 
 
 def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
     """The fit of a variation; None if it cannot be reached from there.
 
-    The shift has the nominal's penalties. But two samples of the same events differ far more precisely than either
-    is known. If their difference clearly has a form that a penalty suppresses, such as an energy scale that bends
-    with pT about a straight nominal, that penalty is relaxed for the shift alone.
+    The shift has the nominal's penalties. But two samples of the same events differ far more
+    precisely than either is known. If their difference clearly has a form that a penalty
+    suppresses, such as an energy scale that bends with pT about a straight nominal, that penalty is
+    relaxed for the shift alone.
     """
     solved = _solve(nominal, nominal.coefficients, excess)
     if solved is None:
@@ -47,14 +52,20 @@ def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
     return solved and replace(relaxed, coefficients=solved[0])
 
 
-def _solve(nominal: Fit, start: Floats, excess: Callable[[Floats], Excess]) -> tuple[Floats, Excess] | None:
-    """Broyden's method (Math. Comp. 19 (1965) 577), in units of the nominal's errors: there the Jacobian is near −1."""
+def _solve(
+    nominal: Fit, start: Floats, excess: Callable[[Floats], Excess]
+) -> tuple[Floats, Excess] | None:
+    """Broyden's method (Math. Comp. 19 (1965) 577), in units of the nominal's errors: there the
+    Jacobian is near −1.
+    """
     spread, stiffness = nominal.spread, ratio(1, nominal.sizes**2)
 
     def residual_at(coefficients: Floats) -> tuple[Floats, Excess]:
         with np.errstate(all="ignore"):
             found = excess(coefficients)
-            return (found.gradient - stiffness * (coefficients - nominal.coefficients)) @ spread, found
+            return (
+                found.gradient - stiffness * (coefficients - nominal.coefficients)
+            ) @ spread, found
 
     coefficients, inverse, (residual, found) = start, np.eye(spread.shape[1]), residual_at(start)
     for _ in range(_STEPS):
@@ -76,10 +87,14 @@ def _solve(nominal: Fit, start: Floats, excess: Callable[[Floats], Excess]) -> t
 
 
 def _relaxed(nominal: Fit, coefficients: Floats, left: Excess) -> Fit:
-    """The nominal with wider priors for those blocks in which the shift has clear evidence, the clearest first."""
+    """The nominal with wider priors for those blocks in which the shift has clear evidence, the
+    clearest first.
+    """
     if left.dispersion < _NOTHING**2:
         return nominal
-    pull = (left.gradient + nominal.information @ (coefficients - nominal.coefficients)) / np.sqrt(left.dispersion)
+    pull = (left.gradient + nominal.information @ (coefficients - nominal.coefficients)) / np.sqrt(
+        left.dispersion
+    )
     relaxed, where = nominal, spans(nominal.blocks)
     for _ in nominal.chosen:
         gains = {}

@@ -39,13 +39,17 @@ def _response_of(item: Response | Result) -> Response:
 def _map(ax: Any, item: Response, values: Any, title: str, **colours: Any) -> None:
     draw_map(ax, values, item.detector.measured_bins, item.detector.truth_bins, title, **colours)
     ax.set(
-        xlabel=axis_label(item.detector.measured_bins, "Measured"), ylabel=axis_label(item.detector.truth_bins, "Truth")
+        xlabel=axis_label(item.detector.measured_bins, "Measured"),
+        ylabel=axis_label(item.detector.truth_bins, "Truth"),
     )
 
 
 @takes_axes
-def response(item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
-    """The matrix of probabilities, with measured across as in RooUnfold. Cells below 1e-4 are blank.
+def response(
+    item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
+    """The matrix of probabilities, with measured across as in RooUnfold. Cells below 1e-4 are
+    blank.
 
     Parameters
     ----------
@@ -55,12 +59,21 @@ def response(item: Response | Result, *, ax: Any = None, style: str | None = Non
     matrix = item.detector.matrix
     floor = min(1e-4, matrix.max() / 100)
     with canvas(ax, style, label, (9, 7.5)) as ax:
-        _map(ax, item, np.ma.masked_less(matrix, floor), "Probability", norm=LogNorm(floor, 1), cmap="viridis")
+        _map(
+            ax,
+            item,
+            np.ma.masked_less(matrix, floor),
+            "Probability",
+            norm=LogNorm(floor, 1),
+            cmap="viridis",
+        )
     return figure_of(ax)
 
 
 @takes_axes
-def pulls(item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def pulls(
+    item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The simulation's raw counts minus the estimate, in standard deviations.
 
     Parameters
@@ -95,10 +108,20 @@ def diagnostics(
     with canvas(ax, style, label) as ax:
         for colour, (name, (curve, bins)) in zip(COLOURS, curves.items(), strict=False):
             ax.stairs(
-                curve.values().ravel(order="F"), edges_of(bins), baseline=None, color=colour, linewidth=2, label=name
+                curve.values().ravel(order="F"),
+                edges_of(bins),
+                baseline=None,
+                color=colour,
+                linewidth=2,
+                label=name,
             )
-        highest = max(curve.values().max() for curve, _ in curves.values())  # scale factors can take it above 1
-        ax.set(xlabel=axis_label(item.detector.truth_bins), ylabel="Fraction", ylim=(0, 1.25 * np.clip(highest, 1, 2)))
+        # Scale factors can take it above 1.
+        highest = max(curve.values().max() for curve, _ in curves.values())
+        ax.set(
+            xlabel=axis_label(item.detector.truth_bins),
+            ylabel="Fraction",
+            ylim=(0, 1.25 * np.clip(highest, 1, 2)),
+        )
         set_bins(ax.xaxis, item.detector.truth_bins)
         mark_slices(ax, item.detector.truth_bins)
         ax.legend(ncols=2, loc="upper right")
@@ -126,12 +149,16 @@ def kernel(
     fitted, bins = item.kernel, item.detector.truth_bins
     assert item.tally is not None
     if not (item.tally.truth_grid.subdivided_line and item.tally.measured_grid.subdivided_line):
-        raise InputError("the kernel is drawn over simulated events of one dimension; look at plot.pulls instead")
+        raise InputError(
+            "the kernel is drawn over simulated events of one dimension; look at plot.pulls instead"
+        )
     sample = FineSample(item.tally.cells)
     with canvas(ax, style, label) as ax:
         peaks = []
         for column, colour in zip(_chosen_bins(sample, bins, x), itertools.cycle(COLOURS)):
-            rows = sample.inside.start + column * sample.subdivisions + np.arange(sample.subdivisions)
+            rows = (
+                sample.inside.start + column * sample.subdivisions + np.arange(sample.subdivisions)
+            )
             density, edges = _simulated_density(sample, rows)
             y = np.linspace(edges[0], edges[-1], 200)
             curve = _mean_kernel(fitted, y, sample.x[rows], np.abs(sample.matched.values[rows]))
@@ -156,23 +183,37 @@ def _chosen_bins(sample: FineSample, bins: Binning, x: Sequence[float] | None) -
 
 
 def _simulated_density(sample: FineSample, rows: Ints) -> tuple[Floats, Floats]:
-    """A histogram of the measured values in these truth cells, without the outermost events, and its edges."""
+    """A histogram of the measured values in these truth cells, without the outermost events, and
+    its edges.
+    """
     counts = sample.pairs[rows].sum(0)
-    low, high = np.searchsorted(np.abs(counts).cumsum(), np.array([0.002, 0.998]) * np.abs(counts).sum())
+    low, high = np.searchsorted(
+        np.abs(counts).cumsum(), np.array([0.002, 0.998]) * np.abs(counts).sum()
+    )
     cuts = np.unique(np.linspace(low, high + 1, _SLICE_BINS + 1).astype(int))
     edges = sample.y_edges[cuts]
-    return ratio(np.add.reduceat(counts[: cuts[-1]], cuts[:-1]), counts.sum() * np.diff(edges)), edges
+    return ratio(
+        np.add.reduceat(counts[: cuts[-1]], cuts[:-1]), counts.sum() * np.diff(edges)
+    ), edges
 
 
 def _mean_kernel(fitted: FittedKernel, y: Floats, x: Floats, weights: Floats) -> Floats:
     """k(y|x) averaged over weighted cells in x, which are taken in a few groups."""
-    groups = [group for group in np.array_split(np.arange(len(x)), _SLICE_CELLS) if weights[group].any()]
+    groups = [
+        group for group in np.array_split(np.arange(len(x)), _SLICE_CELLS) if weights[group].any()
+    ]
     nodes = [np.average(x[group], weights=weights[group]) for group in groups]
-    return np.asarray(np.average(fitted(y, np.c_[nodes]), axis=0, weights=[weights[group].sum() for group in groups]))
+    return np.asarray(
+        np.average(
+            fitted(y, np.c_[nodes]), axis=0, weights=[weights[group].sum() for group in groups]
+        )
+    )
 
 
 @takes_axes
-def comparison(scores: Comparison, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def comparison(
+    scores: Comparison, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The estimators by cross-validation.
 
     Parameters
@@ -182,7 +223,12 @@ def comparison(scores: Comparison, *, ax: Any = None, style: str | None = None, 
     """
     with canvas(ax, style, label, (9, 5)) as ax:
         places = np.arange(len(scores.excess))
-        ax.barh(places, list(scores.excess.values()), xerr=list(scores.errors.values()), color=COLOURS[0])
+        ax.barh(
+            places,
+            list(scores.excess.values()),
+            xerr=list(scores.errors.values()),
+            color=COLOURS[0],
+        )
         ax.set_yticks(places, map(literal, scores.excess))
         ax.set_yticks([], minor=True)
         ax.invert_yaxis()

@@ -46,31 +46,41 @@ def spectrum(
 ) -> Figure:
     """The unfolded spectrum with its total errors, a truth, and their ratio.
 
-    Give a pair of axes as ``ax`` for the spectrum and the ratio; a single one gets no ratio. Against pseudo-data's
-    own truth, the ratio has that truth's statistical error as a band.
+    Give a pair of axes as ``ax`` for the spectrum and the ratio; a single one gets no ratio.
+    Against pseudo-data's own truth, the ratio has that truth's statistical error as a band.
 
     Parameters
     ----------
     result : Result
     truth : histogram or array, optional
-        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the result.
+        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the
+        result.
     log : bool, optional
         Whether the vertical axis is logarithmic. By default it is for a steep spectrum.
     intervals : bool, optional
-        Whether the bars are the asymmetric `Result.intervals`, and not ± the errors. By default they are for the
-        methods that fit a likelihood.
+        Whether the bars are the asymmetric `Result.intervals`, and not ± the errors. By default
+        they are for the methods that fit a likelihood.
 
     Examples
     --------
     >>> response = unsmear.Response.from_matrix([[0.5, 0.1], [0.1, 0.5]], [1, 1], [0, 1, 2])
-    >>> figure = unsmear.plot.spectrum(unsmear.unfold([520, 150], response), style="CMS", label="Work in progress")
+    >>> figure = unsmear.plot.spectrum(
+    ...     unsmear.unfold([520, 150], response), style="CMS", label="Work in progress"
+    ... )
     >>> [ax.get_ylabel() for ax in figure.axes]
     ['Events', 'Ratio']
     """
     unfolded = result.unfolded
     reference = reference_of(result, truth)
     with canvas(ax, style, label, **_WITH_RATIO) as axes:
-        _compare(axes, unfolded.bins, ("Unfolded", unfolded.values), error_bars(result, intervals), reference, log)
+        _compare(
+            axes,
+            unfolded.bins,
+            ("Unfolded", unfolded.values),
+            error_bars(result, intervals),
+            reference,
+            log,
+        )
         np.ravel(axes)[0].set_ylabel(literal(result.quantity))
         for panel in np.ravel(axes)[1:] if truth is None and unfolded.truth is not None else ():
             _shade_fluctuations(panel, unfolded.bins, unfolded.truth)
@@ -80,7 +90,12 @@ def spectrum(
 
 @takes_axes
 def refolded(
-    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None, log: bool | None = None
+    result: Result,
+    *,
+    ax: Any = None,
+    style: str | None = None,
+    label: str | None = None,
+    log: bool | None = None,
 ) -> Figure:
     """The data, the result folded back with fakes and backgrounds, and their ratio.
 
@@ -99,8 +114,17 @@ def refolded(
         top = np.ravel(axes)[0]
         if model.backgrounds:
             background = model.observed.values - model.net
-            top.stairs(background, edges_of(bins), fill=True, color="0.85", label="Backgrounds, as given")
-        _compare(axes, bins, ("Data", data.values), errors, ("Refolded result", result.measurement.expected), log)
+            top.stairs(
+                background, edges_of(bins), fill=True, color="0.85", label="Backgrounds, as given"
+            )
+        _compare(
+            axes,
+            bins,
+            ("Data", data.values),
+            errors,
+            ("Refolded result", result.measurement.expected),
+            log,
+        )
         top.set_ylabel("Events")
         np.ravel(axes)[-1].set_xlabel(axis_label(bins, "Measured"))
     return figure_of(axes)
@@ -108,11 +132,18 @@ def refolded(
 
 @takes_axes
 def curve(
-    result: Result, *, level: float = ONE_SIGMA, ax: Any = None, style: str | None = None, label: str | None = None
+    result: Result,
+    *,
+    level: float = ONE_SIGMA,
+    ax: Any = None,
+    style: str | None = None,
+    label: str | None = None,
 ) -> Figure:
-    """The smooth spectrum that `ForwardFold` fitted, in events per unit of the first axis, with its band.
+    """The smooth spectrum that `ForwardFold` fitted, in events per unit of the first axis, with its
+    band.
 
-    The band is the uncertainty of all that was fitted, the smoothing too. Each slice of further axes has its own curve.
+    The band is the uncertainty of all that was fitted, the smoothing too. Each slice of further
+    axes has its own curve.
 
     Parameters
     ----------
@@ -122,7 +153,9 @@ def curve(
     """
     fitted, counts = result.curve, result.counts.unfolded
     if fitted is None:
-        raise InputError(f"the {result.method.name} method fits no curve; unfold with ForwardFold()")
+        raise InputError(
+            f"the {result.method.name} method fits no curve; unfold with ForwardFold()"
+        )
     bins, first = counts.bins, Binning(counts.bins.axes[:1])
     with canvas(ax, style, label) as ax:
         heights = []
@@ -135,16 +168,24 @@ def curve(
             ax.plot(x, heights[-1], color=colour, linewidth=2, label=literal(name))
             if counts.truth is not None and len(bins.axes) == 1:
                 density = counts.truth.values[span] / np.diff(edges)
-                ax.stairs(density, edges, baseline=None, color=COLOURS[1], linewidth=1.5, label="Truth")
+                ax.stairs(
+                    density, edges, baseline=None, color=COLOURS[1], linewidth=1.5, label="Truth"
+                )
         _set_height(ax, np.concatenate(heights), None)
         set_bins(ax.xaxis, first)
-        ax.set(xlabel=axis_label(first), ylabel=literal(f"Events / {result.axis_units[0] or 'unit'}"))
-        ax.legend(loc="best", title=literal(" × ".join(axis.label for axis in bins.axes[1:])) or None)
+        ax.set(
+            xlabel=axis_label(first), ylabel=literal(f"Events / {result.axis_units[0] or 'unit'}")
+        )
+        ax.legend(
+            loc="best", title=literal(" × ".join(axis.label for axis in bins.axes[1:])) or None
+        )
     return figure_of(ax)
 
 
 def reference_of(result: Result, truth: Any) -> tuple[str, Floats]:
-    """The name and values of the truth given, or else the pseudo-data's own, or else the simulation's."""
+    """The name and values of the truth given, or else the pseudo-data's own, or else the
+    simulation's.
+    """
     if truth is not None:
         return "Truth", read_spectrum(truth, result.unfolded.bins, "the truth").values
     if result.unfolded.truth is not None:
@@ -153,10 +194,14 @@ def reference_of(result: Result, truth: Any) -> tuple[str, Floats]:
 
 
 def error_bars(result: Result, intervals: bool | None = None) -> Floats:
-    """How far each bin's bar reaches below and above it, as [side, bin]; 0 for a result without errors."""
+    """How far each bin's bar reaches below and above it, as [side, bin]; 0 for a result without
+    errors.
+    """
     unfolded, solution = result.unfolded, result.measurement.solution
     if intervals is None:
-        intervals = bool(unfolded.sources) and (solution.curve is not None or solution.nuisances is not None)
+        intervals = bool(unfolded.sources) and (
+            solution.curve is not None or solution.nuisances is not None
+        )
     if not intervals:
         return np.tile(np.nan_to_num(unfolded.errors), (2, 1))
     lower, upper = (limit.values().ravel(order="F") for limit in result.intervals())
@@ -164,7 +209,12 @@ def error_bars(result: Result, intervals: bool | None = None) -> Floats:
 
 
 def _compare(
-    axes: Any, bins: Binning, points: tuple[str, Floats], bars: Floats, line: tuple[str, Floats], log: bool | None
+    axes: Any,
+    bins: Binning,
+    points: tuple[str, Floats],
+    bars: Floats,
+    line: tuple[str, Floats],
+    log: bool | None,
 ) -> None:
     """Named points with their bars against a named line, and on any further axes their ratio."""
     top, *below = np.ravel(axes)
@@ -186,16 +236,28 @@ def _compare(
 
 
 def _shade_fluctuations(panel: Any, bins: Binning, truth: Any) -> None:
-    """Pseudo-data's own truth is a count, whose fluctuations a smooth result rightly does not follow."""
+    """Pseudo-data's own truth is a count, whose fluctuations a smooth result rightly does not
+    follow.
+    """
     spread = ratio(np.sqrt(truth.variances), np.abs(truth.values))
-    panel.stairs(1 + spread, edges_of(bins), baseline=1 - spread, fill=True, color=COLOURS[1], alpha=0.15, linewidth=0)
+    panel.stairs(
+        1 + spread,
+        edges_of(bins),
+        baseline=1 - spread,
+        fill=True,
+        color=COLOURS[1],
+        alpha=0.15,
+        linewidth=0,
+    )
 
 
 def _set_height(ax: Any, values: Floats, log: bool | None) -> None:
     positive = values[values > 0]
     if len(positive) and (positive.max() > _STEEP * positive.min() if log is None else log):
         # A fit can leave an empty bin all but 0, which is not worth the decades.
-        ax.set(yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-14), positive.max() * 3))
+        ax.set(
+            yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-14), positive.max() * 3)
+        )
     elif len(positive) and ax.dataLim.y0 >= 0:
         ax.set_ylim(0, 1.2 * ax.dataLim.y1)  # with room for the legend
 
@@ -225,19 +287,22 @@ def slices(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """The unfolded spectrum along the first axis for each bin of the others, with a truth and the ratios to it.
+    """The unfolded spectrum along the first axis for each bin of the others, with a truth and the
+    ratios to it.
 
-    Counts are shown per unit of the first axis. As ``ax``, give one for the spectra and then one for each slice's
-    ratio; a single one gets no ratios, and nor do more than eight slices.
+    Counts are shown per unit of the first axis. As ``ax``, give one for the spectra and then one
+    for each slice's ratio; a single one gets no ratios, and nor do more than eight slices.
 
     Parameters
     ----------
     result : Result
         Of two or three dimensions.
     truth : histogram or array, optional
-        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the result.
+        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the
+        result.
     spacing : float
-        Each slice is drawn this many times higher than the next, to keep them apart. The legend gives the factors.
+        Each slice is drawn this many times higher than the next, to keep them apart. The legend
+        gives the factors.
     intervals : bool, optional
         Whether the bars are the asymmetric `Result.intervals`, as in `spectrum`.
 
@@ -265,8 +330,21 @@ def slices(
         for index, span in enumerate(bins.slice_spans):
             edges, own = np.array(bins.first_axes[index].edges), heights[span]
             text = bins.slice_names[index] + _times(factors[index])
-            top.stairs(own * reference[span], edges, baseline=None, color=_style(index)["color"], linewidth=1.3)
-            _points(top, edges, own * values[span], own * bars[:, span], label=literal(text), **_style(index))
+            top.stairs(
+                own * reference[span],
+                edges,
+                baseline=None,
+                color=_style(index)["color"],
+                linewidth=1.3,
+            )
+            _points(
+                top,
+                edges,
+                own * values[span],
+                own * bars[:, span],
+                label=literal(text),
+                **_style(index),
+            )
             if index < len(below):
                 _ratio(below[index], edges, values[span], bars[:, span], reference[span], index)
         top.plot([], [], color="0.4", linewidth=1.3, label=name)
@@ -287,19 +365,32 @@ def _times(factor: float) -> str:
     power = np.log10(factor)
     if factor == 1:
         return ""
-    return rf" ($\times 10^{{{power:.0f}}}$)" if np.isclose(power, round(power)) else rf" ($\times {factor:.3g}$)"
+    return (
+        rf" ($\times 10^{{{power:.0f}}}$)"
+        if np.isclose(power, round(power))
+        else rf" ($\times {factor:.3g}$)"
+    )
 
 
 def _points(ax: Any, edges: Floats, values: Floats, bars: Floats, **style: Any) -> None:
-    ax.errorbar((edges[1:] + edges[:-1]) / 2, values, bars, markersize=5, elinewidth=1.3, capsize=0, **style)
+    ax.errorbar(
+        (edges[1:] + edges[:-1]) / 2, values, bars, markersize=5, elinewidth=1.3, capsize=0, **style
+    )
 
 
-def _ratio(panel: Any, edges: Floats, values: Floats, bars: Floats, reference: Floats, index: int) -> None:
+def _ratio(
+    panel: Any, edges: Floats, values: Floats, bars: Floats, reference: Floats, index: int
+) -> None:
     filled = reference > 0
-    ratios, spreads = np.where(filled, ratio(values, reference), np.nan), ratio(bars, np.maximum(reference, 0))
+    ratios, spreads = (
+        np.where(filled, ratio(values, reference), np.nan),
+        ratio(bars, np.maximum(reference, 0)),
+    )
     panel.axhline(1, color="0.4", linewidth=1.3)
     _points(panel, edges, ratios, spreads, **_style(index))
-    frame_ratios(panel, ((edges[1:] + edges[:-1]) / 2)[filled], ratios[filled], spreads.max(0)[filled])
+    frame_ratios(
+        panel, ((edges[1:] + edges[:-1]) / 2)[filled], ratios[filled], spreads.max(0)[filled]
+    )
     panel.locator_params(axis="y", nbins=3)
     panel.tick_params(axis="y", labelsize=13)
     panel.yaxis.label.set(size=14, y=0.5, ha="center")
@@ -308,6 +399,14 @@ def _ratio(panel: Any, edges: Floats, values: Floats, bars: Floats, reference: F
 def _frame(top: Any, heights: Floats, bins: Binning) -> None:
     """A logarithmic axis, and the legend beside it."""
     if len(positive := heights[heights > 0]):
-        top.set(yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-20), positive.max() * 3))
+        top.set(
+            yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-20), positive.max() * 3)
+        )
     title = literal(" × ".join(axis.label or axis.name for axis in bins.axes[1:]))
-    top.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=13, title=title.strip(" ×") or None, title_fontsize=14)
+    top.legend(
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        fontsize=13,
+        title=title.strip(" ×") or None,
+        title_fontsize=14,
+    )

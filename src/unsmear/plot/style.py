@@ -4,8 +4,9 @@ Bins along a plot's axes.
 
 Writing figures to files, quickly.
 
-Most of matplotlib's time goes to the minor ticks, each of which is an object with three lines and two labels, and
-to the layout, which measures them all again for each format. Here both are done once.
+Most of matplotlib's time goes to the minor ticks, each of which is an object with three lines and
+two labels, and to the layout, which measures them all again for each format. Here both are done
+once.
 """
 
 import inspect
@@ -33,7 +34,17 @@ from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import choose
 
-COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e76300", "#b9ac70", "#92dadd")
+COLOURS = (
+    "#3f90da",
+    "#bd1f01",
+    "#ffa90e",
+    "#832db6",
+    "#717581",
+    "#a96b59",
+    "#e76300",
+    "#b9ac70",
+    "#92dadd",
+)
 """From Petroff's sequence, which readers with colour-vision deficiencies can tell apart."""
 
 _ROOT_WORD = re.compile(r"\S*(?:[_^]\{|#[A-Za-z])\S*")
@@ -56,17 +67,24 @@ Figure"""
 def takes_axes(plot: Plot) -> Plot:
     """End the Parameters of a plot's docstring with those that all plots share."""
     parameters = re.compile(r"^Parameters\n-+(\n.+)+", re.MULTILINE)
-    plot.__doc__ = parameters.sub(lambda found: f"{found[0]}\n{_SHARED}", inspect.getdoc(plot) or "")
+    plot.__doc__ = parameters.sub(
+        lambda found: f"{found[0]}\n{_SHARED}", inspect.getdoc(plot) or ""
+    )
     return plot
 
 
 def style_settings(style: str | None) -> dict[Any, Any]:
     styles = {
-        name: value for name, value in vars(mplhep.style).items() if name[0].isupper() and isinstance(value, dict)
+        name: value
+        for name, value in vars(mplhep.style).items()
+        if name[0].isupper() and isinstance(value, dict)
     }
     settings = dict(styles[choose(style or "ROOT", styles, "plot style")])
     if settings.get("text.usetex") and not all(map(shutil.which, ("latex", "dvipng"))):
-        warn(f"the style {style} needs latex and dvipng, which are not installed, so its text is set without them")
+        warn(
+            f"the style {style} needs latex and dvipng, which are not installed, so its text is "
+            "set without them"
+        )
         settings["text.usetex"] = False
     # An absent font would be reported for every piece of text.
     families = [
@@ -118,7 +136,11 @@ def literal(text: str) -> str:
 
     Words in ROOT's markup, such as ``p_{T}`` and ``#eta``, become mathematics.
     """
-    marked = text if "$" in text else _ROOT_WORD.sub(lambda word: f"${word[0].replace('#', chr(92))}$", text)
+    marked = (
+        text
+        if "$" in text
+        else _ROOT_WORD.sub(lambda word: f"${word[0].replace('#', chr(92))}$", text)
+    )
     try:
         if "$" in marked:
             _MATHEMATICS.parse(marked)
@@ -135,7 +157,9 @@ def axis_label(bins: Binning, level: str = "") -> str:
     axis = bins.flat_axis
     text = axis.label or axis.name
     if len(bins.axes) > 1 and all(each.label for each in bins.axes):
-        text = f"Bins of {bins.axes[0].label}, by {' and '.join(each.label for each in bins.axes[1:])}"
+        text = (
+            f"Bins of {bins.axes[0].label}, by {' and '.join(each.label for each in bins.axes[1:])}"
+        )
     return literal(f"{level}: {text}" if level and text else text or level or "Observable")
 
 
@@ -150,11 +174,17 @@ def scale_of(bins: Binning) -> str:
 
 
 def set_bins(axis: Any, bins: Binning) -> None:
-    """Give a plot's ``xaxis`` or ``yaxis`` the scale and the range of these bins, and their labels if they have any."""
+    """Give a plot's ``xaxis`` or ``yaxis`` the scale and the range of these bins, and their labels
+    if they have any.
+    """
     name = axis.axis_name
     axis.axes.set(**{f"{name}scale": scale_of(bins), f"{name}lim": edges_of(bins)[[0, -1]]})
     if (own := bins.flat_axis).categories:
-        slanted = {"rotation": 30, "ha": "right"} if name == "x" and len("".join(own.bin_names())) > _LETTERS else {}
+        slanted = (
+            {"rotation": 30, "ha": "right"}
+            if name == "x" and len("".join(own.bin_names())) > _LETTERS
+            else {}
+        )
         axis.set_ticks(own.centres, [literal(text) for text in own.bin_names()], **slanted)
     elif own.discrete or len(bins.axes) > 1:
         axis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -169,10 +199,19 @@ def mark_slices(ax: Any, bins: Binning) -> None:
             ax.axvline(span.start, color="0.6", linestyle=":", linewidth=1)
             if len(bins.slice_names) <= _NAMED_SLICES:
                 place = span.start + 0.05 * (span.stop - span.start)
-                ax.text(place, 0.04, literal(name), transform=ax.get_xaxis_transform(), fontsize=12, rotation=90)
+                ax.text(
+                    place,
+                    0.04,
+                    literal(name),
+                    transform=ax.get_xaxis_transform(),
+                    fontsize=12,
+                    rotation=90,
+                )
 
 
-def draw_map(ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any) -> None:
+def draw_map(
+    ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any
+) -> None:
     """``values`` is indexed [across, up]."""
     mesh = ax.pcolormesh(edges_of(across), edges_of(up), values.T, rasterized=True, **colours)
     set_bins(ax.xaxis, across)

@@ -28,7 +28,9 @@ from unsmear.unfolding.result.result import Result
 
 
 @takes_axes
-def correlation(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def correlation(
+    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The correlations between the unfolded bins, from the total covariance.
 
     Parameters
@@ -38,14 +40,26 @@ def correlation(result: Result, *, ax: Any = None, style: str | None = None, lab
     _require_errors(result)
     bins = result.unfolded.bins
     with canvas(ax, style, label, (9, 7.5)) as ax:
-        draw_map(ax, result.correlation.values(), bins, bins, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
+        draw_map(
+            ax,
+            result.correlation.values(),
+            bins,
+            bins,
+            "Correlation",
+            cmap="RdBu_r",
+            vmin=-1,
+            vmax=1,
+        )
         ax.set(xlabel=axis_label(bins), ylabel=axis_label(bins))
     return figure_of(ax)
 
 
 @takes_axes
-def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
-    """The relative uncertainty of each bin, by source. Of more than nine sources, the smallest are shown as one.
+def uncertainties(
+    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
+    """The relative uncertainty of each bin, by source. Of more than nine sources, the smallest are
+    shown as one.
 
     Parameters
     ----------
@@ -62,7 +76,11 @@ def uncertainties(result: Result, *, ax: Any = None, style: str | None = None, l
     with canvas(ax, style, label) as ax:
         lines = [
             ax.stairs(
-                np.where(each > 0, each, np.nan), edges_of(unfolded.bins), baseline=None, linewidth=2, color=colour
+                np.where(each > 0, each, np.nan),
+                edges_of(unfolded.bins),
+                baseline=None,
+                linewidth=2,
+                color=colour,
             )
             for (_, each), colour in zip(shown, ["black", *COLOURS], strict=False)
         ]
@@ -89,7 +107,9 @@ def _largest(errors: dict[str, Floats], total: Floats, most: int) -> list[tuple[
 
 
 @takes_axes
-def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None) -> Figure:
+def scan(
+    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+) -> Figure:
     """The criterion that chose the regularisation, over the strengths that were tried.
 
     Parameters
@@ -98,7 +118,9 @@ def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str
     """
     found = result.scan
     if found is None:
-        raise InputError("this result's regularisation was given, not chosen from the data, so it has no scan")
+        raise InputError(
+            "this result's regularisation was given, not chosen from the data, so it has no scan"
+        )
     if found.criterion == "l_curve":
         x, y, names = found.residuals, found.roughness, ("Residual norm", "Penalised norm")
     else:
@@ -110,7 +132,14 @@ def scan(result: Result, *, ax: Any = None, style: str | None = None, label: str
     best = found.values.index(found.chosen)
     with canvas(ax, style, label) as ax:
         ax.plot(x, y, ".-", color=COLOURS[0])
-        ax.plot(x[best], y[best], "o", color=COLOURS[1], markersize=11, label=f"{found.parameter} = {found.chosen:.3g}")
+        ax.plot(
+            x[best],
+            y[best],
+            "o",
+            color=COLOURS[1],
+            markersize=11,
+            label=f"{found.parameter} = {found.chosen:.3g}",
+        )
         ax.set(
             xlabel=names[0],
             ylabel=names[1],
@@ -139,7 +168,8 @@ def nuisances(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """Each nuisance parameter's pull and constraint, beside its impact, with the largest impact first.
+    """Each nuisance parameter's pull and constraint, beside its impact, with the largest impact
+    first.
 
     An ``ax`` must be a pair, for the pulls and the impacts.
 
@@ -148,14 +178,16 @@ def nuisances(
     result : Result
         Of a method that fits nuisance parameters.
     bin : int, optional
-        The flat index of the bin whose impacts to show. By default each parameter's largest in any bin. Either way
-        they are fractions of that bin's total error.
+        The flat index of the bin whose impacts to show. By default each parameter's largest in any
+        bin. Either way they are fractions of that bin's total error.
     most : int
         How many parameters to show.
     """
     fitted, bins = result.nuisances, result.unfolded.bins
     if not fitted:
-        raise InputError("this result has no fitted nuisance parameters; unfold with Likelihood(), with errors")
+        raise InputError(
+            "this result has no fitted nuisance parameters; unfold with Likelihood(), with errors"
+        )
     if ax is not None and np.size(ax) != 2:
         raise InputError("the nuisance parameters need two axes, for the pulls and the impacts")
     shares = ratio(fitted.impacts, result.unfolded.errors)
@@ -178,7 +210,11 @@ def nuisances(
         left.set_yticks(rows, [literal(fitted.names[k]) for k in shown], fontsize=14)
         right.barh(rows, impacts[shown], 0.65, color=COLOURS[0])
         right.set_xlim(np.array([-1.1, 1.1]) * (np.abs(impacts).max() or 1))
-        title = "Largest impact / total error" if bin is None else f"Impact / total error\nin {bins.bin_names()[bin]}"
+        title = (
+            "Largest impact / total error"
+            if bin is None
+            else f"Impact / total error\nin {bins.bin_names()[bin]}"
+        )
         right.set_xlabel(literal(title))
         for each in (left, right):
             each.axvline(0, color="0.5", linewidth=1, zorder=1)

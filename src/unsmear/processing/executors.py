@@ -30,16 +30,24 @@ class Workers:
     def run(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
     ) -> Generator[tuple[Task, Outcome], None, None]:
-        """Each task with its outcome, as they finish. Few are under way at once, which bounds memory."""
+        """Each task with its outcome, as they finish. Few are under way at once, which bounds
+        memory.
+        """
         if self.executor is None:
             yield from ((task, function(task)) for task in tasks)
             return
         waiting = iter(tasks)
         running: dict[futures.Future[Outcome], Task] = {}
-        stopped: tuple[type[BaseException], ...] = (futures.BrokenExecutor, futures.CancelledError, *self.lost)
+        stopped: tuple[type[BaseException], ...] = (
+            futures.BrokenExecutor,
+            futures.CancelledError,
+            *self.lost,
+        )
         try:
             while True:
-                for task in itertools.islice(waiting, max(2 * self.count() + BACKLOG - len(running), 0)):
+                for task in itertools.islice(
+                    waiting, max(2 * self.count() + BACKLOG - len(running), 0)
+                ):
                     running[self.executor.submit(_keeping_errors, function, task)] = task
                 if not running:
                     return
@@ -70,7 +78,9 @@ class _Dismantled(Exception):
 
 
 def _keeping_errors(function: Callable[[Task], Outcome], task: Task) -> Outcome:
-    """Pickle calls an error's class with its ``args``. Where that is not what the class takes, it goes in parts."""
+    """Pickle calls an error's class with its ``args``. Where that is not what the class takes, it
+    goes in parts.
+    """
     try:
         return function(task)
     except Exception as error:
@@ -84,7 +94,9 @@ def _keeping_errors(function: Callable[[Task], Outcome], task: Task) -> Outcome:
 
 
 def local_cores() -> int:
-    """The cores that this process may use, which in a batch job or container are not all there are."""
+    """The cores that this process may use, which in a batch job or container are not all there
+    are.
+    """
     import loky
 
     return int(loky.cpu_count())
@@ -115,9 +127,14 @@ def borrowed_workers(executor: Any, count: int | None) -> Workers:
         return Workers(executor, lambda: size)
     if not hasattr(executor, "get_executor"):
         raise InputError(
-            f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}"
+            "executor must be a concurrent.futures.Executor or a Dask Client, not "
+            f"{type(executor).__name__}"
         )
     from distributed import KilledWorker
 
     # Not pure: a file may have changed since an earlier task with the same arguments.
-    return Workers(executor.get_executor(pure=False), lambda: sum(executor.nthreads().values()), (KilledWorker,))
+    return Workers(
+        executor.get_executor(pure=False),
+        lambda: sum(executor.nthreads().values()),
+        (KilledWorker,),
+    )

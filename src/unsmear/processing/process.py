@@ -54,13 +54,14 @@ def process(
     files, selection, tree
         As for `read`. An error in your own selection is raised as it is, and is never skipped.
     truth, measured, subdivisions
-        The bins, as for `Tally`. A dict of them by name asks for several observables: each name is then an
-        ``observable`` of the selection, a key of a dict of selections, or a key of what a function returns.
+        The bins, as for `Tally`. A dict of them by name asks for several observables: each name is
+        then an ``observable`` of the selection, a key of a dict of selections, or a key of what a
+        function returns.
     executor
         A `concurrent.futures.Executor` or a Dask ``Client``. It is left open.
     workers
-        The number of local processes if there is no executor; 1 means only this one. By default as many as
-        pay for their start.
+        The number of local processes if there is no executor; 1 means only this one. By default as
+        many as pay for their start.
     chunk_size
         In events. By default it follows from their size.
     skip_bad_files
@@ -68,9 +69,9 @@ def process(
     progress
         A function, called as ``progress(events_done, events_in_all)``.
     variations
-        By name: one member, a pair (up, down), or an `Envelope`, `Replicas` or `Hessian` of members. A member is
-        a factor on the weight (text or a function), a dict of the selection's settings that change, or another
-        selection.
+        By name: one member, a pair (up, down), or an `Envelope`, `Replicas` or `Hessian` of
+        members. A member is a factor on the weight (text or a function), a dict of the selection's
+        settings that change, or another selection.
 
     Returns
     -------
@@ -92,7 +93,9 @@ def process(
 
     with _workers(executor, workers, sources) as pool:
         job = _Job(pool, sources, skip_bad_files)
-        filled = job.fill(empty, job.plan(selection, tree, chunk_size), progress or (lambda done, total: None))
+        filled = job.fill(
+            empty, job.plan(selection, tree, chunk_size), progress or (lambda done, total: None)
+        )
 
     skipped = {str(source): job.skipped[source] for source in sources if source in job.skipped}
     inputs = tuple(sorted(str(source) for source in sources if source not in job.skipped))
@@ -103,7 +106,9 @@ def process(
     return filled
 
 
-def _workers(executor: Any, count: int | None, sources: Sequence[Source]) -> AbstractContextManager[Workers]:
+def _workers(
+    executor: Any, count: int | None, sources: Sequence[Source]
+) -> AbstractContextManager[Workers]:
     if executor is not None:
         return nullcontext(borrowed_workers(executor, count))
     if count is None:
@@ -114,7 +119,9 @@ def _workers(executor: Any, count: int | None, sources: Sequence[Source]) -> Abs
 
 def _cost(source: Source) -> int:
     try:
-        return BYTES_PER_FILE + (BYTES_PER_WORKER if is_url(source.path) else Path(source.path).stat().st_size)
+        return BYTES_PER_FILE + (
+            BYTES_PER_WORKER if is_url(source.path) else Path(source.path).stat().st_size
+        )
     except OSError:  # reported when the file is opened
         return 0
 
@@ -134,10 +141,14 @@ class _Job:
         # Workers may have been started in another folder.
         self.given = {source.absolute() if pool.executor else source: source for source in sources}
 
-    def plan(self, selection: Selection | None, tree: str | None, chunk_size: int | None) -> list[Plan]:
+    def plan(
+        self, selection: Selection | None, tree: str | None, chunk_size: int | None
+    ) -> list[Plan]:
         """Open every file first, so that most bad ones stop the job before any long work."""
         plans = {}
-        with closing(self.pool.run(functools.partial(_plan, selection, tree, chunk_size), self.given)) as outcomes:
+        with closing(
+            self.pool.run(functools.partial(_plan, selection, tree, chunk_size), self.given)
+        ) as outcomes:
             for source, outcome in outcomes:
                 if isinstance(outcome, BadFile):
                     self._reject(source, outcome)
@@ -160,7 +171,9 @@ class _Job:
                 if isinstance(outcome, BadFile):
                     self._reject(source, outcome)
                 else:
-                    unfinished[source] = unfinished[source] + outcome if source in unfinished else outcome
+                    unfinished[source] = (
+                        unfinished[source] + outcome if source in unfinished else outcome
+                    )
                 if not remaining[source]:
                     whole = unfinished.pop(source, empty)
                     total = total if self.given[source] in self.skipped else total + whole
@@ -174,7 +187,9 @@ class _Job:
             chunks = sum(len(plan.spans) for plan in plans)
             size = max(min(size, chunks // (3 * max(self.pool.count(), 1))), 1)
         return [
-            _Task(plan, plan.spans[first : first + size]) for plan in plans for first in range(0, len(plan.spans), size)
+            _Task(plan, plan.spans[first : first + size])
+            for plan in plans
+            for first in range(0, len(plan.spans), size)
         ]
 
     def _reject(self, source: Source, error: BadFile) -> None:
@@ -183,10 +198,13 @@ class _Job:
         self.skipped.setdefault(self.given[source], str(error))
 
 
-# These two run on the workers. They return a file's fault, so that it is told apart from a worker's.
+# These two run on the workers. They return a file's fault, so that it is told apart from a
+# worker's.
 
 
-def _plan(selection: Selection | None, tree: str | None, size: int | None, source: Source) -> Plan | BadFile:
+def _plan(
+    selection: Selection | None, tree: str | None, size: int | None, source: Source
+) -> Plan | BadFile:
     try:
         return Plan.of(source, selection, tree, size)
     except BadFile as error:

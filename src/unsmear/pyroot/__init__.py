@@ -1,7 +1,7 @@
 """`unsmear.roounfold`'s names, giving ROOT's own TH1D, TH2D, TVectorD and TMatrixD. It needs ROOT.
 
-As RooUnfold's own import does, this one also makes the classes available as ``ROOT.RooUnfoldBayes`` and so on, and lets
-ROOT's files read and write responses.
+As RooUnfold's own import does, this one also makes the classes available as ``ROOT.RooUnfoldBayes``
+and so on, and lets ROOT's files read and write responses.
 """
 
 try:
@@ -26,7 +26,8 @@ from unsmear.pyroot.wrappers import (  # noqa: F401 (they are in __all__)
 
 __all__ = roounfold.__all__
 
-# The constants are the same. The classes go into ROOT's Python module only, and hide none of C++'s from it.
+# The constants are the same. The classes go into ROOT's Python module only, and hide none of C++'s
+# from it.
 globals().update({name: getattr(roounfold, name) for name in __all__ if name not in globals()})
 vars(ROOT).update({name: globals()[name] for name in __all__ if name.startswith("RooUnfold")})
 if not hasattr(ROOT, "TUnfold"):

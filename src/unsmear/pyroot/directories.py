@@ -20,7 +20,9 @@ def teach_directories() -> None:
 
 
 def _getting(get: Callable[..., Any]) -> Callable[..., Any]:
-    """A saved response would have no methods, or worse those of a TList, whose ``Add`` adds no counts."""
+    """A saved response would have no methods, or worse those of a TList, whose ``Add`` adds no
+    counts.
+    """
 
     @functools.wraps(get)
     def call(directory: Any, namecycle: Any) -> Any:
@@ -28,7 +30,9 @@ def _getting(get: Callable[..., Any]) -> Callable[..., Any]:
         if not found or hasattr(found, "Hresponse") or not is_cpp_response(found):
             return found
         try:
-            return RooUnfoldResponse(found, name=str(namecycle).rpartition("/")[2].partition(";")[0])
+            return RooUnfoldResponse(
+                found, name=str(namecycle).rpartition("/")[2].partition(";")[0]
+            )
         except InputError:  # it is raised again if this one is used, where truth_axis= can be given
             return found
 
@@ -41,6 +45,9 @@ def _writing(write: Callable[..., Any]) -> Callable[..., Any]:
             return write(directory, item, *arguments, **keywords)
         name, option = (*arguments, "", "")[:2]
         with ROOT.TDirectory.TContext(directory):
-            return item.Write(keywords.get("name", name), ROOT.TObject.kOverwrite * ("overwrite" in option.lower()))
+            return item.Write(
+                keywords.get("name", name),
+                ROOT.TObject.kOverwrite * ("overwrite" in option.lower()),
+            )
 
     return call

@@ -11,7 +11,8 @@ from unsmear.histograms.uhi import decode_python
 from unsmear.io.root_write import to_tlatex
 from unsmear.numerics.arrays import Floats
 
-# ROOT's rows and pointers do not keep their matrix alive, so res.Mresponse()[i][j] would read freed memory.
+# ROOT's rows and pointers do not keep their matrix alive, so res.Mresponse()[i][j] would read freed
+# memory.
 _RECENT_ARRAYS: deque[Any] = deque(maxlen=32)
 
 
@@ -37,6 +38,8 @@ def root_histogram(histogram: Hist, name: str, title: str) -> Any:
 
 def root_array(values: Floats) -> Any:
     """A TVectorD or a TMatrixD."""
-    made = (ROOT.TVectorD if values.ndim == 1 else ROOT.TMatrixD)(*values.shape, np.ascontiguousarray(values).ravel())
+    made = (ROOT.TVectorD if values.ndim == 1 else ROOT.TMatrixD)(
+        *values.shape, np.ascontiguousarray(values).ravel()
+    )
     _RECENT_ARRAYS.append(made)
     return made

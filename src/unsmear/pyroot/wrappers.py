@@ -1,4 +1,6 @@
-"""Classes that pass each call on to `unsmear.roounfold`, and turn what it returns into ROOT's objects."""
+"""Classes that pass each call on to `unsmear.roounfold`, and turn what it returns into ROOT's
+objects.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +17,8 @@ from unsmear.histograms.root import LISTED, WITH_OVERFLOW
 from unsmear.pyroot.objects import root_array, root_histogram
 from unsmear.roounfold.algorithms import SVDUnfold
 
-_NEW_EACH_TIME = ("Hunfold", "Hreco", "ApplyToTruth")  # C++ hands these over, and lends its other histograms
+# C++ hands these over, and lends its other histograms
+_NEW_EACH_TIME = ("Hunfold", "Hreco", "ApplyToTruth")
 _USING_THE_COUNTS = ("Add", "Clone", "ApplyToTruth", "Vfolded", "to_response")
 
 
@@ -28,14 +31,17 @@ class Wrapper:
     def __init_subclass__(cls) -> None:
         if "wraps" in vars(cls):
             cls._classes[cls.wraps] = cls
-            cls.__doc__ = f"`unsmear.roounfold.{cls.__name__}`, giving ROOT's objects.\n\n{cls.__doc__ or ''}".strip()
+            cls.__doc__ = (
+                f"`unsmear.roounfold.{cls.__name__}`, giving ROOT's objects.\n\n{cls.__doc__ or ''}"
+            ).strip()
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         self._hold(_called(self.wraps, arguments, keywords))
 
     def _hold(self, wrapped: Any) -> None:
         self.wrapped = wrapped
-        self._lent: dict[str, tuple[Any, Any]] = {}  # by the call: what it returned, and what was made of that
+        # By the call: what it returned, and what was made of that.
+        self._lent: dict[str, tuple[Any, Any]] = {}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "wrapped":
@@ -51,12 +57,16 @@ class Wrapper:
         def call(*arguments: Any, **keywords: Any) -> Any:
             if name in _USING_THE_COUNTS:
                 self.handed_on()
-            return self._converted(name, (*arguments, *keywords.values()), _called(member, arguments, keywords))
+            return self._converted(
+                name, (*arguments, *keywords.values()), _called(member, arguments, keywords)
+            )
 
         return call
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *(name for name in dir(self.wraps) if not name.startswith("_"))})
+        return sorted(
+            {*super().__dir__(), *(name for name in dir(self.wraps) if not name.startswith("_"))}
+        )
 
     def _converted(self, call: str, arguments: tuple[Any, ...], result: Any) -> Any:
         if isinstance(result, np.ndarray):
@@ -66,8 +76,14 @@ class Wrapper:
         if not isinstance(result, hist.Hist) and type(result) not in self._classes:
             return result
         known, made = self._lent.get(call, (None, None))
-        if call in _NEW_EACH_TIME or not (known is result or (isinstance(result, hist.Hist) and _same(known, result))):
-            made = self._histogram(call, arguments, result) if isinstance(result, hist.Hist) else wrapper(result)
+        if call in _NEW_EACH_TIME or not (
+            known is result or (isinstance(result, hist.Hist) and _same(known, result))
+        ):
+            made = (
+                self._histogram(call, arguments, result)
+                if isinstance(result, hist.Hist)
+                else wrapper(result)
+            )
         if call not in _NEW_EACH_TIME:
             self._lent[call] = result, made
         return made
@@ -79,16 +95,22 @@ class Wrapper:
         elif call in _NEW_EACH_TIME:
             name, title = self.wrapped.GetName(), self.wrapped.GetTitle()
         made = root_histogram(histogram, name, title)
-        ROOT.SetOwnership(made, False)  # as with C++, so that unfolding.Hunfold().Draw() stays on the canvas
+        # As with C++, so that unfolding.Hunfold().Draw() stays on the canvas.
+        ROOT.SetOwnership(made, False)
         return made
 
     def handed_on(self) -> Any:
-        """The wrapped object, with a warning if the script meant to change it through a histogram that it lent."""
+        """The wrapped object, with a warning if the script meant to change it through a histogram
+        that it lent.
+        """
         for call, (given, made) in self._lent.items():
             if isinstance(given, hist.Hist):
                 before, now = (read_histogram(each, call).sums.values for each in (given, made))
                 if not np.array_equal(before, now):
-                    warn(f"what {call}() returned was changed, but it is a copy; make a new response of the histograms")
+                    warn(
+                        f"what {call}() returned was changed, but it is a copy; make a new "
+                        "response of the histograms"
+                    )
         return self.wrapped
 
 
@@ -100,11 +122,19 @@ def wrapper(wrapped: Any) -> Any:
 
 
 def _same(first: Any, second: Any) -> bool:
-    return first is not None and first.axes == second.axes and np.array_equal(first.view(True), second.view(True))
+    return (
+        first is not None
+        and first.axes == second.axes
+        and np.array_equal(first.view(True), second.view(True))
+    )
 
 
-def _called(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    return function(*map(_unwrapped, arguments), **{key: _unwrapped(each) for key, each in keywords.items()})
+def _called(
+    function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    return function(
+        *map(_unwrapped, arguments), **{key: _unwrapped(each) for key, each in keywords.items()}
+    )
 
 
 def _unwrapped(argument: Any) -> Any:
@@ -118,7 +148,9 @@ class RooUnfoldResponse(Wrapper):
         return float(self.wrapped(measured, truth))
 
     def Write(self, name: str = "", option: int = 0) -> int:
-        """Write the three histograms to the current directory, as one TList that ``Get`` makes a response again."""
+        """Write the three histograms to the current directory, as one TList that ``Get`` makes a
+        response again.
+        """
         response = self.handed_on()
         title = WITH_OVERFLOW if response.UseOverflowStatus() else ""
         parts = [root_histogram(getattr(response, f"H{part}")(), part, title) for part in LISTED]

@@ -1,6 +1,7 @@
 """A response as plain arrays: all that the stages after the estimators see of it.
 
-The detector on cells far narrower than the bins, which reach beyond them: what a spectrum is folded through.
+The detector on cells far narrower than the bins, which reach beyond them: what a spectrum is folded
+through.
 
 The kernel k(y|x) that a smooth estimator fits.
 """
@@ -24,12 +25,16 @@ from unsmear.tally.tally import Tally
 
 @dataclass(frozen=True, eq=False)
 class TruthCells:
-    """Intervals of the first axis. None crosses an edge of the bins, and each slice's are in order."""
+    """Intervals of the first axis. None crosses an edge of the bins, and each slice's are in
+    order.
+    """
 
     low: Floats
     high: Floats
     slices: Ints
-    """The flat bin along the other axes; 0 with one dimension. Below their range it is -1, and above it their size."""
+    """The flat bin along the other axes; 0 with one dimension. Below their range it is -1, and
+    above it their size.
+    """
     bins: Ints
     """The flat truth bin; -1 beyond the bins."""
 
@@ -42,7 +47,8 @@ class TruthCells:
 class Folding:
     """The simulation measures ``matrix @ spectrum + fakes``.
 
-    The measured cells are those between the edges that were asked for, for each bin of the other axes in turn.
+    The measured cells are those between the edges that were asked for, for each bin of the other
+    axes in turn.
     """
 
     cells: TruthCells
@@ -53,7 +59,9 @@ class Folding:
     fakes: Floats
     """Events that have no truth in any of the cells, in each measured cell."""
     noise: Callable[[Floats], Floats] | None
-    """From a truth: the independent one-sigma changes of ``matrix @ truth``, as [mode, measured cell]."""
+    """From a truth: the independent one-sigma changes of ``matrix @ truth``, as [mode, measured
+    cell].
+    """
     fake_modes: Floats
     """Likewise of ``fakes``."""
     spectrum_modes: Floats
@@ -65,10 +73,14 @@ class SmoothFit(Protocol):
 
     @property
     def known_edges(self) -> Floats | None:
-        """The only measured edges on which it can be trusted, as for a fit to a histogram; None for any."""
+        """The only measured edges on which it can be trusted, as for a fit to a histogram; None for
+        any.
+        """
 
     def folding(self, measured_edges: Floats) -> Folding:
-        """The detector for these edges of the first measured axis, which contain the measured bins' own."""
+        """The detector for these edges of the first measured axis, which contain the measured bins'
+        own.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +97,13 @@ class LastFolding:
 
 
 Modes = Callable[[Floats], Floats]
-"""From weights over x: the independent one-sigma changes of ``weights @ probabilities``, as [mode, measured bin]."""
+"""From weights over x: the independent one-sigma changes of ``weights @ probabilities``, as [mode,
+measured bin].
+"""
 
 _POINTS_IN_BOX = 8  # a box is about one resolution wide or less
-_PIECES_OF_BIN = 64  # each with three Gauss-Legendre nodes, enough for a peak a hundredth as wide as the bin
+# Each with three Gauss-Legendre nodes, enough for a peak a hundredth as wide as the bin.
+_PIECES_OF_BIN = 64
 
 
 class FittedKernel(ABC):
@@ -132,9 +147,15 @@ class FittedKernel(ABC):
         widths = np.diff(measured_edges)
         y = measured_edges[:-1, None] + widths[:, None] * within
         densities = (self.density(y.ravel(), float(value)).reshape(y.shape) for value in x)
-        return np.array([each @ np.tile(weights, _PIECES_OF_BIN) for each in densities]) * widths / (2 * _PIECES_OF_BIN)
+        return (
+            np.array([each @ np.tile(weights, _PIECES_OF_BIN) for each in densities])
+            * widths
+            / (2 * _PIECES_OF_BIN)
+        )
 
-    def probabilities(self, x: Floats, half_widths: Floats, measured_edges: Floats) -> tuple[Floats, Modes | None]:
+    def probabilities(
+        self, x: Floats, half_widths: Floats, measured_edges: Floats
+    ) -> tuple[Floats, Modes | None]:
         """The kernel averaged over boxes in x, and integrated over bins in y.
 
         Parameters
@@ -154,7 +175,9 @@ class FittedKernel(ABC):
         """
         offsets = (2 * np.arange(_POINTS_IN_BOX) + 1) / _POINTS_IN_BOX - 1
         points = x[:, None] + half_widths[:, None] * offsets
-        return self.integrals(points.ravel(), measured_edges).reshape(*points.shape, -1).mean(1), None
+        return self.integrals(points.ravel(), measured_edges).reshape(*points.shape, -1).mean(
+            1
+        ), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,13 +187,13 @@ class Simulation:
     Attributes
     ----------
     counts
-        In the analysis bins: ``migration``, ``truth``, ``measured`` and ``fakes``, each with ``values`` and
-        ``variances``, and the counted ``matrix``, as [measured, truth].
+        In the analysis bins: ``migration``, ``truth``, ``measured`` and ``fakes``, each with
+        ``values`` and ``variances``, and the counted ``matrix``, as [measured, truth].
     cells
         The occupied cells of the fine grid.
     dispersion
-        How many times larger the variances are than the weights say. A bootstrap replica has the sample's own
-        noise and the resampling's, so 2: a fit must not take that for structure.
+        How many times larger the variances are than the weights say. A bootstrap replica has the
+        sample's own noise and the resampling's, so 2: a fit must not take that for structure.
     """
 
     counts: MigrationCounts
@@ -208,7 +231,9 @@ class Noise:
 
     @classmethod
     def of_counts(cls, shape: tuple[int, ...], fraction: float = 1.0) -> "Noise":
-        """That of a matrix of this ``shape`` which has a ``fraction`` of the raw counts' noise, and no other."""
+        """That of a matrix of this ``shape`` which has a ``fraction`` of the raw counts' noise, and
+        no other.
+        """
         return cls(np.full(shape[1], fraction), np.zeros((0, *shape)), np.zeros((0, *shape)))
 
 
@@ -249,12 +274,16 @@ class Estimate:
         for name in ("matrix", "truth"):
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), float))
         complaints: Any = self.complaints
-        object.__setattr__(self, "complaints", (complaints,) if isinstance(complaints, str) else tuple(complaints))
+        object.__setattr__(
+            self, "complaints", (complaints,) if isinstance(complaints, str) else tuple(complaints)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    """The simulation measures ``matrix @ truth + fakes``. Matrices are indexed [measured, truth]."""
+    """The simulation measures ``matrix @ truth + fakes``. Matrices are indexed [measured,
+    truth].
+    """
 
     counts: MigrationCounts
     """The raw simulation."""
@@ -268,7 +297,9 @@ class Detector:
     find_beyond: Callable[[], Floats | None] | None = None
     """Likewise for `beyond`."""
     shared: Floats | None = None
-    """What rows of one event add to the covariance of the simulation's measured and then its truth bins."""
+    """What rows of one event add to the covariance of the simulation's measured and then its truth
+    bins.
+    """
 
     @property
     def smooth(self) -> SmoothFit | None:
@@ -277,7 +308,9 @@ class Detector:
 
     @cached_property
     def beyond(self) -> Floats | None:
-        """The fakes whose truth lies below the bins and above them, as [measured, 2]; known of a 1-D tally."""
+        """The fakes whose truth lies below the bins and above them, as [measured, 2]; known of a
+        1-D tally.
+        """
         return self.find_beyond() if self.find_beyond else None
 
     @property
@@ -295,9 +328,13 @@ class Detector:
 
     @cached_property
     def truth_variances(self) -> Floats:
-        """The counts' own, or for a bin that an estimator filled in, those of its expected events."""
+        """The counts' own, or for a bin that an estimator filled in, those of its expected
+        events.
+        """
         counted = self.counts.truth
-        return np.asarray(counted.variances + self.truth * counted.typical_weights * (counted.variances == 0))
+        return np.asarray(
+            counted.variances + self.truth * counted.typical_weights * (counted.variances == 0)
+        )
 
     @property
     def fakes(self) -> WeightSums:
@@ -316,6 +353,11 @@ class Detector:
         if self.noise is None:
             return None
         counted = self.counts.efficiency_variances if summed else self.counts.matrix_variances
-        modes = [modes.sum(1) if summed else modes for modes in (self.noise.modes, self.noise.column_modes)]
-        variances: Floats = self.noise.counted**2 * counted + sum((mode**2).sum(0) for mode in modes)
+        modes = [
+            modes.sum(1) if summed else modes
+            for modes in (self.noise.modes, self.noise.column_modes)
+        ]
+        variances: Floats = self.noise.counted**2 * counted + sum(
+            (mode**2).sum(0) for mode in modes
+        )
         return variances

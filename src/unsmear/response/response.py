@@ -16,7 +16,13 @@ from unsmear.estimators.histogram import Histogram, count
 from unsmear.events.provenance import Provenance
 from unsmear.exceptions import InputError, warn
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
-from unsmear.histograms.convert import ForeignHistogram, is_histogram, read_array, read_histogram, read_spectrum
+from unsmear.histograms.convert import (
+    ForeignHistogram,
+    is_histogram,
+    read_array,
+    read_histogram,
+    read_spectrum,
+)
 from unsmear.histograms.response import oriented, read_response_histograms
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate_response import DRIFT, TRANSPOSED
@@ -29,21 +35,34 @@ from unsmear.variations import Varied
 
 
 def counts_of_histograms(
-    migration: Any, truth: Any, measured: Any, *, truth_axis: Any = None, bins: Any = None, measured_bins: Any = None
+    migration: Any,
+    truth: Any,
+    measured: Any,
+    *,
+    truth_axis: Any = None,
+    bins: Any = None,
+    measured_bins: Any = None,
 ) -> MigrationCounts:
     """See `Response.from_histograms`."""
     given = read_response_histograms(
         migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
     )
     try:
-        rows, by_row = _merging(given.measured_bins, bins if measured_bins is None else measured_bins)
+        rows, by_row = _merging(
+            given.measured_bins, bins if measured_bins is None else measured_bins
+        )
     except InputError:
         if measured_bins is not None:
             raise
-        rows, by_row = _merging(given.measured_bins, None)  # the truth's bins do not suit this level
+        # The truth's bins do not suit this level.
+        rows, by_row = _merging(given.measured_bins, None)
     columns, by_column = _merging(given.truth_bins, bins)
     cells = WeightSums(*(by_row @ array @ by_column.T for array in given.table))
-    inside, lost, fakes = cells.at(np.s_[:-1, :-1]), cells.at(np.s_[-1, :-1]), cells.at(np.s_[:-1, -1])
+    inside, lost, fakes = (
+        cells.at(np.s_[:-1, :-1]),
+        cells.at(np.s_[-1, :-1]),
+        cells.at(np.s_[:-1, -1]),
+    )
     if given.two_weights:
         truths = WeightSums(*(by_column[:-1, :-1] @ array for array in given.truth))
         return MigrationCounts.with_scale_factors(columns, rows, inside, truths, fakes)
@@ -51,11 +70,15 @@ def counts_of_histograms(
 
 
 def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:
-    """The bins, and the matrix that sums a table's cells into them, with all the other cells into one more."""
+    """The bins, and the matrix that sums a table's cells into them, with all the other cells into
+    one more.
+    """
     bins = own if wanted is None else Binning.of(wanted)
     numbered = bins.slices and own.shape == bins.shape
     matrix = np.zeros((bins.size + 1, own.flow_size + 1))
-    matrix[:-1, own.inside] = np.eye(own.size) if bins == own or numbered else bins.merging(own, "the response")
+    matrix[:-1, own.inside] = (
+        np.eye(own.size) if bins == own or numbered else bins.merging(own, "the response")
+    )
     matrix[-1] = 1 - matrix.sum(0)
     return bins.labelled_like(own), matrix
 
@@ -63,13 +86,22 @@ def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:
 def exact_response(
     matrix: Any, truth: Any, bins: Any, measured_bins: Any, truth_axis: Any = None
 ) -> tuple[MigrationCounts, Estimate]:
-    """Counts without variance, and the matrix itself, which they cannot hold where the truth is 0."""
+    """Counts without variance, and the matrix itself, which they cannot hold where the truth is
+    0.
+    """
     values, rows, columns = _probabilities(matrix, bins, measured_bins, truth_axis)
     if values.shape != (rows.size, columns.size):
-        raise InputError(f"the matrix has shape {values.shape}, but [measured, truth] is {rows.size, columns.size}")
+        raise InputError(
+            f"the matrix has shape {values.shape}, but [measured, truth] is "
+            f"{rows.size, columns.size}"
+        )
     if (values < 0).any() or (values.sum(0) > 1 + DRIFT).any():
-        raise InputError(f"the matrix must hold probabilities, with columns that sum to at most 1; {TRANSPOSED}")
-    if not is_histogram(truth) and (flat := read_array(truth, "the truth")).shape == (columns.size,):
+        raise InputError(
+            f"the matrix must hold probabilities, with columns that sum to at most 1; {TRANSPOSED}"
+        )
+    if not is_histogram(truth) and (flat := read_array(truth, "the truth")).shape == (
+        columns.size,
+    ):
         truth = flat.reshape(columns.shape, order="F")  # in the order of the matrix's columns
     spectrum = read_spectrum(truth, columns, "the truth").values
     if (spectrum < 0).any() or not spectrum.any():
@@ -80,7 +112,9 @@ def exact_response(
     return counts, Estimate(values, spectrum, Noise.of_counts(values.shape))
 
 
-def _probabilities(matrix: Any, bins: Any, measured_bins: Any, truth_axis: Any) -> tuple[Floats, Binning, Binning]:
+def _probabilities(
+    matrix: Any, bins: Any, measured_bins: Any, truth_axis: Any
+) -> tuple[Floats, Binning, Binning]:
     """As [measured, truth], with the bins of the two."""
     if is_histogram(matrix):
         given, dimensions = oriented(read_histogram(matrix, "the matrix"), truth_axis)
@@ -98,8 +132,8 @@ def _probabilities(matrix: Any, bins: Any, measured_bins: Any, truth_axis: Any) 
 class Response(Summarised):
     """What the detector does to a spectrum. Made by `estimate`, `from_histograms` or `from_matrix`.
 
-    Matrices are indexed [measured, truth]. Whichever estimator made it, ``migration`` is ``matrix`` times
-    ``truth``, and ``measured`` is the migration summed over truth, plus ``fakes``.
+    Matrices are indexed [measured, truth]. Whichever estimator made it, ``migration`` is ``matrix``
+    times ``truth``, and ``measured`` is the migration summed over truth, plus ``fakes``.
 
     Attributes
     ----------
@@ -142,26 +176,38 @@ class Response(Summarised):
         Parameters
         ----------
         migration
-            Event counts, as any histogram (ROOT's, hist's, UHI, the tuple of ``np.histogram2d``) or an array. It has
-            the measured axes first; or, as in RooUnfold, two axes of flat bin numbers.
+            Event counts, as any histogram (ROOT's, hist's, UHI, the tuple of ``np.histogram2d``) or
+            an array. It has the measured axes first; or, as in RooUnfold, two axes of flat bin
+            numbers.
         truth, measured
-            With the missed events, and with the fakes. Without them, the migration's own projections stand in,
-            flow bins included.
+            With the missed events, and with the fakes. Without them, the migration's own
+            projections stand in, flow bins included.
         truth_axis
-            Which axis is the truth, if not the last: "x", "y", its number or its name; a list of them for several
-            dimensions.
+            Which axis is the truth, if not the last: "x", "y", its number or its name; a list of
+            them for several dimensions.
         bins, measured_bins
-            The truth bins, and the measured ones if they differ: an array's own, or wider ones to merge a
-            histogram into.
+            The truth bins, and the measured ones if they differ: an array's own, or wider ones to
+            merge a histogram into.
         """
         counts = counts_of_histograms(
-            migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
+            migration,
+            truth,
+            measured,
+            truth_axis=truth_axis,
+            bins=bins,
+            measured_bins=measured_bins,
         )
         return announce(cls.from_counts(counts))
 
     @classmethod
     def from_matrix(
-        cls, matrix: Any, truth: Any, bins: Any = None, measured_bins: Any = None, *, truth_axis: Any = None
+        cls,
+        matrix: Any,
+        truth: Any,
+        bins: Any = None,
+        measured_bins: Any = None,
+        *,
+        truth_axis: Any = None,
     ) -> "Response":
         """A response whose probabilities are known exactly.
 
@@ -176,7 +222,9 @@ class Response(Summarised):
         truth_axis
             As for `from_histograms`.
         """
-        return announce(cls(*exact_response(matrix, truth, bins, measured_bins, truth_axis), Histogram()))
+        return announce(
+            cls(*exact_response(matrix, truth, bins, measured_bins, truth_axis), Histogram())
+        )
 
     @classmethod
     def from_counts(cls, counts: MigrationCounts) -> "Response":
@@ -196,13 +244,15 @@ class Response(Summarised):
         if isinstance(simulation, MigrationCounts):
             return self.from_counts(simulation)
         given = Simulation.of(simulation, dispersion)
-        return Response(given.counts, run_estimator(self.estimator, given), self.estimator, simulation)
+        return Response(
+            given.counts, run_estimator(self.estimator, given), self.estimator, simulation
+        )
 
     def varied(self, tally: Tally) -> "Response":
         """The response of a systematic variation, fitted with this one's structure and penalties.
 
-        `estimate` does this for the variations that a tally holds. What the fit complains of is not raised here,
-        but kept in ``estimate.complaints``.
+        `estimate` does this for the variations that a tally holds. What the fit complains of is not
+        raised here, but kept in ``estimate.complaints``.
 
         Parameters
         ----------
@@ -210,9 +260,17 @@ class Response(Summarised):
             The varied simulation, with the same bins and subdivisions.
         """
         if self.tally is None:
-            raise InputError("a response from histograms has no fit to keep; make the variation's in the same way")
-        if (tally.truth_grid, tally.measured_grid) != (self.tally.truth_grid, self.tally.measured_grid):
-            raise InputError("a variation's tally must have the bins and subdivisions of the nominal one")
+            raise InputError(
+                "a response from histograms has no fit to keep; make the variation's in the same "
+                "way"
+            )
+        if (tally.truth_grid, tally.measured_grid) != (
+            self.tally.truth_grid,
+            self.tally.measured_grid,
+        ):
+            raise InputError(
+                "a variation's tally must have the bins and subdivisions of the nominal one"
+            )
         given = Simulation.of(tally)
         fit = run_estimator(self.estimator, given, self._whole_fit)
         return Response(given.counts, fit, self.estimator, copy.copy(tally), nominal=self)
@@ -231,28 +289,47 @@ class Response(Summarised):
     def detector(self) -> Detector:
         """The same as plain arrays."""
         fit, shared = self._fit, None if self.tally is None else shared_in_bins(self.tally)
-        return Detector(self._counts, fit.matrix, fit.truth, fit.noise, self._smooth, self._beyond, shared)
+        return Detector(
+            self._counts, fit.matrix, fit.truth, fit.noise, self._smooth, self._beyond, shared
+        )
 
     def _smooth(self) -> SmoothFit | None:
         return self._whole_fit.smooth
 
     def _beyond(self) -> Floats | None:
-        if self.tally is None or len(self._counts.truth_bins.axes) > 1 or len(self._counts.measured_bins.axes) > 1:
+        if (
+            self.tally is None
+            or len(self._counts.truth_bins.axes) > 1
+            or len(self._counts.measured_bins.axes) > 1
+        ):
             return None
         return np.asarray(self.tally.migration.values(flow=True)[1:-1, [0, -1]])
 
     @cached_property
     def _whole_fit(self) -> Estimate:
-        """With the kernel and the structure. Files do not hold those, so after loading the fit is made again."""
-        if self.tally is None or self._fit.structure is not None or not isinstance(self.estimator, Smooth):
+        """With the kernel and the structure. Files do not hold those, so after loading the fit is
+        made again.
+        """
+        if (
+            self.tally is None
+            or self._fit.structure is not None
+            or not isinstance(self.estimator, Smooth)
+        ):
             return self._fit
-        return (self.refitted(self.tally) if self.nominal is None else self.nominal.varied(self.tally)).estimate
+        return (
+            self.refitted(self.tally) if self.nominal is None else self.nominal.varied(self.tally)
+        ).estimate
 
     @property
     def matrix(self) -> Hist:
-        """P(measured in bin i | truth in bin j). A column sums to that bin's efficiency, scale factors included."""
+        """P(measured in bin i | truth in bin j). A column sums to that bin's efficiency, scale
+        factors included.
+        """
         return matrix_hist(
-            self.detector.measured_bins, self.detector.truth_bins, self._fit.matrix, self.detector.variances()
+            self.detector.measured_bins,
+            self.detector.truth_bins,
+            self._fit.matrix,
+            self.detector.variances(),
         )
 
     @property
@@ -260,18 +337,25 @@ class Response(Summarised):
         """Event counts, with the variances of the raw counts."""
         values = self._fit.matrix * self._fit.truth
         return matrix_hist(
-            self.detector.measured_bins, self.detector.truth_bins, values, self._counts.migration.variances
+            self.detector.measured_bins,
+            self.detector.truth_bins,
+            values,
+            self._counts.migration.variances,
         )
 
     @property
     def truth(self) -> Hist:
-        """The simulation's truth. A smooth estimator puts its expectation in a bin that is empty by chance."""
+        """The simulation's truth. A smooth estimator puts its expectation in a bin that is empty by
+        chance.
+        """
         return self.detector.truth_bins.hist(self._fit.truth, self.detector.truth_variances)
 
     @property
     def measured(self) -> Hist:
         """The simulation's measured spectrum: the folded truth, plus the fakes."""
-        return self.detector.measured_bins.hist(self.detector.measured, self._counts.measured.variances)
+        return self.detector.measured_bins.hist(
+            self.detector.measured, self._counts.measured.variances
+        )
 
     @property
     def fakes(self) -> Hist:
@@ -286,19 +370,27 @@ class Response(Summarised):
     @property
     def efficiency(self) -> Hist:
         """The fraction of each truth bin that is measured within the bins."""
-        return self.detector.truth_bins.hist(self._fit.matrix.sum(0), self.detector.variances(summed=True))
+        return self.detector.truth_bins.hist(
+            self._fit.matrix.sum(0), self.detector.variances(summed=True)
+        )
 
     @property
     def purity(self) -> Hist:
-        """The fraction of each measured bin, fakes included, that comes from the truth bin at its centre."""
+        """The fraction of each measured bin, fakes included, that comes from the truth bin at its
+        centre.
+        """
         stayed = self._same_bin() * self._fit.matrix @ self._fit.truth
         return self.detector.measured_bins.hist(ratio(stayed, self.detector.measured))
 
     @property
     def stability(self) -> Hist:
-        """The fraction of each truth bin's measured events that stays in measured bins centred within it."""
+        """The fraction of each truth bin's measured events that stays in measured bins centred
+        within it.
+        """
         matrix = self._fit.matrix
-        return self.detector.truth_bins.hist(ratio((self._same_bin() * matrix).sum(0), matrix.sum(0)))
+        return self.detector.truth_bins.hist(
+            ratio((self._same_bin() * matrix).sum(0), matrix.sum(0))
+        )
 
     def _same_bin(self) -> Floats:
         return self.detector.truth_bins.containing(self.detector.measured_bins).T
@@ -329,7 +421,8 @@ class Response(Summarised):
         kernel = self._whole_fit.kernel
         if kernel is None:
             raise InputError(
-                f"this response of the {self.estimator.name} estimator has no kernel; use a smooth estimator"
+                f"this response of the {self.estimator.name} estimator has no kernel; use a "
+                "smooth estimator"
             )
         return kernel
 
@@ -341,8 +434,12 @@ class Response(Summarised):
         spectrum
             A histogram or an array in the truth bins.
         """
-        values, variances = read_spectrum(spectrum, self.detector.truth_bins, "the spectrum to fold")
-        return self.detector.measured_bins.hist(self._fit.matrix @ values, self._fit.matrix**2 @ variances)
+        values, variances = read_spectrum(
+            spectrum, self.detector.truth_bins, "the spectrum to fold"
+        )
+        return self.detector.measured_bins.hist(
+            self._fit.matrix @ values, self._fit.matrix**2 @ variances
+        )
 
     def summary(self) -> Summary:
         """The facts that printing shows."""
@@ -365,7 +462,9 @@ class Response(Summarised):
 def announce(response: Response) -> Response:
     """Refuse an empty response, and warn of what its estimator found wrong."""
     if not response.estimate.matrix.any():
-        raise InputError("no simulated event lies within the bins at both levels; check the bins and their unit")
+        raise InputError(
+            "no simulated event lies within the bins at both levels; check the bins and their unit"
+        )
     for complaint in response.estimate.complaints:
         warn(complaint, response.estimator.warning)
     return response

@@ -1,4 +1,5 @@
-"""RooUnfold's methods that are ours with other conventions: each states how its inputs map to a `Problem`.
+"""RooUnfold's methods that are ours with other conventions: each states how its inputs map to a
+`Problem`.
 
 RooUnfold's IDS, Gaussian process and Poisson fit, on its own conventions.
 
@@ -20,7 +21,14 @@ from unsmear.histograms.validate_response import remainder
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.roounfold.constants import TUnfold, UnsupportedError
-from unsmear.roounfold.numerics import best_prior, curvature, fit, poisson_jacobian, posterior, smoothed
+from unsmear.roounfold.numerics import (
+    best_prior,
+    curvature,
+    fit,
+    poisson_jacobian,
+    posterior,
+    smoothed,
+)
 from unsmear.roounfold.storage import Training
 from unsmear.unfolding.linear_problem import LinearProblem, measurable, spread_out
 from unsmear.unfolding.methods.dagostini import DAgostini
@@ -55,7 +63,9 @@ class Solver(ABC):
 
 
 def posed(training: Training, data: Floats, covariance: Floats) -> LinearProblem:
-    """Without the empty columns. With flow bins, or a bin for the fakes, the bins are simply numbered."""
+    """Without the empty columns. With flow bins, or a bin for the fakes, the bins are simply
+    numbered.
+    """
     matrix, truth = training.matrix, training.truth
     columns = measurable(matrix, truth)
     if not columns.any():
@@ -63,16 +73,26 @@ def posed(training: Training, data: Floats, covariance: Floats) -> LinearProblem
     bins = training.columns.unfolded_bins
     bins = bins if bins.size == len(truth) else Binning.of(np.arange(len(truth) + 1))
     return LinearProblem(
-        matrix[:, columns], truth[columns], data, covariance, bins, training.rows.unfolded_bins, columns
+        matrix[:, columns],
+        truth[columns],
+        data,
+        covariance,
+        bins,
+        training.rows.unfolded_bins,
+        columns,
     )
 
 
-def solved(method: LinearMethod, problem: LinearProblem, covariance: Floats, bins: int | None = None) -> Solved:
+def solved(
+    method: LinearMethod, problem: LinearProblem, covariance: Floats, bins: int | None = None
+) -> Solved:
     """In the first ``bins`` truth bins, by default all."""
     solution = method.solve_problem(problem)
     return Solved(
         spread_out(solution.values, problem.columns)[:bins],
-        lambda: propagate(spread_out(solution.jacobians(False).by_data, problem.columns)[:bins], covariance),
+        lambda: propagate(
+            spread_out(solution.jacobians(False).by_data, problem.columns)[:bins], covariance
+        ),
         solution.complaints,
     )
 
@@ -95,13 +115,21 @@ class Bayes(Solver):
 
     def fakes_cure(self) -> str | None:
         if self.prior is not None:
-            return "SetPriors turns handleFakes off; use unsmear.unfold(data, res.to_response(), DAgostini(prior=...))"
+            return (
+                "SetPriors turns handleFakes off; use unsmear.unfold(data, res.to_response(), "
+                "DAgostini(prior=...))"
+            )
         return None if self.fakes else "pass handleFakes=True"
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         bins = len(training.truth)
         if not self.smooth:
-            return solved(DAgostini(self.iterations), self._problem(training, data, covariance), covariance, bins)
+            return solved(
+                DAgostini(self.iterations),
+                self._problem(training, data, covariance),
+                covariance,
+                bins,
+            )
         values, jacobian, _, complaints = self.stepwise(training, data, covariance)
         return Solved(values, lambda: propagate(jacobian, covariance), complaints)
 
@@ -110,10 +138,13 @@ class Bayes(Solver):
     ) -> tuple[Floats, Floats, Floats, tuple[str, ...]]:
         """The values, their Jacobian J, the last step's matrix M, and complaints.
 
-        Each step is x = M(q) y, so J becomes M + (∂x/∂q) J. As in RooUnfold, this leaves out the smoothing's part.
+        Each step is x = M(q) y, so J becomes M + (∂x/∂q) J. As in RooUnfold, this leaves out the
+        smoothing's part.
         """
         if self.smooth and len(training.columns.bins.axes) > 1:
-            raise UnsupportedError("smoothing between iterations is for one-dimensional observables")
+            raise UnsupportedError(
+                "smoothing between iterations is for one-dimensional observables"
+            )
         problem = self._problem(training, data, covariance)
         columns, jacobian, complaints = problem.columns, np.zeros(problem.matrix.T.shape), None
         for _ in range(self.iterations):
@@ -123,7 +154,12 @@ class Bayes(Solver):
             problem = replace(problem, truth=(smoothed(values) if self.smooth else values)[columns])
             complaints = step.complaints if complaints is None else complaints
         bins = len(training.truth)
-        return values[:bins], spread_out(jacobian, columns)[:bins], spread_out(matrix, columns), complaints or ()
+        return (
+            values[:bins],
+            spread_out(jacobian, columns)[:bins],
+            spread_out(matrix, columns),
+            complaints or (),
+        )
 
     def _problem(self, training: Training, data: Floats, covariance: Floats) -> LinearProblem:
         """Its truth is the prior."""
@@ -160,12 +196,20 @@ class Svd(Solver):
         return self.k or max(len(training.truth) // 2, 1)
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
-        return solved(_PulledSVD(self.rank(training)), posed(training, data, covariance), covariance)
+        return solved(
+            _PulledSVD(self.rank(training)), posed(training, data, covariance), covariance
+        )
 
-    def rotated(self, training: Training, data: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-        """|d| = |Uᵀ W y| and s, where W R C⁻¹ = U diag(s) Vᵀ, W whitens the data and C is the curvature."""
+    def rotated(
+        self, training: Training, data: Floats, covariance: Floats
+    ) -> tuple[Floats, Floats]:
+        """|d| = |Uᵀ W y| and s, where W R C⁻¹ = U diag(s) Vᵀ, W whitens the data and C is the
+        curvature.
+        """
         problem = posed(training, data, covariance)
-        scaled = np.linalg.solve(curvature_of(problem), (problem.whitened_matrix * problem.truth).T).T
+        scaled = np.linalg.solve(
+            curvature_of(problem), (problem.whitened_matrix * problem.truth).T
+        ).T
         left, singular, _ = np.linalg.svd(scaled, full_matrices=False)
         return np.abs(problem.whitening @ data @ left), singular
 
@@ -173,14 +217,19 @@ class Svd(Solver):
 class Invert(Solver):
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         unweighted = np.ones(len(data))
-        return solved(LeastSquares(), posed(training, training.without_fakes(data), unweighted), covariance)
+        return solved(
+            LeastSquares(), posed(training, training.without_fakes(data), unweighted), covariance
+        )
 
 
 class Factors(Solver):
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         data = training.without_fakes(data)
-        if len(training.truth) == len(data):  # its factors divide by all that is measured and not fake
-            training = replace(training, matrix=np.diag(ratio(training.measured - training.fakes, training.truth)))
+        # Its factors divide by all that is measured and not fake.
+        if len(training.truth) == len(data):
+            training = replace(
+                training, matrix=np.diag(ratio(training.measured - training.fakes, training.truth))
+            )
         return solved(BinByBin(), posed(training, data, covariance), covariance)
 
 
@@ -202,14 +251,18 @@ class Regularised(Solver):
         problem = self._problem(training, data, covariance)
         candidates = self._method(None).candidates(problem)
         assert candidates is not None
-        return replace(self, tau=scan(problem, candidates, 0 * covariance, 0 * problem.truth)[1].chosen ** 0.5)
+        return replace(
+            self, tau=scan(problem, candidates, 0 * covariance, 0 * problem.truth)[1].chosen ** 0.5
+        )
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         tau = self.held(training, data, covariance).tau or 0.0
         return solved(self._method(tau**2), self._problem(training, data, covariance), covariance)
 
     def _method(self, delta: float | None) -> Tikhonov:
-        return Tikhonov(delta, PENALTIES[max(self.mode - 1, 0)], area_constraint=True, criterion="l_curve")
+        return Tikhonov(
+            delta, PENALTIES[max(self.mode - 1, 0)], area_constraint=True, criterion="l_curve"
+        )
 
     def _problem(self, training: Training, data: Floats, covariance: Floats) -> LinearProblem:
         return posed(training, training.without_fakes(data) if self.fakes else data, covariance)
@@ -234,7 +287,9 @@ class Ids(Solver):
         errors = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
 
         def unfolded(spectra: Floats) -> Floats:
-            found = self.settings.iterate(migration, spectra * kept @ rows, errors * kept @ rows, skip_empty=True)
+            found = self.settings.iterate(
+                migration, spectra * kept @ rows, errors * kept @ rows, skip_empty=True
+            )
             return found[..., :bins] * ratio(training.truth, migration.sum(0)[:bins])
 
         def spread() -> Floats:
@@ -247,13 +302,16 @@ class Ids(Solver):
 def _ids_complaints(training: Training, data: Floats) -> Iterator[str]:
     if not training.rows.bins.matches(training.columns.bins):
         yield (
-            "as in RooUnfold, IDS leaves an insignificant excess in the truth bin of the same number, which is not "
-            "the same place when the two levels have different bins"
+            "as in RooUnfold, IDS leaves an insignificant excess in the truth bin of the same "
+            "number, which is not the same place when the two levels have different bins"
         )
-    if (lacking := training.measured[data <= 0].sum() * ratio(data.sum(), training.measured.sum())) > _FEW_EVENTS:
+    if (
+        lacking := training.measured[data <= 0].sum() * ratio(data.sum(), training.measured.sum())
+    ) > _FEW_EVENTS:
         yield (
-            f"as in RooUnfold, IDS skips empty data bins, so the {lacking:.3g} events that the simulation expects "
-            "there stay in the result; use unsmear.unfold(data, res.to_response(), unsmear.IDS())"
+            f"as in RooUnfold, IDS skips empty data bins, so the {lacking:.3g} events that the "
+            "simulation expects there stay in the result; use unsmear.unfold(data, "
+            "res.to_response(), unsmear.IDS())"
         )
 
 
@@ -271,8 +329,9 @@ class GaussianProcess(Solver):
         values, spread = posterior(*_inverted(training, data), *prior)
         factor = float(np.sqrt(ratio(covariance.trace(), np.abs(training.measured).sum())))
         other_size = (
-            "as in RooUnfold, the Gaussian process takes the simulation's measured counts as the data's variances, "
-            f"but the data's errors are {factor:.2g} times those; scale the response to the data"
+            "as in RooUnfold, the Gaussian process takes the simulation's measured counts as the "
+            f"data's variances, but the data's errors are {factor:.2g} times those; scale the "
+            "response to the data"
         )
         return Solved(values, lambda: spread, () if abs(factor - 1) < 0.1 else (other_size,))
 
@@ -297,7 +356,10 @@ class BoundedPoisson(Solver):
         reached, columns = problem.matrix.any(1), problem.columns
         matrix, counts = problem.matrix[reached], data[reached]
         if (counts < 0).any() or not counts.any():
-            raise InputError("the Poisson fit needs data that are not negative, and not all 0; use RooUnfoldTUnfold")
+            raise InputError(
+                "the Poisson fit needs data that are not negative, and not all 0; use "
+                "RooUnfoldTUnfold"
+            )
         widths = np.pad(training.columns.bins.volumes, int(training.columns.overflow), "edge")
         penalty = np.sqrt(self.tau) * curvature(widths)
         penalty = penalty[~penalty[:, ~columns].any(1)][:, columns]
@@ -311,13 +373,15 @@ class BoundedPoisson(Solver):
         complaints = [] if converged else ["the Poisson fit did not converge"]
         if np.ptp(widths) > 1e-6 * widths.max() and np.sum((penalty @ values) ** 2) > 0.01:
             complaints.append(
-                "as in RooUnfold, the penalty gives each bin the previous one's width, which distorts a spectrum in "
-                "unequal bins; use unsmear.unfold(data, res.to_response(), unsmear.Likelihood())"
+                "as in RooUnfold, the penalty gives each bin the previous one's width, which "
+                "distorts a spectrum in unequal bins; use unsmear.unfold(data, res.to_response(), "
+                "unsmear.Likelihood())"
             )
         return Solved(spread_out(values, columns), spread, tuple(complaints))
 
 
-_STEP = 1e-3  # of a standard deviation: small beside any method's curvature, and large beside its rounding
+# Of a standard deviation: small beside any method's curvature, and large beside its rounding.
+_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -343,14 +407,21 @@ class Task:
 
     @cached_property
     def simulation_covariance(self) -> Floats:
-        """Σ d dᵀ, over the first-order changes d that each independent fluctuation of the simulation makes."""
-        moved = [self.held.solve(each, self.data, self.covariance).values for each in self.training.replicas(_STEP)]
+        """Σ d dᵀ, over the first-order changes d that each independent fluctuation of the
+        simulation makes.
+        """
+        moved = [
+            self.held.solve(each, self.data, self.covariance).values
+            for each in self.training.replicas(_STEP)
+        ]
         changes = (np.reshape(moved, (-1, len(self.solved.values))) - self.solved.values) / _STEP
         return np.asarray(changes.T @ changes)
 
     def toy_covariance(self, toys: int) -> Floats:
         """From Gaussian fluctuations of the data."""
-        spectra = np.random.default_rng(0).multivariate_normal(self.data, self.covariance, toys, method="eigh")
+        spectra = np.random.default_rng(0).multivariate_normal(
+            self.data, self.covariance, toys, method="eigh"
+        )
         if self.solver.needs_counts:
             spectra = np.maximum(spectra, 0)
         values = [self.held.solve(self.training, each, self.covariance).values for each in spectra]
@@ -359,7 +430,9 @@ class Task:
     def pseudo_experiment(self, expected: Floats, rng: np.random.Generator) -> "Task":
         """The same unfolding of Poisson counts. An empty bin has the variance of one event."""
         counts = rng.poisson(np.maximum(expected, 0)).astype(float)
-        return replace(self, solver=self.held, data=counts, covariance=np.diag(np.maximum(counts, 1)))
+        return replace(
+            self, solver=self.held, data=counts, covariance=np.diag(np.maximum(counts, 1))
+        )
 
     def cautions(self) -> list[str]:
         """What the method complains of, and what RooUnfold's conventions lose."""
@@ -368,8 +441,9 @@ class Task:
             said.append(f"as in RooUnfold, the response's fakes are ignored: {cure}")
         if training.variances.migrated_in.any():
             said.append(
-                "as in RooUnfold, events that migrate in from outside the truth range are not corrected for: "
-                "call UseOverflow() on the response, or use unsmear.unfold(data, res.to_response())"
+                "as in RooUnfold, events that migrate in from outside the truth range are not "
+                "corrected for: call UseOverflow() on the response, or use unsmear.unfold(data, "
+                "res.to_response())"
             )
         return said
 

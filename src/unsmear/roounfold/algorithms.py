@@ -1,4 +1,5 @@
-"""RooUnfold's unfolding classes. Each turns C++'s arguments and setters into the settings of its solver.
+"""RooUnfold's unfolding classes. Each turns C++'s arguments and setters into the settings of its
+solver.
 
 RooUnfold's classes for IDS, the Gaussian process and the Poisson fit.
 """
@@ -14,7 +15,16 @@ from unsmear.histograms.binning import Binning, Hist
 from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import whiten
 from unsmear.roounfold import constants
-from unsmear.roounfold.adapters import Bayes, BoundedPoisson, Factors, GaussianProcess, Ids, Invert, Regularised, Svd
+from unsmear.roounfold.adapters import (
+    Bayes,
+    BoundedPoisson,
+    Factors,
+    GaussianProcess,
+    Ids,
+    Invert,
+    Regularised,
+    Svd,
+)
 from unsmear.roounfold.base import RooUnfold
 from unsmear.roounfold.constants import TUnfold, UnsupportedError, kCovariance
 from unsmear.roounfold.named import is_text, split_names
@@ -62,7 +72,8 @@ class RooUnfoldBayes(RooUnfold):
         *names: Any,
         **keywords: Any,
     ) -> None:
-        flags = smoothit, handleFakes  # older versions have the name here, which must not count as true
+        # Older versions have the name here, which must not count as true.
+        flags = smoothit, handleFakes
         super().__init__(res, meas, *filter(is_text, flags), *names, **keywords)
         smooth, fakes = (bool(flag) and not is_text(flag) for flag in flags)
         self.solver = Bayes(smooth=smooth, fakes=fakes)
@@ -70,7 +81,9 @@ class RooUnfoldBayes(RooUnfold):
 
     def SetIterations(self, niter: int = 4) -> None:
         """Set the number of iterations to ``niter``."""
-        self.solver = replace(self.solver, iterations=require_count(niter, "iterations", 1, limits.ITERATIONS))
+        self.solver = replace(
+            self.solver, iterations=require_count(niter, "iterations", 1, limits.ITERATIONS)
+        )
 
     def GetIterations(self) -> int:
         """The number of iterations."""
@@ -95,14 +108,18 @@ class RooUnfoldBayes(RooUnfold):
         self.solver = replace(self.solver, fakes=bool(handle))
 
     def SetPriors(self, priors: Any) -> None:
-        """Start from the spectrum ``priors``, not the simulation's truth. As in RooUnfold, fakes are then ignored."""
+        """Start from the spectrum ``priors``, not the simulation's truth. As in RooUnfold, fakes
+        are then ignored.
+        """
         prior = self.response().levels()[1].read(priors, "the prior").values
         if (prior < 0).any() or not prior.any():
             raise InputError("the prior must be positive")
         self.solver = replace(self.solver, prior=prior)
 
     def UnfoldingMatrix(self) -> Floats:
-        """The last iteration's M, with x = M y, as [truth, measured]. With ``handleFakes``, a last row gives those."""
+        """The last iteration's M, with x = M y, as [truth, measured]. With ``handleFakes``, a last
+        row gives those.
+        """
         self.Vunfold()  # with its warnings
         task = self.task()
         return np.asarray(self.solver.stepwise(task.training, task.data, task.covariance)[2])
@@ -115,7 +132,9 @@ class SVDUnfold:
         self._rotated, self._singular = rotated, singular
 
     def GetD(self) -> Hist:
-        """|d|: the data along each singular vector, in standard deviations. Choose k where it falls to about 1."""
+        """|d|: the data along each singular vector, in standard deviations. Choose k where it falls
+        to about 1.
+        """
         return Binning.of(np.arange(len(self._rotated) + 1)).hist(self._rotated)
 
     def GetSV(self) -> Floats:
@@ -142,7 +161,9 @@ class RooUnfoldSvd(RooUnfold):
 
     algorithm = constants.kSVD
 
-    def __init__(self, res: Any = None, meas: Any = None, kreg: int = 0, *rest: Any, **keywords: Any) -> None:
+    def __init__(
+        self, res: Any = None, meas: Any = None, kreg: int = 0, *rest: Any, **keywords: Any
+    ) -> None:
         toys = rest[0] if rest and not is_text(rest[0]) else None
         super().__init__(res, meas, *rest[toys is not None :], **keywords)
         self.SetKterm(kreg)
@@ -169,7 +190,9 @@ class RooUnfoldSvd(RooUnfold):
         return SVDUnfold(*self.solver.rotated(task.training, task.data, task.covariance))
 
     def Wunfold(self, withError: int = kCovariance) -> Floats:
-        """The inverse covariance. As in RooUnfold, the default ``withError`` gives the unregularised Kᵀ V⁻¹ K."""
+        """The inverse covariance. As in RooUnfold, the default ``withError`` gives the
+        unregularised Kᵀ V⁻¹ K.
+        """
         if withError != kCovariance or self.SystematicsIncluded():
             return super().Wunfold(withError)
         whitened = whiten(self.task().covariance) @ self.task().training.matrix
@@ -177,7 +200,9 @@ class RooUnfoldSvd(RooUnfold):
 
 
 class RooUnfoldInvert(RooUnfold):
-    """The unweighted pseudo-inverse. See `RooUnfold` for ``res``, ``meas``, ``names``, ``keywords``."""
+    """The unweighted pseudo-inverse. See `RooUnfold` for ``res``, ``meas``, ``names``,
+    ``keywords``.
+    """
 
     algorithm = constants.kInvert
 
@@ -187,7 +212,9 @@ class RooUnfoldInvert(RooUnfold):
 
 
 class RooUnfoldBinByBin(RooUnfold):
-    """The simulation's correction factors. See `RooUnfold` for ``res``, ``meas``, ``names``, ``keywords``."""
+    """The simulation's correction factors. See `RooUnfold` for ``res``, ``meas``, ``names``,
+    ``keywords``.
+    """
 
     algorithm = constants.kBinByBin
 
@@ -206,7 +233,8 @@ class RooUnfoldTUnfold(RooUnfold):
     *arguments
         The next three, which may also be keywords; then a name and a title.
     tau : float, optional
-        The strength; by default at the corner of the L-curve. It may be left out before ``regmode``.
+        The strength; by default at the corner of the L-curve. It may be left out before
+        ``regmode``.
     regmode : TUnfold
         The penalty, by default kRegModeDerivative.
     handleFakes : bool
@@ -220,21 +248,33 @@ class RooUnfoldTUnfold(RooUnfold):
     algorithm = constants.kTUnfold
 
     def __init__(
-        self, res: Any = None, meas: Any = None, *arguments: Any, estimator: Any = None, **keywords: Any
+        self,
+        res: Any = None,
+        meas: Any = None,
+        *arguments: Any,
+        estimator: Any = None,
+        **keywords: Any,
     ) -> None:
         given, names = split_names(arguments)
-        own = {key: keywords.pop(key) for key in ("tau", "regmode", "handleFakes") if key in keywords}
+        own = {
+            key: keywords.pop(key) for key in ("tau", "regmode", "handleFakes") if key in keywords
+        }
         super().__init__(res, meas, *names, estimator=estimator, **keywords)
-        if given and type(given[0]).__name__ in ("TUnfold", "ERegMode"):  # our constants, or ROOT's own
+        # Our constants, or ROOT's own.
+        if given and type(given[0]).__name__ in ("TUnfold", "ERegMode"):
             given.insert(0, None)
         elif len(given) == 1 and isinstance(given[0], int) and 1 <= given[0] <= 3:
             raise UnsupportedError(
-                f"{given[0]} could be tau or a mode; write {given[0]}.0, or use our kRegMode constants"
+                f"{given[0]} could be tau or a mode; write {given[0]}.0, or use our kRegMode "
+                "constants"
             )
         self._configure(*given, **own)
 
     def _configure(
-        self, tau: float | None = None, regmode: int = TUnfold.kRegModeDerivative, handleFakes: bool = False
+        self,
+        tau: float | None = None,
+        regmode: int = TUnfold.kRegModeDerivative,
+        handleFakes: bool = False,
     ) -> None:
         self.solver = Regularised(fakes=bool(handleFakes))
         self.SetRegMethod(regmode)
@@ -244,7 +284,9 @@ class RooUnfoldTUnfold(RooUnfold):
     def SetRegMethod(self, regmode: int) -> None:
         """Set the penalty to ``regmode``."""
         if regmode not in list(TUnfold) or isinstance(regmode, bool):
-            raise UnsupportedError(f"unknown regularisation mode {regmode!r}; use one of the kRegMode constants")
+            raise UnsupportedError(
+                f"unknown regularisation mode {regmode!r}; use one of the kRegMode constants"
+            )
         self.solver = replace(self.solver, mode=TUnfold(regmode))
 
     def FixTau(self, tau: float) -> None:
@@ -269,7 +311,8 @@ class RooUnfoldTUnfold(RooUnfold):
 
 
 class RooUnfoldIds(RooUnfold):
-    """Malaescu's iterative, dynamically stabilised unfolding; see `unsmear.IDS`. Fakes get a truth bin of their own.
+    """Malaescu's iterative, dynamically stabilised unfolding; see `unsmear.IDS`. Fakes get a truth
+    bin of their own.
 
     Parameters
     ----------
@@ -281,7 +324,9 @@ class RooUnfoldIds(RooUnfold):
 
     algorithm = constants.kIDS
 
-    def __init__(self, res: Any = None, meas: Any = None, niter: int = 1, *names: Any, **keywords: Any) -> None:
+    def __init__(
+        self, res: Any = None, meas: Any = None, niter: int = 1, *names: Any, **keywords: Any
+    ) -> None:
         super().__init__(res, meas, *names, **keywords)
         self.solver = Ids()
         self.SetNIter(niter)
@@ -353,7 +398,9 @@ class RooUnfoldGP(RooUnfold):
 
     algorithm = constants.kGP
 
-    def __init__(self, res: Any = None, meas: Any = None, kernel: int = 1, *names: Any, **keywords: Any) -> None:
+    def __init__(
+        self, res: Any = None, meas: Any = None, kernel: int = 1, *names: Any, **keywords: Any
+    ) -> None:
         super().__init__(res, meas, *names, **keywords)
         self.solver = GaussianProcess()
         self.SetRegParm(kernel)
@@ -369,7 +416,8 @@ class RooUnfoldGP(RooUnfold):
 
 
 class RooUnfoldPoisson(RooUnfold):
-    """The Poisson likelihood, with a penalty on the density's curvature. Fakes are ignored, with a warning.
+    """The Poisson likelihood, with a penalty on the density's curvature. Fakes are ignored, with a
+    warning.
 
     Parameters
     ----------
@@ -381,7 +429,14 @@ class RooUnfoldPoisson(RooUnfold):
 
     algorithm = constants.kPoisson
 
-    def __init__(self, res: Any = None, meas: Any = None, regparm: float = 1e-30, *names: Any, **keywords: Any) -> None:
+    def __init__(
+        self,
+        res: Any = None,
+        meas: Any = None,
+        regparm: float = 1e-30,
+        *names: Any,
+        **keywords: Any,
+    ) -> None:
         super().__init__(res, meas, *names, **keywords)
         self.SetRegParm(regparm)
 

@@ -45,11 +45,19 @@ class UnfoldingInputs(TNamed):
     """The response, the data and the settings, all copied as they are given."""
 
     def __init__(
-        self, res: Any = None, meas: Any = None, *names: Any, name: Any = None, title: Any = None, estimator: Any = None
+        self,
+        res: Any = None,
+        meas: Any = None,
+        *names: Any,
+        name: Any = None,
+        title: Any = None,
+        estimator: Any = None,
     ) -> None:
         given, texts = split_names((res, meas, *names))
         if len(given) > 2:
-            raise UnsupportedError(f"{type(self).__name__} takes only a name and a title here, not {names}")
+            raise UnsupportedError(
+                f"{type(self).__name__} takes only a name and a title here, not {names}"
+            )
         self._toys, self._verbose, self._systematics = 50, 1, kNoSystematics
         self._estimator = estimator
         self._solver: Solver = Copy()
@@ -89,7 +97,9 @@ class UnfoldingInputs(TNamed):
         if self._task is None:
             training, data = self.response().training(), self._measured().values
             if len(data) != len(training.measured):
-                raise InputError("the response's measured bins have changed; call SetMeasured again")
+                raise InputError(
+                    "the response's measured bins have changed; call SetMeasured again"
+                )
             training = training if self._truth is None else training.with_truth(self._truth)
             self._task = Task(self._solver, training, data, self.GetMeasuredCov())
         return self._task
@@ -112,13 +122,18 @@ class UnfoldingInputs(TNamed):
             self.SetMeasured(*self._waiting)
 
     def SetMeasured(self, meas: Any, errors: Any = None) -> None:
-        """Take the data ``meas``, and optionally their ``errors`` or covariance. An earlier covariance is dropped."""
+        """Take the data ``meas``, and optionally their ``errors`` or covariance. An earlier
+        covariance is dropped.
+        """
         what = "the measured spectrum"
         if is_null(meas):
             raise InputError(f"{what} is a null pointer; check its name")
         errors = None if errors is None else read_array(errors, "the errors")
         if self._response is None:
-            self._waiting = (read_histogram if is_histogram(meas) else read_array)(meas, what), errors
+            self._waiting = (
+                (read_histogram if is_histogram(meas) else read_array)(meas, what),
+                errors,
+            )
             return
         training = self._response.training()
         self._data = training.rows.read_data(meas, what, training.measured, errors=errors is None)
@@ -131,7 +146,9 @@ class UnfoldingInputs(TNamed):
         self._covariance, self._task = read_covariance(cov, len(self._measured().values)), None
 
     def SetTruth(self, truth: Any, errors: Any = None) -> None:
-        """Replace the response's ``truth``, which as in RooUnfold changes the efficiency. ``errors`` are not used."""
+        """Replace the response's ``truth``, which as in RooUnfold changes the efficiency.
+        ``errors`` are not used.
+        """
         self._truth, self._task = self.response().levels()[1].read(truth, "the truth").values, None
 
     def SetRegParm(self, parm: float) -> None:
@@ -166,7 +183,9 @@ class UnfoldingInputs(TNamed):
         dosys : int
             0 for the data's error alone, 2 for the simulation's alone, and 1, 3 or 4 for both.
         """
-        self._systematics = require_count(int(dosys) if isinstance(dosys, bool) else dosys, "dosys", 0, 4)
+        self._systematics = require_count(
+            int(dosys) if isinstance(dosys, bool) else dosys, "dosys", 0, 4
+        )
 
     def SystematicsIncluded(self) -> int:
         """What `IncludeSystematics` chose."""
@@ -179,7 +198,9 @@ class UnfoldingInputs(TNamed):
     def response(self) -> RooUnfoldResponse:
         """This unfolding's copy of the response."""
         if self._response is None:
-            raise InputError(f"the {type(self).__name__} has no response; call Setup or SetResponse")
+            raise InputError(
+                f"the {type(self).__name__} has no response; call Setup or SetResponse"
+            )
         return self._response
 
     def _measured(self) -> WeightSums:
@@ -202,7 +223,9 @@ class UnfoldingInputs(TNamed):
 
     def GetMeasuredCov(self) -> Floats:
         """The data's covariance matrix."""
-        return as_matrix(self._measured().variances if self._covariance is None else self._covariance).copy()
+        return as_matrix(
+            self._measured().variances if self._covariance is None else self._covariance
+        ).copy()
 
     def has_own_truth(self) -> bool:
         """Whether `SetTruth` has replaced the response's."""
@@ -231,8 +254,9 @@ class UnfoldingOutputs(UnfoldingInputs):
         Parameters
         ----------
         withError : int
-            kCovariance propagates the errors, and kCovToys throws toys of the data. kErrors and kErrorsToys keep
-            the diagonals of those. kNoError gives the contents, as for Poisson counts.
+            kCovariance propagates the errors, and kCovToys throws toys of the data. kErrors and
+            kErrorsToys keep the diagonals of those. kNoError gives the contents, as for Poisson
+            counts.
         """
         task, systematics = self._checked(), self.SystematicsIncluded()
         if withError not in range(kDefault, kCovToys + 1):
@@ -244,18 +268,24 @@ class UnfoldingOutputs(UnfoldingInputs):
             by_toys = withError in (kErrorsToys, kCovToys)
             parts.append(task.toy_covariance(self.NToys()) if by_toys else task.data_covariance)
         covariance: Floats = np.sum(parts, axis=0)
-        return covariance if withError in (kCovariance, kCovToys) else np.diag(covariance.diagonal())
+        return (
+            covariance if withError in (kCovariance, kCovToys) else np.diag(covariance.diagonal())
+        )
 
     def EunfoldV(self, withError: int = kErrors) -> Floats:
         """The unfolded spectrum's errors; `Eunfold` describes ``withError``."""
         return np.sqrt(self.Eunfold(withError).diagonal())
 
     def Wunfold(self, withError: int = kCovariance) -> Floats:
-        """The inverse covariance. A diagonal ``withError`` keeps the diagonal of that, and kNoError gives 1 / x."""
+        """The inverse covariance. A diagonal ``withError`` keeps the diagonal of that, and kNoError
+        gives 1 / x.
+        """
         if withError == kNoError:
             return np.diag(ratio(1, self.Vunfold()))
         if withError in (kDefault, kErrors, kErrorsToys):
-            return np.diag(self.Wunfold(kCovToys if withError == kErrorsToys else kCovariance).diagonal())
+            return np.diag(
+                self.Wunfold(kCovToys if withError == kErrorsToys else kCovariance).diagonal()
+            )
         return np.asarray(np.linalg.pinv(self.Eunfold(withError), hermitian=True))
 
     def Hunfold(self, withError: int = kErrors) -> Hist:
@@ -283,27 +313,46 @@ class UnfoldingOutputs(UnfoldingInputs):
         return self.Wunfold(withError)
 
     def Chi2(self, hTrue: Any, DoChi2: int = kCovariance) -> float:
-        """Against the spectrum ``hTrue``, over its filled bins, with the error treatment ``DoChi2``."""
+        """Against the spectrum ``hTrue``, over its filled bins, with the error treatment
+        ``DoChi2``.
+        """
         truth = self.task().training.columns.read(hTrue, "the truth")
         residuals = (self.Vunfold() - truth.values) * ((truth.variances > 0) | (truth.values != 0))
         return float(residuals @ np.linalg.pinv(self.Eunfold(DoChi2), hermitian=True) @ residuals)
 
     def PrintTable(self, *arguments: Any) -> None:
-        """Print each bin. The ``arguments`` are a stream (ROOT's cout will do), a truth and an error treatment."""
+        """Print each bin. The ``arguments`` are a stream (ROOT's cout will do), a truth and an
+        error treatment.
+        """
         rest = list(arguments)
-        stream = rest.pop(0) if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list)) else None
+        stream = (
+            rest.pop(0)
+            if rest and not (is_histogram(rest[0]) or isinstance(rest[0], np.ndarray | list))
+            else None
+        )
         truth, treatment = rest[0] if rest else None, rest[1] if len(rest) > 1 else kDefault
         training, values, errors = self.task().training, self.Vunfold(), self.EunfoldV(treatment)
-        columns = {"Train truth": training.truth, "Train measured": training.measured, "Input": self.Vmeasured()}
+        columns = {
+            "Train truth": training.truth,
+            "Train measured": training.measured,
+            "Input": self.Vmeasured(),
+        }
         columns |= {"Unfolded": values, "Error": errors}
         facts = {}
         if not is_null(truth):
             true = training.columns.read(truth, "the truth").values
-            columns |= {"Test truth": true, "Difference": values - true, "Pull": ratio(values - true, errors)}
+            columns |= {
+                "Test truth": true,
+                "Difference": values - true,
+                "Pull": ratio(values - true, errors),
+            }
             chi2 = self.Chi2(truth, kCovariance if treatment == kDefault else treatment)
             facts["Chi2 / bins"] = f"{chi2:.4g} / {len(true)}"
         rows = [
-            [str(i + 1 - self.Overflow()), *(f"{c[i]:.5g}" if i < len(c) else "" for c in columns.values())]
+            [
+                str(i + 1 - self.Overflow()),
+                *(f"{c[i]:.5g}" if i < len(c) else "" for c in columns.values()),
+            ]
             for i in range(max(map(len, columns.values())))
         ]
         text = Summary(type(self).__name__, facts, ["Bin", *columns], rows).text()
@@ -322,7 +371,8 @@ class _Study(NamedTuple):
 class RooUnfold(UnfoldingOutputs, RooUnfolding):
     """The base of the unfolding classes. By itself it copies the data.
 
-    As in RooUnfold, the errors are the data's alone, unless `IncludeSystematics` adds the simulation's.
+    As in RooUnfold, the errors are the data's alone, unless `IncludeSystematics` adds the
+    simulation's.
 
     Parameters
     ----------
@@ -345,7 +395,9 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         cls._kinds.setdefault(cls.algorithm, cls)  # a user's subclass does not replace ours
 
     @staticmethod
-    def New(alg: int, res: Any, meas: Any, regparm: Any = _UNSET, *names: Any, estimator: Any = None) -> "RooUnfold":
+    def New(
+        alg: int, res: Any, meas: Any, regparm: Any = _UNSET, *names: Any, estimator: Any = None
+    ) -> "RooUnfold":
         """An unfolding with its defaults, chosen by number.
 
         Parameters
@@ -359,7 +411,9 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         """
         kinds = {**RooUnfold._kinds, kNone: RooUnfold}
         if alg not in kinds:
-            raise UnsupportedError(f"unknown algorithm {alg!r}; use one of the constants from kNone to kPoisson")
+            raise UnsupportedError(
+                f"unknown algorithm {alg!r}; use one of the constants from kNone to kPoisson"
+            )
         if is_text(regparm):
             regparm, names = _UNSET, (regparm, *names)
         made: RooUnfold = kinds[alg](res, meas, estimator=estimator)
@@ -373,14 +427,20 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return self.algorithm
 
     def _pseudo_experiment(self) -> Task:
-        """Poisson around the simulation's measured spectrum, or after `SetTruth` around that truth folded."""
+        """Poisson around the simulation's measured spectrum, or after `SetTruth` around that truth
+        folded.
+        """
         task = self.task()
         self._rng = self._rng or np.random.default_rng(0)
         folded = task.training.matrix @ task.training.truth
-        return task.pseudo_experiment(folded if self.has_own_truth() else task.training.measured, self._rng)
+        return task.pseudo_experiment(
+            folded if self.has_own_truth() else task.training.measured, self._rng
+        )
 
     def RunToy(self, x: Any, xe: Any) -> float:
-        """Unfold one toy of the simulation into the vectors ``x`` and ``xe``, and return its χ² against the truth."""
+        """Unfold one toy of the simulation into the vectors ``x`` and ``xe``, and return its χ²
+        against the truth.
+        """
         toy = self._pseudo_experiment()
         values, covariance = toy.solved.values, toy.data_covariance
         for vector, numbers in ((x, values), (xe, np.sqrt(covariance.diagonal()))):
@@ -389,17 +449,26 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return float(residuals @ np.linalg.pinv(covariance, hermitian=True) @ residuals)
 
     def CalculateBias(self, ntoys: int = 50, hTrue: Any = None) -> None:
-        """Unfold ``ntoys`` toys of the simulation, and compare them with its truth or with ``hTrue``."""
+        """Unfold ``ntoys`` toys of the simulation, and compare them with its truth or with
+        ``hTrue``.
+        """
         self.Vunfold()  # with its warnings
         task = self.task()
-        truth = task.training.truth if is_null(hTrue) else task.training.columns.read(hTrue, "the truth").values
+        truth = (
+            task.training.truth
+            if is_null(hTrue)
+            else task.training.columns.read(hTrue, "the truth").values
+        )
         if not np.allclose(truth, task.training.truth, rtol=1e-4):
             warn(
-                "as in RooUnfold, the toys are those of the simulation, whatever truth they are compared with; "
-                "for the bias on another spectrum, unfold res.ApplyToTruth(spectrum)"
+                "as in RooUnfold, the toys are those of the simulation, whatever truth they are "
+                "compared with; for the bias on another spectrum, unfold "
+                "res.ApplyToTruth(spectrum)"
             )
         count = require_count(ntoys, "the number of toys", 2, limits.REPLICAS)
-        self._study = _Study(task, np.array([self._pseudo_experiment().solved.values for _ in range(count)]) - truth)
+        self._study = _Study(
+            task, np.array([self._pseudo_experiment().solved.values for _ in range(count)]) - truth
+        )
 
     def CalculatePull(self, ntoys: int = 50, hTrue: Any = None) -> None:
         """`CalculateBias` with ``ntoys`` and ``hTrue``, whose toys give the pulls too."""
@@ -421,7 +490,8 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         Parameters
         ----------
         E_type : int
-            kBiasSD for the toys' standard deviation, kBiasSDM for their mean's, or kBiasRMS for their RMS.
+            kBiasSD for the toys' standard deviation, kBiasSDM for their mean's, or kBiasRMS for
+            their RMS.
         """
         deviations = self._deviations()
         spread = deviations.std(0, ddof=1)
@@ -437,24 +507,34 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return np.asarray(self.GetPull().mean(0))
 
     def CoverageProbV(self, sigma: float = 1) -> Floats:
-        """How often ±``sigma`` errors hold the truth: Φ(b/σ + k) − Φ(b/σ − k), for the toys' bias b and spread σ.
+        """How often ±``sigma`` errors hold the truth: Φ(b/σ + k) − Φ(b/σ − k), for the toys' bias b
+        and spread σ.
 
         References
         ----------
-        M. Kuusela, Uncertainty quantification in unfolding elementary particle spectra (thesis, 2016), 6.4.2.
+        M. Kuusela, Uncertainty quantification in unfolding elementary particle spectra (thesis,
+        2016), 6.4.2.
         """
         width, pulls = require_number(sigma, "sigma"), self.VAvgPull()
         return np.asarray((ndtr(pulls + width) - ndtr(pulls - width)) * (self.Ebias() > 0))
 
     def ScanCoverage(self, regparms: Any, bin: int = -1, sigma: float = 1) -> Floats:
-        """`CoverageProbV` for ``sigma`` at each of ``regparms``: in one ``bin``, from 0, or else their mean."""
-        return np.array([_picked(each.CoverageProbV(sigma), bin) for each in self._at_strengths(regparms)])
+        """`CoverageProbV` for ``sigma`` at each of ``regparms``: in one ``bin``, from 0, or else
+        their mean.
+        """
+        return np.array(
+            [_picked(each.CoverageProbV(sigma), bin) for each in self._at_strengths(regparms)]
+        )
 
     def ScanBias2Var(self, regparms: Any, bin: int = -1) -> Floats:
-        """RooUnfold's b² + (σ / x)² at each of ``regparms``: in one ``bin``, from 0, or else their mean."""
+        """RooUnfold's b² + (σ / x)² at each of ``regparms``: in one ``bin``, from 0, or else their
+        mean.
+        """
         return np.array(
             [
-                _picked(each.Vbias() ** 2 + ratio(each.Ebias(self.kBiasSD), each.Vunfold()) ** 2, bin)
+                _picked(
+                    each.Vbias() ** 2 + ratio(each.Ebias(self.kBiasSD), each.Vunfold()) ** 2, bin
+                )
                 for each in self._at_strengths(regparms)
             ]
         )
@@ -462,7 +542,9 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
     def _at_strengths(self, regparms: Any) -> list["RooUnfold"]:
         """Copies that all throw the same toys, so that a scan is smooth."""
         self.Vunfold()  # warn once, not for each copy
-        copies = [(self.Clone(), strength) for strength in read_array(regparms, "the strengths").ravel()]
+        copies = [
+            (self.Clone(), strength) for strength in read_array(regparms, "the strengths").ravel()
+        ]
         for each, strength in copies:
             each.SetRegParm(float(strength))
             each._rng = None
@@ -470,7 +552,9 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
 
 
 def _picked(values: Floats, index: int) -> float:
-    return float(values.mean() if index < 0 else values[require_count(index, "the bin", 0, len(values) - 1)])
+    return float(
+        values.mean() if index < 0 else values[require_count(index, "the bin", 0, len(values) - 1)]
+    )
 
 
 def _overwrite(vector: Any, numbers: Floats) -> None:
@@ -478,7 +562,9 @@ def _overwrite(vector: Any, numbers: Floats) -> None:
     if hasattr(vector, "ResizeTo"):
         vector.ResizeTo(len(numbers))
         vector.SetElements(np.ascontiguousarray(numbers))
-    elif isinstance(vector, list) or (isinstance(vector, np.ndarray) and vector.shape == numbers.shape):
+    elif isinstance(vector, list) or (
+        isinstance(vector, np.ndarray) and vector.shape == numbers.shape
+    ):
         vector[:] = numbers.tolist()
     else:
         raise InputError(f"RunToy fills TVectorDs, lists, or arrays of {len(numbers)} numbers")

@@ -20,9 +20,13 @@ class RooUnfolding:
     """The error treatments, algorithms, choices of systematics and errors of the bias."""
 
     class ErrorTreatment(int):
-        """C++'s enum, for scripts that write ``ErrorTreatment.kErrors`` or ``ErrorTreatment(1)``."""
+        """C++'s enum, for scripts that write ``ErrorTreatment.kErrors`` or
+        ``ErrorTreatment(1)``.
+        """
 
-        kDefault, kNoError, kErrors, kCovariance, kErrorsToys, kCovToys = range(kDefault, kCovToys + 1)
+        kDefault, kNoError, kErrors, kCovariance, kErrorsToys, kCovToys = range(
+            kDefault, kCovToys + 1
+        )
         kCovToy = kCovToys
 
     kDefault, kNoError, kErrors, kCovariance = kDefault, kNoError, kErrors, kCovariance
@@ -34,7 +38,9 @@ class RooUnfolding:
 
 
 class TUnfold(IntEnum):
-    """The penalties. Not plain numbers, because RooUnfoldTUnfold's third argument may be either this or tau."""
+    """The penalties. Not plain numbers, because RooUnfoldTUnfold's third argument may be either
+    this or tau.
+    """
 
     kRegModeNone = 0
     kRegModeSize = 1

@@ -64,7 +64,13 @@ def is_text(argument: Any) -> bool:
 
 
 def is_null(argument: Any) -> bool:
-    """Whether it stands for C++'s null pointer: None, 0, ROOT's nullptr, or what TFile.Get gives for a wrong name."""
+    """Whether it stands for C++'s null pointer: None, 0, ROOT's nullptr, or what TFile.Get gives
+    for a wrong name.
+    """
     if hasattr(type(argument), "__cpp_name__"):
         return is_null_pointer(argument)
-    return argument is None or type(argument).__name__ == "nullptr_t" or (isinstance(argument, int) and argument == 0)
+    return (
+        argument is None
+        or type(argument).__name__ == "nullptr_t"
+        or (isinstance(argument, int) and argument == 0)
+    )

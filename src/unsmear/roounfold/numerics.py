@@ -1,4 +1,5 @@
-"""A Gaussian process as the prior of the inverted spectrum (Bozson, Cowan and Spanò, arXiv:1811.01242).
+"""A Gaussian process as the prior of the inverted spectrum (Bozson, Cowan and Spanò,
+arXiv:1811.01242).
 
 The Poisson likelihood with a penalty on the density's curvature, as RooUnfoldPoisson has it.
 
@@ -14,7 +15,8 @@ from scipy.special import xlogy
 
 from unsmear.numerics.arrays import Floats, eigh, full_root
 
-_SHORTEST = 0.01  # where RooUnfold starts; at this length the bins of the prior are as good as independent
+# Where RooUnfold starts; at this length the bins of the prior are as good as independent.
+_SHORTEST = 0.01
 
 
 def prior(bins: int, amplitude: float, length: float) -> Floats:
@@ -23,10 +25,13 @@ def prior(bins: int, amplitude: float, length: float) -> Floats:
     return np.asarray(np.exp(amplitude - distances**2 / 2))
 
 
-def posterior(inverted: Floats, noise: Floats, amplitude: float, length: float) -> tuple[Floats, Floats]:
+def posterior(
+    inverted: Floats, noise: Floats, amplitude: float, length: float
+) -> tuple[Floats, Floats]:
     """x = A z with A = G (G + W)⁻¹, and its covariance G − A G.
 
-    That equals (1 − A) G (1 − A)ᵀ + A W Aᵀ, a sum of squares, in which rounding cannot make a variance negative.
+    That equals (1 − A) G (1 − A)ᵀ + A W Aᵀ, a sum of squares, in which rounding cannot make a
+    variance negative.
     """
     covariance = prior(len(inverted), amplitude, length)
     gain = np.linalg.solve(covariance + noise, covariance).T
@@ -37,11 +42,17 @@ def posterior(inverted: Floats, noise: Floats, amplitude: float, length: float) 
 def deviance(inverted: Floats, noise: Floats, amplitude: float, length: float) -> float:
     """−2 ln of the marginal likelihood, up to a constant: zᵀ (G + W)⁻¹ z + ln det(G + W)."""
     sizes, directions = eigh(prior(len(inverted), amplitude, length) + noise)
-    return float(((inverted @ directions) ** 2 / sizes + np.log(sizes)).sum()) if sizes[0] > 0 else np.inf
+    return (
+        float(((inverted @ directions) ** 2 / sizes + np.log(sizes)).sum())
+        if sizes[0] > 0
+        else np.inf
+    )
 
 
 def best_prior(inverted: Floats, noise: Floats) -> tuple[float, float]:
-    """The a and l of least deviance. That has several minima and is flat at short lengths, so a scan comes first."""
+    """The a and l of least deviance. That has several minima and is flat at short lengths, so a
+    scan comes first.
+    """
 
     def objective(point: Floats) -> float:
         return deviance(inverted, noise, point[0], np.exp(point[1]))
@@ -50,16 +61,25 @@ def best_prior(inverted: Floats, noise: Floats) -> tuple[float, float]:
     grid = product(amplitude + np.arange(-2, 7), np.log(np.geomspace(_SHORTEST, 3, 25)))
     start = min(map(np.array, grid), key=objective)
     bounds = [(amplitude - 20, amplitude + 12), (np.log(_SHORTEST / 10), np.log(100))]
-    best = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options={"xatol": 1e-4, "fatol": 1e-6}).x
+    best = minimize(
+        objective,
+        start,
+        method="Nelder-Mead",
+        bounds=bounds,
+        options={"xatol": 1e-4, "fatol": 1e-6},
+    ).x
     return float(best[0]), float(np.exp(best[1]))
 
 
 _STEPS = 500
-_LEAST_EXPECTED = 1e-9  # of the largest count; it keeps the weight of a bin that is fitted as empty finite
+# Of the largest count; it keeps the weight of a bin that is fitted as empty finite.
+_LEAST_EXPECTED = 1e-9
 
 
 def curvature(widths: Floats) -> Floats:
-    """D, with d = D x the second derivative of the density x / w. RooUnfold gives each bin the previous one's width."""
+    """D, with d = D x the second derivative of the density x / w. RooUnfold gives each bin the
+    previous one's width.
+    """
     widths = np.r_[widths.mean(), widths[:-1]]
     spacings = (widths[:-1] + widths[1:]) / 2
     slopes = np.diff(np.diag(1 / widths), axis=0) / spacings[:, None]
@@ -71,21 +91,31 @@ def cost(matrix: Floats, data: Floats, penalty: Floats, values: Floats) -> float
     expected = matrix @ values
     if (expected[data > 0] <= 0).any():
         return np.inf
-    return float(np.sum(expected - data + xlogy(data, data) - xlogy(data, expected)) + np.sum((penalty @ values) ** 2))
+    return float(
+        np.sum(expected - data + xlogy(data, data) - xlogy(data, expected))
+        + np.sum((penalty @ values) ** 2)
+    )
 
 
 def fit(matrix: Floats, data: Floats, penalty: Floats, start: Floats) -> tuple[Floats, bool]:
     """The x ≥ 0 of least `cost`, and whether it was reached.
 
-    Fisher scoring: each step minimises Σ(y − K x)² / 2μ + |L x|² at the current μ, and is halved until it helps.
+    Fisher scoring: each step minimises Σ(y − K x)² / 2μ + |L x|² at the current μ, and is halved
+    until it helps.
     """
     values = start
     for _ in range(_STEPS):
         errors = np.sqrt(_expected(matrix, data, values))
         system = np.vstack([matrix / errors[:, None], np.sqrt(2) * penalty])
-        step = nnls(system, np.r_[data / errors, np.zeros(len(penalty))], maxiter=30 * len(values))[0] - values
+        step = (
+            nnls(system, np.r_[data / errors, np.zeros(len(penalty))], maxiter=30 * len(values))[0]
+            - values
+        )
         before = cost(matrix, data, penalty, values)
-        while cost(matrix, data, penalty, values + step) > before and np.abs(system @ step).max() > 1e-9:
+        while (
+            cost(matrix, data, penalty, values + step) > before
+            and np.abs(system @ step).max() > 1e-9
+        ):
             step = step / 2
         values = values + step
         if np.abs(system @ step).max() < 1e-6:  # standard deviations
@@ -94,7 +124,9 @@ def fit(matrix: Floats, data: Floats, penalty: Floats, start: Floats) -> tuple[F
 
 
 def poisson_jacobian(matrix: Floats, data: Floats, penalty: Floats, values: Floats) -> Floats:
-    """∂x/∂y = (Kᵀ (y / μ²) K + 2 Lᵀ L)⁻¹ Kᵀ / μ, as if no x were held at 0. An empty bin curves as its expectation."""
+    """∂x/∂y = (Kᵀ (y / μ²) K + 2 Lᵀ L)⁻¹ Kᵀ / μ, as if no x were held at 0. An empty bin curves as
+    its expectation.
+    """
     expected = _expected(matrix, data, values)
     roots = np.sqrt(np.where(data > 0, data, expected))
     system = np.vstack([matrix * (roots / expected)[:, None], np.sqrt(2) * penalty])
@@ -106,7 +138,9 @@ def _expected(matrix: Floats, data: Floats, values: Floats) -> Floats:
 
 
 def smoothed(values: Floats) -> Floats:
-    """S(x) + S(x − S(x)), and not below 0 unless some x is. Fewer than three bins stay as they are."""
+    """S(x) + S(x − S(x)), and not below 0 unless some x is. Fewer than three bins stay as they
+    are.
+    """
     if len(values) < 3:
         return values
     once = _smoothed_once(values)
@@ -115,7 +149,9 @@ def smoothed(values: Floats) -> Floats:
 
 
 def _smoothed_once(values: Floats) -> Floats:
-    """S: running medians of 3, 5 and 3, parabolas through what they leave flat, and weights ¼, ½, ¼."""
+    """S: running medians of 3, 5 and 3, parabolas through what they leave flat, and weights ¼, ½,
+    ¼.
+    """
     z = _running_median(values, 3)
     for end, near, far in ((0, 1, 2), (-1, -2, -3)):
         z[end] = np.median([z[end], z[near], 3 * z[near] - 2 * z[far]])
@@ -132,7 +168,9 @@ def _running_median(values: Floats, width: int) -> Floats:
 
 
 def _rounded(z: Floats) -> Floats:
-    """Round off a flat top or bottom of three bins, from its middle and its two outer neighbours."""
+    """Round off a flat top or bottom of three bins, from its middle and its two outer
+    neighbours.
+    """
     result = z.copy()
     for i in range(2, len(z) - 2):
         before, after = z[i - 2] - z[i], z[i + 2] - z[i]

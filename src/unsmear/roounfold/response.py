@@ -19,7 +19,8 @@ from unsmear.settings import resolve
 
 
 class RooUnfoldResponse(TNamed):
-    """The simulation's migration, truth and measured spectrum. Matrices are indexed [measured, truth].
+    """The simulation's migration, truth and measured spectrum. Matrices are indexed [measured,
+    truth].
 
     Parameters
     ----------
@@ -29,12 +30,14 @@ class RooUnfoldResponse(TNamed):
         - ``bins, low, high``, or those for measured and then for truth;
         - ``measured, truth``, two histograms of which only the axes count;
         - ``measured, truth, response``, filled;
-        - a `Response`, or a RooUnfoldResponse to copy: one of these, or C++'s from uproot or PyROOT;
+        - a `Response`, or a RooUnfoldResponse to copy: one of these, or C++'s from uproot or
+          PyROOT;
         - nothing, if `Setup` follows.
     overflow : bool
         As `UseOverflow`; after histograms, also by position.
     estimator : str or Estimator, optional
-        How the matrix is estimated from the events or histograms; by default "histogram", as in RooUnfold.
+        How the matrix is estimated from the events or histograms; by default "histogram", as in
+        RooUnfold.
     truth_axis : str or int, optional
         "x" for a response histogram whose first axis is the truth.
 
@@ -57,7 +60,9 @@ class RooUnfoldResponse(TNamed):
         truth_axis: Any = None,
     ) -> None:
         given, names = split_names(arguments)
-        self._estimator = None if estimator is None else resolve(estimator, ESTIMATORS, "estimator", Estimator)
+        self._estimator = (
+            None if estimator is None else resolve(estimator, ESTIMATORS, "estimator", Estimator)
+        )
         self._held: Store | None = None
         self._overflow = bool(overflow)
         if given:
@@ -66,10 +71,14 @@ class RooUnfoldResponse(TNamed):
         self.SetNameTitle(name, title)
 
     def Setup(self, *arguments: Any, truth_axis: Any = None) -> "RooUnfoldResponse":
-        """Start again from the constructor's ``arguments`` and ``truth_axis``, and return this response."""
+        """Start again from the constructor's ``arguments`` and ``truth_axis``, and return this
+        response.
+        """
         original = arguments[0] if len(arguments) == 1 else None
         if isinstance(original, Response) and self._estimator is not None:
-            raise UnsupportedError("a Response has its estimator already; choose it in unsmear.estimate")
+            raise UnsupportedError(
+                "a Response has its estimator already; choose it in unsmear.estimate"
+            )
         if isinstance(original, RooUnfoldResponse):
             store = original._store.copy()
             self.SetNameTitle(original.GetName(), original.GetTitle())
@@ -106,7 +115,9 @@ class RooUnfoldResponse(TNamed):
         return self._store.estimated().training
 
     def to_response(self) -> Response:
-        """For `unsmear.unfold`, which corrects for all fakes and includes the simulation's errors."""
+        """For `unsmear.unfold`, which corrects for all fakes and includes the simulation's
+        errors.
+        """
         return self._store.response()
 
     def Fill(self, *values: Any, w: Any = None) -> None:
@@ -122,11 +133,15 @@ class RooUnfoldResponse(TNamed):
         self._store.take("Fill", values, w)
 
     def Miss(self, *values: Any, w: Any = None) -> None:
-        """As `Fill`, for events that were lost: the ``values`` are the true coordinates, with the weight ``w``."""
+        """As `Fill`, for events that were lost: the ``values`` are the true coordinates, with the
+        weight ``w``.
+        """
         self._store.take("Miss", values, w)
 
     def Fake(self, *values: Any, w: Any = None) -> None:
-        """As `Fill`, for events without a truth: the ``values`` are the measured coordinates, with the weight ``w``."""
+        """As `Fill`, for events without a truth: the ``values`` are the measured coordinates, with
+        the weight ``w``.
+        """
         self._store.take("Fake", values, w)
 
     def Add(self, other: Any) -> None:
@@ -160,7 +175,9 @@ class RooUnfoldResponse(TNamed):
         return response_hist(self._table, self._store.rows, self._store.columns)
 
     def HresponseNoOverflow(self) -> Hist:
-        """`Hresponse` with nothing in its flow bins. With `UseOverflow`, they become numbered bins like the others."""
+        """`Hresponse` with nothing in its flow bins. With `UseOverflow`, they become numbered bins
+        like the others.
+        """
         training = self.training()
         cells = self._table.at(np.ix_(training.rows.used, training.columns.used))
         return matrix_hist(training.rows.unfolded_bins, training.columns.unfolded_bins, *cells)
@@ -198,7 +215,9 @@ class RooUnfoldResponse(TNamed):
         return np.asarray(self.Mresponse().sum(0))
 
     def Vpurity(self) -> Floats:
-        """The share of each measured bin's events that comes from the truth bin of the same number."""
+        """The share of each measured bin's events that comes from the truth bin of the same
+        number.
+        """
         diagonal = self.Mresponse(norm=False).diagonal()
         return ratio(diagonal, self.Vmeasured()[: len(diagonal)])
 
@@ -216,7 +235,10 @@ class RooUnfoldResponse(TNamed):
 
     def _in_bins(self, cells: Floats, norm: bool) -> Floats:
         training = self.training()
-        return ratio(cells[np.ix_(training.rows.used, training.columns.used)], training.truth if norm else 1.0)
+        return ratio(
+            cells[np.ix_(training.rows.used, training.columns.used)],
+            training.truth if norm else 1.0,
+        )
 
     def __call__(self, measured: int, truth: int) -> float:
         return float(self.training().matrix[measured, truth])
@@ -238,9 +260,13 @@ class RooUnfoldResponse(TNamed):
         return len(self._store.columns.axes)
 
     def ApplyToTruth(self, truth: Any = None, name: str = "") -> Hist:
-        """``truth``, by default the response's own, folded without fakes. `unsmear.pyroot` gives it the ``name``."""
+        """``truth``, by default the response's own, folded without fakes. `unsmear.pyroot` gives it
+        the ``name``.
+        """
         training = self.training()
-        values, variances = training.columns.read(self.Htruth() if is_null(truth) else truth, "the truth")
+        values, variances = training.columns.read(
+            self.Htruth() if is_null(truth) else truth, "the truth"
+        )
         return training.rows.bins.hist(training.matrix @ values, training.matrix**2 @ variances)
 
 

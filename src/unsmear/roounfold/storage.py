@@ -23,7 +23,13 @@ from unsmear.events.pairs import Pairs
 from unsmear.exceptions import InputError
 from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
-from unsmear.histograms.convert import evident_order, is_histogram, read_array, read_histogram, read_spectrum
+from unsmear.histograms.convert import (
+    evident_order,
+    is_histogram,
+    read_array,
+    read_histogram,
+    read_spectrum,
+)
 from unsmear.histograms.response import flat_axis_cells, read_response_histograms
 from unsmear.histograms.root import is_cpp_response, read_cpp_response
 from unsmear.histograms.sumw import WeightSums
@@ -56,7 +62,8 @@ class BufferedFiller:
             values += (1.0 if weight is None else weight,)
         elif len(values) != coordinates + 1 or weight is not None:
             raise InputError(
-                f"{kind} takes {coordinates} coordinate(s) and optionally a weight, but got {len(values)} values"
+                f"{kind} takes {coordinates} coordinate(s) and optionally a weight, but got "
+                f"{len(values)} values"
             )
         if not _NUMBERS.issuperset(map(type, values)) or not math.isfinite(sum(values)):
             self._fill(kind, values)
@@ -83,7 +90,8 @@ class BufferedFiller:
 
     def _fill(self, kind: str, values: Any) -> None:
         *coordinates, weight = (
-            [float(value)] if getattr(value, "ndim", int(hasattr(value, "__len__"))) == 0 else value for value in values
+            [float(value)] if getattr(value, "ndim", int(hasattr(value, "__len__"))) == 0 else value
+            for value in values
         )
         if len(weight) == 1:
             weight = np.full(len(coordinates[0]), weight[0])
@@ -99,12 +107,15 @@ class BufferedFiller:
         self._tally.fill(Pairs(truth, measured, weight))
 
 
-_MOST_REPLICAS = 2000  # beyond so many sources of noise, random mixtures of them find an error to 1.6%
+# Beyond so many sources of noise, random mixtures of them find an error to 1.6%.
+_MOST_REPLICAS = 2000
 
 
 @dataclass(frozen=True)
 class TrainingLevel:
-    """The bins of the truth or of the measured. With ``overflow``, the flow bins are unfolded like any other."""
+    """The bins of the truth or of the measured. With ``overflow``, the flow bins are unfolded like
+    any other.
+    """
 
     bins: Binning
     overflow: bool
@@ -120,9 +131,15 @@ class TrainingLevel:
         return Binning.of(np.arange(len(self.used) + 1)) if self.overflow else self.bins
 
     def read_data(self, data: Any, what: str, like: Floats, *, errors: bool) -> WeightSums:
-        """`read`, with the checks of `read_counts`. A flat array's order is doubted only if ``like`` is against it."""
+        """`read`, with the checks of `read_counts`. A flat array's order is doubted only if
+        ``like`` is against it.
+        """
         if self.overflow:
-            checked = checked_counts(read_histogram(data, what), what, errors=errors) if is_histogram(data) else data
+            checked = (
+                checked_counts(read_histogram(data, what), what, errors=errors)
+                if is_histogram(data)
+                else data
+            )
             return self.read(checked, what)
         if not is_histogram(data):
             data = read_array(data, what)
@@ -131,19 +148,26 @@ class TrainingLevel:
         return read_counts(data, self.bins, what, like=like, errors=errors).on(self.bins, what)
 
     def read(self, spectrum: Any, what: str) -> WeightSums:
-        """A histogram or an array in the bins of the unfolding. A flat array has RooUnfold's order."""
+        """A histogram or an array in the bins of the unfolding. A flat array has RooUnfold's
+        order.
+        """
         if not is_histogram(spectrum):
             values = read_array(spectrum, what)
             if values.shape == self.used.shape:
                 return WeightSums(values, np.abs(values))
             if self.overflow:
-                raise InputError(f"{what} has shape {values.shape}, but there are {len(self.used)} bins with the flow")
+                raise InputError(
+                    f"{what} has shape {values.shape}, but there are {len(self.used)} bins with "
+                    "the flow"
+                )
             return read_spectrum(values, self.bins, what)
         histogram = read_histogram(spectrum, what)
         if not self.overflow:
             return histogram.on(self.bins, what)
         if not Binning(histogram.axes).matches(self.bins):
-            raise InputError(f"with UseOverflow, {what} must have the response's bins ({self.bins})")
+            raise InputError(
+                f"with UseOverflow, {what} must have the response's bins ({self.bins})"
+            )
         return histogram.flat
 
 
@@ -154,7 +178,9 @@ class Sources(NamedTuple):
     lost: Floats
     fakes: Floats
     migrated_in: Floats
-    """Measured events whose truth lies outside the bins: RooUnfold has them neither in K nor in the fakes."""
+    """Measured events whose truth lies outside the bins: RooUnfold has them neither in K nor in the
+    fakes.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,10 +206,13 @@ class Training:
         return replace(self, matrix=ratio(self.matrix * self.truth, truth), truth=truth)
 
     def replicas(self, step: float) -> Iterator["Training"]:
-        """Copies that are each moved by ``step`` times an independent one-sigma fluctuation of the simulation."""
+        """Copies that are each moved by ``step`` times an independent one-sigma fluctuation of the
+        simulation.
+        """
         if self.noise is None:
             raise UnsupportedError(
-                "this estimator's error needs a bootstrap; use unsmear.unfold(data, res.to_response())"
+                "this estimator's error needs a bootstrap; use unsmear.unfold(data, "
+                "res.to_response())"
             )
         own = (self.noise.column_modes**2).sum(1) > 0
         errors = [*map(np.sqrt, self.variances), np.ones(len(self.noise.modes)), own * 1.0]
@@ -191,7 +220,9 @@ class Training:
         ends = np.cumsum([each.size for each in errors])[:-1]
         for draw in _unit_draws(flat > 0):
             parts = np.split(step * draw * flat, ends)
-            *counts, modes, columns = (part.reshape(each.shape) for part, each in zip(parts, errors, strict=True))
+            *counts, modes, columns = (
+                part.reshape(each.shape) for part, each in zip(parts, errors, strict=True)
+            )
             fitted = np.tensordot(modes, self.noise.modes, 1) + np.einsum(
                 "kj,kij->ij", columns, self.noise.column_modes
             )
@@ -200,25 +231,49 @@ class Training:
     def _moved(self, more: Sources, counted: Floats, fitted: Floats) -> "Training":
         """More events in a cell raise it and the truth, and so lower their whole column of K."""
         more_truth = more.migration.sum(0) + more.lost
-        matrix = self.matrix + counted * ratio(more.migration - self.matrix * more_truth, self.truth) + fitted
+        matrix = (
+            self.matrix
+            + counted * ratio(more.migration - self.matrix * more_truth, self.truth)
+            + fitted
+        )
         truth = self.truth + more_truth
-        measured = self.measured + matrix @ truth - self.matrix @ self.truth + more.fakes + more.migrated_in
-        return replace(self, matrix=matrix, truth=truth, measured=measured, fakes=self.fakes + more.fakes)
+        measured = (
+            self.measured
+            + matrix @ truth
+            - self.matrix @ self.truth
+            + more.fakes
+            + more.migrated_in
+        )
+        return replace(
+            self, matrix=matrix, truth=truth, measured=measured, fakes=self.fakes + more.fakes
+        )
 
 
 def _unit_draws(active: Bools) -> Iterator[Floats]:
-    """Vectors whose outer products sum to 1 on the active entries: exactly if those are few, else on average."""
+    """Vectors whose outer products sum to 1 on the active entries: exactly if those are few, else
+    on average.
+    """
     if active.sum() <= _MOST_REPLICAS:
         yield from (np.eye(1, len(active), int(k))[0] for k in np.flatnonzero(active))
     else:
         rng = np.random.default_rng(0)
-        yield from (rng.choice([-1, 1], len(active)) / np.sqrt(_MOST_REPLICAS) for _ in range(_MOST_REPLICAS))
+        yield from (
+            rng.choice([-1, 1], len(active)) / np.sqrt(_MOST_REPLICAS)
+            for _ in range(_MOST_REPLICAS)
+        )
 
 
-def from_histograms(measured: Any, truth: Any, response: Any, truth_axis: Any) -> tuple[Binning, Binning, WeightSums]:
-    """A spectrum that is a null pointer or empty is replaced by the response's projection, as in RooUnfold."""
+def from_histograms(
+    measured: Any, truth: Any, response: Any, truth_axis: Any
+) -> tuple[Binning, Binning, WeightSums]:
+    """A spectrum that is a null pointer or empty is replaced by the response's projection, as in
+    RooUnfold.
+    """
     spectra = [None if is_null(each) else each for each in (measured, truth)]
-    filled = [each if each is not None and read_array(each, "a spectrum").any() else None for each in spectra]
+    filled = [
+        each if each is not None and read_array(each, "a spectrum").any() else None
+        for each in spectra
+    ]
     given = read_response_histograms(response, filled[1], filled[0], truth_axis=truth_axis)
     own = given.measured_bins, given.truth_bins
     rows, columns = (_spectrums_bins(*each) for each in zip(own, spectra, strict=True))
@@ -228,7 +283,9 @@ def from_histograms(measured: Any, truth: Any, response: Any, truth_axis: Any) -
     ]
 
     table = _empty(rows, columns)
-    for cells, migration, *wholes in zip(table, given.stored, given.measured, given.truth, strict=True):
+    for cells, migration, *wholes in zip(
+        table, given.stored, given.measured, given.truth, strict=True
+    ):
         cells[np.ix_(*places)] = migration
         for view, place, whole, part in zip(
             (cells, cells.T), places, wholes, (migration.sum(1), migration.sum(0)), strict=True
@@ -238,7 +295,9 @@ def from_histograms(measured: Any, truth: Any, response: Any, truth_axis: Any) -
 
 
 def _spectrums_bins(own: Binning, spectrum: Any) -> Binning:
-    """RooUnfold takes the axes from a spectrum, with their titles and dimensions, even from an empty one."""
+    """RooUnfold takes the axes from a spectrum, with their titles and dimensions, even from an
+    empty one.
+    """
     if not is_histogram(spectrum) or any(axis.categories for axis in own.axes):
         return own
     theirs = Binning(read_histogram(spectrum, "a spectrum").axes)
@@ -254,14 +313,18 @@ def _empty(rows: Binning, columns: Binning) -> WeightSums:
 def from_detector(detector: Detector) -> WeightSums:
     counts, rows, columns = detector.counts, detector.measured_bins, detector.truth_bins
     table = _empty(rows, columns)
-    for cells, migration, lost, fakes in zip(table, counts.migration, counts.lost, counts.fakes, strict=True):
+    for cells, migration, lost, fakes in zip(
+        table, counts.migration, counts.lost, counts.fakes, strict=True
+    ):
         cells[np.ix_(rows.inside, columns.inside)] = migration
         cells[-1, columns.inside], cells[rows.inside, -1] = lost, fakes
     return with_matrix(table, detector)
 
 
 def with_matrix(table: WeightSums, detector: Detector) -> WeightSums:
-    """The table with its migration inside the bins taken from an estimate, and that estimate's truth."""
+    """The table with its migration inside the bins taken from an estimate, and that estimate's
+    truth.
+    """
     rows, columns = detector.measured_bins.inside, detector.truth_bins.inside
     values: Floats = table.values.copy()
     values[np.ix_(rows, columns)] = detector.matrix * detector.truth
@@ -286,7 +349,9 @@ def response_hist(table: WeightSums, rows: Binning, columns: Binning) -> Hist:
     return matrix_hist(rows, columns, values, variances)
 
 
-def training(table: WeightSums, rows: TrainingLevel, columns: TrainingLevel, noise: Noise | None) -> Training:
+def training(
+    table: WeightSums, rows: TrainingLevel, columns: TrainingLevel, noise: Noise | None
+) -> Training:
     """The part of the table that is unfolded."""
     cells, spectrum = np.ix_(rows.used, columns.used), truth(table).values[columns.used]
     variances = np.maximum(table.variances, 0)
@@ -297,7 +362,9 @@ def training(table: WeightSums, rows: TrainingLevel, columns: TrainingLevel, noi
         migrated_in=np.delete(variances[:, :-1], columns.used, 1)[rows.used].sum(1),
     )
     matrix, fakes = ratio(table.values[cells], spectrum), table.values[rows.used, -1]
-    return Training(rows, columns, matrix, spectrum, measured(table).values[rows.used], fakes, sources, noise)
+    return Training(
+        rows, columns, matrix, spectrum, measured(table).values[rows.used], fakes, sources, noise
+    )
 
 
 class Estimated(NamedTuple):
@@ -336,7 +403,9 @@ class Store:
             return store
         if len(given) == 2:
             rows, columns = (
-                Binning(read_histogram(each, "a template").axes) if is_histogram(each) else Binning.of(each)
+                Binning(read_histogram(each, "a template").axes)
+                if is_histogram(each)
+                else Binning.of(each)
                 for each in given
             )
             return cls(rows, columns)
@@ -345,7 +414,8 @@ class Store:
             store.configure(overflow=any(given[3:]))
             return store
         raise InputError(
-            "RooUnfoldResponse takes (bins, low, high) once or twice, two template histograms, or three filled ones"
+            "RooUnfoldResponse takes (bins, low, high) once or twice, two template histograms, or "
+            "three filled ones"
         )
 
     def copy(self) -> "Store":
@@ -363,11 +433,18 @@ class Store:
 
     def configure(self, estimator: Estimator | None = None, overflow: bool | None = None) -> None:
         """Change those that are given."""
-        estimator, overflow = estimator or self._estimator, self._overflow if overflow is None else overflow
+        estimator, overflow = (
+            estimator or self._estimator,
+            self._overflow if overflow is None else overflow,
+        )
         if overflow and (len(self.rows.axes) > 1 or len(self.columns.axes) > 1):
-            raise UnsupportedError("UseOverflow is for one-dimensional observables; add outer bins instead")
+            raise UnsupportedError(
+                "UseOverflow is for one-dimensional observables; add outer bins instead"
+            )
         if overflow and not isinstance(estimator, Histogram):
-            raise UnsupportedError("a smooth estimator cannot be used with UseOverflow; add outer bins instead")
+            raise UnsupportedError(
+                "a smooth estimator cannot be used with UseOverflow; add outer bins instead"
+            )
         if (estimator, overflow) != (self._estimator, self._overflow):
             self._estimator, self._overflow, self._estimated = estimator, overflow, None
 

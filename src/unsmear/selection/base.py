@@ -59,7 +59,9 @@ class BoundSelection:
     """Whether it has a user's function, whose columns are not known before it runs."""
 
     def select(self, columns: Mapping[str, Any], size: int, events: Any = None) -> Any:
-        """The Pairs of ``size`` events, from an awkward array for each column. A function is given ``events``."""
+        """The Pairs of ``size`` events, from an awkward array for each column. A function is given
+        ``events``.
+        """
         chunk = Chunk(columns, size, events)
         try:
             return self.run(chunk)
@@ -70,8 +72,9 @@ class BoundSelection:
 class Selection(Named, ABC):
     """The base of all selections, which turn events into `Pairs`.
 
-    A subclass has `needs` and `select`, and then works in `read`, `process` and coffea, with variations too. Its
-    public attributes are recorded as its settings. For workers, it must be possible to pickle it.
+    A subclass has `needs` and `select`, and then works in `read`, `process` and coffea, with
+    variations too. Its public attributes are recorded as its settings. For workers, it must be
+    possible to pickle it.
 
     Examples
     --------
@@ -111,8 +114,8 @@ class Selection(Named, ABC):
 
         Returns
         -------
-        `Pairs` with the generator's weight in ``weight``. Mark failed events with None or NaN rather than dropping
-        them: variations of the weights need an entry for each event.
+        `Pairs` with the generator's weight in ``weight``. Mark failed events with None or NaN
+        rather than dropping them: variations of the weights need an entry for each event.
         """
 
     def labels(self) -> tuple[str, ...]:
@@ -120,16 +123,23 @@ class Selection(Named, ABC):
         return ()
 
     def description(self) -> dict[str, Any]:
-        """The name and the settings, as files record them: a dataclass's fields, or else the public attributes."""
-        return {key: in_brief(value) for key, value in super().description().items()} | {"name": type(self).name}
+        """The name and the settings, as files record them: a dataclass's fields, or else the public
+        attributes.
+        """
+        return {key: in_brief(value) for key, value in super().description().items()} | {
+            "name": type(self).name
+        }
 
     def own_variations(self) -> Mapping[str, Any]:
         """Variations that always go with this selection, in the form that `process` takes."""
         return {}
 
     def prepare(self, available: Collection[str]) -> BoundSelection:
-        """Check `needs` against the ``available`` columns. The readers call this; a subclass leaves it alone."""
-        from unsmear.selection.systematics import with_variations  # whose members are selections in turn
+        """Check `needs` against the ``available`` columns. The readers call this; a subclass leaves
+        it alone.
+        """
+        # Whose members are selections in turn.
+        from unsmear.selection.systematics import with_variations
 
         if self.own_variations():
             return with_variations(self, {}).prepare(available)
@@ -140,7 +150,9 @@ class Selection(Named, ABC):
         needs = self._checked_needs(available)
         counted = [] if self._counts_its_events() else filter(None, [generator_weight(available)])
         columns = tuple(dict.fromkeys([*needs.columns.values(), *counted]))
-        return BoundSelection(needs.kind, columns, partial(self._run, needs, describe(self)), needs.is_data)
+        return BoundSelection(
+            needs.kind, columns, partial(self._run, needs, describe(self)), needs.is_data
+        )
 
     def __call__(self, events: Any) -> Pairs:
         """The Pairs of events that are already open.
@@ -148,8 +160,8 @@ class Selection(Named, ABC):
         Parameters
         ----------
         events
-            coffea's NanoEvents, or an awkward array with fields such as ``Muon_pt``, ``Muon.PT`` or ``Muon``.
-            Lazy Dask events are computed.
+            coffea's NanoEvents, or an awkward array with fields such as ``Muon_pt``, ``Muon.PT`` or
+            ``Muon``. Lazy Dask events are computed.
         """
         if is_lazy(events):
             import dask
@@ -157,7 +169,9 @@ class Selection(Named, ABC):
             pairs = _joined(dask.compute(*self.delayed(events)))
         else:
             columns = Fields(events)
-            pairs = with_generated_sums(self.prepare(columns).select(columns, len(events), events), events)
+            pairs = with_generated_sums(
+                self.prepare(columns).select(columns, len(events), events), events
+            )
         for caution in pairs.provenance.cautions if isinstance(pairs, Pairs) else ():
             warn(caution)
         return pairs  # type: ignore[no-any-return]
@@ -176,20 +190,34 @@ class Selection(Named, ABC):
         columns = Fields(events)
         prepared = self.prepare(columns)
         if prepared.reads_more:
-            raise InputError("a function cannot make Pairs from lazy Dask events; run it with coffea's Runner")
-        # Dask cannot see into the selection, so the columns are picked before it to keep the rest unread.
+            raise InputError(
+                "a function cannot make Pairs from lazy Dask events; run it with coffea's Runner"
+            )
+        # Dask cannot see into the selection, so the columns are picked before it to keep the rest
+        # unread.
         slim = dask_awkward.zip({name: columns[name] for name in prepared.columns}, depth_limit=1)
-        parts = [dask.delayed(partial(_select_fields, prepared))(part) for part in slim.to_delayed()]
+        parts = [
+            dask.delayed(partial(_select_fields, prepared))(part) for part in slim.to_delayed()
+        ]
         return delayed_with_generated_sums(parts, events)
 
     def _checked_needs(self, available: Collection[str]) -> Needs:
         needs = self.needs(available)
         if not isinstance(needs, Needs):
             if isinstance(needs, str) or not isinstance(needs, Collection):
-                raise InputError(f"{self.name}.needs must return a list of the columns' names, not {needs!r}")
+                raise InputError(
+                    f"{self.name}.needs must return a list of the columns' names, not {needs!r}"
+                )
             columns = dict(needs) if isinstance(needs, Mapping) else {name: name for name in needs}
-            needs = Needs(f"events with {', '.join(map(str, columns.values()))}", columns, is_collision_data(available))
-        found = {name: find_column(str(column), available) or "" for name, column in needs.columns.items()}
+            needs = Needs(
+                f"events with {', '.join(map(str, columns.values()))}",
+                columns,
+                is_collision_data(available),
+            )
+        found = {
+            name: find_column(str(column), available) or ""
+            for name, column in needs.columns.items()
+        }
         for name, column in needs.columns.items():
             if not found[name]:
                 raise InputError(f"no branch {column!r}; {suggest(str(column), available)}")
@@ -236,7 +264,9 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 def require_pairs(result: object) -> Pairs:
     if not isinstance(result, Pairs):
-        raise InputError(f"the selection must return Pairs(truth, measured), not {type(result).__name__}")
+        raise InputError(
+            f"the selection must return Pairs(truth, measured), not {type(result).__name__}"
+        )
     return result
 
 
@@ -244,7 +274,9 @@ def require_names(value: object, what: str) -> tuple[str, ...]:
     """A name for each dimension of an observable."""
     names = value if isinstance(value, list | tuple) else [value]
     if not 1 <= len(names) <= MAX_DIMENSIONS:
-        raise InputError(f"{what} must be one name, or a list of up to {MAX_DIMENSIONS}, not {value!r}")
+        raise InputError(
+            f"{what} must be one name, or a list of up to {MAX_DIMENSIONS}, not {value!r}"
+        )
     return tuple(require_name(name, what) for name in names)
 
 
@@ -252,29 +284,46 @@ class Configured(Selection):
     """A frozen dataclass with a setting ``scale_factors``."""
 
     always_described: ClassVar[frozenset[str]] = frozenset()
-    """Format 1 recorded these even at their defaults, and old tallies must still be seen to have the same cuts."""
+    """Format 1 recorded these even at their defaults, and old tallies must still be seen to have
+    the same cuts.
+    """
     per_sample: ClassVar[frozenset[str]]
-    """The settings that say how a sample is stored or corrected. The others are cuts, which data must share."""
+    """The settings that say how a sample is stored or corrected. The others are cuts, which data
+    must share.
+    """
 
     def description(self) -> dict[str, Any]:
-        """The name and the settings, as files record them. The newer settings are there only if they are set."""
+        """The name and the settings, as files record them. The newer settings are there only if
+        they are set.
+        """
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         usual = {field.name for field in fields if _is(getattr(self, field.name), field.default)}
         return {
-            key: value for key, value in Named.description(self).items() if key not in usual - self.always_described
+            key: value
+            for key, value in Named.description(self).items()
+            if key not in usual - self.always_described
         }
 
     @abstractmethod
     def uncorrected(self, available: Collection[str]) -> "Configured":
-        """The simulation's selection for files that play the data, with these ``available`` branches."""
+        """The simulation's selection for files that play the data, with these ``available``
+        branches.
+        """
 
     def own_variations(self) -> dict[str, Any]:
         """Those of the scale factors."""
         return shifted_factors(factors_of(self))
 
 
-def settle(selection: Configured, checked: Callable[[Any, str], object], *settings: str, optional: bool = True) -> None:
-    """While a frozen selection is made, put these settings in their usual form. If ``optional``, None stays."""
+def settle(
+    selection: Configured,
+    checked: Callable[[Any, str], object],
+    *settings: str,
+    optional: bool = True,
+) -> None:
+    """While a frozen selection is made, put these settings in their usual form. If ``optional``,
+    None stays.
+    """
     for setting in settings:
         if (value := getattr(selection, setting)) is not None or not optional:
             object.__setattr__(selection, setting, checked(value, setting))
@@ -301,7 +350,9 @@ class FunctionSelection(Composite):
         return {"name": self.name, "called": getattr(called, "__qualname__", type(called).__name__)}
 
     def prepare_nominal(self, available: Collection[str]) -> BoundSelection:
-        return BoundSelection(kind_of(available), (), self._call, is_collision_data(available), reads_more=True)
+        return BoundSelection(
+            kind_of(available), (), self._call, is_collision_data(available), reads_more=True
+        )
 
     def _call(self, chunk: Chunk) -> Any:
         result = self.result(chunk)
@@ -315,7 +366,9 @@ class FunctionSelection(Composite):
 
     def counted(self, result: object, chunk: Chunk) -> Pairs:
         pairs = recounted(require_pairs(result), chunk, trusted=False)
-        return pairs.with_provenance(dataclasses.replace(pairs.provenance, selections=(self.description(),)))
+        return pairs.with_provenance(
+            dataclasses.replace(pairs.provenance, selections=(self.description(),))
+        )
 
 
 def _events_of(chunk: Chunk) -> Any:

@@ -1,6 +1,7 @@
 """The cuts of one level on events, muons and jets.
 
-Each is a frozen value, and its own key in a chunk's memory. So a variation repeats only the steps that it changes.
+Each is a frozen value, and its own key in a chunk's memory. So a variation repeats only the steps
+that it changes.
 """
 
 from collections.abc import Collection
@@ -19,8 +20,9 @@ from unsmear.numerics.arrays import Bools
 
 MUON_ID = 13
 PROMPT = {"statusFlags": "(statusFlags & 1) == 1", "hasTauAnc": "!hasTauAnc"}
-"""Bit 0 of NanoAOD's GenPart_statusFlags is isPrompt: not from a hadron, muon or tau. Dressed leptons have no flags,
-and those from hadrons are left out of them already."""
+"""Bit 0 of NanoAOD's GenPart_statusFlags is isPrompt: not from a hadron, muon or tau. Dressed
+leptons have no flags, and those from hadrons are left out of them already.
+"""
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,23 @@ class EventCuts:
 
     def needs(self, available: Collection[str]) -> list[str]:
         names = lumi_mask.BRANCHES if self.mask else ()
-        certified = [column for name in names for column in Namespace(available, "lumi_mask").needs(name)]
+        certified = [
+            column for name in names for column in Namespace(available, "lumi_mask").needs(name)
+        ]
         return certified + Namespace(available, self.setting).needs(self.text)
 
     def passed(self, chunk: Chunk, energy: JetEnergy | None = None) -> dict[str, Bools]:
-        """The events that pass each cut that is set. The text sees the jets with their shifted energy."""
+        """The events that pass each cut that is set. The text sees the jets with their shifted
+        energy.
+        """
         steps = {}
         if (mask := self.mask) is not None:
             numbers = map(Namespace(chunk, "lumi_mask").for_events, lumi_mask.BRANCHES)
             steps["lumi_mask"] = chunk.once(mask, lambda: lumi_mask.certified(mask, *numbers))
         if (text := self.text) is not None:
-            scope = Namespace(chunk, self.setting, replaced=energy.replaced(chunk) if energy else {})
+            scope = Namespace(
+                chunk, self.setting, replaced=energy.replaced(chunk) if energy else {}
+            )
             key = (self, energy if scope.replaced.keys() & scope.needs(text) else None)
             steps["event_cut"] = chunk.once(key, lambda: is_true(scope.for_events(text)))
         return steps
@@ -68,7 +76,9 @@ class MuonCuts:
     prompt: bool = False
 
     def needs(self, available: Collection[str]) -> list[str]:
-        columns = [self.stored.require(quantity, available) for quantity in self._quantities(available)]
+        columns = [
+            self.stored.require(quantity, available) for quantity in self._quantities(available)
+        ]
         scope = Namespace(available, self.setting, self.stored)
         return columns + [column for text in self._texts(available) for column in scope.needs(text)]
 
@@ -80,10 +90,16 @@ class MuonCuts:
             return ["pt", "eta", "phi"] + ["charge"] * self.opposite_charge
         # The full record needs its status; dressed leptons are all stable and have none.
         is_record = self.stored.name == self.stored.layout.collections[self.stored.setting]
-        return ["pt", "eta", "phi", "id"] + ["status"] * bool(is_record or self.stored.find("status", available))
+        return ["pt", "eta", "phi", "id"] + ["status"] * bool(
+            is_record or self.stored.find("status", available)
+        )
 
     def _texts(self, available: Collection[str]) -> list[str]:
-        prompt = [text for leaf, text in PROMPT.items() if self.prompt and self.stored.find(leaf, available)]
+        prompt = [
+            text
+            for leaf, text in PROMPT.items()
+            if self.prompt and self.stored.find(leaf, available)
+        ]
         if self.prompt and not prompt:
             raise InputError(
                 f"prompt_muons needs NanoAOD's {self.stored.name}_statusFlags, which is not there; "
@@ -94,14 +110,20 @@ class MuonCuts:
     def _stored_muons(self, chunk: Chunk) -> Particles:
         muons = self.stored.objects(chunk, *self._quantities(chunk))
         if "id" in muons.fields:
-            muons = muons.where((np.abs(muons["id"]) == MUON_ID) & (muons.fields.get("status", 1) == 1))
+            muons = muons.where(
+                (np.abs(muons["id"]) == MUON_ID) & (muons.fields.get("status", 1) == 1)
+            )
         return muons.precise("the muons")
 
     def _dimuons(self, chunk: Chunk) -> Dimuons:
-        muons = chunk.once((self.stored, self.opposite_charge, "muons"), lambda: self._stored_muons(chunk))
+        muons = chunk.once(
+            (self.stored, self.opposite_charge, "muons"), lambda: self._stored_muons(chunk)
+        )
         muons = muons.where(within(muons, self.pt, self.eta))
         for text in self._texts(chunk):
-            muons = muons.where(is_true(Namespace(chunk, self.setting, self.stored).for_objects(muons, text)))
+            muons = muons.where(
+                is_true(Namespace(chunk, self.setting, self.stored).for_objects(muons, text))
+            )
         muons = muons.where(muons.counts()[muons.event] >= 2)
         hardest = muons.hardest()
         first, second = muons.take(hardest), muons.take(muons.hardest(besides=hardest))
@@ -109,7 +131,10 @@ class MuonCuts:
             sign = "id" if "id" in muons.fields else "charge"
             opposite = first[sign] * second[sign] < 0
             first, second = first.where(opposite), second.where(opposite)
-        has_two, in_window = first.counts() > 0, np.abs(dimuon_mass(first, second) - self.mass) <= self.mass_window
+        has_two, in_window = (
+            first.counts() > 0,
+            np.abs(dimuon_mass(first, second) - self.mass) <= self.mass_window,
+        )
         first, second = first.where(in_window), second.where(in_window)
         return Dimuons(first, second, {"two_muons": has_two, "mass_window": first.counts() > 0})
 
@@ -150,9 +175,16 @@ class JetCuts:
     muon_dr: float = 0.0
 
     def needs(self, available: Collection[str]) -> list[str]:
-        stored, quantities = self.energy.stored, ["pt", "eta", "phi"] + ["mass"] * (self.rapidity is not None)
+        stored, quantities = (
+            self.energy.stored,
+            ["pt", "eta", "phi"] + ["mass"] * (self.rapidity is not None),
+        )
         columns = [stored.require(quantity, available) for quantity in quantities]
-        return columns + self.energy.needs(available) + Namespace(available, self.setting, stored).needs(self.text)
+        return (
+            columns
+            + self.energy.needs(available)
+            + Namespace(available, self.setting, stored).needs(self.text)
+        )
 
     def apply(self, chunk: Chunk, muons: MuonCuts | None) -> Particles:
         """The jets that pass, in the events whose muons do."""

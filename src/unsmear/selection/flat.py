@@ -66,8 +66,8 @@ class Columns(Configured):
     Parameters
     ----------
     truth
-        A branch or an expression, or a list of two or three for as many dimensions. None for data, or for a
-        background with no truth.
+        A branch or an expression, or a list of two or three for as many dimensions. None for data,
+        or for a background with no truth.
     measured
         Likewise at the detector level.
     weight
@@ -79,7 +79,8 @@ class Columns(Configured):
     measured_weight
         The whole weight at the detector level, where that differs.
     scale_factors
-        A list of branches, expressions or `ScaleFactor`s, which multiply the detector-level weight. Give data none.
+        A list of branches, expressions or `ScaleFactor`s, which multiply the detector-level weight.
+        Give data none.
     event_cut
         An expression that the detector level must pass. A row that fails is a miss.
     gen_event_cut
@@ -95,7 +96,9 @@ class Columns(Configured):
     """
 
     name: ClassVar[str] = "columns"
-    always_described: ClassVar[frozenset[str]] = frozenset({"truth", "measured", "weight", "missing", "check_missing"})
+    always_described: ClassVar[frozenset[str]] = frozenset(
+        {"truth", "measured", "weight", "missing", "check_missing"}
+    )
     per_sample: ClassVar[frozenset[str]] = always_described | {
         "measured_weight",
         "scale_factors",
@@ -118,17 +121,24 @@ class Columns(Configured):
     def __post_init__(self) -> None:
         for level, names in self._levels().items():
             object.__setattr__(self, level, names[0] if len(names) == 1 else names)
-        settle(self, require_name, "weight", "measured_weight", "event_cut", "gen_event_cut", "event")
+        settle(
+            self, require_name, "weight", "measured_weight", "event_cut", "gen_event_cut", "event"
+        )
         markers = self._markers()
         object.__setattr__(self, "missing", markers[0] if len(markers) == 1 else markers or None)
         object.__setattr__(self, "check_missing", require_flag(self.check_missing, "check_missing"))
         object.__setattr__(self, "scale_factors", factors_of(self))
         if any(factor.per not in (None, "event") for factor in factors_of(self)):
-            raise InputError("Columns knows no muons or jets; give its scale_factors as expressions, with no `per`")
+            raise InputError(
+                "Columns knows no muons or jets; give its scale_factors as expressions, with no "
+                "`per`"
+            )
 
     @classmethod
     def recognise(cls, available: Collection[str]) -> "Columns | None":
-        """The selection for a tree whose ``available`` branches are measured and, perhaps, truth and weight."""
+        """The selection for a tree whose ``available`` branches are measured and, perhaps, truth
+        and weight.
+        """
         if "measured" not in available:
             return None
         truth, weight = (name if name in available else None for name in ("truth", "weight"))
@@ -144,11 +154,14 @@ class Columns(Configured):
         markers = self.missing if isinstance(self.missing, list | tuple) else [self.missing]
         for marker in markers:
             if isinstance(marker, bool) or not isinstance(marker, numbers.Real):
-                raise InputError(f"missing must be a number or a list of numbers, not {self.missing!r}")
+                raise InputError(
+                    f"missing must be a number or a list of numbers, not {self.missing!r}"
+                )
         return tuple(float(marker) for marker in markers if not math.isnan(marker))  # type: ignore[arg-type]
 
     def for_data(self, available: Collection[str]) -> "Columns":
-        """The simulation's selection for its data: if they have no truth, without it and the simulation's weights.
+        """The simulation's selection for its data: if they have no truth, without it and the
+        simulation's weights.
 
         Parameters
         ----------
@@ -159,41 +172,71 @@ class Columns(Configured):
             Namespace(available, "truth").missing(one) for one in self._levels()["truth"]
         ):
             return self
-        weight = self.weight if self.weight and weight_needs(self.weight, available, is_data=True)[0] else None
-        return dataclasses.replace(self, truth=None, weight=weight, measured_weight=None, scale_factors=())
+        weight = (
+            self.weight
+            if self.weight and weight_needs(self.weight, available, is_data=True)[0]
+            else None
+        )
+        return dataclasses.replace(
+            self, truth=None, weight=weight, measured_weight=None, scale_factors=()
+        )
 
     def uncorrected(self, available: Collection[str]) -> "Columns":
-        """`for_data` with these ``available`` branches, and even for pseudo-data without the scale factors."""
+        """`for_data` with these ``available`` branches, and even for pseudo-data without the scale
+        factors.
+        """
         return dataclasses.replace(self.for_data(available), measured_weight=None, scale_factors=())
 
     def needs(self, available: Collection[str]) -> Needs:
         """The branches that the settings name, which must be among those ``available``."""
         texts = [(level, text) for level, own in self._levels().items() for text in own]
         cuts = ("event_cut",) if self.truth is None else ("event_cut", "gen_event_cut")
-        texts += [(name, text) for name in ("weight", "measured_weight", *cuts) if (text := getattr(self, name))]
-        columns = [column for what, text in texts for column in Namespace(available, what).needs(text)]
+        texts += [
+            (name, text)
+            for name in ("weight", "measured_weight", *cuts)
+            if (text := getattr(self, name))
+        ]
+        columns = [
+            column for what, text in texts for column in Namespace(available, what).needs(text)
+        ]
         for factor in factors_of(self):
             columns += formula_needs(factor.value, Namespace(available, "scale factor"))
         columns += [] if self.event is None else [self.event]
         # With no truth it may be data or a background, so nothing is left out for it.
-        return Needs(f"a flat ntuple of {', '.join(dict.fromkeys(columns))}", {name: name for name in columns})
+        return Needs(
+            f"a flat ntuple of {', '.join(dict.fromkeys(columns))}",
+            {name: name for name in columns},
+        )
 
     def select(self, columns: Mapping[str, Any]) -> Pairs:
         """The nominal Pairs, from those ``columns``."""
         chunk = Chunk.of(columns)
         truth = None if self.truth is None else self._level(chunk, "truth", "gen_event_cut")
         measured = self._level(chunk, "measured", "event_cut")
-        weight, measured_weight = (self._weights(chunk, name) for name in ("weight", "measured_weight"))
+        weight, measured_weight = (
+            self._weights(chunk, name) for name in ("weight", "measured_weight")
+        )
         for factor in factors_of(self):
-            before = next(one for one in (measured_weight, weight, Column(np.ones(chunk.size))) if one is not None)
-            measured_weight = _product(before, self._factor(chunk, factor.value, Column(*measured[0][1:])))
+            before = next(
+                one
+                for one in (measured_weight, weight, Column(np.ones(chunk.size)))
+                if one is not None
+            )
+            measured_weight = _product(
+                before, self._factor(chunk, factor.value, Column(*measured[0][1:]))
+            )
         event = None if self.event is None else chunk.column(self.event).flat
         pairs = Pairs(truth, measured, weight, measured_weight=measured_weight, event=event)
-        # A variation of the weights alone is given the same rows as the nominal, and so is quick to fill.
+        # A variation of the weights alone is given the same rows as the nominal, and so is quick to
+        # fill.
         key = dataclasses.replace(self, weight=None, measured_weight=None, scale_factors=())
-        rows = chunk.once(key, lambda: {name: getattr(pairs, name) for name in ("truth", "measured", "event")})
+        rows = chunk.once(
+            key, lambda: {name: getattr(pairs, name) for name in ("truth", "measured", "event")}
+        )
         factors = () if self.weight is None else weight_factors(self.weight)
-        return changed(pairs, **rows, provenance=dataclasses.replace(pairs.provenance, weight_factors=factors))
+        return changed(
+            pairs, **rows, provenance=dataclasses.replace(pairs.provenance, weight_factors=factors)
+        )
 
     def _scope(self, chunk: Chunk, what: str, *, checked: bool = False) -> Namespace:
         """One in which the markers are absent before anything is computed from them."""
@@ -225,12 +268,15 @@ class Columns(Configured):
         # A weight of -1 or 0 is ordinary, whatever that value means in the other branches.
         markers = [marker for marker in (*self._markers(), -999, -9_999) if abs(marker) > 1]
         if what == "measured_weight":  # which a miss need not have
-            replaced = {name: partial(absent_at, chunk.column(name), markers) for name in scope.needs(text)}
+            replaced = {
+                name: partial(absent_at, chunk.column(name), markers) for name in scope.needs(text)
+            }
             return dataclasses.replace(scope, replaced=replaced).value(text)
         for name in scope.needs(text) if self.check_missing else ():
             if (marked := among(chunk.column(name).floats, markers)).any():
                 raise InputError(
-                    f"branch {name!r} has the weight {chunk.column(name).floats[marked][0]:g}, which seems to mean "
+                    f"branch {name!r} has the weight {chunk.column(name).floats[marked][0]:g}, "
+                    "which seems to mean "
                     '"absent"; give each event a weight, or set check_missing to false'
                 )
         weights = scope.value(text)
@@ -258,8 +304,12 @@ def _like(values: Column, other: Column, what: str) -> Floats:
     shared = other.lengths == 1
     if (~shared & (other.lengths != values.lengths) & (values.lengths > 0)).any():
         raise InputError(f"{what} must have one value for each event, or one for each object")
-    position = np.arange(len(values.flat)) - (values.lengths.cumsum() - values.lengths)[values.event]
-    return other.at((other.lengths.cumsum() - other.lengths)[values.event] + position * ~shared[values.event])
+    position = (
+        np.arange(len(values.flat)) - (values.lengths.cumsum() - values.lengths)[values.event]
+    )
+    return other.at(
+        (other.lengths.cumsum() - other.lengths)[values.event] + position * ~shared[values.event]
+    )
 
 
 def _passing(values: Column, cut: Column, what: str) -> Column:

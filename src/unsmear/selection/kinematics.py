@@ -9,17 +9,35 @@ from typing import NamedTuple
 import numpy as np
 
 from unsmear.events.jagged import Column
-from unsmear.events.objects import Particles, dimuon_mass, dimuon_phi, dimuon_pt, dimuon_rapidity, rapidity
+from unsmear.events.objects import (
+    Particles,
+    dimuon_mass,
+    dimuon_phi,
+    dimuon_pt,
+    dimuon_rapidity,
+    rapidity,
+)
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.formula.evaluation import evaluate, names_in, quoted
 from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.selection.cuts import Dimuons
 from unsmear.settings import same_name
 
-_SYMBOLS = {"pt": "$p_T$ [GeV]", "eta": r"$\eta$", "abs_eta": r"$|\eta|$", "phi": r"$\phi$", "mass": "mass [GeV]"}
+_SYMBOLS = {
+    "pt": "$p_T$ [GeV]",
+    "eta": r"$\eta$",
+    "abs_eta": r"$|\eta|$",
+    "phi": r"$\phi$",
+    "mass": "mass [GeV]",
+}
 _SYMBOLS |= {"rapidity": "$y$", "abs_rapidity": "$|y|$"}
 _OF_DIMUON = {"pt": dimuon_pt, "phi": dimuon_phi, "mass": dimuon_mass, "rapidity": dimuon_rapidity}
-_OWNERS = {"jet2_": "Second jet", "dimuon_": "Dimuon", "muon1_": "Leading muon", "muon2_": "Second muon"}
+_OWNERS = {
+    "jet2_": "Second jet",
+    "dimuon_": "Dimuon",
+    "muon1_": "Leading muon",
+    "muon2_": "Second muon",
+}
 _OF_EVENT = {"n_jets": "Number of jets", "ht": "$H_T$ [GeV]"}
 
 JET_QUANTITIES = (*_SYMBOLS, *_OF_EVENT, *(f"jet2_{name}" for name in _SYMBOLS))
@@ -38,12 +56,17 @@ def as_observable(text: str, known: Collection[str], what: str) -> str:
     for name in names_in(text, what):
         if name not in known:
             place = "" if name == text else f" in {quoted(text, what)}"
-            raise InputError(f"unknown {'quantity' if place else what} {name!r}{place}; {suggest(name, known)}")
+            raise InputError(
+                f"unknown {'quantity' if place else what} {name!r}{place}; {suggest(name, known)}"
+            )
     return text
 
 
 def needs_jet_mass(text: str) -> bool:
-    return any(name in JET_QUANTITIES and name.endswith(("mass", "rapidity")) for name in names_in(text, "observable"))
+    return any(
+        name in JET_QUANTITIES and name.endswith(("mass", "rapidity"))
+        for name in names_in(text, "observable")
+    )
 
 
 def label(text: str, jet: str) -> str:
@@ -60,7 +83,9 @@ def _split(name: str) -> tuple[str, str]:
 
 
 class Units(NamedTuple):
-    """What becomes a row: an event with its leading jet, or each jet. In the order of the events."""
+    """What becomes a row: an event with its leading jet, or each jet. In the order of the
+    events.
+    """
 
     event: Ints
     jet: Ints
@@ -85,7 +110,9 @@ class Selected:
 
     def observe(self, text: str, units: Units, what: str) -> Floats:
         """A quantity or an expression for each unit, and NaN where its object is missing."""
-        return evaluate(text, lambda name: Column(self._quantity(name, units)), len(units.event), what).floats
+        return evaluate(
+            text, lambda name: Column(self._quantity(name, units)), len(units.event), what
+        ).floats
 
     def _quantity(self, name: str, units: Units) -> Floats:
         owner, quantity = _split(name)
@@ -95,7 +122,11 @@ class Selected:
             summed = self.jets["pt"] if name == "ht" else np.ones(len(self.jets))
             return sum_by(self.jets.event, summed, self.jets.events)[units.event]
         if owner in ("", "jet2_"):
-            jet = self.jets.by_event(self.jets.hardest(besides=self.leading))[units.event] if owner else units.jet
+            jet = (
+                self.jets.by_event(self.jets.hardest(besides=self.leading))[units.event]
+                if owner
+                else units.jet
+            )
             return np.append(self._of_jets(quantity), np.nan)[jet]  # row −1 is the NaN
         assert self.muons is not None
         own = self.muons.first.by_event()[units.event]

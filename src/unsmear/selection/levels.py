@@ -53,7 +53,9 @@ class Level:
     def factors(self, factor: ScaleFactor, chunk: Chunk) -> Floats:
         """A scale factor for each unit."""
         target = self._target(factor)
-        return chunk.once((self, factor.value, target), lambda: self._factors(factor.value, target, chunk))
+        return chunk.once(
+            (self, factor.value, target), lambda: self._factors(factor.value, target, chunk)
+        )
 
     def _apply(self, chunk: Chunk) -> Passed:
         muons = self.muons.apply(chunk) if self.muons else None
@@ -65,10 +67,14 @@ class Level:
             passing = passing & passed
             cutflow[name] = int(np.count_nonzero(passing))
 
-        selected = Selected(jets.where(passing[jets.event]), partial(self.jets.energy.column, chunk, "mass"), muons)
+        selected = Selected(
+            jets.where(passing[jets.event]), partial(self.jets.energy.column, chunk, "mass"), muons
+        )
         units = self._units(selected, passing)
         if self.final_cut is not None:
-            units = units.take(np.flatnonzero(is_true(selected.observe(self.final_cut, units, "final_cut"))))
+            units = units.take(
+                np.flatnonzero(is_true(selected.observe(self.final_cut, units, "final_cut")))
+            )
             cutflow["final_cut"] = len(np.unique(units.event))
         return Passed(selected, units, cutflow)
 
@@ -81,16 +87,31 @@ class Level:
     def _target(self, factor: ScaleFactor) -> str:
         if factor.per is not None:
             return factor.per
-        owners = {"jet": self.jets.energy.stored} | ({"muon": self.muons.stored} if self.muons else {})
+        owners = {"jet": self.jets.energy.stored} | (
+            {"muon": self.muons.stored} if self.muons else {}
+        )
         name = factor.value.replace(".", "_", 1) if isinstance(factor.value, str) else ""
-        found = (target for target, one in owners.items() if name.isidentifier() and name.startswith(f"{one.name}_"))
+        found = (
+            target
+            for target, one in owners.items()
+            if name.isidentifier() and name.startswith(f"{one.name}_")
+        )
         return next(found, "event")
 
     def _scope(self, target: str, available: Collection[str]) -> Namespace:
         muons = self.muons.stored if self.muons else None
-        stored = None if target == "event" else muons if target.endswith("muon") else self.jets.energy.stored
+        stored = (
+            None
+            if target == "event"
+            else muons
+            if target.endswith("muon")
+            else self.jets.energy.stored
+        )
         return Namespace(
-            available, WHAT, stored, self.jets.energy.replaced(available) if isinstance(available, Chunk) else {}
+            available,
+            WHAT,
+            stored,
+            self.jets.energy.replaced(available) if isinstance(available, Chunk) else {},
         )
 
     def _factors(self, formula: Formula, target: str, chunk: Chunk) -> Floats:
@@ -100,7 +121,9 @@ class Level:
             return formula_values(formula, partial(scope.for_objects, objects), len(objects), WHAT)
 
         if target == "event":
-            return formula_values(formula, lambda text: scope.for_events(text)[units.event], len(units.event), WHAT)
+            return formula_values(
+                formula, lambda text: scope.for_events(text)[units.event], len(units.event), WHAT
+            )
         if selected.muons and target.endswith("muon"):
             own = selected.muons.first.by_event()[units.event]
             leading = of(selected.muons.first.take(own))
@@ -122,7 +145,9 @@ class MatchedRows(NamedTuple):
     measured: Ints
 
 
-def pair_up(particle: Level | None, detector: Level, match_dr: float | None, chunk: Chunk) -> MatchedRows:
+def pair_up(
+    particle: Level | None, detector: Level, match_dr: float | None, chunk: Chunk
+) -> MatchedRows:
     """A row for each matched pair, each miss and each fake."""
     measured = detector.apply(chunk).units.event
     if particle is None:
@@ -137,7 +162,11 @@ def pair_up(particle: Level | None, detector: Level, match_dr: float | None, chu
     fakes = np.delete(np.arange(len(measured)), matched[1])
     event = np.concatenate([truth, measured[fakes]])
     order = np.argsort(event, kind="stable")
-    return MatchedRows(event[order], np.where(order < len(truth), order, -1), np.concatenate([partner, fakes])[order])
+    return MatchedRows(
+        event[order],
+        np.where(order < len(truth), order, -1),
+        np.concatenate([partner, fakes])[order],
+    )
 
 
 def _same_event(particle: Passed, detector: Passed, match_dr: float | None) -> tuple[Ints, Ints]:
@@ -149,18 +178,29 @@ def _same_event(particle: Passed, detector: Passed, match_dr: float | None) -> t
     if match_dr is not None:
         true_jet, measured_jet = particle.units.jet[truth], detector.units.jet[partner[truth]]
         both = np.flatnonzero((true_jet >= 0) & (measured_jet >= 0))
-        distance = delta_r(particle.selected.jets.take(true_jet[both]), detector.selected.jets.take(measured_jet[both]))
+        distance = delta_r(
+            particle.selected.jets.take(true_jet[both]),
+            detector.selected.jets.take(measured_jet[both]),
+        )
         truth = np.delete(truth, both[distance >= match_dr])
     return truth, partner[truth]
 
 
-def _closest_jets(particle: Level, detector: Level, match_dr: float, chunk: Chunk) -> tuple[Ints, Ints]:
-    """The units whose jets are paired one to one, the closest first. A shifted energy reuses the distances."""
+def _closest_jets(
+    particle: Level, detector: Level, match_dr: float, chunk: Chunk
+) -> tuple[Ints, Ints]:
+    """The units whose jets are paired one to one, the closest first. A shifted energy reuses the
+    distances.
+    """
     directions = tuple(level.jets.candidates(level.muons) for level in (particle, detector))
     true_jets, measured_jets = (one.apply(chunk) for one in directions)
-    close = chunk.once((directions, match_dr), lambda: close_pairs(true_jets, measured_jets, match_dr))
+    close = chunk.once(
+        (directions, match_dr), lambda: close_pairs(true_jets, measured_jets, match_dr)
+    )
     units = []
-    for level, stored, rows in zip((particle, detector), (true_jets.row, measured_jets.row), close, strict=True):
+    for level, stored, rows in zip(
+        (particle, detector), (true_jets.row, measured_jets.row), close, strict=True
+    ):
         passed = level.apply(chunk)
         unit = np.full(stored.max(initial=0) + 1, -1)
         unit[passed.selected.jets.row[passed.units.jet]] = np.arange(len(passed.units.jet))

@@ -34,16 +34,22 @@ from unsmear.selection.levels import Level, Passed, pair_up
 from unsmear.settings import FrozenDict, require_flag, require_name, require_number, respell
 
 ENOUGH_EVENTS = 5_000
-"""Among so many, the softest object lies at the threshold. With fewer, only a format's stated one is trusted."""
+"""Among so many, the softest object lies at the threshold. With fewer, only a format's stated one
+is trusted.
+"""
 DETECTOR_SLACK = 0.9
-"""Delphes rescales jets after its threshold, by up to a tenth, and bins that start at the threshold are fine."""
+"""Delphes rescales jets after its threshold, by up to a tenth, and bins that start at the threshold
+are fine.
+"""
 
 _CUTS = {"jets": "jet_pt", "gen_jets": "jet_pt", "muons": "muon_pt", "gen_muons": "muon_pt"}
 _QUANTITIES = {"jet_pt": ("pt", "jet2_pt"), "muon_pt": ("muon1_pt", "muon2_pt")}
 
 
 def storage_thresholds(stored: StoredCollection, chunk: Chunk) -> dict[str, float]:
-    """The pT of the softest object, down to two digits, and the format's own threshold. Both merge as minima."""
+    """The pT of the softest object, down to two digits, and the format's own threshold. Both merge
+    as minima.
+    """
     stated = stored.layout.thresholds.get(stored.name)
     found = {} if stated is None else {f"{stored.setting} of the format": float(stated)}
     pt = np.ma.compressed(chunk.column(stored.require("pt", chunk)).flat)
@@ -63,17 +69,24 @@ def storage_cautions(
             stated = min(softest, provenance.thresholds.get(f"{setting} of the format", 0))
             threshold = softest if provenance.events >= ENOUGH_EVENTS else stated
             reach = _reach(settings, setting, truth_lowest if is_truth else measured_lowest)
-            if reach is not None and max(reach[1], 0) < max(stated, threshold * (1 if is_truth else DETECTOR_SLACK)):
+            if reach is not None and max(reach[1], 0) < max(
+                stated, threshold * (1 if is_truth else DETECTOR_SLACK)
+            ):
                 effect = "the result lacks" if is_truth else "neither data nor simulation have"
                 cautions.append(
-                    f"{reach[0]} down to {reach[1]:g} GeV, but the files store no {setting} below {threshold:g} GeV, "
-                    f"so {effect} the softer ones; start at {threshold:g} GeV or above"
+                    f"{reach[0]} down to {reach[1]:g} GeV, but the files store no {setting} below "
+                    f"{threshold:g} GeV, so {effect} the softer ones; start at {threshold:g} GeV "
+                    "or above"
                 )
     return cautions
 
 
-def _reach(settings: Mapping[str, Any], setting: str, lowest: Sequence[float]) -> tuple[str, float] | None:
-    """What asks for the softest objects of a collection, and their pT: the highest of the bins' edge and the cuts."""
+def _reach(
+    settings: Mapping[str, Any], setting: str, lowest: Sequence[float]
+) -> tuple[str, float] | None:
+    """What asks for the softest objects of a collection, and their pT: the highest of the bins'
+    edge and the cuts.
+    """
     number, text = _CUTS[setting], setting.removesuffix("s") + "_cut"
     observable = settings.get("observable", ())
     names = [observable] if isinstance(observable, str) else observable
@@ -88,29 +101,43 @@ def _reach(settings: Mapping[str, Any], setting: str, lowest: Sequence[float]) -
 
 
 def _of_one_jet(observables: Sequence[str]) -> bool:
-    """Whether softer jets than the row's own do not matter, so that a final_cut on its pT is as good as jet_pt."""
+    """Whether softer jets than the row's own do not matter, so that a final_cut on its pT is as
+    good as jet_pt.
+    """
     names = {name for text in observables for name in names_in(text, "observable")}
     return not any(name in ("n_jets", "ht") or name.startswith("jet2_") for name in names)
 
 
 def _pt_limits(cut: str | None) -> list[float]:
     found = lower_limits(parse(cut or "1"))
-    return [limit for name, limit in found if re.fullmatch(r"(\w*(Jet|Muon|Part|Lepton)\w*[._])?(pt|PT)", name)]
+    return [
+        limit
+        for name, limit in found
+        if re.fullmatch(r"(\w*(Jet|Muon|Part|Lepton)\w*[._])?(pt|PT)", name)
+    ]
 
 
 def unmoved_threshold(level: Level, observables: Sequence[str]) -> tuple[str, ...]:
-    """A caution if the jets' energy is shifted, while neither a cut nor the bins say how soft a jet may be."""
+    """A caution if the jets' energy is shifted, while neither a cut nor the bins say how soft a jet
+    may be.
+    """
     jets = level.jets
     is_shifted = jets.energy.scale is not None or jets.energy.smearing is not None
     names = {name for text in observables for name in names_in(text, "observable")}
     is_binned = {*observables} & {*_QUANTITIES["jet_pt"]} or names == {"pt"}
-    is_cut = jets.pt is not None or _pt_limits(jets.text) or (_of_one_jet(observables) and _pt_limits(level.final_cut))
+    is_cut = (
+        jets.pt is not None
+        or _pt_limits(jets.text)
+        or (_of_one_jet(observables) and _pt_limits(level.final_cut))
+    )
     is_limited = is_binned or is_cut
     if not is_shifted or is_limited or not (level.min_jets or names & {*JET_QUANTITIES}):
         return ()
     return (
-        "the jets have no cut on pT, so the files' own threshold decides which count, and jet_scale and "
-        "jet_resolution cannot move any across it: their effect is too small; set jet_pt well above that threshold",
+        "the jets have no cut on pT, so the files' own threshold decides which count, and "
+        "jet_scale and "
+        "jet_resolution cannot move any across it: their effect is too small; set jet_pt well "
+        "above that threshold",
     )
 
 
@@ -177,7 +204,11 @@ class JetSelection(Configured):
         settle(self, partial(require_number, zero=True), "jet_pt")
         settle(self, require_name, *self.collections)
         settle(self, require_expression, "event_cut", "jet_cut", "gen_event_cut", "gen_jet_cut")
-        settle(self, lambda text, name: as_observable(require_name(text, name), self.quantities, name), "final_cut")
+        settle(
+            self,
+            lambda text, name: as_observable(require_name(text, name), self.quantities, name),
+            "final_cut",
+        )
         settle(self, lambda given, _: as_lumi_mask(given), "lumi_mask")
         settle(self, _as_branches, "jet_branches")
         settle(self, as_formula, "jet_scale")
@@ -188,7 +219,9 @@ class JetSelection(Configured):
             require_name(self.weight, "weight")
 
     def uncorrected(self, available: Collection[str]) -> "JetSelection":
-        """For files that play the data, whatever branches are ``available``: without what corrects a simulation."""
+        """For files that play the data, whatever branches are ``available``: without what corrects
+        a simulation.
+        """
         plain = dataclasses.replace(self, scale_factors=(), jet_scale=None, jet_resolution=None)
         _, particle, _, is_data = self._levels(available)
         misses_mask = self.lumi_mask is not None and particle is None and not is_data
@@ -196,7 +229,10 @@ class JetSelection(Configured):
 
     def labels(self) -> tuple[str, ...]:
         """An axis label for each dimension of the observable."""
-        return tuple(label(name, "Jet" if self._is_every_jet() else "Leading jet") for name in self._observables)
+        return tuple(
+            label(name, "Jet" if self._is_every_jet() else "Leading jet")
+            for name in self._observables
+        )
 
     def needs(self, available: Collection[str]) -> Needs:
         """The branches to read among those ``available`` in a Delphes or NanoAOD file."""
@@ -206,11 +242,19 @@ class JetSelection(Configured):
         for factor in () if is_data else factors_of(self):
             columns += detector.factor_needs(factor, available)
         if particle is None and not is_data:
-            columns.append(str(generator_weight(available)))  # by which select will know the simulation
+            # By which select will know the simulation.
+            columns.append(str(generator_weight(available)))
         text = self._weight_text(layout)
-        weights, cautions = weight_needs(text, available, is_data=is_data, usual=layout.weight) if text else ([], ())
+        weights, cautions = (
+            weight_needs(text, available, is_data=is_data, usual=layout.weight)
+            if text
+            else ([], ())
+        )
         cautions += unmoved_threshold(detector, self._observables)
-        kind = f"{layout.name} {'simulation' if particle else 'data' if is_data else 'simulation with no truth'}"
+        kind = (
+            f"{layout.name} "
+            f"{'simulation' if particle else 'data' if is_data else 'simulation with no truth'}"
+        )
         return Needs(kind, {column: column for column in columns + weights}, is_data, cautions)
 
     def select(self, columns: Mapping[str, Any]) -> Pairs:
@@ -222,10 +266,14 @@ class JetSelection(Configured):
 
         scope, text = Namespace(chunk, "weight"), self._weight_text(layout)
         text = text if text and not scope.missing(text) else None
-        generated = chunk.once(("weight", text), lambda: finite(scope.for_events(text or "1"), f"the weight {text!r}"))
+        generated = chunk.once(
+            ("weight", text), lambda: finite(scope.for_events(text or "1"), f"the weight {text!r}")
+        )
         weight = measured_weight = chunk.once((key, text), lambda: generated[observed.event])
         if factors_of(self) and not is_data:
-            factors = np.prod([detector.factors(factor, chunk) for factor in factors_of(self)], axis=0)
+            factors = np.prod(
+                [detector.factors(factor, chunk) for factor in factors_of(self)], axis=0
+            )
             measured_weight = weight * np.append(factors, 1.0)[observed.unit]
 
         provenance = Provenance(
@@ -254,19 +302,30 @@ class JetSelection(Configured):
         return True
 
     def _with_muons(self, level: Level, layout: Schema, prefix: str) -> Level:
-        """The level with whatever else the selection asks of it. The prefix is "gen_" for the particle level."""
+        """The level with whatever else the selection asks of it. The prefix is "gen_" for the
+        particle level.
+        """
         return level
 
     def _weight_text(self, layout: Schema) -> str | None:
-        return self.weight if isinstance(self.weight, str) else layout.weight if self.weight else None
+        return (
+            self.weight if isinstance(self.weight, str) else layout.weight if self.weight else None
+        )
 
     def _levels(self, available: Collection[str]) -> tuple[Schema, Level | None, Level, bool]:
-        """The layout, the particle level if there is one, the detector level, and whether these are collision data."""
+        """The layout, the particle level if there is one, the detector level, and whether these are
+        collision data.
+        """
         named = {setting: name for setting in self.collections if (name := getattr(self, setting))}
         layout = recognise(available, named.values())
-        gen, jets = StoredCollection.of(layout, "gen_jets", self), StoredCollection.of(layout, "jets", self)
+        gen, jets = (
+            StoredCollection.of(layout, "gen_jets", self),
+            StoredCollection.of(layout, "jets", self),
+        )
         settings: Any = self  # whose types __post_init__ has narrowed
-        has_truth = has_particle_level(available, [name for key, name in named.items() if key.startswith("gen_")])
+        has_truth = has_particle_level(
+            available, [name for key, name in named.items() if key.startswith("gen_")]
+        )
         # A background is often kept without its particle level, but never without its weight.
         if not has_truth and (self.is_data or generator_weight(available) is None):
             return (
@@ -276,15 +335,21 @@ class JetSelection(Configured):
                 True,
             )
         smearing = settings.jet_resolution
-        energy = JetEnergy(jets, settings.jet_branches, settings.jet_scale, smearing, gen if smearing else None)
+        energy = JetEnergy(
+            jets, settings.jet_branches, settings.jet_scale, smearing, gen if smearing else None
+        )
         particle = self._level(layout, "gen_", JetEnergy(gen)) if has_truth else None
         return layout, particle, self._level(layout, "", energy), False
 
     def _level(self, layout: Schema, prefix: str, energy: JetEnergy, mask: Any = None) -> Level:
         event_cut, jet_cut = f"{prefix}event_cut", f"{prefix}jet_cut"
         events = EventCuts(event_cut, getattr(self, event_cut), mask)
-        jets = JetCuts(energy, jet_cut, getattr(self, jet_cut), self.jet_pt, self.jet_eta, self.jet_rapidity)
-        return self._with_muons(Level(events, None, jets, 1, self._is_every_jet(), self.final_cut), layout, prefix)
+        jets = JetCuts(
+            energy, jet_cut, getattr(self, jet_cut), self.jet_pt, self.jet_eta, self.jet_rapidity
+        )
+        return self._with_muons(
+            Level(events, None, jets, 1, self._is_every_jet(), self.final_cut), layout, prefix
+        )
 
     def _observe(self, particle: Level | None, detector: Level, chunk: Chunk) -> Observed:
         passed = particle.apply(chunk) if particle else None, detector.apply(chunk)
@@ -292,28 +357,43 @@ class JetSelection(Configured):
         rows = chunk.once(key, lambda: pair_up(particle, detector, self.match_dr, chunk))
         truth, measured = (
             chunk.once((level, self.observable), partial(self._values, own))[units]
-            for level, own, units in zip((particle, detector), passed, (rows.truth, rows.measured), strict=True)
+            for level, own, units in zip(
+                (particle, detector), passed, (rows.truth, rows.measured), strict=True
+            )
         )
         unseen = absent(measured)
         observed = Observed(truth, measured, rows.event, np.where(unseen, -1, rows.measured))
         kept = ~(absent(truth) & unseen)
-        return observed if kept.all() else Observed(truth[kept], measured[kept], rows.event[kept], observed.unit[kept])
+        return (
+            observed
+            if kept.all()
+            else Observed(truth[kept], measured[kept], rows.event[kept], observed.unit[kept])
+        )
 
     def _values(self, passed: Passed | None) -> Floats:
         """The observable for each unit, and then NaN for unit −1."""
         texts = self._observables
         values = [
-            passed.selected.observe(text, passed.units, "observable") if passed else np.empty(0) for text in texts
+            passed.selected.observe(text, passed.units, "observable") if passed else np.empty(0)
+            for text in texts
         ]
         if any(np.isinf(one).any() for one in values):
-            raise InputError(f"observable {self.observable!r} has infinite values; guard a division with where(...)")
+            raise InputError(
+                f"observable {self.observable!r} has infinite values; guard a division with "
+                "where(...)"
+            )
         return stacked([np.append(one, np.nan) for one in values])
 
 
 def _as_branches(given: object, what: str) -> FrozenDict[str]:
     if not isinstance(given, Mapping):
         raise InputError(f'{what} must be a table, as in {{"pt": "pt_nom"}}, not {given!r}')
-    return FrozenDict({key: require_expression(text, what) for key, text in respell(given, QUANTITIES, what).items()})
+    return FrozenDict(
+        {
+            key: require_expression(text, what)
+            for key, text in respell(given, QUANTITIES, what).items()
+        }
+    )
 
 
 def _cutflow(particle: Level | None, detector: Level, chunk: Chunk) -> dict[str, dict[str, int]]:
@@ -323,6 +403,11 @@ def _cutflow(particle: Level | None, detector: Level, chunk: Chunk) -> dict[str,
 
 
 def _thresholds(levels: Sequence[Level], chunk: Chunk) -> dict[str, float]:
-    collections = [level.jets.energy.stored for level in levels] + [one.muons.stored for one in levels if one.muons]
-    found = (chunk.once((one, "thresholds"), partial(storage_thresholds, one, chunk)) for one in collections)
+    collections = [level.jets.energy.stored for level in levels] + [
+        one.muons.stored for one in levels if one.muons
+    ]
+    found = (
+        chunk.once((one, "thresholds"), partial(storage_thresholds, one, chunk))
+        for one in collections
+    )
     return {name: pt for own in found for name, pt in own.items()}

@@ -24,27 +24,30 @@ from unsmear.settings import require_count, require_flag, require_number
 class DrellYan(JetSelection):
     """Two muons near the Z mass, and the hardest jet away from them, at each level by itself.
 
-    Energies are in GeV, and a cut that is None is off. One selection serves simulation and data, from Delphes or
-    NanoAOD.
+    Energies are in GeV, and a cut that is None is off. One selection serves simulation and data,
+    from Delphes or NanoAOD.
 
     Parameters
     ----------
     observable
-        The jet's "pt", "eta", "abs_eta", "phi", "mass", "rapidity" or "abs_rapidity"; the same of the second jet,
-        as in "jet2_pt"; "n_jets" or "ht"; "dimuon_pt", "dimuon_mass", "dimuon_rapidity" or "dimuon_phi";
-        "muon1_pt" and the like; or an expression of those. A list of two or three has as many dimensions.
+        The jet's "pt", "eta", "abs_eta", "phi", "mass", "rapidity" or "abs_rapidity"; the same of
+        the second jet, as in "jet2_pt"; "n_jets" or "ht"; "dimuon_pt", "dimuon_mass",
+        "dimuon_rapidity" or "dimuon_phi"; "muon1_pt" and the like; or an expression of those. A
+        list of two or three has as many dimensions.
     mass
         The centre of the window for the mass of the two hardest muons.
     mass_window
         Its half width.
     muon_pt
-        Muons have a pT above this. The two hardest are chosen among those that pass all cuts on muons.
+        Muons have a pT above this. The two hardest are chosen among those that pass all cuts on
+        muons.
     muon_eta
         Muons have |η| at most this.
     opposite_charge
         Whether the two must have opposite charges.
     prompt_muons
-        Whether particle-level muons from hadrons and taus are left out, by NanoAOD's ``statusFlags``.
+        Whether particle-level muons from hadrons and taus are left out, by NanoAOD's
+        ``statusFlags``.
     jet_pt
         Jets have a pT above this.
     jet_eta
@@ -68,11 +71,14 @@ class DrellYan(JetSelection):
     gen_jets
         Likewise for jets at the particle level.
     weight
-        True for the generator's weight, False for none, or a branch or an expression. It counts at both levels.
+        True for the generator's weight, False for none, or a branch or an expression. It counts at
+        both levels.
     event_cut
-        An expression of branches, such as a trigger, at the detector level only: an event that fails is a miss.
+        An expression of branches, such as a trigger, at the detector level only: an event that
+        fails is a miss.
     muon_cut
-        Likewise for each muon, with its leaves by their short names, as in "tightId && pfRelIso04_all < 0.15".
+        Likewise for each muon, with its leaves by their short names, as in "tightId &&
+        pfRelIso04_all < 0.15".
     jet_cut
         Likewise for each jet.
     gen_event_cut
@@ -82,26 +88,32 @@ class DrellYan(JetSelection):
     gen_jet_cut
         As ``jet_cut``, at the particle level only.
     final_cut
-        An expression of what an observable may be, such as "muon1_pt > 26", applied last at each level.
+        An expression of what an observable may be, such as "muon1_pt > 26", applied last at each
+        level.
     lumi_mask
         The path of a certification JSON, or its contents. It applies to collision data only.
     scale_factors
-        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector level only.
+        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector
+        level only.
     jet_branches
-        Other leaves or expressions for the measured jets' "pt" and "mass", as in ``{"pt": "pt_nom"}``.
+        Other leaves or expressions for the measured jets' "pt" and "mass", as in
+        ``{"pt": "pt_nom"}``.
     jet_scale
-        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an expression or a
-        `Correction`.
+        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an
+        expression or a `Correction`.
     jet_resolution
         A `Smearing` of those jets after ``jet_scale``, or just its factor.
     is_data
-        Whether files with no particle level are collision data even if they have a generator weight.
+        Whether files with no particle level are collision data even if they have a generator
+        weight.
 
     Examples
     --------
     >>> unsmear.read("data/dy_mc.root", unsmear.DrellYan()).cutflow["detector"]
     {'two_muons': 19865, 'mass_window': 18819, 'has_jet': 9292}
-    >>> tight = unsmear.DrellYan(observable="dimuon_pt", muon_cut="pt > 25 && abs(eta) < 2.1", scale_factors=[0.97])
+    >>> tight = unsmear.DrellYan(
+    ...     observable="dimuon_pt", muon_cut="pt > 25 && abs(eta) < 2.1", scale_factors=[0.97]
+    ... )
     >>> pairs = unsmear.read("data/dy_mc.root", tight)
     """
 
@@ -180,14 +192,15 @@ class DrellYan(JetSelection):
 class InclusiveJets(JetSelection):
     """Every jet of a Delphes or NanoAOD file, matched between the levels. It needs no muons.
 
-    The jets of one event are known as such, so that statistical errors have their correlation. Energies are in GeV,
-    and a cut that is None is off. One selection serves simulation and data.
+    The jets of one event are known as such, so that statistical errors have their correlation.
+    Energies are in GeV, and a cut that is None is off. One selection serves simulation and data.
 
     Parameters
     ----------
     observable
-        The jet's "pt", "eta", "phi", "mass" or "rapidity"; "abs_eta" or "abs_rapidity"; the event's "n_jets" or "ht";
-        or an expression of those. A list of two or three is an observable of as many dimensions.
+        The jet's "pt", "eta", "phi", "mass" or "rapidity"; "abs_eta" or "abs_rapidity"; the event's
+        "n_jets" or "ht"; or an expression of those. A list of two or three is an observable of as
+        many dimensions.
     jet_pt
         Jets have a pT above this, at both levels.
     jet_eta
@@ -195,15 +208,18 @@ class InclusiveJets(JetSelection):
     jet_rapidity
         Jets have |y| at most this, at both levels.
     match_dr
-        Jets are matched one to one within this ΔR, the closest first. The others are misses and fakes.
+        Jets are matched one to one within this ΔR, the closest first. The others are misses and
+        fakes.
     jets
         The collection of measured jets, if it is not the layout's usual one.
     gen_jets
         Likewise at the particle level.
     weight
-        True for the generator's weight, False for none, or a branch or an expression. It counts at both levels.
+        True for the generator's weight, False for none, or a branch or an expression. It counts at
+        both levels.
     event_cut
-        An expression of branches, such as a trigger, at the detector level only: an event that fails is a miss.
+        An expression of branches, such as a trigger, at the detector level only: an event that
+        fails is a miss.
     jet_cut
         Likewise for each jet, with its leaves by their short names, as in "jetId >= 2".
     gen_event_cut
@@ -211,20 +227,24 @@ class InclusiveJets(JetSelection):
     gen_jet_cut
         As ``jet_cut``, at the particle level only.
     final_cut
-        An expression of what an observable may be, which each row must pass at either level by itself.
+        An expression of what an observable may be, which each row must pass at either level by
+        itself.
     lumi_mask
         The path of a certification JSON, or its contents. It applies to collision data only.
     scale_factors
-        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector level only.
+        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector
+        level only.
     jet_branches
-        Other leaves or expressions for the measured jets' "pt" and "mass", as in ``{"pt": "pt_nom"}``.
+        Other leaves or expressions for the measured jets' "pt" and "mass", as in
+        ``{"pt": "pt_nom"}``.
     jet_scale
-        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an expression or a
-        `Correction`.
+        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an
+        expression or a `Correction`.
     jet_resolution
         A `Smearing` of those jets after ``jet_scale``, or just its factor.
     is_data
-        Whether files with no particle level are collision data even if they have a generator weight.
+        Whether files with no particle level are collision data even if they have a generator
+        weight.
 
     Examples
     --------
@@ -241,4 +261,6 @@ class InclusiveJets(JetSelection):
         super().__post_init__()
         require_number(self.match_dr, "match_dr")
         if any((factor.per or "").endswith("muon") for factor in factors_of(self)):
-            raise InputError("InclusiveJets selects no muons, so none of its scale_factors can be per muon")
+            raise InputError(
+                "InclusiveJets selects no muons, so none of its scale_factors can be per muon"
+            )

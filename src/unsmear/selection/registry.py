@@ -8,11 +8,15 @@ from unsmear.selection.flat import Columns
 from unsmear.selection.presets import DrellYan, InclusiveJets
 from unsmear.settings import resolve
 
-SELECTIONS: dict[str, type[Selection]] = {kind.name: kind for kind in (DrellYan, InclusiveJets, Columns)}
+SELECTIONS: dict[str, type[Selection]] = {
+    kind.name: kind for kind in (DrellYan, InclusiveJets, Columns)
+}
 
 
 def resolve_selection(selection: Any) -> Selection | None:
-    """A selection from itself, its name, its description or a function; None leaves the choice to each file."""
+    """A selection from itself, its name, its description or a function; None leaves the choice to
+    each file.
+    """
     if selection is None or isinstance(selection, Selection):
         return selection
     if callable(selection) and not isinstance(selection, type):

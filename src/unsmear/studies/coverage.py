@@ -48,7 +48,8 @@ def coverage(
     estimators
         By name.
     bootstrap_trials, replicas
-        The most trials for an estimator whose errors need a bootstrap, which is far slower, and the replicas of each.
+        The most trials for an estimator whose errors need a bootstrap, which is far slower, and the
+        replicas of each.
     seed
         Of all random numbers. The results do not depend on the workers.
     workers
@@ -77,7 +78,11 @@ def coverage(
         found[name] = {
             "trials": count,
             "spectra": {
-                key: {"mean": total.mean(), "bins": total, "mean_with_data_errors_only": data_only.mean()}
+                key: {
+                    "mean": total.mean(),
+                    "bins": total,
+                    "mean_with_data_errors_only": data_only.mean(),
+                }
                 for key, (total, data_only) in zip(HARDER, covered, strict=True)
             },
         }
@@ -107,6 +112,9 @@ def _trial(
     response, covered = estimate(JETS.tally(mc_events, rng), estimator), []
     for truth, expected in spectra:
         result = unfold(rng.poisson(expected), response, method, simulation=simulation)
-        variances = [result.unfolded.covariance.diagonal(), result.unfolded.sources["data"].diagonal()]
+        variances = [
+            result.unfolded.covariance.diagonal(),
+            result.unfolded.sources["data"].diagonal(),
+        ]
         covered.append((result.unfolded.values - truth) ** 2 <= np.array(variances))
     return np.array(covered)

@@ -16,27 +16,51 @@ Figures = Iterator[tuple[str, Figure]]
 
 _PT = r"Jet $p_T$ [GeV]"
 _COLOURS = dict(
-    zip(("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"), COLOURS, strict=False)
+    zip(
+        ("spline", "histogram", "kernel", "local_linear", "local_kernel", "location_scale"),
+        COLOURS,
+        strict=False,
+    )
 )
 
 
 def _look(name: str) -> dict[str, Any]:
-    return {"color": _COLOURS.get(name, "black"), "label": name.replace("_", " "), "linewidth": 2, "baseline": None}
+    return {
+        "color": _COLOURS.get(name, "black"),
+        "label": name.replace("_", " "),
+        "linewidth": 2,
+        "baseline": None,
+    }
 
 
 def _title(method: str) -> str:
     name, strength = method.split("_")
-    return rf"Tikhonov, $\delta$ = {strength}" if name == "tikhonov" else f"D'Agostini, {strength} iterations"
+    return (
+        rf"Tikhonov, $\delta$ = {strength}"
+        if name == "tikhonov"
+        else f"D'Agostini, {strength} iterations"
+    )
 
 
 def _maps(numbers: Numbers, key: str, title: str, limits: tuple[float, float]) -> Figure:
-    maps = {name: np.array(each[key]) for name, each in numbers["estimators"].items() if np.max(each[key]) > limits[0]}
+    maps = {
+        name: np.array(each[key])
+        for name, each in numbers["estimators"].items()
+        if np.max(each[key]) > limits[0]
+    }
     columns = (len(maps) + 1) // 2
-    with canvas(None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True) as axes:
+    with canvas(
+        None, None, None, (4.3 * columns + 1.5, 9), nrows=2, ncols=columns, sharex=True, sharey=True
+    ) as axes:
         for ax, (name, values) in zip(axes.flat, maps.items(), strict=False):
             shown = np.ma.masked_less(values.T, limits[0])
             mesh = ax.pcolormesh(
-                numbers["edges"], numbers["edges"], shown, norm=LogNorm(*limits), cmap="viridis", rasterized=True
+                numbers["edges"],
+                numbers["edges"],
+                shown,
+                norm=LogNorm(*limits),
+                cmap="viridis",
+                rasterized=True,
             )
             ax.set_title(name.replace("_", " "))
         for ax in axes.flat[len(maps) :]:
@@ -50,7 +74,10 @@ def _maps(numbers: Numbers, key: str, title: str, limits: tuple[float, float]) -
 
 def _solutions(numbers: Numbers, method: str) -> Figure:
     edges, truth = numbers["edges"], np.array(numbers["truth"])
-    with canvas(None, None, None, (9, 9), nrows=2, sharex=True, height_ratios=(3, 2)) as (top, bottom):
+    with canvas(None, None, None, (9, 9), nrows=2, sharex=True, height_ratios=(3, 2)) as (
+        top,
+        bottom,
+    ):
         top.stairs(truth, edges, fill=True, color="0.88", label="truth")
         ratios = []
         for name, each in numbers["estimators"].items():
@@ -76,7 +103,9 @@ def _errors(numbers: Numbers, method: str) -> Figure:
     edges = numbers["edges"]
     with canvas(None, None, None, (17, 6), ncols=3, sharey=True) as axes:
         for ax, (key, title) in zip(
-            axes, {"mse": "MSE", "squared_bias": "Squared bias", "variance": "Variance"}.items(), strict=True
+            axes,
+            {"mse": "MSE", "squared_bias": "Squared bias", "variance": "Variance"}.items(),
+            strict=True,
         ):
             for name, each in numbers["estimators"].items():
                 ax.stairs(each["unfolded"][method][key], edges, **_look(name))
@@ -91,10 +120,16 @@ def jets(numbers: Numbers) -> tuple[Summary, Figures]:
     methods = list(estimators["true"]["unfolded"])
     rows = [
         [title, *(f"{each[key]:.1e}" for each in estimators.values())]
-        for key, title in (("mean_mae", "matrix MAE"), ("median_condition_number", "condition number"))
+        for key, title in (
+            ("mean_mae", "matrix MAE"),
+            ("median_condition_number", "condition number"),
+        )
     ]
     rows += [
-        [f"MSE, {method}", *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values())]
+        [
+            f"MSE, {method}",
+            *(f"{np.mean(each['unfolded'][method]['mse']):.1e}" for each in estimators.values()),
+        ]
         for method in methods
     ]
 
@@ -115,7 +150,7 @@ def drell_yan(numbers: Numbers) -> tuple[Summary, Figures]:
     rows = [
         [name, f"{each['rms_from_full_histogram']:.1e}"]
         + [
-            f"{np.sqrt(np.mean((np.array(each['unfolded'][method]['ratio'])[filled] - 1) ** 2)):.3f}"
+            format(_rms(np.array(each["unfolded"][method]["ratio"])[filled] - 1), ".3f")
             for method in methods
         ]
         for name, each in estimators.items()
@@ -142,7 +177,9 @@ def coverage(numbers: Numbers) -> tuple[Summary, Figures]:
             same["mean_with_data_errors_only"],
             *(each["spectra"][key]["mean"] for key in spectra[1:]),
         ]
-        rows.append([name, str(each["trials"]), *(f"{share:.1%}" for share in [same["mean"], *shares])])
+        rows.append(
+            [name, str(each["trials"]), *(f"{share:.1%}" for share in [same["mean"], *shares])]
+        )
 
     def figures() -> Figures:
         with canvas(None, None, None, (17, 6), ncols=len(spectra), sharey=True) as axes:
@@ -150,15 +187,31 @@ def coverage(numbers: Numbers) -> tuple[Summary, Figures]:
                 ax.axhline(0.683, color="black", linestyle="--")
                 for name, each in estimators.items():
                     ax.stairs(each["spectra"][key]["bins"], edges, **_look(name))
-                title = "Same spectrum" if key == "same" else rf"Data $\times\ p_T^{{{key.split('_')[1]}}}$"
+                title = (
+                    "Same spectrum"
+                    if key == "same"
+                    else rf"Data $\times\ p_T^{{{key.split('_')[1]}}}$"
+                )
                 ax.set(xlabel=_PT, title=title, xlim=(edges[0], edges[-1]), ylim=(0, 1))
             axes[0].set_ylabel("Coverage of one-sigma intervals")
             figure_of(axes).legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
         yield "coverage", figure_of(axes)
 
-    header = ["Estimator", "Trials", "Mean", "Lowest bin", "Highest bin", "Data errors only", *spectra[1:]]
+    header = [
+        "Estimator",
+        "Trials",
+        "Mean",
+        "Lowest bin",
+        "Highest bin",
+        "Data errors only",
+        *spectra[1:],
+    ]
     return Summary("Coverage study", _facts(numbers), header, rows), figures()
 
 
 def _facts(numbers: Numbers) -> dict[str, str]:
     return {key: f"{value:,}" for key, value in numbers["settings"].items() if value is not None}
+
+
+def _rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,4 +1,6 @@
-"""The paper's inclusive jet model at 7 TeV: spectrum, smearing and true response. Momenta are in GeV."""
+"""The paper's inclusive jet model at 7 TeV: spectrum, smearing and true response. Momenta are in
+GeV.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -40,7 +40,8 @@ def jets(
     workers: int | None = None,
     progress: ProgressReport | None = None,
 ) -> dict[str, Any]:
-    """Repeat the paper's jet study: each estimator's matrix, and the spectra that it unfolds, as plain data.
+    """Repeat the paper's jet study: each estimator's matrix, and the spectra that it unfolds, as
+    plain data.
 
     Parameters
     ----------
@@ -57,16 +58,23 @@ def jets(
 
     References
     ----------
-    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross Sections,
-    sections 4 and 5.
+    Zhu, Marini, Kuusela and Wasserman, Response Matrix Estimation in Unfolding Differential Cross
+    Sections, sections 4 and 5.
     """
     require_count(mc_events, "mc_events", 100, 10**9)
     require_count(data_events, "data_events", 100, 10**15)
     matrix, truth = JETS.matrix(), JETS.truth()
     truth *= data_events / truth.sum()
 
-    first, errors, conditions, solutions = None, np.zeros((len(ESTIMATORS) + 1, *matrix.shape)), [], []
-    for trial in repeat(partial(_trial, mc_events, matrix, truth), repetitions, seed, workers, progress):
+    first, errors, conditions, solutions = (
+        None,
+        np.zeros((len(ESTIMATORS) + 1, *matrix.shape)),
+        [],
+        [],
+    )
+    for trial in repeat(
+        partial(_trial, mc_events, matrix, truth), repetitions, seed, workers, progress
+    ):
         first = first or trial
         errors += np.abs(trial.matrices - matrix) / repetitions
         conditions.append(trial.conditions)
@@ -92,8 +100,17 @@ def jets(
         }
         for e, name in enumerate([*ESTIMATORS, "true"])
     }
-    settings = {"repetitions": repetitions, "mc_events": mc_events, "data_events": data_events, "seed": seed}
-    return dict(describe({"settings": settings, "edges": JET_EDGES, "truth": truth, "estimators": estimators}))
+    settings = {
+        "repetitions": repetitions,
+        "mc_events": mc_events,
+        "data_events": data_events,
+        "seed": seed,
+    }
+    return dict(
+        describe(
+            {"settings": settings, "edges": JET_EDGES, "truth": truth, "estimators": estimators}
+        )
+    )
 
 
 def _trial(mc_events: int, matrix: Floats, truth: Floats, rng: np.random.Generator) -> _Trial:
@@ -110,4 +127,8 @@ def _trial(mc_events: int, matrix: Floats, truth: Floats, rng: np.random.Generat
         for response in responses
     ]
     matrices = np.array([response.detector.matrix for response in responses])
-    return _Trial(matrices, np.array([response.condition_number for response in responses]), np.array(solutions))
+    return _Trial(
+        matrices,
+        np.array([response.condition_number for response in responses]),
+        np.array(solutions),
+    )

@@ -73,7 +73,9 @@ class Toy:
         return tally
 
     def _nodes(self, edges: ArrayLike) -> tuple[Floats, Floats]:
-        """Gauss-Legendre nodes and the spectrum's weight at them, as [bin, node], in 20 pieces a bin."""
+        """Gauss-Legendre nodes and the spectrum's weight at them, as [bin, node], in 20 pieces a
+        bin.
+        """
         bins = np.asarray(edges, dtype=float)
         nodes, weights = np.polynomial.legendre.leggauss(6)
         within = ((np.arange(20)[:, None] + (nodes + 1) / 2) / 20).ravel()
@@ -84,14 +86,22 @@ class Toy:
         totals: Floats = self._nodes(self.edges if edges is None else edges)[1].sum(1)
         return totals
 
-    def matrix(self, edges: ArrayLike | None = None, measured_edges: ArrayLike | None = None) -> Floats:
+    def matrix(
+        self, edges: ArrayLike | None = None, measured_edges: ArrayLike | None = None
+    ) -> Floats:
         edges = self.edges if edges is None else edges
         x, weights = self._nodes(edges)
         coarse = np.asarray(edges if measured_edges is None else measured_edges, dtype=float)
         pieces = 50 if self.acceptance else 1
-        y = np.interp(np.arange((len(coarse) - 1) * pieces + 1) / pieces, np.arange(len(coarse)), coarse)
+        y = np.interp(
+            np.arange((len(coarse) - 1) * pieces + 1) / pieces, np.arange(len(coarse)), coarse
+        )
         below = sum(
-            (weights * part.share(x) * part.noise.cdf((y[:, None, None] - part.location(x)) / part.scale(x))).sum(2)
+            (
+                weights
+                * part.share(x)
+                * part.noise.cdf((y[:, None, None] - part.location(x)) / part.scale(x))
+            ).sum(2)
             for part in self.components
         )
         fine = np.diff(below, axis=0) / weights.sum(1)
@@ -130,7 +140,9 @@ HARD_KERNELS = {
             Component(stats.gumbel_l, _width, share=lambda x: 1 - 100 / x),
         ),
     ),
-    "step in efficiency": Toy(_PT, _falling, (gaussian(_width, share=lambda x: np.where(x < 153, 0.9, 0.55)),)),
+    "step in efficiency": Toy(
+        _PT, _falling, (gaussian(_width, share=lambda x: np.where(x < 153, 0.9, 0.55)),)
+    ),
     "fine resolution": Toy(_PT, _falling, (gaussian(lambda x: 0.002 * x),)),
     "peaked spectrum": Toy(
         tuple(np.linspace(60.0, 120.0, 41).tolist()),
@@ -156,7 +168,10 @@ HARD_KERNELS = {
 
 Random = np.random.Generator | None
 
-BINNINGS = {"40 bins": np.linspace(20, 400, 41), "7 bins": np.array([20.0, 30, 45, 65, 100, 150, 250, 400])}
+BINNINGS = {
+    "40 bins": np.linspace(20, 400, 41),
+    "7 bins": np.array([20.0, 30, 45, 65, 100, 150, 250, 400]),
+}
 SHAPES: dict[str, Curve] = {
     "same": np.ones_like,
     "harder": lambda x: (x / 30) ** 0.3,
@@ -185,14 +200,19 @@ def reshaped(toy: Toy, shape: Curve) -> Toy:
     return replace(toy, spectrum=lambda x: toy.spectrum(x) * shape(x))
 
 
-def pseudo_data(toy: Toy, bins: Floats, events: float, pieces: int = 240) -> tuple[Floats, Callable[[Random], Hist]]:
-    """The expected truth in the bins, and a function from a random generator to a finely binned measurement.
+def pseudo_data(
+    toy: Toy, bins: Floats, events: float, pieces: int = 240
+) -> tuple[Floats, Callable[[Random], Hist]]:
+    """The expected truth in the bins, and a function from a random generator to a finely binned
+    measurement.
 
-    Drawing Poisson counts about the exact expectation costs far less than drawing the events. With None for
-    the generator, the measurement is that expectation.
+    Drawing Poisson counts about the exact expectation costs far less than drawing the events. With
+    None for the generator, the measurement is that expectation.
     """
     per_bin = -(-pieces // (len(bins) - 1))
-    edges = np.interp(np.arange((len(bins) - 1) * per_bin + 1) / per_bin, np.arange(len(bins)), bins)
+    edges = np.interp(
+        np.arange((len(bins) - 1) * per_bin + 1) / per_bin, np.arange(len(bins)), bins
+    )
     low, high = toy.edges[0], toy.edges[-1]
     cells = np.geomspace(low, high, 41) if low > 0 else np.linspace(low, high, 41)
     truth = toy.truth(cells)

@@ -34,7 +34,11 @@ def repeat(
     """The outcomes in order, so that sums over them round alike."""
     require_count(count, "the number of repetitions", 1, 100_000)
     require_seed(seed)
-    workers = min(local_cores(), count // 10 + 1) if workers is None else require_count(workers, "workers", 1, 10_000)
+    workers = (
+        min(local_cores(), count // 10 + 1)
+        if workers is None
+        else require_count(workers, "workers", 1, 10_000)
+    )
     early: dict[int, Outcome] = {}
     done = 0
     with local_workers(min(workers, count)) as pool:
@@ -53,7 +57,9 @@ def _run(trial: Callable[[np.random.Generator], Outcome], seed: int, index: int)
 
 
 def paper_estimators(window_length: float, spectrum: Any = "smooth") -> dict[str, Estimator]:
-    """The paper may assume the true ``spectrum`` within the bins. The spline always fits its own."""
+    """The paper may assume the true ``spectrum`` within the bins. The spline always fits its
+    own.
+    """
     chosen = (
         Histogram(),
         Kernel("hdrcde", spectrum=spectrum),

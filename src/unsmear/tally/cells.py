@@ -21,16 +21,19 @@ from unsmear.tally.migration import MigrationCounts
 
 @dataclass(frozen=True, eq=False)
 class FineCells:
-    """The occupied cells, sorted by truth cell and then by measured cell. The arrays are never written to.
+    """The occupied cells, sorted by truth cell and then by measured cell. The arrays are never
+    written to.
 
     Attributes
     ----------
     truth_grid, measured_grid
         The fine grids. The last cell of each means "absent".
     keys
-        Each cell's number: its truth cell times the number of measured cells, plus its measured cell.
+        Each cell's number: its truth cell times the number of measured cells, plus its measured
+        cell.
     weights
-        The sums of w and v. Those of v mean nothing where nothing was measured, nor those of w without a truth.
+        The sums of w and v. Those of v mean nothing where nothing was measured, nor those of w
+        without a truth.
     """
 
     truth_grid: Grid
@@ -41,13 +44,25 @@ class FineCells:
     @classmethod
     def empty(cls, truth_grid: Grid, measured_grid: Grid) -> "FineCells":
         """Without any event."""
-        return cls(truth_grid, measured_grid, np.empty(0, np.int64), PairedSums.of(np.empty(0), np.empty(0)))
+        return cls(
+            truth_grid,
+            measured_grid,
+            np.empty(0, np.int64),
+            PairedSums.of(np.empty(0), np.empty(0)),
+        )
 
     @classmethod
     def of(
-        cls, truth_grid: Grid, measured_grid: Grid, truth: Ints, measured: Ints, weights: WeightSums | PairedSums
+        cls,
+        truth_grid: Grid,
+        measured_grid: Grid,
+        truth: Ints,
+        measured: Ints,
+        weights: WeightSums | PairedSums,
     ) -> "FineCells":
-        """From the cell of each grid and the sums there, in any order. Repeated cells are summed."""
+        """From the cell of each grid and the sums there, in any order. Repeated cells are
+        summed.
+        """
         paired = weights if isinstance(weights, PairedSums) else PairedSums.of(*weights)
         keys, index = occupied(truth_grid, measured_grid, truth, measured)
         return cls(truth_grid, measured_grid, keys, paired.grouped(index, len(keys)))
@@ -74,28 +89,46 @@ class FineCells:
     def regridded(self, truth_grid: Grid, measured_grid: Grid) -> "FineCells":
         """On grids of the same or coarser cells."""
         if (truth_grid, measured_grid) == (self.truth_grid, self.measured_grid):
-            return FineCells(truth_grid, measured_grid, self.keys, self.weights)  # their labels may differ
-        truth, measured = self.truth_grid.cells_in(truth_grid), self.measured_grid.cells_in(measured_grid)
-        return FineCells.of(truth_grid, measured_grid, truth[self.truth], measured[self.measured], self.weights)
+            # Their labels may differ.
+            return FineCells(truth_grid, measured_grid, self.keys, self.weights)
+        truth, measured = (
+            self.truth_grid.cells_in(truth_grid),
+            self.measured_grid.cells_in(measured_grid),
+        )
+        return FineCells.of(
+            truth_grid, measured_grid, truth[self.truth], measured[self.measured], self.weights
+        )
 
     def for_counting(self) -> "FineCells":
-        """On the grids where a counted response is split and resampled: for several dimensions, the bins."""
+        """On the grids where a counted response is split and resampled: for several dimensions, the
+        bins.
+        """
         return self.regridded(self.truth_grid.counting, self.measured_grid.counting)
 
     def measured_spectrum(self) -> WeightSums:
-        """Σv and Σv² in every cell of the measured grid, with its flow cells and without "absent"."""
-        return self.weights.measured.grouped(self.measured, self.measured_grid.absent + 1).at(np.s_[:-1])
+        """Σv and Σv² in every cell of the measured grid, with its flow cells and without
+        "absent".
+        """
+        return self.weights.measured.grouped(self.measured, self.measured_grid.absent + 1).at(
+            np.s_[:-1]
+        )
 
     @cached_property
     def binned(self) -> PairedSums:
-        """As [measured, truth] in the analysis bins with flow, and a last row and column for "absent"."""
+        """As [measured, truth] in the analysis bins with flow, and a last row and column for
+        "absent".
+        """
         shape = self.measured_grid.bins[-1] + 1, self.truth_grid.bins[-1] + 1
-        return self.weights.grouped(self._bins(), shape[0] * shape[1]).map(lambda array: array.reshape(shape))
+        return self.weights.grouped(self._bins(), shape[0] * shape[1]).map(
+            lambda array: array.reshape(shape)
+        )
 
     def _bins(self) -> Ints:
         """Each cell's place in `binned`, flattened."""
         columns = self.truth_grid.bins[-1] + 1
-        return np.asarray(self.measured_grid.bins[self.measured] * columns + self.truth_grid.bins[self.truth])
+        return np.asarray(
+            self.measured_grid.bins[self.measured] * columns + self.truth_grid.bins[self.truth]
+        )
 
     @cached_property
     def counts(self) -> MigrationCounts:
@@ -122,9 +155,11 @@ class FineCells:
         return [self.with_weights(share) for share in self.weights.shares(parts, rng)]
 
     def share_like(self, part: "FineCells", whole: "FineCells", parts: int) -> "FineCells":
-        """The share of these sums that one of so many parts has of its whole: cell by cell, or else bin by bin.
+        """The share of these sums that one of so many parts has of its whole: cell by cell, or else
+        bin by bin.
 
-        A variation is split so, since a draw of its own would add noise to its difference from the nominal.
+        A variation is split so, since a draw of its own would add noise to its difference from the
+        nominal.
         """
 
         def share(of_part: Floats, of_whole: Floats) -> Floats:
@@ -150,7 +185,9 @@ class FineCells:
         )
 
 
-def occupied(truth_grid: Grid, measured_grid: Grid, truth: Ints, measured: Ints) -> tuple[Ints, Ints]:
+def occupied(
+    truth_grid: Grid, measured_grid: Grid, truth: Ints, measured: Ints
+) -> tuple[Ints, Ints]:
     """The sorted keys of the cells that rows fall in, and each row's place among them."""
     stride = measured_grid.absent + 1
     return distinct(truth * stride + measured, (truth_grid.absent + 1) * stride)
@@ -172,16 +209,28 @@ def cells_of_histograms(
     truth_grid, truth_cells = _cells_of(read.truth_bins, bins, "the response's truth axis")
     if measured_bins is None and _fits(read.measured_bins, bins):
         measured_bins = bins
-    measured_grid, measured_cells = _cells_of(read.measured_bins, measured_bins, "the response's measured axis")
+    measured_grid, measured_cells = _cells_of(
+        read.measured_bins, measured_bins, "the response's measured axis"
+    )
     sums = _both_weights(read) if read.two_weights else PairedSums.of(*read.table)
     rows, columns = np.nonzero(np.any(sums.all_arrays, axis=0))
-    return FineCells.of(truth_grid, measured_grid, truth_cells[columns], measured_cells[rows], sums.at((rows, columns)))
+    return FineCells.of(
+        truth_grid,
+        measured_grid,
+        truth_cells[columns],
+        measured_cells[rows],
+        sums.at((rows, columns)),
+    )
 
 
 def _both_weights(read: ResponseHistograms) -> PairedSums:
-    """The table with the particle-level weights too, as `MigrationCounts.with_scale_factors` infers them."""
+    """The table with the particle-level weights too, as `MigrationCounts.with_scale_factors` infers
+    them.
+    """
     fakes = read.table.at(np.s_[:-1, -1])
-    counts = MigrationCounts.with_scale_factors(read.truth_bins, read.measured_bins, read.migration, read.truth, fakes)
+    counts = MigrationCounts.with_scale_factors(
+        read.truth_bins, read.measured_bins, read.migration, read.truth, fakes
+    )
     return counts.paired.map(
         lambda cells, misses, fakes: np.block([[cells, fakes[:, None]], [misses, 0]]),
         PairedSums.of(*counts.lost),
@@ -190,7 +239,9 @@ def _both_weights(read: ResponseHistograms) -> PairedSums:
 
 
 def _cells_of(own: Binning, bins: Any, what: str) -> tuple[Grid, Ints]:
-    """One level's grid, and the cell of each of the histogram's ``own`` bins, flow bins and "absent" included."""
+    """One level's grid, and the cell of each of the histogram's ``own`` bins, flow bins and
+    "absent" included.
+    """
     wanted = own if bins is None else Binning.of(bins)
     if wanted.slices and own.shape == wanted.shape:
         return _of_bin_numbers(wanted, what)
@@ -199,12 +250,16 @@ def _cells_of(own: Binning, bins: Any, what: str) -> tuple[Grid, Ints]:
 
 
 def _of_bin_numbers(bins: Binning, what: str) -> tuple[Grid, Ints]:
-    """For an axis that numbers the bins of slices which differ in their reach. Its flow bins go to the corners."""
+    """For an axis that numbers the bins of slices which differ in their reach. Its flow bins go to
+    the corners.
+    """
     grid = Grid.of_bins(bins)
     if (np.bincount(grid.bins)[bins.inside] > 1).any():
         raise InputError(
-            f"{what} numbers the bins of slices that have different edges within a common range. Slices of a histogram "
-            "may differ only in their reach: fill it with all their edges in each, or fill a Tally with the events"
+            f"{what} numbers the bins of slices that have different edges within a common range. "
+            "Slices of a histogram "
+            "may differ only in their reach: fill it with all their edges in each, or fill a "
+            "Tally with the events"
         )
     return grid, np.r_[0, grid.locate(bins.centres.T, "bins'"), grid.absent - 1, grid.absent]
 

@@ -1,7 +1,7 @@
 """From rows to cells, and from two sets of cells to their sum.
 
-A hundred variations mostly differ in one array. So each step is done once for each distinct set of arrays, and its
-outcome is shared in turn.
+A hundred variations mostly differ in one array. So each step is done once for each distinct set of
+arrays, and its outcome is shared in turn.
 
 The covariance between rows of one event, such as its jets.
 """
@@ -18,18 +18,22 @@ from unsmear.tally.cells import FineCells, occupied
 from unsmear.tally.grid import Grid
 
 
-def covariance_of_rows(event: Ints, places: list[Ints], weights: list[Floats], size: int) -> Floats | None:
+def covariance_of_rows(
+    event: Ints, places: list[Ints], weights: list[Floats], size: int
+) -> Floats | None:
     """What rows of one event add to the covariance of a spectrum; None if no event has two.
 
-    Events are independent, and their rows are not. If row r adds the vector a_r to the spectrum, the covariance is
-    Σ_events (Σ_r a_r)(Σ_r a_r)ᵀ. Sums of squared weights have only the terms a_r a_rᵀ, and this gives the others.
+    Events are independent, and their rows are not. If row r adds the vector a_r to the spectrum,
+    the covariance is Σ_events (Σ_r a_r)(Σ_r a_r)ᵀ. Sums of squared weights have only the terms a_r
+    a_rᵀ, and this gives the others.
 
     Parameters
     ----------
     event
         Each row's event, as any whole numbers.
     places, weights
-        For each level, the element of the spectrum that each row adds to (``size`` for none), and how much.
+        For each level, the element of the spectrum that each row adds to (``size`` for none), and
+        how much.
     size
         The length of the spectrum.
     """
@@ -43,7 +47,9 @@ def covariance_of_rows(event: Ints, places: list[Ints], weights: list[Floats], s
 
     def summed_squares(starts: Ints) -> Floats:
         """Σ a aᵀ, where each a is the sum of the rows from one start to the next."""
-        vectors = sparse.csr_array((weight, place, starts * len(places)), shape=(len(starts) - 1, size + 1))
+        vectors = sparse.csr_array(
+            (weight, place, starts * len(places)), shape=(len(starts) - 1, size + 1)
+        )
         return np.asarray((vectors.T @ vectors).toarray()[:size, :size])
 
     return summed_squares(np.r_[0, ends, len(event)]) - summed_squares(np.arange(len(event) + 1))
@@ -53,13 +59,16 @@ T = TypeVar("T")
 
 
 def once_each(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, remembering its outcomes by the identity of the arguments, since arrays have no hash."""
+    """The function, remembering its outcomes by the identity of the arguments, since arrays have no
+    hash.
+    """
     known: dict[tuple[int, ...], tuple[T, Any]] = {}
 
     def remembering(*arguments: Any) -> T:
         key = tuple(map(id, arguments))
         if key not in known:
-            known[key] = function(*arguments), arguments  # kept, so that no other object takes their identity
+            # kept, so that no other object takes their identity
+            known[key] = function(*arguments), arguments
         return known[key][0]
 
     return remembering
@@ -76,26 +85,37 @@ class Filler:
 
     def _located(self, pairs: Pairs) -> tuple[Ints, Ints]:
         truth_grid, measured_grid = self._grids
-        return self._locate(truth_grid, pairs.truth, "truth"), self._locate(measured_grid, pairs.measured, "measured")
+        return self._locate(truth_grid, pairs.truth, "truth"), self._locate(
+            measured_grid, pairs.measured, "measured"
+        )
 
     def cells(self, pairs: Pairs) -> FineCells:
         keys, index = self._occupied(*self._grids, *self._located(pairs))
         w, v = pairs.weight, pairs.measured_weight
         terms = [(w,), (w, w)] if v is w else [(w,), (w, w), (v,), (v, v), (w, v)]
-        return FineCells(*self._grids, keys, PairedSums.of(*(self._sum(keys, index, *term) for term in terms)))
+        return FineCells(
+            *self._grids, keys, PairedSums.of(*(self._sum(keys, index, *term) for term in terms))
+        )
 
     def event_covariance(self, pairs: Pairs) -> Floats | None:
-        """What rows of one event add to the covariance of the measured and then the truth bins, with flow."""
+        """What rows of one event add to the covariance of the measured and then the truth bins,
+        with flow.
+        """
         if pairs.event is None:
             return None
-        truth, measured = (grid.bins[cell] for grid, cell in zip(self._grids, self._located(pairs), strict=True))
-        truth_size, measured_size = (int(grid.bins[-1]) for grid in self._grids)  # which is the bin "absent"
+        truth, measured = (
+            grid.bins[cell] for grid, cell in zip(self._grids, self._located(pairs), strict=True)
+        )
+        # Which is the bin "absent".
+        truth_size, measured_size = (int(grid.bins[-1]) for grid in self._grids)
         size = measured_size + truth_size
         places = [np.where(measured < measured_size, measured, size), measured_size + truth]
         return covariance_of_rows(pairs.event, places, [pairs.measured_weight, pairs.weight], size)
 
 
-def _sum_of_products(keys: Ints, index: Ints, weight: Floats, other: Floats | None = None) -> Floats:
+def _sum_of_products(
+    keys: Ints, index: Ints, weight: Floats, other: Floats | None = None
+) -> Floats:
     return sum_by(index, weight if other is None else weight * other, len(keys))
 
 
@@ -105,8 +125,12 @@ class Adder:
     def __init__(self, truth_grid: Grid, measured_grid: Grid) -> None:
         self._grids = truth_grid, measured_grid
         size = (truth_grid.absent + 1) * (measured_grid.absent + 1)
-        self._union = once_each(lambda first, second: distinct(np.concatenate([first, second]), size))
-        self._sum = once_each(lambda keys, index, *sums: sum_by(index, np.concatenate(sums), len(keys)))
+        self._union = once_each(
+            lambda first, second: distinct(np.concatenate([first, second]), size)
+        )
+        self._sum = once_each(
+            lambda keys, index, *sums: sum_by(index, np.concatenate(sums), len(keys))
+        )
 
     def add(self, first: FineCells, second: FineCells) -> FineCells:
         first, second = first.regridded(*self._grids), second.regridded(*self._grids)

@@ -19,16 +19,20 @@ OUTER_CELLS = 96
 REACH = 10.0
 """How far the outer cells extend on each side, in units of the bins' whole range."""
 WIDE = 4.321
-"""A bin this many times wider than a neighbour has unequal cells. Not round, so that rounding cannot decide."""
+"""A bin this many times wider than a neighbour has unequal cells. Not round, so that rounding
+cannot decide.
+"""
 
 _CELLS, _FEWEST_SUBDIVISIONS = 960, 8
-# Each pair of slices has its own plane of cells, so these are coarser. The spline integrates over them.
+# Each pair of slices has its own plane of cells, so these are coarser. The spline integrates over
+# them.
 _SLICE_CELLS, _FEWEST_SLICE_SUBDIVISIONS = 160, 4
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Along the first axis, as many cells in each bin, and widening ones beyond. Along the others, the bins.
+    """Along the first axis, as many cells in each bin, and widening ones beyond. Along the others,
+    the bins.
 
     Cells are numbered like a histogram with flow bins, and one last number means "absent".
     """
@@ -36,20 +40,31 @@ class Grid:
     binning: Binning
     subdivisions: int
     given: tuple[float, ...] | None = None
-    """The cells' edges along the first axis, where they are a histogram's and do not follow from the bins."""
+    """The cells' edges along the first axis, where they are a histogram's and do not follow from
+    the bins.
+    """
 
     @classmethod
     def of(cls, binning: Binning, subdivisions: int | None = None) -> "Grid":
-        """The grid to fill with events. Several dimensions that no smooth estimator takes are only counted."""
+        """The grid to fill with events. Several dimensions that no smooth estimator takes are only
+        counted.
+        """
         dimensions, bins = len(binning.axes), len(binning.axes[0])
         if dimensions == 3 or (dimensions == 2 and binning.size > limits.SMOOTH_BINS):
             return cls.of_bins(binning)
         if subdivisions is None and dimensions == 1:
             subdivisions = max(math.ceil(_CELLS / bins), _FEWEST_SUBDIVISIONS)
         elif subdivisions is None:
-            cells = max(_SLICE_CELLS, _FEWEST_SLICE_SUBDIVISIONS * max(map(len, binning.first_axes)))
+            cells = max(
+                _SLICE_CELLS, _FEWEST_SLICE_SUBDIVISIONS * max(map(len, binning.first_axes))
+            )
             subdivisions = math.ceil(cells / bins)
-        return cls(binning, require_count(subdivisions, f"subdivisions of {bins} bins", 1, limits.FINE_CELLS // bins))
+        return cls(
+            binning,
+            require_count(
+                subdivisions, f"subdivisions of {bins} bins", 1, limits.FINE_CELLS // bins
+            ),
+        )
 
     @classmethod
     def of_bins(cls, binning: Binning) -> "Grid":
@@ -58,7 +73,9 @@ class Grid:
 
     @classmethod
     def of_histogram(cls, binning: Binning, own: Binning, what: str) -> "Grid":
-        """The grid that keeps a histogram's ``own`` bins along the first axis. They must nest in the analysis bins."""
+        """The grid that keeps a histogram's ``own`` bins along the first axis. They must nest in
+        the analysis bins.
+        """
         binning.merging(own, what)
         return cls(binning, 1, tuple(binning.axes[0].snapped(own.axes[0], what).tolist()))
 
@@ -69,14 +86,19 @@ class Grid:
 
     @property
     def counting(self) -> "Grid":
-        """The grid on which a counted response is split at random: for several dimensions, the bins."""
+        """The grid on which a counted response is split at random: for several dimensions, the
+        bins.
+        """
         return self if len(self.binning.axes) == 1 else Grid.of_bins(self.binning)
 
     @cached_property
     def edges(self) -> tuple[Floats, ...]:
         """Of the cells along each axis."""
         bins, *others = (np.array(axis.edges) for axis in self.binning.axes)
-        return (_subdivided(bins, self.subdivisions) if self.given is None else np.array(self.given), *others)
+        return (
+            _subdivided(bins, self.subdivisions) if self.given is None else np.array(self.given),
+            *others,
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,9 +116,12 @@ class Grid:
             return np.full(len(values), self.absent)
         if len(columns) != len(self.edges):
             raise InputError(
-                f"the {level} values have {len(columns)} dimension(s), but their bins have {len(self.edges)}"
+                f"the {level} values have {len(columns)} dimension(s), but their bins have "
+                f"{len(self.edges)}"
             )
-        cells = [edges_below(edges, column) for edges, column in zip(self.edges, columns, strict=True)]
+        cells = [
+            edges_below(edges, column) for edges, column in zip(self.edges, columns, strict=True)
+        ]
         flat = cells[0] if len(cells) == 1 else np.ravel_multi_index(cells, self.shape, order="F")
         return np.where(missing, self.absent, flat)
 
@@ -104,9 +129,16 @@ class Grid:
     def bins(self) -> Ints:
         """The bin of each cell, counting flow bins, with "absent" last."""
         own, along = self.binning.slices, _points_within(self.edges[0])
-        slices = (own[0], *own, own[-1]) if own else [self.binning.axes[0].edges] * math.prod(self.shape[1:])
+        slices = (
+            (own[0], *own, own[-1])
+            if own
+            else [self.binning.axes[0].edges] * math.prod(self.shape[1:])
+        )
         starts = np.cumsum([0, *(len(edges) + 1 for edges in slices)])
-        bins = [start + np.searchsorted(edges, along, "right") for start, edges in zip(starts, slices, strict=False)]
+        bins = [
+            start + np.searchsorted(edges, along, "right")
+            for start, edges in zip(starts, slices, strict=False)
+        ]
         return np.concatenate([*bins, starts[-1:]])
 
     def cells_in(self, coarser: "Grid") -> Ints:
@@ -116,7 +148,9 @@ class Grid:
         return np.append(coarser.locate(values, "cells'"), coarser.absent)
 
     def shared_with(self, other: "Grid") -> "Grid | None":
-        """The grid on which two tallies add: for several dimensions, the bins if one of them has no finer cells."""
+        """The grid on which two tallies add: for several dimensions, the bins if one of them has no
+        finer cells.
+        """
         if self == other:
             return self
         counted = self.binning == other.binning and len(self.binning.axes) > 1
@@ -129,7 +163,9 @@ class Grid:
         if self.given is None:
             return f"{self.binning}, {self.subdivisions} subdivisions"
         own = self.given == self.binning.axes[0].edges
-        return f"{self.binning}, " + ("no finer cells" if own else f"from a histogram of {Axis(self.given)}")
+        return f"{self.binning}, " + (
+            "no finer cells" if own else f"from a histogram of {Axis(self.given)}"
+        )
 
 
 def _points_within(edges: Floats) -> Floats:
@@ -148,8 +184,8 @@ def _subdivided(bins: Floats, subdivisions: int) -> Floats:
 def _offsets(widths: Floats, subdivisions: int) -> Floats:
     """Where each cell starts within its bin, as [bin, cell].
 
-    A catch-all bin has its events next to its narrow neighbour. So there a cell's width grows with its
-    distance from that neighbour's far edge.
+    A catch-all bin has its events next to its narrow neighbour. So there a cell's width grows with
+    its distance from that neighbour's far edge.
     """
     steps, own = np.arange(subdivisions) / subdivisions, widths[:, None]
     beside = np.r_[np.inf, widths, np.inf][:, None]
@@ -160,7 +196,9 @@ def _offsets(widths: Floats, subdivisions: int) -> Floats:
 
 
 def _widening(first: float, reach: float) -> Floats:
-    """Distances of the outer edges from the range: steps of about ``first``, growing to ``reach``."""
+    """Distances of the outer edges from the range: steps of about ``first``, growing to
+    ``reach``.
+    """
     knee = 12 * first
     first_steps = np.linspace(first, first * OUTER_CELLS, OUTER_CELLS)
     if first_steps[-1] >= reach:

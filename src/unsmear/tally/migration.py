@@ -26,7 +26,8 @@ class MigrationCounts:
     fakes
         Σv and Σv² of those with measured inside, and truth absent or outside.
     migration_truth, migration_cross
-        Σw and Σw², and Σwv, of the events of ``migration``; None if v is w. `paired` gives them either way.
+        Σw and Σw², and Σwv, of the events of ``migration``; None if v is w. `paired` gives them
+        either way.
     """
 
     truth_bins: Binning
@@ -39,7 +40,12 @@ class MigrationCounts:
 
     @classmethod
     def of(
-        cls, truth_bins: Binning, measured_bins: Binning, paired: PairedSums, lost: WeightSums, fakes: WeightSums
+        cls,
+        truth_bins: Binning,
+        measured_bins: Binning,
+        paired: PairedSums,
+        lost: WeightSums,
+        fakes: WeightSums,
     ) -> "MigrationCounts":
         """From both weights of the migration's events."""
         second = () if paired.one_weight else (paired.truth, paired.cross)
@@ -47,20 +53,31 @@ class MigrationCounts:
 
     @classmethod
     def with_scale_factors(
-        cls, truth_bins: Binning, measured_bins: Binning, migration: WeightSums, truth: WeightSums, fakes: WeightSums
+        cls,
+        truth_bins: Binning,
+        measured_bins: Binning,
+        migration: WeightSums,
+        truth: WeightSums,
+        fakes: WeightSums,
     ) -> "MigrationCounts":
         """From a migration weighted by v and a truth weighted by w, whose correlation was not kept.
 
-        It is assumed that v = s w, with one factor s for all the events of a truth bin. That is the ratio of the
-        typical weights, s = (Σv² / Σv) / (Σw² / Σw), raised where the migration would hold more than the truth.
+        It is assumed that v = s w, with one factor s for all the events of a truth bin. That is the
+        ratio of the typical weights, s = (Σv² / Σv) / (Σw² / Σw), raised where the migration would
+        hold more than the truth.
         """
         seen = migration.total(0)
-        by_value, by_variance = ratio(seen.values, truth.values), ratio(seen.variances, truth.variances)
+        by_value, by_variance = (
+            ratio(seen.values, truth.values),
+            ratio(seen.variances, truth.variances),
+        )
         factor = np.max([ratio(by_variance, by_value), by_value, np.sqrt(by_variance)], axis=0)
         factor = np.where(factor > 0, factor, 1.0)
         paired = PairedSums(migration.scaled(1 / factor), migration, migration.variances / factor)
         found = paired.truth.total(0)
-        lost = WeightSums(truth.values - found.values, np.maximum(truth.variances - found.variances, 0))
+        lost = WeightSums(
+            truth.values - found.values, np.maximum(truth.variances - found.variances, 0)
+        )
         return cls.of(truth_bins, measured_bins, paired, lost, fakes)
 
     @property
@@ -70,7 +87,9 @@ class MigrationCounts:
 
     @property
     def paired(self) -> PairedSums:
-        """Both weights of the migration's events. Its ``cross`` is the covariance of `measured` with `truth`."""
+        """Both weights of the migration's events. Its ``cross`` is the covariance of `measured`
+        with `truth`.
+        """
         if self.migration_truth is None or self.migration_cross is None:
             return PairedSums.of(*self.migration)
         return PairedSums(self.migration_truth, self.migration, self.migration_cross)
@@ -87,7 +106,9 @@ class MigrationCounts:
 
     @property
     def matrix(self) -> Floats:
-        """The migration over the truth; 0 where that is not positive. With two weights a column may exceed 1."""
+        """The migration over the truth; 0 where that is not positive. With two weights a column may
+        exceed 1.
+        """
         return ratio(self.migration.values, np.maximum(self.truth.values, 0))
 
     @property
@@ -101,16 +122,25 @@ class MigrationCounts:
         return self._fraction_variances(self.paired.total(0))
 
     def _fraction_variances(self, part: PairedSums) -> Floats:
-        """Of f = Σv / T, where the truth T has these events and others: [Σ(v − f w)² + f² Σ_others w²] / T²."""
+        """Of f = Σv / T, where the truth T has these events and others: [Σ(v − f w)² + f² Σ_others
+        w²] / T².
+        """
         whole = self.truth
-        truth, others = np.maximum(whole.values, 0), np.maximum(whole.variances - part.truth.variances, 0)
+        truth, others = (
+            np.maximum(whole.values, 0),
+            np.maximum(whole.variances - part.truth.variances, 0),
+        )
         fraction = ratio(part.measured.values, truth)
         return ratio(part.difference_variances(fraction) + others * fraction**2, truth**2)
 
     def covariance(self) -> Floats:
-        """Of the measured bins and then the truth bins, which have the events of ``migration`` in common."""
+        """Of the measured bins and then the truth bins, which have the events of ``migration`` in
+        common.
+        """
         cross = self.paired.cross
-        return np.block([[np.diag(self.measured.variances), cross], [cross.T, np.diag(self.truth.variances)]])
+        return np.block(
+            [[np.diag(self.measured.variances), cross], [cross.T, np.diag(self.truth.variances)]]
+        )
 
     def resampled(self, rng: np.random.Generator) -> "MigrationCounts":
         """A Poisson bootstrap replica."""
@@ -122,6 +152,8 @@ class MigrationCounts:
         paired = self.paired.shares(parts, rng)
         lost, fakes = (PairedSums.of(*sums).shares(parts, rng) for sums in (self.lost, self.fakes))
         return [
-            MigrationCounts.of(self.truth_bins, self.measured_bins, paired[k], lost[k].truth, fakes[k].truth)
+            MigrationCounts.of(
+                self.truth_bins, self.measured_bins, paired[k], lost[k].truth, fakes[k].truth
+            )
             for k in range(parts)
         ]

@@ -20,15 +20,24 @@ class PackedNominal(NamedTuple):
     @classmethod
     def of(cls, cells: FineCells) -> "PackedNominal":
         arrays = (np.diff(cells.keys, prepend=0), *cells.weights.arrays)
-        return cls((cells.truth_grid, cells.measured_grid), [zlib.compress(array.tobytes(), 1) for array in arrays])
+        return cls(
+            (cells.truth_grid, cells.measured_grid),
+            [zlib.compress(array.tobytes(), 1) for array in arrays],
+        )
 
     def unpacked(self) -> FineCells:
         steps, *sums = map(zlib.decompress, self.arrays)
-        return FineCells(*self.grids, np.frombuffer(steps, np.int64).cumsum(), PairedSums.of(*map(np.frombuffer, sums)))
+        return FineCells(
+            *self.grids,
+            np.frombuffer(steps, np.int64).cumsum(),
+            PairedSums.of(*map(np.frombuffer, sums)),
+        )
 
 
 class PackedMember(NamedTuple):
-    """Without what it shares with the nominal. To compress a hundred would take longer than to fill them."""
+    """Without what it shares with the nominal. To compress a hundred would take longer than to fill
+    them.
+    """
 
     keys: Ints | None
     arrays: tuple[Floats, ...]
@@ -39,4 +48,6 @@ class PackedMember(NamedTuple):
 
     def unpacked(self, nominal: FineCells) -> FineCells:
         keys = nominal.keys if self.keys is None else self.keys
-        return FineCells(nominal.truth_grid, nominal.measured_grid, keys, PairedSums.of(*self.arrays))
+        return FineCells(
+            nominal.truth_grid, nominal.measured_grid, keys, PairedSums.of(*self.arrays)
+        )

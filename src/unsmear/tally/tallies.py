@@ -23,7 +23,8 @@ class Tallies(Summarised, Mapping[str, Tally]):
     Parameters
     ----------
     tallies
-        A dict of tallies. A name is letters, digits and ``_ . + -``, as it names a directory in the file.
+        A dict of tallies. A name is letters, digits and ``_ . + -``, as it names a directory in the
+        file.
 
     Examples
     --------
@@ -33,11 +34,19 @@ class Tallies(Summarised, Mapping[str, Tally]):
     """
 
     def __init__(self, tallies: Mapping[str, Tally]) -> None:
-        if not isinstance(tallies, Mapping) or not tallies or not all(isinstance(t, Tally) for t in tallies.values()):
-            raise InputError("Tallies takes a dict with a Tally for each of one or more observables")
+        if (
+            not isinstance(tallies, Mapping)
+            or not tallies
+            or not all(isinstance(t, Tally) for t in tallies.values())
+        ):
+            raise InputError(
+                "Tallies takes a dict with a Tally for each of one or more observables"
+            )
         for name in tallies:
             if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
-                raise InputError(f"an observable's name must be letters, digits and _ . + -, not {name!r}")
+                raise InputError(
+                    f"an observable's name must be letters, digits and _ . + -, not {name!r}"
+                )
         self._tallies = {name: copy.copy(tally) for name, tally in tallies.items()}
 
     def __getitem__(self, name: str) -> Tally:
@@ -57,9 +66,14 @@ class Tallies(Summarised, Mapping[str, Tally]):
     def fill(self, pairs: Mapping[str, Pairs]) -> "Tallies":
         """Add ``pairs``, a dict with the `Pairs` of each observable, and return these tallies."""
         if not isinstance(pairs, Mapping):
-            raise InputError(f"the observables {', '.join(self)} need a dict of Pairs, not {type(pairs).__name__}")
+            raise InputError(
+                f"the observables {', '.join(self)} need a dict of Pairs, not "
+                f"{type(pairs).__name__}"
+            )
         if missing := [name for name in self if name not in pairs]:
-            raise InputError(f"there are bins but no Pairs for {missing[0]!r}; {suggest(missing[0], pairs)}")
+            raise InputError(
+                f"there are bins but no Pairs for {missing[0]!r}; {suggest(missing[0], pairs)}"
+            )
         self._tallies = {name: copy.copy(tally).fill(pairs[name]) for name, tally in self.items()}
         return self
 
@@ -67,7 +81,10 @@ class Tallies(Summarised, Mapping[str, Tally]):
         if not isinstance(other, Tallies):
             return NotImplemented
         if set(self) != set(other):
-            raise InputError(f"tallies of different observables cannot be added: {', '.join(self)}; {', '.join(other)}")
+            raise InputError(
+                f"tallies of different observables cannot be added: {', '.join(self)}; "
+                f"{', '.join(other)}"
+            )
         return Tallies({name: tally + other[name] for name, tally in self.items()})
 
     def __radd__(self, other: int) -> "Tallies":
@@ -79,7 +96,9 @@ class Tallies(Summarised, Mapping[str, Tally]):
 
     def normalised(self, cross_section: float, luminosity: float = 1.0) -> "Tallies":
         """A copy scaled to a ``cross_section`` times a ``luminosity``, as by `Tally.normalised`."""
-        return Tallies({name: tally.normalised(cross_section, luminosity) for name, tally in self.items()})
+        return Tallies(
+            {name: tally.normalised(cross_section, luminosity) for name, tally in self.items()}
+        )
 
     def summary(self) -> Summary:
         """A row for each observable."""
@@ -101,15 +120,27 @@ Filled = Tally | Tallies
 
 
 def empty_tallies(truth: Any, measured: Any, subdivisions: int | None) -> Filled:
-    """A tally for bins, or one for each observable if the bins are a dict, of which ``measured`` may have fewer."""
+    """A tally for bins, or one for each observable if the bins are a dict, of which ``measured``
+    may have fewer.
+    """
     if not isinstance(truth, Mapping) and not isinstance(measured, Mapping):
         return Tally(truth, measured, subdivisions=subdivisions)
     own = {} if measured is None else measured
     if not isinstance(truth, Mapping) or not isinstance(own, Mapping):
-        raise InputError("for several observables, give both the truth and the measured bins as a dict by name")
+        raise InputError(
+            "for several observables, give both the truth and the measured bins as a dict by name"
+        )
     if stray := [name for name in own if name not in truth]:
-        raise InputError(f"there are measured but no truth bins for {stray[0]!r}; {suggest(str(stray[0]), truth)}")
-    return Tallies({name: Tally(bins, own.get(name), subdivisions=subdivisions) for name, bins in truth.items()})
+        raise InputError(
+            f"there are measured but no truth bins for {stray[0]!r}; "
+            f"{suggest(str(stray[0]), truth)}"
+        )
+    return Tallies(
+        {
+            name: Tally(bins, own.get(name), subdivisions=subdivisions)
+            for name, bins in truth.items()
+        }
+    )
 
 
 def each_tally(filled: Filled) -> list[Tally]:
@@ -140,7 +171,10 @@ def add_tallies(tallies: Iterable[Tally]) -> Tally:
     if total is None:
         raise InputError("holds no tally")
     if repeated := [name for name, count in inputs.items() if count > 1]:
-        warn(f"several of the merged tallies read {repeated[0]}; if that is one file, it counts twice")
+        warn(
+            f"several of the merged tallies read {repeated[0]}; if that is one file, it counts "
+            "twice"
+        )
     if new := [key for key in differing_settings(total.provenance) if key not in differing]:
         warn(f"the merged tallies were made with different selections, in {', '.join(new)}")
     return total

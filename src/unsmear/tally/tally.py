@@ -26,7 +26,9 @@ from unsmear.variations import Varied, map_members, pair_members
 
 
 class TallySpectra(Summarised):
-    """What can be read from a `Tally`. A histogram's variances are sums of squared weights, as ROOT's are."""
+    """What can be read from a `Tally`. A histogram's variances are sums of squared weights, as
+    ROOT's are.
+    """
 
     cells: FineCells
     provenance: Provenance
@@ -82,7 +84,9 @@ class TallySpectra(Summarised):
         return matrix_hist(measured, truth, *self.cells.binned.measured.at(cells))
 
     def covariance(self) -> Floats:
-        """Of the measured bins and then the truth bins, without flow, counting that rows may share an event."""
+        """Of the measured bins and then the truth bins, without flow, counting that rows may share
+        an event.
+        """
         shared = shared_in_bins(self)
         return self.counts.covariance() + (0 if shared is None else shared)
 
@@ -98,17 +102,29 @@ class TallySpectra(Summarised):
             "Weight at both levels": f"{measured[:-1, :-1].sum():,.6g}",
             "Weight of misses": f"{truth[-1, :-1].sum():,.6g}",
             "Weight of fakes": f"{measured[:-1, -1].sum():,.6g}",
-            "Variations": ", ".join(f"{name} ({len(varied)})" for name, varied in self.variations.items()),
+            "Variations": ", ".join(
+                f"{name} ({len(varied)})" for name, varied in self.variations.items()
+            ),
             "Files skipped": ", ".join(provenance.skipped),
             "Cautions": "\n".join(provenance.cautions),
         }
         cuts = cuts_in_order(self.cutflow.values())
-        rows = [[cut, *(f"{level[cut]:,}" if cut in level else "" for level in self.cutflow.values())] for cut in cuts]
-        return Summary("Tally", {name: fact for name, fact in facts.items() if fact}, ["Cut", *self.cutflow], rows)
+        rows = [
+            [cut, *(f"{level[cut]:,}" if cut in level else "" for level in self.cutflow.values())]
+            for cut in cuts
+        ]
+        return Summary(
+            "Tally",
+            {name: fact for name, fact in facts.items() if fact},
+            ["Cut", *self.cutflow],
+            rows,
+        )
 
 
 def shared_in_bins(tally: TallySpectra) -> Floats | None:
-    """What rows of one event add to the covariance of a tally's measured and then its truth bins, without flow."""
+    """What rows of one event add to the covariance of a tally's measured and then its truth bins,
+    without flow.
+    """
     if tally.event_covariance is None:
         return None
     measured, truth = tally.measured_grid.binning, tally.truth_grid.binning
@@ -120,16 +136,18 @@ _NOTICEABLE = 0.02  # pileup weights, whose mean should be 1, stay within this
 
 
 class Tally(TallySpectra):
-    """Weighted sums on a fine grid nested in the analysis bins, with misses, fakes, variations and the cut flow.
+    """Weighted sums on a fine grid nested in the analysis bins, with misses, fakes, variations and
+    the cut flow.
 
-    Only occupied cells are kept, so the grid bounds the size however many events are filled. ``+`` merges.
-    Where only one of two tallies has a variation, the other's nominal stands in for it, with a warning.
+    Only occupied cells are kept, so the grid bounds the size however many events are filled. ``+``
+    merges. Where only one of two tallies has a variation, the other's nominal stands in for it,
+    with a warning.
 
     Parameters
     ----------
     truth, measured
-        Each a continuous axis or a sequence of edges, or a tuple of those for an observable of two or three
-        dimensions. ``measured`` is by default the same as ``truth``.
+        Each a continuous axis or a sequence of edges, or a tuple of those for an observable of two
+        or three dimensions. ``measured`` is by default the same as ``truth``.
     subdivisions
         The number of fine cells in a bin.
 
@@ -142,8 +160,8 @@ class Tally(TallySpectra):
     variations : dict
         By name, a `Variation`, `Envelope`, `Replicas` or `Hessian` of tallies.
     event_covariance : ndarray or None
-        What rows of one event add to the covariance of the measured and then the truth bins, flow included.
-        It is kept for the nominal alone. `covariance` gives the whole.
+        What rows of one event add to the covariance of the measured and then the truth bins, flow
+        included. It is kept for the nominal alone. `covariance` gives the whole.
 
     Examples
     --------
@@ -155,8 +173,13 @@ class Tally(TallySpectra):
 
     variations: Mapping[str, Varied["Tally"]]
 
-    def __init__(self, truth: Any, measured: Any = None, *, subdivisions: int | None = None) -> None:
-        grids = (Grid.of(Binning.of(bins), subdivisions) for bins in (truth, truth if measured is None else measured))
+    def __init__(
+        self, truth: Any, measured: Any = None, *, subdivisions: int | None = None
+    ) -> None:
+        grids = (
+            Grid.of(Binning.of(bins), subdivisions)
+            for bins in (truth, truth if measured is None else measured)
+        )
         self.cells, self.provenance = FineCells.empty(*grids), Provenance()
         self.variations, self.event_covariance = {}, None
 
@@ -168,7 +191,9 @@ class Tally(TallySpectra):
         variations: Mapping[str, Varied["Tally"]] | None = None,
         event_covariance: Floats | None = None,
     ) -> "Tally":
-        """A tally with the attributes ``cells``, ``provenance``, ``variations`` and ``event_covariance``."""
+        """A tally with the attributes ``cells``, ``provenance``, ``variations`` and
+        ``event_covariance``.
+        """
         tally = object.__new__(cls)
         tally.cells, tally.provenance = cells, provenance or Provenance()
         tally.variations, tally.event_covariance = dict(variations or {}), event_covariance
@@ -190,9 +215,11 @@ class Tally(TallySpectra):
         Parameters
         ----------
         migration, truth, measured, truth_axis
-            As for `Response.from_histograms`. The finer the histograms, the better a smooth estimator does.
+            As for `Response.from_histograms`. The finer the histograms, the better a smooth
+            estimator does.
         bins
-            The analysis bins, whose edges must be among the histograms'. By default the truth axis's own.
+            The analysis bins, whose edges must be among the histograms'. By default the truth
+            axis's own.
         measured_bins
             By default ``bins``, where those fit the measured axis, and else its own.
         """
@@ -205,31 +232,55 @@ class Tally(TallySpectra):
         return self.of_cells(self.cells, self.provenance, None, self.event_covariance)
 
     def fill(self, pairs: Pairs) -> "Tally":
-        """Add ``pairs`` with their variations, and return this tally. An event's rows must come in one call."""
+        """Add ``pairs`` with their variations, and return this tally. An event's rows must come in
+        one call.
+        """
         if not isinstance(pairs, Pairs):
-            cure = "; for several observables, give the bins as a dict too" if isinstance(pairs, Mapping) else ""
-            raise InputError(f"a tally is filled with Pairs(truth, measured), not {type(pairs).__name__}{cure}")
+            cure = (
+                "; for several observables, give the bins as a dict too"
+                if isinstance(pairs, Mapping)
+                else ""
+            )
+            raise InputError(
+                f"a tally is filled with Pairs(truth, measured), not {type(pairs).__name__}{cure}"
+            )
         filler = Filler(self.truth_grid, self.measured_grid)
-        members = map_members(pairs.variations, lambda member: Tally.of_cells(filler.cells(member), member.provenance))
-        filled = Tally.of_cells(filler.cells(pairs), pairs.provenance, members, filler.event_covariance(pairs))
+        members = map_members(
+            pairs.variations, lambda member: Tally.of_cells(filler.cells(member), member.provenance)
+        )
+        filled = Tally.of_cells(
+            filler.cells(pairs), pairs.provenance, members, filler.event_covariance(pairs)
+        )
         vars(self).update(vars(self + filled))
         return self
 
     def __add__(self, other: "Tally") -> "Tally":
         if not isinstance(other, Tally):
             return NotImplemented
-        grids = self.truth_grid.shared_with(other.truth_grid), self.measured_grid.shared_with(other.measured_grid)
+        grids = (
+            self.truth_grid.shared_with(other.truth_grid),
+            self.measured_grid.shared_with(other.measured_grid),
+        )
         if grids[0] is None or grids[1] is None:
-            bins = (f"truth {tally.truth_grid}, measured {tally.measured_grid}" for tally in (self, other))
+            bins = (
+                f"truth {tally.truth_grid}, measured {tally.measured_grid}"
+                for tally in (self, other)
+            )
             raise InputError(f"tallies with different bins cannot be added: {'; '.join(bins)}")
         adder = Adder(grids[0], grids[1])
 
         def add(both: tuple[Tally, Tally]) -> Tally:
-            return self.of_cells(adder.add(both[0].cells, both[1].cells), both[0].provenance + both[1].provenance)
+            return self.of_cells(
+                adder.add(both[0].cells, both[1].cells), both[0].provenance + both[1].provenance
+            )
 
         total = add((self, other))
-        total.variations = map_members(pair_members(self.variations, other.variations, (self, other)), add)
-        covariances = [part.event_covariance for part in (self, other) if part.event_covariance is not None]
+        total.variations = map_members(
+            pair_members(self.variations, other.variations, (self, other)), add
+        )
+        covariances = [
+            part.event_covariance for part in (self, other) if part.event_covariance is not None
+        ]
         total.event_covariance = sum(covariances[1:], covariances[0]) if covariances else None
         for part in (self, other):
             total._note_lacking(part)
@@ -238,11 +289,17 @@ class Tally(TallySpectra):
     def _note_lacking(self, part: "Tally") -> None:
         lacking = [repr(name) for name in self.variations if name not in part.variations]
         caution = (
-            f"a part of the sample lacks the variation(s) {', '.join(lacking)}; its nominal stands in, so those "
-            "shifts may be too small"
+            f"a part of the sample lacks the variation(s) {', '.join(lacking)}; its nominal "
+            "stands in, so those shifts may be too small"
         )
-        if lacking and (len(part.cells.keys) or part.provenance.events) and caution not in self.provenance.cautions:
-            self.provenance = replace(self.provenance, cautions=(*self.provenance.cautions, caution))
+        if (
+            lacking
+            and (len(part.cells.keys) or part.provenance.events)
+            and caution not in self.provenance.cautions
+        ):
+            self.provenance = replace(
+                self.provenance, cautions=(*self.provenance.cautions, caution)
+            )
             warn(caution)
 
     def __radd__(self, other: int) -> "Tally":
@@ -270,7 +327,9 @@ class Tally(TallySpectra):
         return changed
 
     def scaled(self, factor: float) -> "Tally":
-        """A copy with every weight multiplied by ``factor``, the variations' and the generated sum too."""
+        """A copy with every weight multiplied by ``factor``, the variations' and the generated sum
+        too.
+        """
         factor = require_number(factor, "the scale factor", zero=True)
         return self._each(lambda tally: tally._times(factor))
 
@@ -281,9 +340,11 @@ class Tally(TallySpectra):
         return self.of_cells(cells, provenance, None, covariance)
 
     def normalised(self, cross_section: float, luminosity: float = 1.0) -> "Tally":
-        """A copy scaled by cross section times luminosity over the generator weights before any cut.
+        """A copy scaled by cross section times luminosity over the generator weights before any
+        cut.
 
-        Each variation is divided by its own generated sum, so that it changes acceptance and shape only.
+        Each variation is divided by its own generated sum, so that it changes acceptance and shape
+        only.
 
         Parameters
         ----------
@@ -297,19 +358,24 @@ class Tally(TallySpectra):
         self.provenance.require_sum_weights()
         if abs(self.provenance.mean_factor - 1) > _NOTICEABLE:
             warn(
-                f"the weight is on average {self.provenance.mean_factor:.3g} times the generator's, and normalising "
-                "divides by the whole weight's sum, which takes that out; if it is a K factor or removes events, "
-                "the cross section must include it"
+                f"the weight is on average {self.provenance.mean_factor:.3g} times the "
+                "generator's, and normalising "
+                "divides by the whole weight's sum, which takes that out; if it is a K factor or "
+                "removes events, the cross section must include it"
             )
         for name, varied in self.variations.items():
             for member in varied:
                 member.provenance.require_sum_weights(f" of variation {name!r}")
         return self._each(
-            lambda tally: tally._times(expected / tally.provenance.generated_weights, luminosity=luminosity)
+            lambda tally: tally._times(
+                expected / tally.provenance.generated_weights, luminosity=luminosity
+            )
         )
 
     def regridded(self, truth_grid: Grid, measured_grid: Grid) -> "Tally":
-        """A copy on a ``truth_grid`` and a ``measured_grid`` of the same bins, with other labels or coarser cells."""
+        """A copy on a ``truth_grid`` and a ``measured_grid`` of the same bins, with other labels or
+        coarser cells.
+        """
 
         def moved(tally: Tally) -> Tally:
             cells = tally.cells.regridded(truth_grid, measured_grid)
@@ -318,15 +384,17 @@ class Tally(TallySpectra):
         return self._each(moved)
 
     def resampled(self, seed: int | np.random.Generator) -> "Tally":
-        """A Poisson bootstrap replica of the nominal, drawn row by row, from a seed or a NumPy generator."""
+        """A Poisson bootstrap replica of the nominal, drawn row by row, from a seed or a NumPy
+        generator.
+        """
         cells = self.cells.resampled(np.random.default_rng(seed))
         return self.of_cells(cells, self.provenance, None, self.event_covariance)
 
     def split(self, parts: int = 2, seed: int | np.random.Generator = 0) -> list["Tally"]:
         """The rows dealt at random into parts that add up to the whole.
 
-        Each part has an equal share of the generated sum, so each can be `normalised`, and its variations differ
-        from it as the whole's do from the whole. The first keeps the cut flow.
+        Each part has an equal share of the generated sum, so each can be `normalised`, and its
+        variations differ from it as the whole's do from the whole. The first keeps the cut flow.
 
         Parameters
         ----------
@@ -346,13 +414,20 @@ class Tally(TallySpectra):
             members = map_members(self.variations, share)
             return self.of_cells(cells, self.provenance.share(index, parts), members, covariance)
 
-        return [part(*numbered) for numbered in enumerate(self.cells.split(parts, np.random.default_rng(seed)))]
+        return [
+            part(*numbered)
+            for numbered in enumerate(self.cells.split(parts, np.random.default_rng(seed)))
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
-        members = map_members(self.variations, lambda one: (PackedMember.of(one.cells, self.cells), one.provenance))
+        members = map_members(
+            self.variations, lambda one: (PackedMember.of(one.cells, self.cells), one.provenance)
+        )
         return vars(self) | {"cells": PackedNominal.of(self.cells), "variations": members}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         cells = state["cells"].unpacked()
-        members = map_members(state["variations"], lambda one: self.of_cells(one[0].unpacked(cells), one[1]))
+        members = map_members(
+            state["variations"], lambda one: self.of_cells(one[0].unpacked(cells), one[1])
+        )
         vars(self).update(state, cells=cells, variations=members)

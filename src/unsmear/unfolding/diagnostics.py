@@ -31,7 +31,8 @@ def of_solution(method: Method, model: Model, solution: Solution) -> None:
         _of_measured_bins(method, model)
     for complaint in solution.complaints:
         warn(complaint)
-    if solution.expected is None:  # a fit's own expectation has nuisance parameters that the plain refolding lacks
+    # A fit's own expectation has nuisance parameters that the plain refolding lacks.
+    if solution.expected is None:
         _of_total(model, solution)
 
 
@@ -39,16 +40,20 @@ def _of_truth_bins(model: Model, solution: Solution) -> None:
     detector = model.detector
     if (unfilled := ~measurable(detector.matrix, detector.truth) & (solution.values == 0)).any():
         warn(
-            f"no simulated event is measured from truth bins {detector.truth_bins.list_bins(unfilled)}, "
-            f"so the result is 0 there with no error; {_SCARCE}"
+            "no simulated event is measured from truth bins "
+            f"{detector.truth_bins.list_bins(unfilled)}, so the result is 0 there with no error; "
+            f"{_SCARCE}"
         )
     efficiency = detector.matrix.sum(0)
-    # A curve also gives values to bins that the simulation left empty, and whose efficiency is not known.
+    # A curve also gives values to bins that the simulation left empty, and whose efficiency is not
+    # known.
     known = (detector.truth > 0) | (solution.curve is None)
     if (faint := known & ~unfilled & (efficiency < _FAINT * efficiency.max())).any():
         warn(
-            f"the efficiency in truth bins {detector.truth_bins.list_bins(faint)} is below {_FAINT:.0%} of the "
-            "highest, so the result there may only reflect the prior or the penalty; do not publish those bins"
+            f"the efficiency in truth bins {detector.truth_bins.list_bins(faint)} is below "
+            f"{_FAINT:.0%} of the "
+            "highest, so the result there may only reflect the prior or the penalty; do not "
+            "publish those bins"
         )
 
 
@@ -59,12 +64,15 @@ def _of_measured_bins(method: Method, model: Model) -> None:
     control = method.fits_backgrounds & (model.background != 0)
     if (lost := (model.net > 0) & (unexplained | by_chance) & ~control).any():
         warn(
-            f"the data in bins {bins.list_bins(lost)} are left out, as the simulation has no event there, "
-            f"or only a few fakes; {_SCARCE}"
+            f"the data in bins {bins.list_bins(lost)} are left out, as the simulation has no "
+            f"event there, or only a few fakes; {_SCARCE}"
         )
     # A slightly negative fraction is an ordinary fluctuation, which the errors cover.
     if (wild := (model.net != 0) & ((fraction < -0.2) | (fraction > 1 + 1e-9))).any():
-        warn(f"negative weights put the fraction of fakes in bins {bins.list_bins(wild)} outside 0 to 1; {_SCARCE}")
+        warn(
+            f"negative weights put the fraction of fakes in bins {bins.list_bins(wild)} outside 0 "
+            f"to 1; {_SCARCE}"
+        )
 
 
 def _of_total(model: Model, solution: Solution) -> None:
@@ -75,8 +83,10 @@ def _of_total(model: Model, solution: Solution) -> None:
     error = np.sqrt(diagonal(model.signal_covariance)[reached].sum())
     if total > 0 and abs(refolded - total) > max(3 * error, 0.02 * total):
         warn(
-            f"the refolded result holds {refolded / total:.0%} of the data's events, which biases every bin; "
-            "regularise less or use DAgostini, and give a normalisation error as a variation, not in the covariance"
+            f"the refolded result holds {refolded / total:.0%} of the data's events, which biases "
+            "every bin; "
+            "regularise less or use DAgostini, and give a normalisation error as a variation, not "
+            "in the covariance"
         )
 
 
@@ -86,7 +96,9 @@ def of_variation(name: str, nominal: Response, alternative: Response) -> None:
             f"variation {name!r} uses the {alternative.estimator.name} estimator and the response "
             f"{nominal.estimator.name}, so their difference counts as part of the shift"
         )
-    ours, theirs = (measurable(each.detector.matrix, each.detector.truth) for each in (nominal, alternative))
+    ours, theirs = (
+        measurable(each.detector.matrix, each.detector.truth) for each in (nominal, alternative)
+    )
     if (ours != theirs).any():
         warn(
             f"only one of variation {name!r} and the response has events measured from truth bins "
@@ -96,15 +108,19 @@ def of_variation(name: str, nominal: Response, alternative: Response) -> None:
 
 
 _MATTERS = 0.2  # of a bin's variance, which is a tenth of its error
-# A member from another simulated sample has twice the nominal's variance, its χ² fluctuates, and the interpolation
-# between two noisy sides bends, which adds to the Hessian as well.
+# A member from another simulated sample has twice the nominal's variance, its χ² fluctuates, and
+# the interpolation between two noisy sides bends, which adds to the Hessian as well.
 _NOISE = 10
 
 
 def doubts(model: Model, errors: Errors, slopes: Floats, cure: str) -> Iterator[str]:
-    """``slopes`` are the result's derivatives, as [bin, coefficient], and ``cure`` has a place for a list of names."""
+    """``slopes`` are the result's derivatives, as [bin, coefficient], and ``cure`` has a place for
+    a list of names.
+    """
     prediction, size = errors.at.objective.prediction, errors.at.objective.coefficients
-    morphs = np.arange(prediction.blocks[2].start, prediction.blocks[2].stop) - prediction.truth_cells
+    morphs = (
+        np.arange(prediction.blocks[2].start, prediction.blocks[2].stop) - prediction.truth_cells
+    )
     if not len(morphs):
         return
     variances = (slopes @ errors.covariance[:size, :size] * slopes).sum(1)
@@ -114,48 +130,69 @@ def doubts(model: Model, errors: Errors, slopes: Floats, cure: str) -> Iterator[
 
     for name in sources(_lopsided(errors, slopes, morphs, variances)):
         yield (
-            f"both sides of variation {name!r} move the result the same way, which the covariance misses; "
-            f"give one side only, or use {cure.format([name])}"
+            f"both sides of variation {name!r} move the result the same way, which the covariance "
+            f"misses; give one side only, or use {cure.format([name])}"
         )
     if noisy := sources(_held_by_noise(model, errors, slopes, morphs, variances)):
         yield (
-            f"the fit constrains {', '.join(map(repr, noisy))} no more than the simulation's noise in them could, so "
-            "the errors may be too small; use a smooth estimator or more simulation, of any backgrounds that move "
-            f"too, or {cure.format(noisy)}"
+            f"the fit constrains {', '.join(map(repr, noisy))} no more than the simulation's "
+            "noise in them could, so "
+            "the errors may be too small; use a smooth estimator or more simulation, of any "
+            f"backgrounds that move too, or {cure.format(noisy)}"
         )
 
 
 def _lopsided(errors: Errors, slopes: Floats, morphs: Ints, variances: Floats) -> Bools:
-    """Whether the two sides move some bin the same way by more than its whole error, which knows only their slope."""
+    """Whether the two sides move some bin the same way by more than its whole error, which knows
+    only their slope.
+    """
     at, size = errors.at, errors.at.objective.coefficients
     theta, width = at.theta[morphs], np.sqrt(errors.covariance.diagonal()[size + morphs])
-    bends = (even_part(theta + width).value + even_part(theta - width).value) / 2 - even_part(theta).value
-    missed = bends[:, None] * (at.objective.prediction.morphs.even @ at.expectation.weights) @ errors.by_data(slopes).T
+    bends = (even_part(theta + width).value + even_part(theta - width).value) / 2 - even_part(
+        theta
+    ).value
+    missed = (
+        bends[:, None]
+        * (at.objective.prediction.morphs.even @ at.expectation.weights)
+        @ errors.by_data(slopes).T
+    )
     return np.asarray((missed**2 > variances).any(1))
 
 
-def _held_by_noise(model: Model, errors: Errors, slopes: Floats, morphs: Ints, variances: Floats) -> Bools:
-    """Whether a variation's constraint shrinks an error, and is no more than noise in its templates could explain.
+def _held_by_noise(
+    model: Model, errors: Errors, slopes: Floats, morphs: Ints, variances: Floats
+) -> Bools:
+    """Whether a variation's constraint shrinks an error, and is no more than noise in its templates
+    could explain.
 
-    The data give a parameter the information 1 / constraint² − 1. They lack the templates' noise, and so take that for
-    information too: for noise like the nominal's, Σ (1 − constraint²) over the statistics of the samples that move.
+    The data give a parameter the information 1 / constraint² − 1. They lack the templates' noise,
+    and so take that for information too: for noise like the nominal's, Σ (1 − constraint²) over the
+    statistics of the samples that move.
     """
     fitted = errors.nuisances(slopes)
     statistical = (1 - fitted.constraints**2) * np.not_equal(fitted.names, fitted.sources)
-    noisy = {name: np.isin(fitted.sources, _noisy_samples(model, name)) for name in {fitted.sources[k] for k in morphs}}
+    noisy = {
+        name: np.isin(fitted.sources, _noisy_samples(model, name))
+        for name in {fitted.sources[k] for k in morphs}
+    }
     of_noise = np.array([statistical[noisy[fitted.sources[k]]].sum() for k in morphs])
     information = 1 / fitted.constraints[morphs] ** 2 - 1
-    removed = fitted.impacts[morphs] ** 2 * information[:, None]  # what the constraint takes from each bin's variance
+    # What the constraint takes from each bin's variance.
+    removed = fitted.impacts[morphs] ** 2 * information[:, None]
     return np.asarray((removed > _MATTERS * variances).any(1) & (information < _NOISE * of_noise))
 
 
 def _noisy_samples(model: Model, name: str) -> list[str]:
-    """The sources of the signal and the backgrounds whose shapes a variation takes from simulated events."""
+    """The sources of the signal and the backgrounds whose shapes a variation takes from simulated
+    events.
+    """
     members = model.variations[name]
     detectors = [member.detector for member in members if member.detector is not model.detector]
     samples = ["simulation"] * any(each.counts.migration.variances.any() for each in detectors)
     for key, nominal in model.backgrounds.items():
-        if any(_has_own_noise(member.backgrounds[key].spectrum, nominal.spectrum) for member in members):
+        if any(
+            _has_own_noise(member.backgrounds[key].spectrum, nominal.spectrum) for member in members
+        ):
             samples.append(key)
     return samples
 

@@ -38,7 +38,8 @@ from unsmear.variations import Variation, Varied, as_varied
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """A measured spectrum of other processes, which the data contain. Its own statistics are propagated.
+    """A measured spectrum of other processes, which the data contain. Its own statistics are
+    propagated.
 
     Parameters
     ----------
@@ -51,8 +52,8 @@ class Background:
     free : bool
         Whether the normalisation is to be fitted to the data, by a method that can.
     follows_luminosity : bool, optional
-        Whether it is proportional to the luminosity, and so moves with it. By default it is if it was made by
-        `Tally.normalised`; say so of a simulated background that you scaled yourself.
+        Whether it is proportional to the luminosity, and so moves with it. By default it is if it
+        was made by `Tally.normalised`; say so of a simulated background that you scaled yourself.
     variations : mapping, optional
         By name, alternatives to ``spectrum``, in any form that `unfold` takes for the data's.
     """
@@ -84,50 +85,81 @@ class Data:
     """Both levels, for pseudo-data."""
     fine: FineSpectrum | None = None
     shared: Floats | None = None
-    """What rows of one event add to the covariance of the measured bins, followed by those of ``counts``'s truth."""
+    """What rows of one event add to the covariance of the measured bins, followed by those of
+    ``counts``'s truth.
+    """
     variations: Mapping[str, Varied["Data"]] = field(default_factory=dict)
 
     def with_correlations(self, variances: Floats) -> Floats:
-        """The covariance of the measured bins, from what it would be if all rows were independent."""
+        """The covariance of the measured bins, from what it would be if all rows were
+        independent.
+        """
         return (
-            variances if self.shared is None else np.diag(variances) + self.shared[: len(variances), : len(variances)]
+            variances
+            if self.shared is None
+            else np.diag(variances) + self.shared[: len(variances), : len(variances)]
         )
 
 
-def read_data(source: Any, response: Response, what: str, *, errors: bool = True, simulated: bool = False) -> Data:
-    """``errors`` is False if the source's own do not matter, and ``simulated`` is true of a background."""
+def read_data(
+    source: Any, response: Response, what: str, *, errors: bool = True, simulated: bool = False
+) -> Data:
+    """``errors`` is False if the source's own do not matter, and ``simulated`` is true of a
+    background.
+    """
     detector, bins = response.detector, response.detector.measured_bins
     if isinstance(source, Tallies):
-        raise InputError(f"{what}: these are the tallies of several observables; pick one, as [{next(iter(source))!r}]")
+        raise InputError(
+            f"{what}: these are the tallies of several observables; pick one, as "
+            f"[{next(iter(source))!r}]"
+        )
     if isinstance(source, Pairs):
         grid = Grid.of(bins) if response.tally is None else response.tally.measured_grid
-        source = Tally.of_cells(FineCells.empty(Grid.of_bins(detector.truth_bins), grid)).fill(source)
+        source = Tally.of_cells(FineCells.empty(Grid.of_bins(detector.truth_bins), grid)).fill(
+            source
+        )
     if not isinstance(source, Tally):
-        histogram = read_counts(source, bins, what, like=detector.measured, errors=errors, simulated=simulated)
+        histogram = read_counts(
+            source, bins, what, like=detector.measured, errors=errors, simulated=simulated
+        )
         return Data(histogram.on(bins, what), fine=_fine(histogram, bins, what))
     require_level(source, "measured", what)
     if keys := ", ".join(differing_cuts(source.provenance, response.provenance)):
-        warn(f"{what} and the simulation were selected with different {keys}, so the response does not apply")
+        warn(
+            f"{what} and the simulation were selected with different {keys}, so the response does "
+            "not apply"
+        )
     if not simulated and not source.cells.binned.truth.values[:, :-1].any():
         two_weights = not source.cells.weights.one_weight
-        for fault in mistaken_for_simulation(source.provenance, response.provenance, two_weights=two_weights):
+        for fault in mistaken_for_simulation(
+            source.provenance, response.provenance, two_weights=two_weights
+        ):
             warn(
-                f"{what} {fault}; select collision data with the mask and no factors, and is_data if they have weights"
+                f"{what} {fault}; select collision data with the mask and no factors, and is_data "
+                "if they have weights"
             )
     read = partial(_of_tally, detector=response.detector, what=what)
-    return replace(read(source), variations={name: varied.map(read) for name, varied in source.variations.items()})
+    return replace(
+        read(source),
+        variations={name: varied.map(read) for name, varied in source.variations.items()},
+    )
 
 
 def _of_tally(tally: Tally, detector: Detector, what: str) -> Data:
     counts, grid = tally.counts, tally.measured_grid
     merging = detector.measured_bins.merging(grid.binning, what)
-    same_bins = (counts.truth_bins, counts.measured_bins) == (detector.truth_bins, detector.measured_bins)
+    same_bins = (counts.truth_bins, counts.measured_bins) == (
+        detector.truth_bins,
+        detector.measured_bins,
+    )
     has_truth = same_bins and counts.truth.values.any()
     shared, size = shared_in_bins(tally), grid.binning.size
     if shared is not None and not has_truth:
         shared = propagate(merging, shared[:size, :size])
     axes = (Axis(tuple(grid.edges[0].tolist())), *grid.binning.axes[1:])
-    cells = WeightSums(*(array.reshape(grid.shape, order="F") for array in tally.cells.measured_spectrum()))
+    cells = WeightSums(
+        *(array.reshape(grid.shape, order="F") for array in tally.cells.measured_spectrum())
+    )
     return Data(
         WeightSums(*(merging @ array for array in counts.measured)),
         tally.provenance,
@@ -138,7 +170,9 @@ def _of_tally(tally: Tally, detector: Detector, what: str) -> Data:
 
 
 def _fine(histogram: ForeignHistogram, bins: Binning, what: str) -> FineSpectrum | None:
-    """In its own bins along the first axis, and in ``bins`` along the others; None if those are all it has."""
+    """In its own bins along the first axis, and in ``bins`` along the others; None if those are all
+    it has.
+    """
     if len(histogram.axes) != len(bins.axes):
         return None
     first, wanted = histogram.in_order_of(bins.axes).axes[0], bins.axes[0]
@@ -179,25 +213,42 @@ def data_covariance(given: Any, data: Data, response: Response) -> Floats:
 def read_data_covariance(source: Any, measured: WeightSums, response: Response) -> Floats:
     """As `read_covariance`, and checked against the data that it should belong to."""
     what, bins = "the data's covariance", response.detector.measured_bins
-    histogram = read_histogram(source, what) if is_histogram(source) and len(bins.axes) == 1 else None
+    histogram = (
+        read_histogram(source, what) if is_histogram(source) and len(bins.axes) == 1 else None
+    )
     if histogram and bins.axes[0].categories and all(axis.categories for axis in histogram.axes):
         source = histogram = histogram.rebinned(bins.axes * len(histogram.axes), what)
     covariance = read_covariance(source, len(measured.values))
     if histogram:
         numbered = np.arange(bins.size + 1)
         for axis in histogram.axes:
-            if not Binning((axis,)).matches(bins) and not np.allclose(np.subtract(axis.edges, axis.edges[0]), numbered):
+            if not Binning((axis,)).matches(bins) and not np.allclose(
+                np.subtract(axis.edges, axis.edges[0]), numbered
+            ):
                 raise InputError(f"the data's covariance has {axis}, but the data have {bins}")
-    if covariance.ndim == 2 and np.allclose(covariance.diagonal(), 1) and measured.variances.max() > 10:
-        warn("the data's covariance has ones on its diagonal; if it is a correlation matrix, multiply it by the errors")
+    if (
+        covariance.ndim == 2
+        and np.allclose(covariance.diagonal(), 1)
+        and measured.variances.max() > 10
+    ):
+        warn(
+            "the data's covariance has ones on its diagonal; if it is a correlation matrix, "
+            "multiply it by the errors"
+        )
     return covariance
 
 
 def data_variances(measured: WeightSums) -> Floats:
-    """The data's own, except that an empty bin gets that of one event: a count of 0 is not exact."""
+    """The data's own, except that an empty bin gets that of one event: a count of 0 is not
+    exact.
+    """
     if measured.variances.all():
         return measured.variances
-    return np.where(measured.variances > 0, measured.variances, measured.typical_weights**2 * (measured.values == 0))
+    return np.where(
+        measured.variances > 0,
+        measured.variances,
+        measured.typical_weights**2 * (measured.values == 0),
+    )
 
 
 def read_covariance(source: Any, bins: int, what: str = "the data's covariance") -> Floats:
@@ -208,13 +259,18 @@ def read_covariance(source: Any, bins: int, what: str = "the data's covariance")
     matrix = as_matrix(covariance)
     scale = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1))
     correlation = matrix / scale / scale[:, None]
-    if not np.allclose(correlation, correlation.T, atol=1e-6) or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+    if (
+        not np.allclose(correlation, correlation.T, atol=1e-6)
+        or np.linalg.eigvalsh(correlation)[0] < -1e-6
+    ):
         raise InputError(f"{what} must be symmetric and positive semi-definite")
     return (covariance + covariance.T) / 2
 
 
 def named(items: Any, what: str) -> dict[str, Any]:
-    if items is not None and not (isinstance(items, Mapping) and all(isinstance(n, str) and n for n in items)):
+    if items is not None and not (
+        isinstance(items, Mapping) and all(isinstance(n, str) and n for n in items)
+    ):
         raise InputError(f'{what} must be a dictionary by name, such as {{"name": ...}}')
     return dict(items or {})
 
@@ -226,7 +282,9 @@ Change = Callable[[Model], Model]
 
 
 def background_model(background: Background, read: Data) -> BackgroundModel:
-    """A background at its scale. One that was normalised to a luminosity follows it, unless told otherwise."""
+    """A background at its scale. One that was normalised to a luminosity follows it, unless told
+    otherwise.
+    """
     scale, follows = background.scale, background.follows_luminosity
     return BackgroundModel(
         read.measured.scaled(scale),
@@ -245,25 +303,35 @@ def with_variations(
     backgrounds: Mapping[str, tuple[Background, Data]],
     given: Mapping[str, Any],
 ) -> Model:
-    """The model with its variations. Inputs that have a variation of the same name move together."""
+    """The model with its variations. Inputs that have a variation of the same name move
+    together.
+    """
     by_name: dict[str, dict[str, Varied[Change]]] = defaultdict(dict)
     for name, owner, changes in _changes(response, data, backgrounds, given):
         by_name[name][owner] = changes
     for name in data.variations.keys() & response.variations.keys():
         # A changed cut belongs on both; a changed weight or calibration does not.
-        if not any(changed_cuts(each.provenance, data.provenance) for each in data.variations[name]):
+        if not any(
+            changed_cuts(each.provenance, data.provenance) for each in data.variations[name]
+        ):
             warn(
-                f"variation {name!r} moves the data as well as the simulation, so its shift largely cancels; "
-                "fill the data without it, unless it is a changed cut"
+                f"variation {name!r} moves the data as well as the simulation, so its shift "
+                "largely cancels; fill the data without it, unless it is a changed cut"
             )
     for name, members in response.tally.variations.items() if response.tally else ():
-        cuts = {key for each in members for key in changed_cuts(each.provenance, response.provenance)}
+        cuts = {
+            key for each in members for key in changed_cuts(each.provenance, response.provenance)
+        }
         if cuts and name not in data.variations and name not in given:
             warn(
-                f"variation {name!r} changes the simulation's {', '.join(sorted(cuts))} but not the data's, so its "
-                "shift is that of the cut's whole efficiency; fill the data with it too"
+                f"variation {name!r} changes the simulation's {', '.join(sorted(cuts))} but not "
+                "the data's, so its shift is that of the cut's whole efficiency; fill the data "
+                "with it too"
             )
-    return replace(model, variations={name: _together(name, each, model.bare()) for name, each in by_name.items()})
+    return replace(
+        model,
+        variations={name: _together(name, each, model.bare()) for name, each in by_name.items()},
+    )
 
 
 def require_distinct_names(model: Model, further: list[str]) -> None:
@@ -274,16 +342,25 @@ def require_distinct_names(model: Model, further: list[str]) -> None:
 
 
 def _changes(
-    response: Response, data: Data, backgrounds: Mapping[str, tuple[Background, Data]], given: Mapping[str, Any]
+    response: Response,
+    data: Data,
+    backgrounds: Mapping[str, tuple[Background, Data]],
+    given: Mapping[str, Any],
 ) -> Iterator[tuple[str, str, Varied[Change]]]:
-    """Each variation's name, whose it is, and its members. Those given to `unfold` come last, and so prevail."""
+    """Each variation's name, whose it is, and its members. Those given to `unfold` come last, and
+    so prevail.
+    """
     for name, responses in response.variations.items():
         yield name, "the response", responses.map(lambda each: partial(_move_response, each))
     for name, spectra in data.variations.items():
         yield name, "the data", spectra.map(lambda each: partial(_move_data, each))
     for key, (background, read) in backgrounds.items():
         for name, spectra in read.variations.items():
-            yield name, f"background {key!r}", spectra.map(partial(_background_change, key, background.scale))
+            yield (
+                name,
+                f"background {key!r}",
+                spectra.map(partial(_background_change, key, background.scale)),
+            )
     for name, alternatives in given.items():
         yield (
             name,
@@ -294,9 +371,14 @@ def _changes(
 
 def _given_change(name: str, response: Response, alternative: Any) -> Change:
     if not isinstance(alternative, Response):
-        return partial(_move_data, read_data(alternative, response, f"variation {name!r}", errors=False))
+        return partial(
+            _move_data, read_data(alternative, response, f"variation {name!r}", errors=False)
+        )
     ours, theirs = response.detector, alternative.detector
-    if not (theirs.truth_bins.matches(ours.truth_bins) and theirs.measured_bins.matches(ours.measured_bins)):
+    if not (
+        theirs.truth_bins.matches(ours.truth_bins)
+        and theirs.measured_bins.matches(ours.measured_bins)
+    ):
         raise InputError(f"variation {name!r} has other bins than the response")
     of_variation(name, response, alternative)
     return partial(_move_response, alternative)
@@ -311,11 +393,14 @@ def _together(name: str, by_owner: Mapping[str, Varied[Change]], nominal: Model)
     for owner, other in others:
         if not first.same_rule(other):
             raise InputError(
-                f"variation {name!r} is {_kind(first)} in {first_owner} but {_kind(other)} in {owner}, "
-                "so they cannot move together; make them alike, or give them different names"
+                f"variation {name!r} is {_kind(first)} in {first_owner} but {_kind(other)} in "
+                f"{owner}, so they cannot move together; make them alike, or give them different "
+                "names"
             )
     members = zip(*by_owner.values(), strict=True)
-    return first.with_members(reduce(lambda model, change: change(model), changes, nominal) for changes in members)
+    return first.with_members(
+        reduce(lambda model, change: change(model), changes, nominal) for changes in members
+    )
 
 
 def _kind(varied: Varied[Any]) -> str:
@@ -331,7 +416,13 @@ def _move_response(alternative: Response, model: Model) -> Model:
 
 
 def _move_data(alternative: Data, model: Model) -> Model:
-    fine = _as_fine(model.fine, model.observed, alternative.fine, alternative.measured, model.detector.measured_bins)
+    fine = _as_fine(
+        model.fine,
+        model.observed,
+        alternative.fine,
+        alternative.measured,
+        model.detector.measured_bins,
+    )
     return replace(model, observed=alternative.measured, fine=fine)
 
 
@@ -339,13 +430,21 @@ def _move_background(key: str, scale: float, alternative: Data, model: Model) ->
     own, spectrum = model.backgrounds[key], alternative.measured.scaled(scale)
     fine = alternative.fine and alternative.fine.scaled(scale)
     fine = _as_fine(own.fine, own.spectrum, fine, spectrum, model.detector.measured_bins)
-    return replace(model, backgrounds={**model.backgrounds, key: replace(own, spectrum=spectrum, fine=fine)})
+    return replace(
+        model, backgrounds={**model.backgrounds, key: replace(own, spectrum=spectrum, fine=fine)}
+    )
 
 
 def _as_fine(
-    nominal: FineSpectrum | None, binned: WeightSums, own: FineSpectrum | None, moved: WeightSums, bins: Binning
+    nominal: FineSpectrum | None,
+    binned: WeightSums,
+    own: FineSpectrum | None,
+    moved: WeightSums,
+    bins: Binning,
 ) -> FineSpectrum | None:
-    """An alternative on the nominal's cells. If it came on others, it takes the nominal's shape within each bin."""
+    """An alternative on the nominal's cells. If it came on others, it takes the nominal's shape
+    within each bin.
+    """
     if nominal is None:
         return None
     if own is not None and np.array_equal(own.edges, nominal.edges):

@@ -16,43 +16,60 @@ from unsmear.numerics.covariance import diagonal
 from unsmear.settings import require_number
 
 ONE_SIGMA = 0.6827
-_NEARLY_NORMAL = 1e-2  # below this z / √n the series is good to 1e-8, and Lambert's W is near its branch point
+# Below this z / √n the series is good to 1e-8, and Lambert's W is near its branch point.
+_NEARLY_NORMAL = 1e-2
 
 
 def sigmas(level: float) -> float:
     """How many standard deviations a central interval of this probability spans on each side."""
     if require_number(level, "the confidence level") >= 1:
-        raise InputError(f"the confidence level is a probability below 1, such as 0.95, not {level!r}")
+        raise InputError(
+            f"the confidence level is a probability below 1, such as 0.95, not {level!r}"
+        )
     return float(ndtri((1 + level) / 2))
 
 
 def poisson_errors(variances: Floats, steps: Floats, z: float) -> tuple[Floats, Floats]:
-    """The distances to the lower and upper limits, for a Poisson count of which each event adds ``steps``.
+    """The distances to the lower and upper limits, for a Poisson count of which each event adds
+    ``steps``.
 
-    The count is n = variance / step², and its limits μ solve 2 (μ − n + n ln(n / μ)) = z², the likelihood ratio's
-    rule. So μ / n = −W(−exp(−1 − t² / 2)) with t = z / √n, on the two real branches of Lambert's W.
+    The count is n = variance / step², and its limits μ solve 2 (μ − n + n ln(n / μ)) = z², the
+    likelihood ratio's rule. So μ / n = −W(−exp(−1 − t² / 2)) with t = z / √n, on the two real
+    branches of Lambert's W.
     """
     errors = np.sqrt(variances)
     t = z * ratio(np.abs(steps), errors)
-    argument = -np.exp(-1 - np.clip(t, _NEARLY_NORMAL, 30) ** 2 / 2)  # beyond 30, the exponential underflows
-    short = np.where(t < _NEARLY_NORMAL, 1 - t / 3 + t**2 / 36, ratio(1 + lambertw(argument).real, t))
-    long = np.where(t < _NEARLY_NORMAL, 1 + t / 3 + t**2 / 36, ratio(-1 - lambertw(argument, -1).real, t))
-    return z * errors * np.where(steps < 0, long, short), z * errors * np.where(steps < 0, short, long)
+    # Beyond 30, the exponential underflows.
+    argument = -np.exp(-1 - np.clip(t, _NEARLY_NORMAL, 30) ** 2 / 2)
+    short = np.where(
+        t < _NEARLY_NORMAL, 1 - t / 3 + t**2 / 36, ratio(1 + lambertw(argument).real, t)
+    )
+    long = np.where(
+        t < _NEARLY_NORMAL, 1 + t / 3 + t**2 / 36, ratio(-1 - lambertw(argument, -1).real, t)
+    )
+    return z * errors * np.where(steps < 0, long, short), z * errors * np.where(
+        steps < 0, short, long
+    )
 
 
-def counting_errors(jacobian: Floats, observed: WeightSums, covariance: Floats, z: float) -> tuple[Floats, Floats]:
+def counting_errors(
+    jacobian: Floats, observed: WeightSums, covariance: Floats, z: float
+) -> tuple[Floats, Floats]:
     """The lower and upper errors of linear functions of counts, ``jacobian @ observed.values``.
 
-    Each is taken as a Poisson count with its own variance V = J C Jᵀ and skewness. One event then adds the rate at
-    which V grows with the value: s = Σ J² w (C Jᵀ) / V, where w is the weight of an event in each bin. For a plain
-    sum of counts that is exact. The variance that stands in for an empty bin can only push that bin up.
+    Each is taken as a Poisson count with its own variance V = J C Jᵀ and skewness. One event then
+    adds the rate at which V grows with the value: s = Σ J² w (C Jᵀ) / V, where w is the weight of
+    an event in each bin. For a plain sum of counts that is exact. The variance that stands in for
+    an empty bin can only push that bin up.
     """
     weights = observed.typical_weights
     stand_in = np.minimum(weights**2, diagonal(covariance))
     stand_in = stand_in * (observed.variances == 0)
 
     def errors(unreachable: Floats) -> tuple[Floats, Floats]:
-        response = (jacobian * covariance if covariance.ndim == 1 else jacobian @ covariance) - unreachable * stand_in
+        response = (
+            jacobian * covariance if covariance.ndim == 1 else jacobian @ covariance
+        ) - unreachable * stand_in
         variances = np.maximum((jacobian * response).sum(1), 0)
         return poisson_errors(variances, ratio((jacobian**2 * response) @ weights, variances), z)
 
@@ -60,13 +77,16 @@ def counting_errors(jacobian: Floats, observed: WeightSums, covariance: Floats, 
 
 
 def widened(errors: Floats, variances: Floats, z: float) -> Floats:
-    """The errors on each side at z sigma, with those of further, normal sources added in quadrature."""
+    """The errors on each side at z sigma, with those of further, normal sources added in
+    quadrature.
+    """
     return np.sqrt(np.maximum(errors**2 + z**2 * variances, 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedCurve:
-    """The fitted events per unit of the first axis. ``curve(x)`` evaluates it, and gives NaN beyond the bins.
+    """The fitted events per unit of the first axis. ``curve(x)`` evaluates it, and gives NaN beyond
+    the bins.
 
     Attributes
     ----------
@@ -77,8 +97,9 @@ class FittedCurve:
     density
         The events in each cell, over its width.
     modes
-        Independent one-sigma changes of the density's logarithm, as [mode, cell], from all that was fitted.
-        Variations that were not profiled are left out, and so are features narrower than the curve.
+        Independent one-sigma changes of the density's logarithm, as [mode, cell], from all that was
+        fitted. Variations that were not profiled are left out, and so are features narrower than
+        the curve.
     """
 
     low: Floats
@@ -88,7 +109,9 @@ class FittedCurve:
     modes: Floats
 
     def __call__(self, x: ArrayLike, slice: int = 0) -> Floats:
-        return np.exp(self._between(x, slice, np.log(np.maximum(self.density, 1e-300)), extend=True))
+        return np.exp(
+            self._between(x, slice, np.log(np.maximum(self.density, 1e-300)), extend=True)
+        )
 
     def band(self, x: ArrayLike, level: float = ONE_SIGMA, slice: int = 0) -> tuple[Floats, Floats]:
         """The lower and upper end of the interval at each x by itself.
@@ -106,7 +129,9 @@ class FittedCurve:
         return self(x, slice) / factor, self(x, slice) * factor
 
     def _between(self, x: ArrayLike, slice: int, values: Floats, extend: bool = False) -> Floats:
-        """Straight lines through the cells' centres; with ``extend``, the outer ones go on to the edges."""
+        """Straight lines through the cells' centres; with ``extend``, the outer ones go on to the
+        edges.
+        """
         own = self.slices == slice
         if not own.any():
             raise InputError(f"the curve has slices 0 to {self.slices.max()}, not {slice!r}")
@@ -119,4 +144,7 @@ class FittedCurve:
         return np.asarray(np.interp(np.asarray(x, float), nodes, values, np.nan, np.nan))
 
     def __repr__(self) -> str:
-        return f"<FittedCurve from {self.low.min():g} to {self.high.max():g}, on {len(self.low)} cells>"
+        return (
+            f"<FittedCurve from {self.low.min():g} to {self.high.max():g}, on {len(self.low)} "
+            "cells>"
+        )

@@ -16,7 +16,9 @@ from unsmear.unfolding.model import Model
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """Find x with ``matrix @ x`` close to ``data``. Columns that nothing is measured from are left out."""
+    """Find x with ``matrix @ x`` close to ``data``. Columns that nothing is measured from are left
+    out.
+    """
 
     matrix: Floats
     truth: Floats
@@ -40,13 +42,17 @@ class LinearProblem:
 
     @cached_property
     def whitened_matrix(self) -> Floats:
-        """What a χ² is built on. It would ignore data that have no variance, so those are refused."""
+        """What a χ² is built on. It would ignore data that have no variance, so those are
+        refused.
+        """
         weighed = self.whitening.T @ (self.whitening @ self.data)
         seen = self.covariance * weighed if self.covariance.ndim == 1 else self.covariance @ weighed
-        if not self.whitening.any() or np.linalg.norm(seen - self.data) > 1e-3 * np.linalg.norm(self.data):
+        if not self.whitening.any() or np.linalg.norm(seen - self.data) > 1e-3 * np.linalg.norm(
+            self.data
+        ):
             raise InputError(
-                "the data's covariance is singular: a bin or a sum of bins has no error, so there is no χ²; "
-                "give the covariance of the unnormalised counts, or use DAgostini"
+                "the data's covariance is singular: a bin or a sum of bins has no error, so there "
+                "is no χ²; give the covariance of the unnormalised counts, or use DAgostini"
             )
         return self.whitening @ self.matrix
 
@@ -55,7 +61,8 @@ class LinearProblem:
         if not self.truth.all():
             raise InputError(
                 f"{method} works on the ratio to the simulation's truth, which is 0 in bins "
-                f"{self.bins.list_bins(spread_out(self.truth == 0, self.columns) > 0)}; use another method"
+                f"{self.bins.list_bins(spread_out(self.truth == 0, self.columns) > 0)}; use "
+                "another method"
             )
 
 
@@ -83,7 +90,9 @@ def measurable(matrix: Floats, truth: Floats) -> Bools:
 
 
 def linear_problem(model: Model) -> LinearProblem:
-    """Backgrounds are subtracted, and then fakes as the simulation's fraction of each measured bin."""
+    """Backgrounds are subtracted, and then fakes as the simulation's fraction of each measured
+    bin.
+    """
     detector = model.detector
     columns = measurable(detector.matrix, detector.truth)
     return LinearProblem(
@@ -98,7 +107,9 @@ def linear_problem(model: Model) -> LinearProblem:
 
 
 def spread_out(values: Floats, columns: Bools) -> Floats:
-    """An array whose first index is the columns, with zeros for the truth bins that were left out."""
+    """An array whose first index is the columns, with zeros for the truth bins that were left
+    out.
+    """
     full = np.zeros((len(columns), *values.shape[1:]))
     full[columns] = values
     return full

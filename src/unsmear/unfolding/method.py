@@ -22,7 +22,9 @@ from unsmear.unfolding.model import Model
 from unsmear.variations import Varied
 
 
-def by_source(matrices: Mapping[str, Floats], shifts: Mapping[str, Varied[Floats]]) -> dict[str, Floats]:
+def by_source(
+    matrices: Mapping[str, Floats], shifts: Mapping[str, Varied[Floats]]
+) -> dict[str, Floats]:
     """Each name's matrix plus the covariance of its shifts."""
     derived = {name: matrices.get(name, 0) + varied.covariance() for name, varied in shifts.items()}
     return {**matrices, **derived}
@@ -44,36 +46,44 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `Method.solve` returns. Only ``values`` is needed: `unfold` works out whatever else is left out.
+    """What `Method.solve` returns. Only ``values`` is needed: `unfold` works out whatever else is
+    left out.
 
     Attributes
     ----------
     values : array
         The unfolded counts in all the truth bins, flat.
     by_data : array, optional
-        The Jacobian by the observed counts, as [truth, measured]. By default it is found numerically.
+        The Jacobian by the observed counts, as [truth, measured]. By default it is found
+        numerically.
     by_background : mapping of str to array, optional
-        The Jacobian by each background's counts. By default it is minus a given ``by_data``, or found numerically.
+        The Jacobian by each background's counts. By default it is minus a given ``by_data``, or
+        found numerically.
     covariances : mapping of str to array, optional
-        Those that the method worked out itself: "data", "simulation", or a background's own statistics.
+        Those that the method worked out itself: "data", "simulation", or a background's own
+        statistics.
     shifts : mapping of str to a sequence of arrays, optional
-        The signed shifts that it worked out itself: of a variation, a background's normalisation, or "luminosity".
-        A source that is named here or in ``covariances`` is left wholly to the method.
+        The signed shifts that it worked out itself: of a variation, a background's normalisation,
+        or "luminosity". A source that is named here or in ``covariances`` is left wholly to the
+        method.
     held : Method, optional
-        The method at the strength that it chose. It solves the variations and replicas, and is `Result.method`.
+        The method at the strength that it chose. It solves the variations and replicas, and is
+        `Result.method`.
     expected : array, optional
         The fitted counts in the measured bins, with fakes and backgrounds.
     details : mapping, optional
-        Plain data to keep. "effective_parameters" is read by `Result`, and "chi2" with "ndf" by the refolding check.
+        Plain data to keep. "effective_parameters" is read by `Result`, and "chi2" with "ndf" by the
+        refolding check.
     curve, nuisances, scan : optional
         A fitted curve, fitted nuisance parameters, and how the strength was chosen, for `Result`.
     complaints : tuple of str, optional
         What the user should be warned of.
     refit : function, optional
-        From a bootstrap replica's detector to the values of the same fit, for a method that fits the variations too.
-        By default ``held`` solves the model anew, without them.
+        From a bootstrap replica's detector to the values of the same fit, for a method that fits
+        the variations too. By default ``held`` solves the model anew, without them.
     with_shared_rows : bool, optional
-        Whether the "simulation" covariance already allows for rows of one event. By default `unfold` adds that.
+        Whether the "simulation" covariance already allows for rows of one event. By default
+        `unfold` adds that.
     """
 
     values: Floats
@@ -100,7 +110,8 @@ class Method(Named, ABC):
     name : str
         For summaries and files; by default the class's.
     fits_backgrounds : bool
-        Whether `solve` fits the normalisation of a free background. If not, such a background is refused.
+        Whether `solve` fits the normalisation of a free background. If not, such a background is
+        refused.
 
     Examples
     --------
@@ -116,7 +127,8 @@ class Method(Named, ABC):
 
     @abstractmethod
     def solve(self, model: Model) -> Solution:
-        """Unfold. This is called again for each variation, replica and numerical derivative, so keep no state.
+        """Unfold. This is called again for each variation, replica and numerical derivative, so
+        keep no state.
 
         Parameters
         ----------
@@ -125,7 +137,8 @@ class Method(Named, ABC):
         """
 
     def nearest(self, model: Model) -> "Method":
-        """The nearest settings that can solve a varied or resampled model, which may have lost some bins.
+        """The nearest settings that can solve a varied or resampled model, which may have lost some
+        bins.
 
         Parameters
         ----------
@@ -133,11 +146,15 @@ class Method(Named, ABC):
         """
         return self
 
-    def intervals(self, model: Model, solution: Solution, sums: Floats, level: float) -> tuple[Floats, Floats]:
-        """Lower and upper limits of ``sums @ solution.values``, for the sources in the solution alone.
+    def intervals(
+        self, model: Model, solution: Solution, sums: Floats, level: float
+    ) -> tuple[Floats, Floats]:
+        """Lower and upper limits of ``sums @ solution.values``, for the sources in the solution
+        alone.
 
-        By default the data's part is that of a Poisson count of the same variance and skewness, and the others
-        are added to each side in quadrature. `Result.intervals` adds the sources that `unfold` worked out.
+        By default the data's part is that of a Poisson count of the same variance and skewness, and
+        the others are added to each side in quadrature. `Result.intervals` adds the sources that
+        `unfold` worked out.
 
         Parameters
         ----------
@@ -158,7 +175,8 @@ class Method(Named, ABC):
         return sums @ solution.values - below, sums @ solution.values + above
 
 
-_STEP = 0.1  # of a bin's error: large beside a minimiser's noise, and small beside a method's curvature
+# Of a bin's error: large beside a minimiser's noise, and small beside a method's curvature.
+_STEP = 0.1
 
 
 def solve(method: Method, model: Model) -> Solution:
@@ -166,19 +184,36 @@ def solve(method: Method, model: Model) -> Solution:
     _protect(model)
     solution = method.solve(model)
     if not isinstance(solution, Solution):
-        raise InputError(f"{method.name}'s solve must return Solution(values), not {type(solution).__name__}")
+        raise InputError(
+            f"{method.name}'s solve must return Solution(values), not {type(solution).__name__}"
+        )
     values, bins = np.array(solution.values, float), model.detector.truth_bins
     if values.shape != (bins.size,):
-        raise InputError(f"{method.name} gave values of shape {values.shape}, but there are {bins.size} truth bins")
+        raise InputError(
+            f"{method.name} gave values of shape {values.shape}, but there are {bins.size} truth "
+            "bins"
+        )
     if not np.isfinite(values).all():
-        raise InputError(f"{method.name} gave NaN or infinite values in bins {bins.list_bins(~np.isfinite(values))}")
+        raise InputError(
+            f"{method.name} gave NaN or infinite values in bins "
+            f"{bins.list_bins(~np.isfinite(values))}"
+        )
     return replace(solution, values=values, held=solution.held or method)
 
 
 def _protect(model: Model) -> None:
-    """A method that works in place, as ``x = detector.truth; x *= ...``, would change the user's response."""
+    """A method that works in place, as ``x = detector.truth; x *= ...``, would change the user's
+    response.
+    """
     detector = model.detector
-    for array in (detector.matrix, detector.truth, model.covariance, model.net, model.signal, *model.observed):
+    for array in (
+        detector.matrix,
+        detector.truth,
+        model.covariance,
+        model.net,
+        model.signal,
+        *model.observed,
+    ):
         array.flags.writeable = False
 
 
@@ -197,18 +232,27 @@ def with_derivatives(solution: Solution, model: Model) -> Solution:
         _refuse_finer_cells(method, model)
         variances = diagonal(model.net_covariance)
         variances = np.where(variances > 0, variances, variances.max() or 1)
-        by_data = _differences(method, partial(_with_observed, model), model.observed.values, variances)
+        by_data = _differences(
+            method, partial(_with_observed, model), model.observed.values, variances
+        )
         by_background = {
-            name: _differences(method, partial(_with_background, model, name), each.spectrum.values, variances)
+            name: _differences(
+                method, partial(_with_background, model, name), each.spectrum.values, variances
+            )
             for name, each in model.backgrounds.items()
         }
         for name in model.backgrounds:
             if not by_background[name].any():
-                warn(f"{method.name}'s result does not depend on the background {name!r}; model.signal allows for it")
+                warn(
+                    f"{method.name}'s result does not depend on the background {name!r}; "
+                    "model.signal allows for it"
+                )
     elif (by_data := np.asarray(solution.by_data, float)).shape == shape:
         by_background = dict.fromkeys(model.backgrounds, -by_data)
     else:
-        raise InputError(f"{method.name} gave by_data of shape {by_data.shape}, but [truth, measured] is {shape}")
+        raise InputError(
+            f"{method.name} gave by_data of shape {by_data.shape}, but [truth, measured] is {shape}"
+        )
     own = {} if "data" in solution.covariances else {"data": propagate(by_data, model.covariance)}
     return replace(
         solution,
@@ -219,20 +263,28 @@ def with_derivatives(solution: Solution, model: Model) -> Solution:
 
 
 def jacobian_by_truth(method: Method, model: Model) -> Floats:
-    """At a fixed matrix and fraction of fakes: how far the method leans on the simulation's spectrum."""
+    """At a fixed matrix and fraction of fakes: how far the method leans on the simulation's
+    spectrum.
+    """
     detector = model.detector
     # A step of at most a tenth of each bin leaves it filled, or empty.
     return _differences(
-        method, model.with_truth, detector.truth, np.minimum(detector.truth_variances, detector.truth**2)
+        method,
+        model.with_truth,
+        detector.truth,
+        np.minimum(detector.truth_variances, detector.truth**2),
     )
 
 
-def _differences(method: Method, model_at: Callable[[Floats], Model], counts: Floats, variances: Floats) -> Floats:
+def _differences(
+    method: Method, model_at: Callable[[Floats], Model], counts: Floats, variances: Floats
+) -> Floats:
     """The Jacobian by ``counts``, from central differences that take no count below 0."""
     steps = _STEP * np.sqrt(variances)
     downs = np.where(counts >= 0, np.minimum(steps, counts), steps)
     columns = [
-        values_of(method, model_at(counts + up * unit)) - values_of(method, model_at(counts - down * unit))
+        values_of(method, model_at(counts + up * unit))
+        - values_of(method, model_at(counts - down * unit))
         for unit, up, down in zip(np.eye(len(counts)), steps, downs, strict=True)
     ]
     return ratio(np.transpose(columns), steps + downs)
@@ -256,6 +308,6 @@ def _refuse_finer_cells(method: Method, model: Model) -> None:
     tilted = replace(model, fine=replace(model.fine, sums=model.fine.sums.scaled(tilt)))
     if not np.allclose(values_of(method, tilted), values_of(method, model), rtol=1e-9, atol=0):
         raise InputError(
-            f"{method.name} reads model.fine, or is random, so its errors cannot be found from differences; "
-            "let its Solution give by_data"
+            f"{method.name} reads model.fine, or is random, so its errors cannot be found from "
+            "differences; let its Solution give by_data"
         )

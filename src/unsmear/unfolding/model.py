@@ -25,9 +25,11 @@ class FineSpectrum:
     Attributes
     ----------
     edges : array
-        Of the cells along the first axis. They contain the measured bins' own, and may reach beyond them.
+        Of the cells along the first axis. They contain the measured bins' own, and may reach beyond
+        them.
     sums : WeightSums
-        Flat over the cells and the bins of any further axes, fastest along the first. There are no flow bins.
+        Flat over the cells and the bins of any further axes, fastest along the first. There are no
+        flow bins.
     """
 
     edges: Floats
@@ -41,19 +43,30 @@ class FineSpectrum:
         """The same between other ``edges``, which are among its own up to rounding."""
         starts = np.searchsorted((self.edges[:-1] + self.edges[1:]) / 2, edges)
         slices = (array.reshape(-1, len(self.edges) - 1)[:, : starts[-1]] for array in self.sums)
-        return FineSpectrum(edges, WeightSums(*(np.add.reduceat(each, starts[:-1], 1).ravel() for each in slices)))
+        return FineSpectrum(
+            edges, WeightSums(*(np.add.reduceat(each, starts[:-1], 1).ravel() for each in slices))
+        )
 
     def in_bins(self, bins: Binning) -> WeightSums:
         """The sums in the measured ``bins``."""
         sums = self.merged(np.array(bins.axes[0].edges)).sums
-        return WeightSums(*(bins.merging(Binning(bins.axes), "the cells") @ array for array in sums))
+        return WeightSums(
+            *(bins.merging(Binning(bins.axes), "the cells") @ array for array in sums)
+        )
 
     def reweighted(self, factors: Floats, bins: Binning) -> "FineSpectrum":
-        """The same with a factor on the number of events in each of ``bins``; cells beyond take the nearest's."""
+        """The same with a factor on the number of events in each of ``bins``; cells beyond take the
+        nearest's.
+        """
         centres = (self.edges[:-1] + self.edges[1:]) / 2
         slices = zip(bins.first_axes, bins.slice_spans, strict=True)
-        by_cell = np.concatenate([factors[span][np.searchsorted(axis.edges[1:-1], centres)] for axis, span in slices])
-        return FineSpectrum(self.edges, WeightSums(self.sums.values * by_cell, self.sums.variances * np.abs(by_cell)))
+        by_cell = np.concatenate(
+            [factors[span][np.searchsorted(axis.edges[1:-1], centres)] for axis, span in slices]
+        )
+        return FineSpectrum(
+            self.edges,
+            WeightSums(self.sums.values * by_cell, self.sums.variances * np.abs(by_cell)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +99,22 @@ class BackgroundModel:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The observed counts, which are expected to be ``detector.matrix @ x`` plus fakes plus backgrounds.
+    """The observed counts, which are expected to be ``detector.matrix @ x`` plus fakes plus
+    backgrounds.
 
-    Arrays are flat, fastest along the first axis. A simple method needs only `signal` and ``detector.matrix``.
+    Arrays are flat, fastest along the first axis. A simple method needs only `signal` and
+    ``detector.matrix``.
 
     Attributes
     ----------
     observed : WeightSums
         The data's ``values`` and ``variances`` in the measured bins.
     covariance : array
-        The data's, as a matrix or its diagonal. It holds the correlation of an event's rows, or what the user
-        gave, and an empty bin has the variance of one event.
+        The data's, as a matrix or its diagonal. It holds the correlation of an event's rows, or
+        what the user gave, and an empty bin has the variance of one event.
     detector : Detector
-        The response: ``matrix`` as [measured, truth], the simulation's ``truth``, its ``fakes`` and the bins.
+        The response: ``matrix`` as [measured, truth], the simulation's ``truth``, its ``fakes`` and
+        the bins.
     fakes : bool
         Whether fakes are to be allowed for.
     fine : FineSpectrum or None
@@ -109,8 +125,8 @@ class Model:
     luminosity_uncertainty : float
         A fraction. If it is not 0, the values are the counts at the nominal luminosity.
     simulation : bool
-        Whether a method that can should allow for the simulation's statistics itself. False where they are to
-        be left out, or bootstrapped.
+        Whether a method that can should allow for the simulation's statistics itself. False where
+        they are to be left out, or bootstrapped.
     errors : bool
         False where only the solution's values will be read, so that a method may skip the rest.
     """
@@ -129,7 +145,10 @@ class Model:
     @cached_property
     def background(self) -> Floats:
         """The sum of the backgrounds."""
-        return sum((each.spectrum.values for each in self.backgrounds.values()), np.zeros(len(self.observed.values)))
+        return sum(
+            (each.spectrum.values for each in self.backgrounds.values()),
+            np.zeros(len(self.observed.values)),
+        )
 
     @cached_property
     def net(self) -> Floats:
@@ -138,7 +157,9 @@ class Model:
 
     @cached_property
     def net_covariance(self) -> Floats:
-        """Of `net`, from the statistics of the data and of the backgrounds: a matrix, or its diagonal."""
+        """Of `net`, from the statistics of the data and of the backgrounds: a matrix, or its
+        diagonal.
+        """
         parts = [self.covariance, *(each.covariance for each in self.backgrounds.values())]
         if any(part.ndim == 2 for part in parts):
             parts = [as_matrix(part) for part in parts]
@@ -146,12 +167,16 @@ class Model:
 
     @cached_property
     def genuine(self) -> Floats:
-        """The fraction of each measured bin that is not fake, by the simulation; 1 if fakes are ignored."""
+        """The fraction of each measured bin that is not fake, by the simulation; 1 if fakes are
+        ignored.
+        """
         return 1 - self.detector.fake_fraction * self.fakes
 
     @cached_property
     def signal(self) -> Floats:
-        """The observed counts less backgrounds and fakes: what ``detector.matrix @ x`` should be."""
+        """The observed counts less backgrounds and fakes: what ``detector.matrix @ x`` should
+        be.
+        """
         return self.genuine * self.net
 
     @cached_property
@@ -161,17 +186,26 @@ class Model:
         return covariance * (genuine**2 if covariance.ndim == 1 else np.outer(genuine, genuine))
 
     def refolded(self, values: Floats) -> Floats:
-        """The counts expected in the measured bins for the true ``values``, with fakes and backgrounds."""
+        """The counts expected in the measured bins for the true ``values``, with fakes and
+        backgrounds.
+        """
         return self.background + np.where(
             self.genuine == 0, self.net, ratio(self.detector.matrix @ values, self.genuine)
         )
 
     def with_truth(self, truth: Floats) -> "Model":
-        """The same with another ``truth`` as the simulation's, at the same matrix and fraction of fakes."""
+        """The same with another ``truth`` as the simulation's, at the same matrix and fraction of
+        fakes.
+        """
         detector = self.detector
         folded = detector.matrix @ detector.truth
-        fakes = detector.counts.fakes.scaled(np.where(folded == 0, 1, ratio(detector.matrix @ truth, folded)))
-        return replace(self, detector=replace(detector, truth=truth, counts=replace(detector.counts, fakes=fakes)))
+        fakes = detector.counts.fakes.scaled(
+            np.where(folded == 0, 1, ratio(detector.matrix @ truth, folded))
+        )
+        return replace(
+            self,
+            detector=replace(detector, truth=truth, counts=replace(detector.counts, fakes=fakes)),
+        )
 
     def bare(self) -> "Model":
         """The same without variations, and with only the values wanted."""
@@ -180,7 +214,9 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class SmoothedDetector(Detector):
-    """``folding`` has the narrow truth cells, and ``merging`` sums its measured pieces into the bins."""
+    """``folding`` has the narrow truth cells, and ``merging`` sums its measured pieces into the
+    bins.
+    """
 
     folding: Folding = field(kw_only=True)
     merging: Floats = field(kw_only=True)
@@ -191,11 +227,17 @@ class SmoothedDetector(Detector):
         folding = self.folding
         beyond = self.merging @ folding.matrix * (folding.cells.bins < 0)
         modes = np.vstack([folding.fake_modes @ self.merging.T, folding.spectrum_modes @ beyond.T])
-        return WeightSums(self.merging @ folding.fakes + beyond @ folding.spectrum, (modes**2).sum(0))
+        return WeightSums(
+            self.merging @ folding.fakes + beyond @ folding.spectrum, (modes**2).sum(0)
+        )
 
     @cached_property
     def truth_variances(self) -> Floats:
-        return np.asarray(((self.folding.spectrum_modes @ self.folding.cells.into_bins(len(self.truth)).T) ** 2).sum(0))
+        return np.asarray(
+            (
+                (self.folding.spectrum_modes @ self.folding.cells.into_bins(len(self.truth)).T) ** 2
+            ).sum(0)
+        )
 
 
 def smoothed(model: Model) -> Model:
@@ -204,30 +246,48 @@ def smoothed(model: Model) -> Model:
     if isinstance(detector, SmoothedDetector):
         return model
     if detector.smooth is None:
-        raise InputError("smooth=True needs a response with a smooth spectrum; estimate it with Spline()")
+        raise InputError(
+            "smooth=True needs a response with a smooth spectrum; estimate it with Spline()"
+        )
     folding = detector.smooth.folding(np.array(bins.axes[0].edges))
-    merging, summing = bins.merging(Binning(bins.axes), "the bins"), folding.cells.into_bins(len(detector.truth))
+    merging, summing = (
+        bins.merging(Binning(bins.axes), "the bins"),
+        folding.cells.into_bins(len(detector.truth)),
+    )
     truth = summing @ folding.spectrum
     own = {each.name: getattr(detector, each.name) for each in fields(Detector)}
-    own |= {"matrix": ratio(merging @ (folding.matrix * folding.spectrum) @ summing.T, truth), "truth": truth}
+    own |= {
+        "matrix": ratio(merging @ (folding.matrix * folding.spectrum) @ summing.T, truth),
+        "truth": truth,
+    }
     return replace(model, detector=SmoothedDetector(**own, folding=folding, merging=merging))
 
 
 def smoothed_covariance(model: Model, values: Floats, by_data: Floats, by_truth: Floats) -> Floats:
-    """The covariance of a solution x from the simulation's statistics, for the Jacobians J by the observed counts.
+    """The covariance of a solution x from the simulation's statistics, for the Jacobians J by the
+    observed counts.
 
-    A fluctuation that raises the simulation's measured counts m at a fixed truth t acts as a fall of the data would.
-    With the scale s = x / t, and the fraction g that is not fake,
+    A fluctuation that raises the simulation's measured counts m at a fixed truth t acts as a fall
+    of the data would. With the scale s = x / t, and the fraction g that is not fake,
         dx = −J (s dm − K s dt / g) + (∂x/∂t) dt.
-    This is exact where the refolded result equals the data. Beyond the bins, s is that of the data where the events
-    are measured.
+    This is exact where the refolded result equals the data. Beyond the bins, s is that of the data
+    where the events are measured.
     """
     detector = model.detector
     assert isinstance(detector, SmoothedDetector)
-    folding, merging, summing = detector.folding, detector.merging, detector.folding.cells.into_bins(len(values))
-    matrix, excess = merging @ folding.matrix, ratio(model.refolded(values) - model.background, detector.measured)
+    folding, merging, summing = (
+        detector.folding,
+        detector.merging,
+        detector.folding.cells.into_bins(len(values)),
+    )
+    matrix, excess = (
+        merging @ folding.matrix,
+        ratio(model.refolded(values) - model.background, detector.measured),
+    )
     scale = ratio(values, detector.truth)
-    by_cell = np.where(summing.any(0), scale @ summing, ratio(excess @ matrix, matrix.sum(0)) * model.fakes)
+    by_cell = np.where(
+        summing.any(0), scale @ summing, ratio(excess @ matrix, matrix.sum(0)) * model.fakes
+    )
     by_total = by_truth + by_data @ ratio(detector.matrix * scale, model.genuine[:, None])
     modes = [
         folding.spectrum_modes @ (by_total @ summing - by_data @ (matrix * by_cell)).T,

@@ -1,6 +1,8 @@
-"""A method's bias: what it makes of a known truth that is not the simulation's, measured without fluctuations.
+"""A method's bias: what it makes of a known truth that is not the simulation's, measured without
+fluctuations.
 
-The data's smooth true spectrum, within the bins and beyond, as the simulation is to be reweighted to it.
+The data's smooth true spectrum, within the bins and beyond, as the simulation is to be reweighted
+to it.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +35,9 @@ class FittedTruth:
     simulated: Floats
     fitted: Floats
     modes: Floats
-    """Independent one-sigma changes of ``fitted`` with the statistics of data and simulation, as [mode, cell]."""
+    """Independent one-sigma changes of ``fitted`` with the statistics of data and simulation, as
+    [mode, cell].
+    """
     matrix: Floats
     """As [measured bin, cell]."""
     summing: Floats
@@ -42,13 +46,16 @@ class FittedTruth:
 
 @one_blas_thread()
 def data_shape(model: Model) -> FittedTruth:
-    """That of a forward fold, without the part that only undoes the noise of the simulation's spectrum."""
+    """That of a forward fold, without the part that only undoes the noise of the simulation's
+    spectrum.
+    """
     posed = pose(model)
     fit = fit_curve(posed, None, (), 1.0, None)
     basis = fit.prior.basis.copy()
     basis[:, fit.prior.simulated] = 0
     fitted = posed.reference * np.exp(basis @ fit.at.point[: basis.shape[1]])
-    # What the data leave open stays as it is in the simulation, so the rest of the prior's width is no noise.
+    # What the data leave open stays as it is in the simulation, so the rest of the prior's width is
+    # no noise.
     by_source = Errors(fit.at, observed=False).modes(fitted[:, None] * basis)
     modes = np.vstack([by_source.pop(SMOOTHING)[fit.prior.simulated], *by_source.values()])
     matrix = posed.cells.into_bins @ posed.cells.summing @ posed.folding.matrix
@@ -57,7 +64,9 @@ def data_shape(model: Model) -> FittedTruth:
 
 @lru_cache(maxsize=1)
 def with_kernel(response: Response) -> Detector:
-    """The response's detector if it has a kernel, or else the spline's for its simulation, if that can be fitted."""
+    """The response's detector if it has a kernel, or else the spline's for its simulation, if that
+    can be fitted.
+    """
     if response.tally is None or response.detector.smooth:
         return response.detector
     try:
@@ -81,12 +90,16 @@ class Bias(NamedTuple):
 
 
 def of_weights(method: Method, model: Model, weights: Floats, shape: str = "these weights") -> Bias:
-    """For the simulation's truth with a weight on each bin, scaled to the data and folded by the matrix."""
+    """For the simulation's truth with a weight on each bin, scaled to the data and folded by the
+    matrix.
+    """
     model = as_solved(method, model)
     matrix = model.detector.matrix
     truth = model.detector.truth * weights * measurable(matrix, model.detector.truth)
     truth = truth * ratio(model.signal.sum(), np.sum(matrix @ truth))
-    return Bias(truth, values_of(method, _observing(model, model.refolded(truth))) - truth, 0 * truth, shape)
+    return Bias(
+        truth, values_of(method, _observing(model, model.refolded(truth))) - truth, 0 * truth, shape
+    )
 
 
 def of_data(method: Method, model: Model, solution: Solution, response: Response) -> Bias:
@@ -94,7 +107,9 @@ def of_data(method: Method, model: Model, solution: Solution, response: Response
     bins = model.detector.truth_bins
     if bins.size > limits.SMOOTH_BINS or bins.axes[0].categories:
         slope = np.prod([_rising(centres) for centres in bins.centres], axis=0)
-        return of_weights(method, model, slope, "a slope of ±20%, as no shape can be fitted to these bins")
+        return of_weights(
+            method, model, slope, "a slope of ±20%, as no shape can be fitted to these bins"
+        )
     guide = with_kernel(response)
     shape = data_shape(replace(model.bare(), detector=guide))
     truth = shape.summing @ shape.fitted
@@ -105,28 +120,45 @@ def of_data(method: Method, model: Model, solution: Solution, response: Response
         truth = truth * measurable(model.detector.matrix, model.detector.truth)
         # With a smooth truth on both sides, the simulation's noise is no part of the bias.
         exact = model.with_truth(shape.summing @ shape.simulated)
-        counts = model.background + (exact.refolded(truth) - model.background) * _unbinned(shape, model.fakes)
+        counts = model.background + (exact.refolded(truth) - model.background) * _unbinned(
+            shape, model.fakes
+        )
         exact = _observing(exact, counts)
     assert solution.by_data is not None
-    by_cell = solution.by_data @ (ratio(model.net, shape.matrix @ shape.fitted)[:, None] * shape.matrix) - shape.summing
-    words = "the data's shape" + ("" if guide.smooth else " from bin to bin; that within the bins needs a kernel")
-    return Bias(truth, values_of(method, exact) - truth, np.linalg.norm(shape.modes @ by_cell.T, axis=0), words)
+    by_cell = (
+        solution.by_data @ (ratio(model.net, shape.matrix @ shape.fitted)[:, None] * shape.matrix)
+        - shape.summing
+    )
+    words = "the data's shape" + (
+        "" if guide.smooth else " from bin to bin; that within the bins needs a kernel"
+    )
+    return Bias(
+        truth,
+        values_of(method, exact) - truth,
+        np.linalg.norm(shape.modes @ by_cell.T, axis=0),
+        words,
+    )
 
 
 def _unbinned(shape: FittedTruth, fakes: bool) -> Floats:
     """The factor on each measured bin that a binned response cannot know of.
 
-    That sees the reweighting as one factor on each truth bin, and takes the fakes to follow. In truth it also tilts
-    the spectrum within each bin, and changes what migrates in from beyond.
+    That sees the reweighting as one factor on each truth bin, and takes the fakes to follow. In
+    truth it also tilts the spectrum within each bin, and changes what migrates in from beyond.
     """
     inside: Bools = shape.summing.sum(0) > 0
     by_bin = ratio(shape.summing @ shape.fitted, shape.summing @ shape.simulated) @ shape.summing
 
     def growth(factors: Floats, cells: Bools) -> Floats:
-        return ratio(shape.matrix @ (shape.simulated * factors * cells), shape.matrix @ (shape.simulated * cells))
+        return ratio(
+            shape.matrix @ (shape.simulated * factors * cells),
+            shape.matrix @ (shape.simulated * cells),
+        )
 
     binned = growth(by_bin, inside)
-    return np.where(binned > 0, ratio(growth(ratio(shape.fitted, shape.simulated), inside | fakes), binned), 1)
+    return np.where(
+        binned > 0, ratio(growth(ratio(shape.fitted, shape.simulated), inside | fakes), binned), 1
+    )
 
 
 def _rising(centres: Floats) -> Floats:
@@ -143,7 +175,11 @@ def _finely_folded(model: Model, truth: Floats) -> Model:
     assert model.detector.smooth
     bins, edges = model.detector.measured_bins, common_edges(model)
     folding = model.detector.smooth.folding(edges)
-    counts = folding.matrix @ truth * (1 + ratio(folding.fakes, folding.matrix @ folding.spectrum) * model.fakes)
+    counts = (
+        folding.matrix
+        @ truth
+        * (1 + ratio(folding.fakes, folding.matrix @ folding.spectrum) * model.fakes)
+    )
     pieces = FineSpectrum(edges, WeightSums(counts, counts))
     for background in model.backgrounds.values():
         own = background.fine or FineSpectrum(edges, background.spectrum)
@@ -152,4 +188,6 @@ def _finely_folded(model: Model, truth: Floats) -> Model:
     # Each bin keeps the weight that its events have in the data.
     weights = model.observed.event_weights
     covariance = binned * weights + model.observed.typical_weights**2 * (binned == 0)
-    return replace(model, observed=WeightSums(binned, binned * weights), covariance=covariance, fine=pieces)
+    return replace(
+        model, observed=WeightSums(binned, binned * weights), covariance=covariance, fine=pieces
+    )

@@ -1,7 +1,7 @@
 """The simulation's statistics, propagated to first order.
 
-A solution x depends on the simulation through the matrix K, the truth t and the fakes F. Each function here is one
-link of the chain rule, from those back to fluctuations that are independent.
+A solution x depends on the simulation through the matrix K, the truth t and the fakes F. Each
+function here is one link of the chain rule, from those back to fluctuations that are independent.
 
 The simulation's statistics, as the likelihood sees them.
 """
@@ -21,11 +21,16 @@ _BLOCK = 8  # measured bins at a time, as the shifts of all of them could take a
 
 def is_possible(detector: Detector) -> bool:
     """Whether the estimator knows its noise, and the derivatives by the matrix fit in memory."""
-    return detector.noise is not None and detector.matrix.size * detector.truth_bins.size <= limits.LINEAR_TERMS
+    return (
+        detector.noise is not None
+        and detector.matrix.size * detector.truth_bins.size <= limits.LINEAR_TERMS
+    )
 
 
 def linear_covariance(model: Model, columns: Bools, jacobians: Jacobians) -> Floats:
-    """The covariance of a solution over ``columns``: the sum of the fakes', the fit's and the counts' parts."""
+    """The covariance of a solution over ``columns``: the sum of the fakes', the fit's and the
+    counts' parts.
+    """
     detector = model.detector
     assert detector.noise is not None
     by_matrix, by_truth, by_fakes = _with_fakes(model, columns, jacobians)
@@ -36,11 +41,13 @@ def linear_covariance(model: Model, columns: Bools, jacobians: Jacobians) -> Flo
     )
 
 
-def _with_fakes(model: Model, columns: Bools, jacobians: Jacobians) -> tuple[Floats, Floats, Floats]:
+def _with_fakes(
+    model: Model, columns: Bools, jacobians: Jacobians
+) -> tuple[Floats, Floats, Floats]:
     """The derivatives of x by K, t and F, including what they do to the fraction of fakes.
 
-    The method was given y = n (1 − f), where n is the data less backgrounds, f = F / m and m = K t + F. So
-    dy = (n / m) (f d(K t) − (1 − f) dF).
+    The method was given y = n (1 − f), where n is the data less backgrounds, f = F / m and m = K t
+    + F. So dy = (n / m) (f d(K t) − (1 − f) dF).
     """
     detector = model.detector
     assert jacobians.by_matrix is not None
@@ -50,33 +57,47 @@ def _with_fakes(model: Model, columns: Bools, jacobians: Jacobians) -> tuple[Flo
     by_folded = by_simulated * detector.fake_fraction
     by_matrix = by_folded[:, :, None] * detector.truth[columns]
     by_matrix += jacobians.by_matrix
-    return by_matrix, jacobians.by_truth + by_folded @ detector.matrix[:, columns], by_folded - by_simulated
+    return (
+        by_matrix,
+        jacobians.by_truth + by_folded @ detector.matrix[:, columns],
+        by_folded - by_simulated,
+    )
 
 
 def _of_fit(noise: Noise, columns: Bools, by_matrix: Floats) -> Floats:
-    """Σ s sᵀ over the fit's independent modes dK, with s = Σᵢⱼ ∂x/∂Kᵢⱼ dKᵢⱼ; a column's own mode has one j."""
+    """Σ s sᵀ over the fit's independent modes dK, with s = Σᵢⱼ ∂x/∂Kᵢⱼ dKᵢⱼ; a column's own mode
+    has one j.
+    """
     size = len(by_matrix)
     if not (len(noise.modes) or len(noise.column_modes)):
         return np.zeros((size, size))
-    whole = by_matrix.reshape(size, -1) @ noise.modes[:, :, columns].reshape(-1, by_matrix[0].size).T
-    by_column = by_matrix.transpose(2, 0, 1) @ noise.column_modes[:, :, columns].T  # [column, x, mode]
+    whole = (
+        by_matrix.reshape(size, -1) @ noise.modes[:, :, columns].reshape(-1, by_matrix[0].size).T
+    )
+    # [column, x, mode]
+    by_column = by_matrix.transpose(2, 0, 1) @ noise.column_modes[:, :, columns].T
     own = by_column.transpose(1, 0, 2).reshape(size, -1)
     return np.asarray(whole @ whole.T + own @ own.T)
 
 
-def _of_counts(detector: Detector, counted: Floats, columns: Bools, by_matrix: Floats, by_truth: Floats) -> Floats:
-    """The part from the raw counts, of which column j of the matrix carries the fraction c = ``counted``.
+def _of_counts(
+    detector: Detector, counted: Floats, columns: Bools, by_matrix: Floats, by_truth: Floats
+) -> Floats:
+    """The part from the raw counts, of which column j of the matrix carries the fraction c =
+    ``counted``.
 
     With Kᵢⱼ = Mᵢⱼ / tⱼ, the derivatives by the migration M and the truth t are
         G = (c / t) ∂x/∂K  and  T = ∂x/∂t − Σᵢ G K.
-    An event adds its detector-level weight v to M and its particle-level weight w to t. So a cell's fluctuation
-    moves x by G √Σv² + T Σwv / √Σv², and what that leaves of the truth's variance moves it through T alone.
+    An event adds its detector-level weight v to M and its particle-level weight w to t. So a cell's
+    fluctuation moves x by G √Σv² + T Σwv / √Σv², and what that leaves of the truth's variance moves
+    it through T alone.
     """
     counts = detector.counts
     share = ratio(counted, detector.truth)[columns]
     by_total = by_truth - share * np.einsum("aij,ij->aj", by_matrix, counts.matrix[:, columns])
     errors = np.sqrt(counts.migration.variances[:, columns])
-    drag = ratio(counts.paired.cross[:, columns], errors)  # how far the truth moves with one sigma of the cell
+    # How far the truth moves with one sigma of the cell.
+    drag = ratio(counts.paired.cross[:, columns], errors)
     left = np.maximum(detector.truth_variances[columns] - (drag**2).sum(0), 0)
     covariance = propagate(by_total, left)
     for start in range(0, len(errors), _BLOCK):
@@ -88,10 +109,11 @@ def _of_counts(detector: Detector, counted: Floats, columns: Bools, by_matrix: F
 
 
 def folding_covariance(model: Model) -> Floats:
-    """What the noise of the matrix and of the fakes adds to the covariance of y − K x, at a fixed x.
+    """What the noise of the matrix and of the fakes adds to the covariance of y − K x, at a fixed
+    x.
 
-    For x stands one D'Agostini step from the simulation's truth towards the data. An estimator that cannot say its
-    noise is given that of the raw counts.
+    For x stands one D'Agostini step from the simulation's truth towards the data. An estimator that
+    cannot say its noise is given that of the raw counts.
     """
     detector = model.detector
     counts, matrix = detector.counts, detector.matrix
@@ -105,10 +127,12 @@ def folding_covariance(model: Model) -> Floats:
 
 
 def of_shared_events(model: Model, values: Floats) -> Floats:
-    """What the simulation's rows of one event add to the covariance of the counts that true ``values`` x give.
+    """What the simulation's rows of one event add to the covariance of the counts that true
+    ``values`` x give.
 
     They move its measured counts m and its truth t. With the scale s of the data to the
-    simulation, the expected counts move by s dm − K s dt / g. So jets that a trigger loses together count as one.
+    simulation, the expected counts move by s dm − K s dt / g. So jets that a trigger loses together
+    count as one.
     """
     detector = model.detector
     if detector.shared is None:
@@ -119,14 +143,16 @@ def of_shared_events(model: Model, values: Floats) -> Floats:
 
 
 def folded_covariance(detector: Detector, values: Floats, fakes: bool) -> Floats:
-    """The covariance of the folded signal μ = (K x)(1 + F / S) at fixed yields x, where S = K t and F are the fakes.
+    """The covariance of the folded signal μ = (K x)(1 + F / S) at fixed yields x, where S = K t and
+    F are the fakes.
 
-    The likelihood sees the response only through μ, so this holds all of its noise, whether it was counted or
-    smoothed. With g = 1 + F / S and e = K x / S, to first order
+    The likelihood sees the response only through μ, so this holds all of its noise, whether it was
+    counted or smoothed. With g = 1 + F / S and e = K x / S, to first order
         dμ = Σⱼ W dK − (e F / S) K dt + e dF,  where  Wᵢⱼ = gᵢ xⱼ − (e F / S)ᵢ tⱼ.
-    Column j of dK is the estimator's modes, plus a fraction c of the counts' own (dM − (M / t) dt) / t. Unlike Barlow
-    and Beeston's bins, the measured bins are correlated, as an event is also in the denominator of its whole column.
-    An estimator that cannot say its noise is given that of the raw counts.
+    Column j of dK is the estimator's modes, plus a fraction c of the counts' own (dM − (M / t) dt)
+    / t. Unlike Barlow and Beeston's bins, the measured bins are correlated, as an event is also in
+    the denominator of its whole column. An estimator that cannot say its noise is given that of the
+    raw counts.
     """
     matrix, truth, counts = detector.matrix, detector.truth, detector.counts
     noise = detector.assumed_noise
@@ -141,6 +167,8 @@ def folded_covariance(detector: Detector, values: Floats, fakes: bool) -> Floats
     by_cells = by_matrix * ratio(noise.counted, truth)
     by_truth = -by_cells * counts.matrix - (excess * per_signal)[:, None] * matrix
     crossed = (by_cells * counts.paired.cross) @ by_truth.T
-    own = (by_cells**2 * counts.migration.variances).sum(1) + excess**2 * detector.fakes.variances * fakes
+    own = (by_cells**2 * counts.migration.variances).sum(
+        1
+    ) + excess**2 * detector.fakes.variances * fakes
     counted = np.diag(own) + crossed + crossed.T + propagate(by_truth, detector.truth_variances)
     return np.asarray(whole.T @ whole + by_column.T @ by_column + counted)

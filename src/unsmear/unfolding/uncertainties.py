@@ -1,6 +1,7 @@
 """The sources of uncertainty that a method leaves to `unfold`.
 
-How the simulation's statistics are to reach the result, and the bootstrap that does it for any method.
+How the simulation's statistics are to reach the result, and the bootstrap that does it for any
+method.
 """
 
 import copy
@@ -27,7 +28,8 @@ from unsmear.unfolding.propagation import of_shared_events
 from unsmear.variations import Variation, Varied
 
 _CACHED_CELLS = 20_000_000
-_DISPERSION = 2.0  # a replica has the sample's own noise and the resampling's; a fit must not take that for structure
+# A replica has the sample's own noise and the resampling's; a fit must not take that for structure.
+_DISPERSION = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,18 @@ def parse_propagation(choice: Any) -> Bootstrap | str:
     if isinstance(choice, Mapping):
         choice = {"name": Bootstrap.name, **choice}
     elif isinstance(choice, str):
-        name = choose(choice, ("auto", "linear", "bootstrap", "none"), "way to propagate the simulation's errors")
+        name = choose(
+            choice,
+            ("auto", "linear", "bootstrap", "none"),
+            "way to propagate the simulation's errors",
+        )
         return Bootstrap() if name == Bootstrap.name else name
     return resolve(choice, {Bootstrap.name: Bootstrap}, "way to propagate the simulation's errors")
 
 
-def bootstrap_covariance(response: Response, bootstrap: Bootstrap, solve: Callable[[Detector], Floats]) -> Floats:
+def bootstrap_covariance(
+    response: Response, bootstrap: Bootstrap, solve: Callable[[Detector], Floats]
+) -> Floats:
     """The sample covariance of what ``solve`` makes of each replica."""
     replicas = _kept(response, bootstrap) or _replicas(response, bootstrap)
     return np.atleast_2d(np.cov([solve(replica) for replica in replicas], rowvar=False))
@@ -71,7 +79,9 @@ def bootstrap_covariance(response: Response, bootstrap: Bootstrap, solve: Callab
 
 @lru_cache(maxsize=1)
 def _kept(response: Response, bootstrap: Bootstrap) -> list[Detector]:
-    """A place for the last response's replicas, so that unfolding other data with it does not estimate them again."""
+    """A place for the last response's replicas, so that unfolding other data with it does not
+    estimate them again.
+    """
     return []
 
 
@@ -88,12 +98,18 @@ def _replicas(response: Response, bootstrap: Bootstrap) -> Iterator[Detector]:
 
 
 def _drawn(response: Response, rng: np.random.Generator) -> Detector:
-    simulation = response.detector.counts if isinstance(response.estimator, Histogram) else response.simulation
+    simulation = (
+        response.detector.counts
+        if isinstance(response.estimator, Histogram)
+        else response.simulation
+    )
     try:
         return response.refitted(simulation.resampled(rng), _DISPERSION).detector
     except InputError as error:
         response.refitted(simulation)  # if this fails too, the resampling is not the cause
-        raise InputError(f"the simulation is too small to bootstrap: in a replica, {error}") from None
+        raise InputError(
+            f"the simulation is too small to bootstrap: in a replica, {error}"
+        ) from None
 
 
 def _without_tally(detector: Detector, smooth: Callable[[], SmoothFit | None]) -> Detector:
@@ -107,8 +123,12 @@ def _smooth_again(response: Response, rng: np.random.Generator) -> SmoothFit | N
     return _drawn(response, copy.deepcopy(rng)).smooth
 
 
-def settle_propagation(asked: Bootstrap | str, solution: Solution, response: Response) -> Bootstrap | str | None:
-    """How the simulation's statistics do reach the result: "linear" by the method itself, a bootstrap, or not."""
+def settle_propagation(
+    asked: Bootstrap | str, solution: Solution, response: Response
+) -> Bootstrap | str | None:
+    """How the simulation's statistics do reach the result: "linear" by the method itself, a
+    bootstrap, or not.
+    """
     if asked == "none":
         return None
     if isinstance(asked, Bootstrap):
@@ -117,13 +137,21 @@ def settle_propagation(asked: Bootstrap | str, solution: Solution, response: Res
         return "linear"
     if asked == "linear":
         unknown = response.detector.noise is None
-        cause = f"the {response.estimator.name} estimator" if unknown else "this method, or not for this many bins"
+        cause = (
+            f"the {response.estimator.name} estimator"
+            if unknown
+            else "this method, or not for this many bins"
+        )
         raise InputError(f'linear propagation is not available for {cause}; use "bootstrap"')
     return Bootstrap()
 
 
 def statistical(
-    method: Method, model: Model, solution: Solution, response: Response, propagation: Bootstrap | str | None
+    method: Method,
+    model: Model,
+    solution: Solution,
+    response: Response,
+    propagation: Bootstrap | str | None,
 ) -> dict[str, Floats]:
     """The covariances from the statistics of the data, the simulation and each background."""
     matrices = {"data": solution.covariances["data"]}
@@ -132,11 +160,15 @@ def statistical(
     elif propagation:
         matrices["simulation"] = solution.covariances["simulation"]
     if propagation and model.detector.shared is not None and not solution.with_shared_rows:
-        matrices["simulation"] = _with_shared_events(matrices["simulation"], as_solved(method, model), solution)
+        matrices["simulation"] = _with_shared_events(
+            matrices["simulation"], as_solved(method, model), solution
+        )
     for name, background in model.backgrounds.items():
         if not _is_own(name, solution):
             matrices[name] = propagate(solution.by_background[name], background.covariance)
-    return matrices | {name: own for name, own in solution.covariances.items() if name != "simulation"}
+    return matrices | {
+        name: own for name, own in solution.covariances.items() if name != "simulation"
+    }
 
 
 def systematic(method: Method, model: Model, solution: Solution) -> dict[str, Varied[Floats]]:
@@ -144,13 +176,22 @@ def systematic(method: Method, model: Model, solution: Solution) -> dict[str, Va
     shifts: dict[str, Varied[Floats]] = {}
     for name, background in model.backgrounds.items():
         if background.uncertainty and not _is_own(name, solution):
-            shifts[name] = Variation(background.uncertainty * solution.by_background[name] @ background.spectrum.values)
-    if left := {name: varied for name, varied in model.variations.items() if not _is_own(name, solution)}:
+            shifts[name] = Variation(
+                background.uncertainty * solution.by_background[name] @ background.spectrum.values
+            )
+    if left := {
+        name: varied for name, varied in model.variations.items() if not _is_own(name, solution)
+    }:
         # Not the solution's own values: those may have been fitted together with other variations.
         nominal = values_of(method, model)
-        shifts |= {name: varied.map(lambda each: values_of(method, each) - nominal) for name, varied in left.items()}
+        shifts |= {
+            name: varied.map(lambda each: values_of(method, each) - nominal)
+            for name, varied in left.items()
+        }
     if model.luminosity_uncertainty and not _is_own("luminosity", solution):
-        shifts["luminosity"] = Variation(model.luminosity_uncertainty * by_luminosity(model, solution))
+        shifts["luminosity"] = Variation(
+            model.luminosity_uncertainty * by_luminosity(model, solution)
+        )
     shifts |= solution.shifts
     order = [*model.backgrounds, *model.variations, *shifts]
     return {name: shifts[name] for name in order if name in shifts}
@@ -162,7 +203,9 @@ def by_luminosity(model: Model, solution: Solution) -> Floats:
     It is −x + Σ (∂x/∂b) b, over the backgrounds b that are proportional to L.
     """
     following = {name: each for name, each in model.backgrounds.items() if each.follows_luminosity}
-    moved = sum(solution.by_background[name] @ each.spectrum.values for name, each in following.items())
+    moved = sum(
+        solution.by_background[name] @ each.spectrum.values for name, each in following.items()
+    )
     return moved - solution.values
 
 
@@ -171,17 +214,23 @@ def _is_own(name: str, solution: Solution) -> bool:
 
 
 def _with_shared_events(covariance: Floats, model: Model, solution: Solution) -> Floats:
-    """The simulation's covariance, which took its rows as independent, with what the rows of one event add."""
+    """The simulation's covariance, which took its rows as independent, with what the rows of one
+    event add.
+    """
     assert solution.by_data is not None
     total = covariance + propagate(solution.by_data, of_shared_events(model, solution.values))
     scale = np.sqrt(np.abs(total.diagonal()))
     sizes, directions = eigh(ratio(total, np.outer(scale, scale)))
-    return propagate(scale[:, None] * directions, np.maximum(sizes, 0))  # the addition alone need not be positive
+    # The addition alone need not be positive.
+    return propagate(scale[:, None] * directions, np.maximum(sizes, 0))
 
 
-def _bootstrapped(method: Method, model: Model, solution: Solution, response: Response, bootstrap: Bootstrap) -> Floats:
+def _bootstrapped(
+    method: Method, model: Model, solution: Solution, response: Response, bootstrap: Bootstrap
+) -> Floats:
     detector = model.detector
-    if not (detector.counts.truth.variances.any() or detector.fakes.variances.any()):  # an exact matrix
+    # An exact matrix.
+    if not (detector.counts.truth.variances.any() or detector.fakes.variances.any()):
         return np.zeros((detector.truth_bins.size,) * 2)
     solve = solution.refit or (lambda each: values_of(method, replace(model, detector=each)))
     spread = bootstrap_covariance(response, bootstrap, solve)

@@ -31,7 +31,9 @@ def test_without_a_bend_it_is_the_poisson_fit_of_a_power():
     def truth(parameters):
         return SHAPE * np.exp(parameters[0]) * (X / 100) ** parameters[1]
 
-    best = optimize.minimize(lambda p: -stats.poisson.logpmf(data, MATRIX @ truth(p)).sum(), [5.0, 0.0]).x
+    best = optimize.minimize(
+        lambda p: -stats.poisson.logpmf(data, MATRIX @ truth(p)).sum(), [5.0, 0.0]
+    ).x
     slopes = truth(best)[:, None] * np.c_[np.ones(10), np.log(X / 100)]
     information = (MATRIX @ slopes).T / (MATRIX @ truth(best)) @ MATRIX @ slopes
     result = fold(data, method=ForwardFold(bend=1e-6))
@@ -49,7 +51,9 @@ def test_without_smoothing_it_inverts_the_matrix():
 
 
 def test_less_smoothing_has_more_parameters_and_wider_errors():
-    usual, less = (fold(MATRIX @ (1e4 * BENT), method=ForwardFold(smoothing)) for smoothing in (1, 0.05))
+    usual, less = (
+        fold(MATRIX @ (1e4 * BENT), method=ForwardFold(smoothing)) for smoothing in (1, 0.05)
+    )
     assert less.effective_parameters > usual.effective_parameters + 1
     assert (less.spectrum.variances() > usual.spectrum.variances()).all()
     again = fold(MATRIX @ (1e4 * BENT), method=less.method)
@@ -57,7 +61,9 @@ def test_less_smoothing_has_more_parameters_and_wider_errors():
 
 
 def test_intervals_cover_where_the_spectrum_bends_most():
-    """The likeliest bend would cover on average over the bins, but only in 89% at this bump and beside it."""
+    """The likeliest bend would cover on average over the bins, but only in 89% at this bump and
+    beside it.
+    """
     truth = 1e4 * SHAPE * (1 + 0.3 * np.exp(-(np.log(X / 170) ** 2) / 0.04))
     rng, trials, covered = np.random.default_rng(3), 300, 0
     for _ in range(trials):
@@ -86,13 +92,20 @@ def test_a_backgrounds_shift_is_what_refitting_gives():
     result = fold(data, method=held, backgrounds={"top": Background(BACKGROUND, 0.02)})
     moved = fold(data, method=held, backgrounds={"top": 1.02 * BACKGROUND})
     shift = moved.spectrum.values() - result.spectrum.values()
-    np.testing.assert_allclose(result.shifts["top"].up.values(), shift, atol=0.05 * np.abs(shift).max())
-    assert np.abs((result.spectrum.values() - 1e5 * BENT) / toy.errors(result.covariance)).max() < 0.5
+    np.testing.assert_allclose(
+        result.shifts["top"].up.values(), shift, atol=0.05 * np.abs(shift).max()
+    )
+    assert (
+        np.abs((result.spectrum.values() - 1e5 * BENT) / toy.errors(result.covariance)).max() < 0.5
+    )
 
 
 def test_profiling_constrains_a_background_that_the_data_can_see():
     spike = np.eye(10)[5] * 4000
-    inputs = {"data": MATRIX @ (1e5 * SHAPE) + 1.3 * spike, "backgrounds": {"top": Background(spike, 0.3)}}
+    inputs = {
+        "data": MATRIX @ (1e5 * SHAPE) + 1.3 * spike,
+        "backgrounds": {"top": Background(spike, 0.3)},
+    }
     result = fold(method=ForwardFold(profile=True), **inputs)
     pull, constraint, _ = result.nuisances["top"]
     assert constraint < 0.3
@@ -116,7 +129,9 @@ def test_intervals_are_asymmetric_for_few_events_and_survive_the_final_table():
     values = result.spectrum.values()
     assert (lower > 0).all()
     assert (upper - values)[-1] > 1.5 * (values - lower)[-1]
-    np.testing.assert_allclose(result.cross_section(2.0).intervals(0.95)[1].values(), upper / 2 / 40)
+    np.testing.assert_allclose(
+        result.cross_section(2.0).intervals(0.95)[1].values(), upper / 2 / 40
+    )
 
 
 def test_the_curve_sums_to_the_bins():
@@ -131,7 +146,11 @@ def test_the_curve_sums_to_the_bins():
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
-    [({"smoothing": 2}, "at most 1"), ({"features": ["a"]}, "list of true values"), ({"features": 5}, "outside")],
+    [
+        ({"smoothing": 2}, "at most 1"),
+        ({"features": ["a"]}, "list of true values"),
+        ({"features": 5}, "outside"),
+    ],
 )
 def test_refusals(settings, cause):
     with pytest.raises(InputError, match=cause):

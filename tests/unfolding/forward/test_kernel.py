@@ -16,7 +16,8 @@ from unsmear.studies.toys import BINNINGS, SHAPES, SIMULATION, Toy, gaussian, ps
 
 BINS, SIMULATION = BINNINGS["7 bins"], SIMULATION
 SOFTER = reshaped(SIMULATION, SHAPES["softer"])
-FAR = 4.5  # sigmas; among the 200 or so bins that these tests look at, chance gives that once in 700 runs
+# sigmas; among the 200 or so bins that these tests look at, chance gives that once in 700 runs
+FAR = 4.5
 
 
 def rng(seed):
@@ -52,14 +53,18 @@ def test_a_softer_spectrum_biases_the_matrix_but_not_the_fold():
 def test_a_counted_response_has_that_bias_and_says_so():
     counted = unsmear.estimate(response().tally, "histogram")
     truth, draw = pseudo_data(SOFTER, BINS, 1e6)
-    with pytest.warns(UnsmearWarning, match=r"a counted response cannot follow, so truth bins \[20, 30\)"):
+    with pytest.warns(
+        UnsmearWarning, match=r"a counted response cannot follow, so truth bins \[20, 30\)"
+    ):
         assert pulls(fold(draw(None), counted), truth)[0] > FAR
     truth, draw = pseudo_data(SIMULATION, BINS, 1e6)
     assert np.abs(pulls(fold(draw(rng(1)), counted), truth)).max() < FAR
 
 
 def test_bins_that_the_data_hardly_see_keep_a_sensible_error():
-    narrow = unsmear.estimate(Tally(BINS, [25, 40, 60, 100, 300]).fill(SIMULATION.pairs(30_000, rng(0))))
+    narrow = unsmear.estimate(
+        Tally(BINS, [25, 40, 60, 100, 300]).fill(SIMULATION.pairs(30_000, rng(0)))
+    )
     result = fold(SOFTER.pairs(100_000, rng(1)), narrow)
     assert np.abs(pulls(result, expected_truth(SOFTER, 100_000))).max() < FAR
     assert toy.errors(result.covariance)[-1] < result.spectrum.values()[-1]
@@ -78,8 +83,12 @@ def test_the_folding_is_the_toys_own():
 
 def test_events_a_tally_and_a_fine_histogram_agree():
     pairs = SOFTER.pairs(50_000, rng(2))
-    histogram = hist.Hist(hist.axis.Regular(760, 20, 400)).fill(pairs.measured[~np.isnan(pairs.measured)])
-    first, second, third = (fold(data, response()) for data in (pairs, Tally(BINS).fill(pairs), histogram))
+    histogram = hist.Hist(hist.axis.Regular(760, 20, 400)).fill(
+        pairs.measured[~np.isnan(pairs.measured)]
+    )
+    first, second, third = (
+        fold(data, response()) for data in (pairs, Tally(BINS).fill(pairs), histogram)
+    )
     np.testing.assert_allclose(first.spectrum.values(), second.spectrum.values())
     assert np.abs(pulls(third, first.spectrum.values())).max() < 0.5
     assert third.details["ndf"] > 2 * len(BINS)
@@ -89,7 +98,9 @@ def test_weighted_data_with_a_background_have_the_errors_that_toys_show():
     def trial(seed):
         random = rng([3, seed])
         signal = SOFTER.pairs(random.poisson(8000), random).measured
-        rest, simulated = (20 + random.exponential(50, random.poisson(events)) for events in (1500, 300))
+        rest, simulated = (
+            20 + random.exponential(50, random.poisson(events)) for events in (1500, 300)
+        )
         measured = np.r_[signal, rest]
         data = Pairs(None, measured, random.choice([-1, 1, 2], len(measured), p=[0.1, 0.7, 0.2]))
         top = Background(Pairs(None, simulated), scale=5)
@@ -97,7 +108,13 @@ def test_weighted_data_with_a_background_have_the_errors_that_toys_show():
 
     results = [trial(seed) for seed in range(60)]
     values = np.array([result.spectrum.values() for result in results])[:, :5]
-    own = np.mean([[each.covariances[name].values().diagonal() for name in ("data", "top")] for each in results], 0)
+    own = np.mean(
+        [
+            [each.covariances[name].values().diagonal() for name in ("data", "top")]
+            for each in results
+        ],
+        0,
+    )
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 59) / 59
     ratios = values.var(0, ddof=1) / own.sum(0)[:5]
     assert ((low < ratios) & (ratios < high)).all()
@@ -111,7 +128,10 @@ def test_weighted_data_with_a_background_have_the_errors_that_toys_show():
 def small_simulations():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", unsmear.FitWarning)
-        return [unsmear.estimate(Tally(BINS).fill(SIMULATION.pairs(10_000, rng([4, k])))) for k in range(30)]
+        return [
+            unsmear.estimate(Tally(BINS).fill(SIMULATION.pairs(10_000, rng([4, k]))))
+            for k in range(30)
+        ]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +151,9 @@ def test_the_simulations_error_is_the_spread_over_simulations(events, bend):
 def test_copies_of_a_row_in_one_event_add_no_information():
     measured = SOFTER.pairs(20_000, rng(5)).measured
     once = fold(Pairs(None, measured, np.full(len(measured), 2.0)), response())
-    twice = fold(Pairs(None, np.repeat(measured, 2), event=np.arange(2 * len(measured)) // 2), response())
+    twice = fold(
+        Pairs(None, np.repeat(measured, 2), event=np.arange(2 * len(measured)) // 2), response()
+    )
     np.testing.assert_allclose(toy.errors(twice.covariance), toy.errors(once.covariance), 0.05)
 
 
@@ -140,18 +162,27 @@ def test_scale_factors_and_fakes_without_truth():
         pairs = source.pairs(count, random)
         kept = random.random(count) < factor
         measured = np.where(kept, pairs.measured, np.nan)
-        fakes = measured[random.random(count) < 6 / measured]  # a smooth fraction of what is measured
-        return Pairs(np.r_[pairs.truth, np.full(len(fakes), np.nan)], np.r_[measured, fakes * 1.0001])
+        # A smooth fraction of what is measured.
+        fakes = measured[random.random(count) < 6 / measured]
+        return Pairs(
+            np.r_[pairs.truth, np.full(len(fakes), np.nan)], np.r_[measured, fakes * 1.0001]
+        )
 
     random = rng(6)
     mc = events(SIMULATION, 100_000, 1, random)
     weighted = Pairs(mc.truth, mc.measured, measured_weight=random.uniform(0.7, 0.9, len(mc)))
-    result = fold(events(SOFTER, 200_000, 0.8, random), unsmear.estimate(Tally(BINS).fill(weighted)))
+    result = fold(
+        events(SOFTER, 200_000, 0.8, random), unsmear.estimate(Tally(BINS).fill(weighted))
+    )
     assert np.abs(pulls(result, expected_truth(SOFTER, 200_000))).max() < FAR
 
 
 def test_an_observable_that_is_not_positive():
-    wide = Toy((-4.0, 4.0), lambda x: np.exp(-(x**2) / 3), (gaussian(lambda x: 0.2 + 0.02 * x**2, lambda x: 0.97 * x),))
+    wide = Toy(
+        (-4.0, 4.0),
+        lambda x: np.exp(-(x**2) / 3),
+        (gaussian(lambda x: 0.2 + 0.02 * x**2, lambda x: 0.97 * x),),
+    )
     bins = np.linspace(-2.5, 2.5, 11)
     truth, draw = pseudo_data(reshaped(wide, lambda x: np.exp(x / 4 - x**2 / 10)), bins, 3e5)
     result = fold(draw(rng(7)), unsmear.estimate(Tally(bins).fill(wide.pairs(50_000, rng(8)))))
@@ -196,11 +227,20 @@ def test_data_that_no_spectrum_explains_are_warned_of():
 
 def test_a_simulation_that_ends_at_the_bins_is_warned_of():
     mc, data = SIMULATION.pairs(100_000, rng(13)), SOFTER.pairs(200_000, rng(14))
-    dropped, as_fakes = mc[mc.truth > 20], Pairs(np.where(mc.truth > 20, mc.truth, np.nan), mc.measured)
-    for pairs, seen in ((dropped, data), (as_fakes, reshaped(SOFTER, lambda x: 1 / x).pairs(10**6, rng(15)))):
+    dropped, as_fakes = (
+        mc[mc.truth > 20],
+        Pairs(np.where(mc.truth > 20, mc.truth, np.nan), mc.measured),
+    )
+    for pairs, seen in (
+        (dropped, data),
+        (as_fakes, reshaped(SOFTER, lambda x: 1 / x).pairs(10**6, rng(15))),
+    ):
         with pytest.warns(UnsmearWarning) as said:
             fold(seen, unsmear.estimate(Tally(BINS).fill(pairs)))
-        assert any("reaches too little below the bins: its truth ends at 20" in str(each.message) for each in said)
+        assert any(
+            "reaches too little below the bins: its truth ends at 20" in str(each.message)
+            for each in said
+        )
 
 
 def test_a_natural_end_is_not():
@@ -214,19 +254,25 @@ def test_a_natural_end_is_not():
 
 
 def test_a_variations_shift_is_the_exact_one():
-    """Measuring everything 1% higher is the same as a truth that is 1% lower, far from the threshold."""
+    """Measuring everything 1% higher is the same as a truth that is 1% lower, far from the
+    threshold.
+    """
     plain = Toy((50.0, 900.0), lambda x: x**-4.0, (gaussian(lambda x: 0.08 * x),))
     mc, bins = plain.pairs(60_000, rng(20)), [100, 130, 170, 230, 300]
     varied = Pairs(mc.truth, mc.measured, variations={"scale": Pairs(mc.truth, 1.01 * mc.measured)})
     result = fold(plain.pairs(100_000, rng(21)), unsmear.estimate(Tally(bins).fill(varied)))
-    np.testing.assert_allclose(result.shifts["scale"].up.values() / result.spectrum.values(), 1.01**-3 - 1, 0.15)
+    np.testing.assert_allclose(
+        result.shifts["scale"].up.values() / result.spectrum.values(), 1.01**-3 - 1, 0.15
+    )
 
 
 def test_the_bootstrap_agrees_with_linear_errors():
     data, small = pseudo_data(SOFTER, BINS, 1e5)[1](rng(22)), response(10_000)
     linear, drawn = (fold(data, small, simulation=way) for way in ("linear", unsmear.Bootstrap(25)))
     np.testing.assert_array_equal(linear.spectrum.values(), drawn.spectrum.values())
-    ratios = (toy.errors(drawn.covariances["simulation"]) / toy.errors(linear.covariances["simulation"])) ** 2
+    ratios = (
+        toy.errors(drawn.covariances["simulation"]) / toy.errors(linear.covariances["simulation"])
+    ) ** 2
     low, high = stats.chi2.ppf([1e-4, 1 - 1e-4], 24) / 24
     assert ((low < ratios) & (ratios < high)).all()
 

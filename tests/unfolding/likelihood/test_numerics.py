@@ -23,16 +23,24 @@ def counted(counts):
 def plain(matrix, counts, **options):
     """A free yield for each column, and no background."""
     matrix, data = np.array(matrix, float), counted(counts)
-    prediction = predict(Templates(matrix, np.zeros((len(matrix), 0)), data.counts), {}, {}, **options)
-    objective = Objective(data, prediction, Proportional(np.ones(matrix.shape[1])), np.zeros((0, matrix.shape[1])))
-    at, converged = minimise(objective, np.r_[np.full(matrix.shape[1], np.mean(counts)), 0 * prediction.constrained])
+    prediction = predict(
+        Templates(matrix, np.zeros((len(matrix), 0)), data.counts), {}, {}, **options
+    )
+    objective = Objective(
+        data, prediction, Proportional(np.ones(matrix.shape[1])), np.zeros((0, matrix.shape[1]))
+    )
+    at, converged = minimise(
+        objective, np.r_[np.full(matrix.shape[1], np.mean(counts)), 0 * prediction.constrained]
+    )
     assert converged
     return Errors(at)
 
 
 def rich(parametrisation, rng):
     """Seven cells and three yields, with every kind of nuisance parameter."""
-    nominal = Templates(rng.uniform(0.1, 1, (7, 3)), rng.uniform(5, 20, (7, 2)), rng.uniform(150, 250, 7))
+    nominal = Templates(
+        rng.uniform(0.1, 1, (7, 3)), rng.uniform(5, 20, (7, 2)), rng.uniform(150, 250, 7)
+    )
 
     def member():
         return Templates(*(part * rng.normal(1, 0.05, part.shape) for part in nominal))
@@ -48,7 +56,13 @@ def rich(parametrisation, rng):
 
 
 def differences(function, point, step=1e-5):
-    return np.array([function(point + move) - function(point - move) for move in step * np.eye(len(point))]) / step / 2
+    return (
+        np.array(
+            [function(point + move) - function(point - move) for move in step * np.eye(len(point))]
+        )
+        / step
+        / 2
+    )
 
 
 @pytest.mark.parametrize("theta", [-2.2, -1, -0.4, 0, 0.7, 1, 1.6])
@@ -56,8 +70,12 @@ def test_the_interpolation_is_pyhfs(theta):
     up, down, one = np.array([1.3]), np.array([0.9]), np.array([float(theta)])
     sides = [[[down, [1.0], up]]]
     added = theta * (up - down) / 2 + even_part(one).value * ((up + down) / 2 - 1)
-    np.testing.assert_allclose(added, pyhf.interpolators.code4p(sides)(one[None]).ravel(), atol=1e-14)
-    np.testing.assert_allclose(factor(one, up, down).value, pyhf.interpolators.code4(sides)(one[None]).ravel())
+    np.testing.assert_allclose(
+        added, pyhf.interpolators.code4p(sides)(one[None]).ravel(), atol=1e-14
+    )
+    np.testing.assert_allclose(
+        factor(one, up, down).value, pyhf.interpolators.code4(sides)(one[None]).ravel()
+    )
 
 
 def test_the_deviance_is_poissons_and_scales_with_the_weight():
@@ -72,7 +90,9 @@ def test_the_deviance_is_poissons_and_scales_with_the_weight():
 def test_the_deviance_is_the_integral_that_defines_it(expected):
     data = Poisson.of(WeightSums(np.array([-1.0, 0, 0, 3]), np.array([3.0, 2, 0, 5])))
     for k, count in enumerate(data.counts):
-        area = integrate.quad(lambda t, k=k: data.slopes(np.full(4, t))[k], count, expected, points=[data.floors[k]])
+        area = integrate.quad(
+            lambda t, k=k: data.slopes(np.full(4, t))[k], count, expected, points=[data.floors[k]]
+        )
         assert data.deviances(np.full(4, expected))[k] == pytest.approx(2 * area[0], rel=1e-6)
     np.testing.assert_allclose(data.variances(data.counts)[[0, 1, 3]], [3, 2, 5])
 
@@ -81,13 +101,21 @@ def test_the_deviance_is_the_integral_that_defines_it(expected):
 def test_the_derivatives_are_the_finite_differences(linear):
     rng = np.random.default_rng(1)
     reference = np.full(3, 100.0)
-    objective = rich(Proportional(reference) if linear else LogLinear(reference, rng.normal(0, 0.3, (3, 3))), rng)
+    objective = rich(
+        Proportional(reference) if linear else LogLinear(reference, rng.normal(0, 0.3, (3, 3))), rng
+    )
     point = np.r_[1, 0.9, 1.2, rng.normal(0, 0.5, len(objective.prediction.parameters))]
     point[[4, 6]] = 1.4, -1.3  # one scaling and one morph beyond the joins
     at = objective.at(point)
-    np.testing.assert_allclose(at.jacobian.T, differences(lambda p: objective.at(p).expected, point), atol=1e-6)
-    np.testing.assert_allclose(at.gradient, differences(lambda p: objective.at(p).value, point), atol=1e-6)
-    np.testing.assert_allclose(at.hessian, differences(lambda p: objective.at(p).gradient, point), atol=1e-6)
+    np.testing.assert_allclose(
+        at.jacobian.T, differences(lambda p: objective.at(p).expected, point), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        at.gradient, differences(lambda p: objective.at(p).value, point), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        at.hessian, differences(lambda p: objective.at(p).gradient, point), atol=1e-6
+    )
 
 
 def test_the_sources_add_up_to_the_inverse_hessian():
@@ -95,10 +123,24 @@ def test_the_sources_add_up_to_the_inverse_hessian():
     start = np.r_[1, 1, 1, np.zeros(len(objective.prediction.parameters))]
     at, converged = minimise(objective, start)
     assert converged
-    assert at.value == pytest.approx(optimize.minimize(lambda p: objective.at(p).value, at.point + 0.01).fun, abs=1e-6)
+    assert at.value == pytest.approx(
+        optimize.minimize(lambda p: objective.at(p).value, at.point + 0.01).fun, abs=1e-6
+    )
     modes = Errors(at).modes(np.eye(3))
-    assert set(modes) == {"data", "top", "qcd", "luminosity", "jes", "jer", "pdf", "simulation", "regularisation"}
-    np.testing.assert_allclose(sum(each.T @ each for each in modes.values()), np.linalg.inv(at.hessian)[:3, :3])
+    assert set(modes) == {
+        "data",
+        "top",
+        "qcd",
+        "luminosity",
+        "jes",
+        "jer",
+        "pdf",
+        "simulation",
+        "regularisation",
+    }
+    np.testing.assert_allclose(
+        sum(each.T @ each for each in modes.values()), np.linalg.inv(at.hessian)[:3, :3]
+    )
 
 
 @pytest.mark.parametrize("count", [1, 5, 1000])
@@ -135,10 +177,14 @@ def test_correlated_counts_keep_their_covariance(extra):
     counts = np.array([100.0, 50, 20])
     covariance = np.diag(counts) * (1 + extra) + 0.01 * np.outer(counts, counts)
     data, shifts = split_correlated(WeightSums(counts, counts), covariance)
-    np.testing.assert_allclose(np.diag(data.variances(counts)) + shifts.T @ shifts, covariance, atol=1e-6)
+    np.testing.assert_allclose(
+        np.diag(data.variances(counts)) + shifts.T @ shifts, covariance, atol=1e-6
+    )
     assert (data.weights == 1).all() == (extra == 0)
     with pytest.raises(InputError, match="singular"):
-        split_correlated(WeightSums(counts, counts), np.diag(counts) - np.outer(counts, counts) / counts.sum())
+        split_correlated(
+            WeightSums(counts, counts), np.diag(counts) - np.outer(counts, counts) / counts.sum()
+        )
 
 
 def test_the_square_root_skips_a_bin_without_variance():
@@ -149,6 +195,10 @@ def test_the_square_root_skips_a_bin_without_variance():
 
 
 def test_fakes_keep_their_fraction_and_follow_the_signal_where_they_are_alone():
-    matrix, truth, fakes = np.array([[0.5, 0.1], [0, 0.4], [0, 0]]), np.array([10.0, 50]), np.array([5.0, 0, 3])
+    matrix, truth, fakes = (
+        np.array([[0.5, 0.1], [0, 0.4], [0, 0]]),
+        np.array([10.0, 50]),
+        np.array([5.0, 0, 3]),
+    )
     folded = with_fakes(matrix, truth, fakes) @ [40, 50]
     np.testing.assert_allclose(folded, [25 * 1.5, 20, 3 * 45 / 30])

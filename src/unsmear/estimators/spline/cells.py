@@ -1,4 +1,6 @@
-"""The cells in which the spline model is fitted: about a resolution wide in x, and nested in the fine grid."""
+"""The cells in which the spline model is fitted: about a resolution wide in x, and nested in the
+fine grid.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +12,8 @@ from unsmear.numerics.arrays import Bools, Floats, Ints, cut_runs, shares_within
 
 _ROW_WIDTH = 0.8  # in resolutions; a row's blur accounts for its width to second order
 FEWEST_ROWS = 30  # over the whole range, so that the bends along x have points to follow
-_CROWDED = 0.25  # the share of a bin's events in one cell, beyond which their place within it matters
+# The share of a bin's events in one cell, beyond which their place within it matters.
+_CROWDED = 0.25
 _CHANCE = 10  # events by which a sparse bin may exceed that share
 
 
@@ -27,11 +30,15 @@ class Rows:
 
     @classmethod
     def of(cls, sample: FineSample, trend: LocationScaleCurve, scale: Floats) -> "Rows":
-        """Each bin, and what lies on either side of the bins, cut into rows of about equal length."""
+        """Each bin, and what lies on either side of the bins, cut into rows of about equal
+        length.
+        """
         moves = np.abs(np.diff(trend(sample.x_edges)[0]))
         along_range = np.diff(sample.coordinate(sample.x_edges)) * FEWEST_ROWS / 2
         length = np.clip(np.maximum(moves / (_ROW_WIDTH * scale), along_range), 1e-6, 1)
-        starts = np.r_[0, np.arange(sample.inside.start, sample.inside.stop + 1, sample.subdivisions)]
+        starts = np.r_[
+            0, np.arange(sample.inside.start, sample.inside.stop + 1, sample.subdivisions)
+        ]
         run = np.searchsorted(starts, np.arange(len(length)), "right") - 1
         return cls(cut_runs(run, length), moves, moves > scale)
 
@@ -42,7 +49,8 @@ class Rows:
     def too_coarse(self, sample: FineSample) -> Bools:
         """The truth bins that have much of their events in one unresolved cell.
 
-        The model takes a cell's events to be spread evenly over it, which then matters and is unlikely.
+        The model takes a cell's events to be spread evenly over it, which then matters and is
+        unlikely.
         """
         events = sample.by_bin(sample.matched.entries)
         crowded = events > _CROWDED * events.sum(1, keepdims=True) + _CHANCE
@@ -58,8 +66,12 @@ class Boxes:
     """Half the width of each box, as it moves the location."""
 
     @classmethod
-    def of_runs(cls, run: Ints, spectrum: Floats, x: Floats, widths: Floats, moves: Floats) -> "Boxes":
-        """With the mean and the variance of a spectrum in each run of cells, across which the location ``moves``."""
+    def of_runs(
+        cls, run: Ints, spectrum: Floats, x: Floats, widths: Floats, moves: Floats
+    ) -> "Boxes":
+        """With the mean and the variance of a spectrum in each run of cells, across which the
+        location ``moves``.
+        """
         shares, count = shares_within(run, spectrum), run[-1] + 1
         mean = sum_by(run, shares * x, count)
         squares = ((x - mean[run]) ** 2 / widths**2 + 1 / 12) * moves**2
@@ -71,7 +83,9 @@ class Boxes:
 
 
 def distinct_edges(edges: Floats) -> Floats:
-    """Each row's edges in order, without repeats. A row that then has fewer is filled up with its last."""
+    """Each row's edges in order, without repeats. A row that then has fewer is filled up with its
+    last.
+    """
     edges = np.sort(edges)
     repeated = np.diff(edges, prepend=-np.inf) == 0
     return np.sort(np.where(repeated, edges[:, -1:], edges))[:, : (~repeated).sum(1).max()]

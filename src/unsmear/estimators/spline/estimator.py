@@ -1,6 +1,7 @@
 """The spline estimator: fit the model, integrate it, and check it against the counts.
 
-The spline's estimate from wide cells or slices: fit, integrate, and fall back on the counts where need be.
+The spline's estimate from wide cells or slices: fit, integrate, and fall back on the counts where
+need be.
 
 The fitted kernel as a density, for `Response.kernel`.
 """
@@ -27,7 +28,13 @@ from unsmear.estimators.spline.binned.integrate import (
     weightings,
 )
 from unsmear.estimators.spline.cells import Rows
-from unsmear.estimators.spline.fine_fit import UNCONVERGED, NominalKernel, build_model, events_below, fit_model
+from unsmear.estimators.spline.fine_fit import (
+    UNCONVERGED,
+    NominalKernel,
+    build_model,
+    events_below,
+    fit_model,
+)
 from unsmear.estimators.spline.kernel import BinnedKernel, SplineKernel
 from unsmear.estimators.spline.safeguard import (
     BEYOND_DOUBT,
@@ -53,11 +60,16 @@ class SlicedKernel(FittedKernel):
 
     def __getitem__(self, index: int) -> FittedKernel:
         if (kernel := self.slices[index]) is None:
-            raise InputError(f"the simulation has no measured events in slice {index}, and so no kernel")
+            raise InputError(
+                f"the simulation has no measured events in slice {index}, and so no kernel"
+            )
         return kernel
 
     def density(self, y: Floats, x: float) -> Floats:
-        raise InputError(f"in two dimensions each slice has a kernel: use kernel[0] to kernel[{len(self.slices) - 1}]")
+        raise InputError(
+            "in two dimensions each slice has a kernel: use kernel[0] to "
+            f"kernel[{len(self.slices) - 1}]"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +88,27 @@ class _SliceKernel(FittedKernel):
 def fitted_kernel(fitted: FittedSlices) -> FittedKernel:
     """That of the one slice, or of them all."""
     bins = fitted.survey.cells.truth_grid.binning
-    kernels = {sample.index: _of_slice(fitted, index) for index, sample in enumerate(fitted.survey.samples)}
+    kernels = {
+        sample.index: _of_slice(fitted, index) for index, sample in enumerate(fitted.survey.samples)
+    }
     if len(bins.axes) == 1:
         return kernels[0]
     return SlicedKernel([kernels.get(1 + index) for index in range(len(bins.first_axes))])
 
 
 def _of_slice(fitted: FittedSlices, index: int) -> FittedKernel:
-    """Where the events only end with the histogram, and go on into its flow bins, so does the kernel."""
+    """Where the events only end with the histogram, and go on into its flow bins, so does the
+    kernel.
+    """
     model, coefficients = fitted.models[index].kernel, fitted.outcomes.coefficients(index)
     own, acceptance = fitted.models[index].of_kernel(coefficients), model.acceptance
     edges, (low, high) = acceptance.y_edges, acceptance.limits
     spills = np.exp(coefficients[len(own) :][:2]) > 0.5
     far = np.pad(edges, 1, constant_values=edges[[0, -1]] + 1e3 * np.ptp(edges) * np.array([-1, 1]))
-    limits = 0 if low == 0 and spills[0] else low + 1, high + 2 if high == len(edges) - 1 and spills[1] else high + 1
+    limits = (
+        0 if low == 0 and spills[0] else low + 1,
+        high + 2 if high == len(edges) - 1 and spills[1] else high + 1,
+    )
     acceptance = replace(acceptance, y_edges=far, limits=limits, knots=acceptance.knots + 1)
     fit = replace(fitted.outcomes.found, coefficients=own)
     return _SliceKernel(SplineKernel(replace(model, acceptance=acceptance), fit))
@@ -106,19 +125,25 @@ class Structure:
 
 
 def is_binned(simulation: Simulation) -> bool:
-    """Whether the spline needs `fit_binned`: for histograms, two dimensions, or an axis of integers or labels."""
+    """Whether the spline needs `fit_binned`: for histograms, two dimensions, or an axis of integers
+    or labels.
+    """
     grids = simulation.cells.truth_grid, simulation.cells.measured_grid
     return _is_discrete(simulation.counts) or not all(grid.subdivided_line for grid in grids)
 
 
 @one_blas_thread()
-def fit_binned(simulation: Simulation, spectrum: str | Function, nominal: Structure | None = None) -> Estimate | None:
+def fit_binned(
+    simulation: Simulation, spectrum: str | Function, nominal: Structure | None = None
+) -> Estimate | None:
     """None if the fit fails, or if the structure of the ``nominal`` cannot describe a variation."""
     if _is_discrete(simulation.counts) or (nominal and not nominal.smooth):
         return _counted(simulation.counts)
     _require_smoothable(simulation.counts)
     try:
-        fit = _variation(simulation, spectrum, nominal) if nominal else _nominal(simulation, spectrum)
+        fit = (
+            _variation(simulation, spectrum, nominal) if nominal else _nominal(simulation, spectrum)
+        )
     except np.linalg.LinAlgError:
         return None
     return fit if fit and np.isfinite(fit.matrix).all() else None
@@ -132,20 +157,29 @@ def _nominal(simulation: Simulation, spectrum: str | Function) -> Estimate:
         return _counted(counts, too_wide_complaint(wide, grid))
 
     smooth = _Smooth(FittedSlices.of(survey), simulation, spectrum)
-    # Even a kernel that is no better than the counts tells `ForwardFold` where in a bin its events come from.
+    # Even a kernel that is no better than the counts tells `ForwardFold` where in a bin its events
+    # come from.
     wide = filled if overfitted(smooth.fitted) else wide
     forced = wide | (filled & ~np.isin(np.arange(len(filled)), smooth.columns.bins))
     tested = np.where(forced, counts.matrix, smooth.expected)
-    rejected, migrating = (test(tested, counts, dispersion) * ~forced for test in (counted_shares, correlated))
+    rejected, migrating = (
+        test(tested, counts, dispersion) * ~forced for test in (counted_shares, correlated)
+    )
     shares = np.where(forced, 1, np.maximum(rejected, migrating))
     complaints = too_wide_complaint(wide, grid) + rejections(rejected, migrating, counts)
-    if not forced[filled].all() and not all(part.found.converged for part in smooth.fitted.parts.values()):
+    if not forced[filled].all() and not all(
+        part.found.converged for part in smooth.fitted.parts.values()
+    ):
         complaints += (UNCONVERGED,)
     filled = filled | filled_in(survey, counts, dispersion)
-    return replace(smooth.estimate(shares, filled), noise=smooth.noise(shares, filled), complaints=complaints)
+    return replace(
+        smooth.estimate(shares, filled), noise=smooth.noise(shares, filled), complaints=complaints
+    )
 
 
-def _variation(simulation: Simulation, spectrum: str | Function, nominal: Structure) -> Estimate | None:
+def _variation(
+    simulation: Simulation, spectrum: str | Function, nominal: Structure
+) -> Estimate | None:
     assert nominal.smooth
     with np.errstate(over="ignore"):  # in a trial step, which is then taken back
         counts, fitted = simulation.counts, nominal.smooth.fitted.followed(simulation.cells)
@@ -157,7 +191,9 @@ def _variation(simulation: Simulation, spectrum: str | Function, nominal: Struct
     mixed = smooth.expected + shares * (counts.matrix - smooth.expected)
     if counted_shares(mixed, counts, simulation.dispersion, BEYOND_DOUBT).any():
         return None
-    return replace(smooth.estimate(shares, nominal.filled | filled, nominal.smooth), structure=nominal)
+    return replace(
+        smooth.estimate(shares, nominal.filled | filled, nominal.smooth), structure=nominal
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +211,9 @@ class _Smooth:
     @cached_property
     def _own(self) -> list[Weighting]:
         """The events' own spectrum, whichever one the user wants the matrix for."""
-        return weightings(self.fitted.survey, "smooth" if callable(self.spectrum) else self.spectrum)
+        return weightings(
+            self.fitted.survey, "smooth" if callable(self.spectrum) else self.spectrum
+        )
 
     @cached_property
     def _crossed(self) -> Floats:
@@ -189,25 +227,45 @@ class _Smooth:
         ).matrix + self._crossed
 
     def estimate(self, shares: Floats, filled: Bools, nominal: BinnedFit | None = None) -> Estimate:
-        """With these shares of the columns from the counts; without its noise and its complaints."""
+        """With these shares of the columns from the counts; without its noise and its
+        complaints.
+        """
         fitted, counts = self.fitted, self.simulation.counts
-        truth = np.where(is_empty(counts.truth), smooth_truth(fitted.survey) * filled, counts.truth.values)
+        truth = np.where(
+            is_empty(counts.truth), smooth_truth(fitted.survey) * filled, counts.truth.values
+        )
         correction = self._crossed + shares * (counts.matrix - self.expected)
         matrix = physical(self.columns.matrix + correction, counts.one_weight) * (truth > 0)
-        folding = BinnedFit(fitted, self._own, self.simulation, correction, np.sqrt(shares), nominal)
+        folding = BinnedFit(
+            fitted, self._own, self.simulation, correction, np.sqrt(shares), nominal
+        )
         details = {
             "parameters": sum(sum(part.found.dof.values()) for part in fitted.parts.values()),
             "dof": {name: value for name, value in fitted.outcomes.found.dof.items() if value},
             "counted_share": shares.tolist(),
         }
-        return Estimate(matrix, truth, None, details, (), fitted_kernel(fitted), folding, Structure(folding, filled))
+        return Estimate(
+            matrix,
+            truth,
+            None,
+            details,
+            (),
+            fitted_kernel(fitted),
+            folding,
+            Structure(folding, filled),
+        )
 
     def noise(self, shares: Floats, filled: Bools) -> Noise:
-        """Of that estimate. Each cell of events beyond a threshold is counted, and scatters by itself."""
+        """Of that estimate. Each cell of events beyond a threshold is counted, and scatters by
+        itself.
+        """
         errors = np.sqrt(self.simulation.counts.matrix_variances) * (self._crossed > 0)
         ranks = np.cumsum(errors > 0, 0)
         of_crossed = errors * (ranks == np.arange(1, ranks.max() + 1)[:, None, None])
-        smooth, column_modes = (1 - shares) * filled, np.concatenate([self.columns.column_modes, of_crossed])
+        smooth, column_modes = (
+            (1 - shares) * filled,
+            np.concatenate([self.columns.column_modes, of_crossed]),
+        )
         # The root, as in a posterior variance, also covers the part of the misfit that stays.
         return Noise(np.sqrt(shares), self.columns.modes(smooth), smooth * column_modes)
 
@@ -216,7 +274,9 @@ def _counted(counts: MigrationCounts, complaints: tuple[str, ...] = ()) -> Estim
     counted = count(counts)
     details = {"parameters": 0.0, "dof": {}, "counted_share": [1.0] * counts.truth_bins.size}
     structure = Structure(None, counted.truth > 0)
-    return replace(counted, details=details, complaints=complaints + counted.complaints, structure=structure)
+    return replace(
+        counted, details=details, complaints=complaints + counted.complaints, structure=structure
+    )
 
 
 def _is_discrete(counts: MigrationCounts) -> bool:
@@ -226,24 +286,27 @@ def _is_discrete(counts: MigrationCounts) -> bool:
 def _require_smoothable(counts: MigrationCounts) -> None:
     for bins in (counts.truth_bins, counts.measured_bins):
         if len(bins.axes) > 2:
-            raise InputError('the spline takes one or two dimensions, not three; use the "histogram" estimator')
+            raise InputError(
+                'the spline takes one or two dimensions, not three; use the "histogram" estimator'
+            )
         require_few_bins(bins)
     require_pairs(counts.paired.truth.total(0).total(0))
 
 
 @dataclass(frozen=True)
 class Spline(Smooth):
-    """A penalised log-spline model of the kernel, as smooth as the simulation allows. Nothing to tune.
+    """A penalised log-spline model of the kernel, as smooth as the simulation allows. Nothing to
+    tune.
 
-    The fit is tested against the raw counts. Columns that fail are moved towards those, with a `FitWarning`.
-    It also takes a tally of histograms, by the binned likelihood, and two dimensions, as slices along the second.
-    A first axis of integers or labels is counted.
+    The fit is tested against the raw counts. Columns that fail are moved towards those, with a
+    `FitWarning`. It also takes a tally of histograms, by the binned likelihood, and two dimensions,
+    as slices along the second. A first axis of integers or labels is counted.
 
     Parameters
     ----------
     spectrum
-        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to the simulation,
-        "sample" for its events themselves, or a function of the true value.
+        The true spectrum within each bin, by which the kernel is averaged: "smooth" for a fit to
+        the simulation, "sample" for its events themselves, or a function of the true value.
 
     References
     ----------
@@ -261,13 +324,18 @@ class Spline(Smooth):
     name: ClassVar[str] = "spline"
 
     def attempt(self, simulation: Simulation, nominal: Any) -> Estimate | None:
-        """Fit a ``simulation``, like the ``nominal`` if given; histograms and slices by the binned likelihood."""
+        """Fit a ``simulation``, like the ``nominal`` if given; histograms and slices by the binned
+        likelihood.
+        """
         if is_binned(simulation):
             return fit_binned(simulation, self.spectrum, nominal)
         return super().attempt(simulation, nominal)
 
     def fit_kernel(
-        self, plug_in: PlugIn, simulation: Simulation, nominal: tuple[NominalKernel, Floats] | None = None
+        self,
+        plug_in: PlugIn,
+        simulation: Simulation,
+        nominal: tuple[NominalKernel, Floats] | None = None,
     ) -> Estimate | None:
         """Fit the ``plug_in``'s sample, and test it against the counts of the ``simulation``.
 
@@ -282,14 +350,21 @@ class Spline(Smooth):
         expected = smooth.as_simulated()
         shares = nominal[1] if nominal else counted_shares(expected, counts, sample.dispersion)
         correction = shares * (counts.matrix - expected)
-        if nominal and counted_shares(expected + correction, counts, sample.dispersion, BEYOND_DOUBT).any():
+        if (
+            nominal
+            and counted_shares(expected + correction, counts, sample.dispersion, BEYOND_DOUBT).any()
+        ):
             return None
         matrix = physical(smooth.matrix + correction, counts.one_weight)
         return Estimate(
             matrix,
             plug_in.truth,
             None if nominal else smooth.noise(shares),
-            {"parameters": sum(kernel.fit.dof.values()), "dof": dict(kernel.fit.dof), "counted_share": shares.tolist()},
+            {
+                "parameters": sum(kernel.fit.dof.values()),
+                "dof": dict(kernel.fit.dof),
+                "counted_share": shares.tolist(),
+            },
             _complaints(smooth, shares, counts),
             kernel,
             KernelFit(plug_in, kernel, simulation, matrix - smooth.matrix, np.sqrt(shares)),
@@ -341,13 +416,17 @@ class _Integrated:
     def as_simulated(self) -> Floats:
         """The matrix for the events' own spectrum, whichever one the user wants it for."""
         own = self.plug_in.as_simulated
-        return self.matrix if own is self.plug_in else _Integrated(self.kernel, self.rows, own).matrix
+        return (
+            self.matrix if own is self.plug_in else _Integrated(self.kernel, self.rows, own).matrix
+        )
 
     def noise(self, shares: Floats) -> Noise:
         """Of the matrix that takes these shares from the counts."""
         row, plug_in = self._row_of_cell, self.plug_in
         column = np.searchsorted(row, np.arange(row[-1] + 1)) // plug_in.sample.subdivisions
-        of_kernel = self._binned.column_modes(sum_by(row, plug_in.weights.ravel(), len(column)), column, len(shares))
+        of_kernel = self._binned.column_modes(
+            sum_by(row, plug_in.weights.ravel(), len(column)), column, len(shares)
+        )
         of_curves = plug_in.noise(self._probabilities)
         modes = np.concatenate([of_kernel, of_curves.modes])
         # The root, as in a posterior variance, also covers the part of the misfit that stays.
@@ -360,6 +439,7 @@ def _complaints(smooth: _Integrated, shares: Floats, counts: MigrationCounts) ->
     if (coarse := smooth.rows.too_coarse(sample)).any():
         complaints.append(
             f"the tally's grid is too coarse for the spectrum in truth bins {bins(coarse)}; "
-            f'use narrower bins, more than {sample.subdivisions} subdivisions, or the "histogram" estimator'
+            f'use narrower bins, more than {sample.subdivisions} subdivisions, or the "histogram" '
+            "estimator"
         )
     return (*complaints, *rejection(shares, counts))

@@ -24,7 +24,8 @@ from unsmear.numerics.penalised import Derivatives, Fit
 from unsmear.numerics.refit import Excess, follow
 
 _DRIFT_KNOTS = 12
-_STIFFENING = 3.0  # the drift is this much stiffer where events are few, so a sparse tail keeps its neighbours' shape
+# The drift is this much stiffer where events are few, so a sparse tail keeps its neighbours' shape.
+_STIFFENING = 3.0
 STRAY_EVENTS = 0.5
 """Spread over all cells, so that a lone outlier cannot bend the whole shape."""
 UNCONVERGED = "the spline fit did not converge; check it with unsmear.checks"
@@ -34,7 +35,9 @@ UNEXPECTED = 4.0
 
 @dataclass(frozen=True, eq=False)
 class ShapeBasis:
-    """The functions of x along which the shape may change: a line in the coordinate, and its smoothest bends."""
+    """The functions of x along which the shape may change: a line in the coordinate, and its
+    smoothest bends.
+    """
 
     coordinate: Coordinate
     middle: float
@@ -44,7 +47,9 @@ class ShapeBasis:
     def of(cls, coordinate: Coordinate, x: Floats, events: Floats) -> "ShapeBasis":
         """For so many events at each x, over which every function averages to 0."""
         u = coordinate(x)
-        bends = penalised_basis(following(u, events, _DRIFT_KNOTS), 2, u, events, stiffening=_STIFFENING, keep=BENDS)
+        bends = penalised_basis(
+            following(u, events, _DRIFT_KNOTS), 2, u, events, stiffening=_STIFFENING, keep=BENDS
+        )
         return cls(coordinate, float(np.average(u, weights=events)), bends)
 
     def __call__(self, x: Floats) -> Floats:
@@ -55,9 +60,14 @@ class ShapeBasis:
 def build_model(
     sample: FineSample, events: Cells, trend: LocationScaleCurve, location: Floats, scale: Floats
 ) -> KernelModel:
-    """The model whose knots suit these events, about a trend with that location and scale in each truth cell."""
+    """The model whose knots suit these events, about a trend with that location and scale in each
+    truth cell.
+    """
     z = (sample.y[events.column] - location[events.row]) / scale[events.row]
-    by_x, by_y = sum_by(events.row, events.weight, len(sample.x)), sum_by(events.column, events.weight, len(sample.y))
+    by_x, by_y = (
+        sum_by(events.row, events.weight, len(sample.x)),
+        sum_by(events.column, events.weight, len(sample.y)),
+    )
     return KernelModel(
         trend,
         ResidualDensity.of(z, events.weight),
@@ -69,30 +79,41 @@ def build_model(
 def events_below(events: Cells, row_of_cell: Ints, edges: int) -> Floats:
     """The events below each of the fine edges of y, as [row, edge]."""
     rows = row_of_cell[-1] + 1
-    by_cell = sum_by(row_of_cell[events.row] * edges + events.column + 1, events.weight, rows * edges)
+    by_cell = sum_by(
+        row_of_cell[events.row] * edges + events.column + 1, events.weight, rows * edges
+    )
     return by_cell.reshape(rows, edges).cumsum(1)
 
 
 def predictor_for(model: KernelModel, boxes: Boxes, events: float) -> Predictor:
     """That with which so many events are fitted."""
-    return Predictor(model, boxes, model.partition(boxes), STRAY_EVENTS / events / len(model.shape.cell_edges))
+    return Predictor(
+        model, boxes, model.partition(boxes), STRAY_EVENTS / events / len(model.shape.cell_edges)
+    )
 
 
 def fit_model(model: KernelModel, boxes: Boxes, below: Floats) -> Fit:
-    """Maximise the penalised multinomial log likelihood Σ n log p, given the `events_below` of each box.
+    """Maximise the penalised multinomial log likelihood Σ n log p, given the `events_below` of each
+    box.
 
-    Its gradient is Jᵀ(n − μ) and Fisher's information Jᵀ diag(μ) J, for J = ∂log p and the expected counts μ.
+    Its gradient is Jᵀ(n − μ) and Fisher's information Jᵀ diag(μ) J, for J = ∂log p and the expected
+    counts μ.
     """
     filled = np.flatnonzero(below[:, -1])
     predict = predictor_for(model, boxes.at(filled), float(below[:, -1].sum()))
-    counts = np.diff(below[filled[:, None], np.searchsorted(model.acceptance.y_edges, predict.edges)])
+    counts = np.diff(
+        below[filled[:, None], np.searchsorted(model.acceptance.y_edges, predict.edges)]
+    )
     seen = counts > 0
 
     def likelihood(coefficients: Floats) -> tuple[float, Derivatives]:
         prediction = predict(coefficients)
 
         def derivatives() -> tuple[Floats, Floats]:
-            jacobian, expected = prediction.jacobian(), counts.sum(1, keepdims=True) * prediction.probabilities
+            jacobian, expected = (
+                prediction.jacobian(),
+                counts.sum(1, keepdims=True) * prediction.probabilities,
+            )
             return jacobian.transposed_times(counts - expected), jacobian.gram(
                 np.maximum(expected, counts / UNEXPECTED)
             )
@@ -116,7 +137,9 @@ def heavy_start(shape: ResidualDensity) -> Floats:
 
 
 _STRAY = 0.005  # the share of the events that may trail below a threshold
-_NEAR = 0.1  # the share that locates it: enough for a small move to show, and few enough that the density is level
+# The share that locates it: enough for a small move to show, and few enough that the density is
+# level.
+_NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +154,24 @@ class NominalKernel:
     def varied(self, sample: FineSample) -> SplineKernel | None:
         """The kernel of a variation; None if it is too far from this one.
 
-        It solves Jᵀ(n − μ) = the penalty's gradient, as the nominal does, but with the nominal's J = ∂log p. That is
-        unbiased, as precise to first order, and needs no new derivatives.
+        It solves Jᵀ(n − μ) = the penalty's gradient, as the nominal does, but with the nominal's J
+        = ∂log p. That is unbiased, as precise to first order, and needs no new derivatives.
         """
         events = sample.events(sample.signed_cells)
-        events = events._replace(weight=events.weight * ratio(self._events.weight.sum(), events.weight.sum()))
-        stretch = moved_thresholds(self.kernel.model.acceptance, self._by_y(self._events), self._by_y(events))
+        events = events._replace(
+            weight=events.weight * ratio(self._events.weight.sum(), events.weight.sum())
+        )
+        stretch = moved_thresholds(
+            self.kernel.model.acceptance, self._by_y(self._events), self._by_y(events)
+        )
         counts = self._counts(events, stretch)
         totals = counts.sum(1, keepdims=True)
 
         def excess(coefficients: Floats) -> Excess:
             residual = counts - totals * self._predict(coefficients).probabilities - self._residual
-            return Excess(self._jacobian.transposed_times(residual), float((residual**2).sum() / totals.sum()))
+            return Excess(
+                self._jacobian.transposed_times(residual), float((residual**2).sum() / totals.sum())
+            )
 
         fit = follow(self.kernel.fit, excess)
         return replace(self.kernel, fit=fit, stretch=stretch) if fit else None
@@ -153,13 +182,17 @@ class NominalKernel:
 
     @cached_property
     def _span(self) -> slice:
-        """The rows of the support: a variation may have events in those where the nominal has none."""
+        """The rows of the support: a variation may have events in those where the nominal has
+        none.
+        """
         first, last = self.rows.of_cell[self.sample.support][[0, -1]]
         return slice(first, last + 1)
 
     @cached_property
     def _predict(self) -> Predictor:
-        return predictor_for(self.kernel.model, self.boxes.at(self._span), float(self._events.weight.sum()))
+        return predictor_for(
+            self.kernel.model, self.boxes.at(self._span), float(self._events.weight.sum())
+        )
 
     @cached_property
     def _jacobian(self) -> Jacobian:
@@ -169,7 +202,9 @@ class NominalKernel:
     def _residual(self) -> Floats:
         counts = self._counts(self._events, Stretch())
         return np.asarray(
-            counts - counts.sum(1, keepdims=True) * self._predict(self.kernel.fit.coefficients).probabilities
+            counts
+            - counts.sum(1, keepdims=True)
+            * self._predict(self.kernel.fit.coefficients).probabilities
         )
 
     def _by_y(self, events: Cells) -> Floats:
@@ -181,10 +216,12 @@ class NominalKernel:
 
 
 def shared_counts(events: Cells, y: Floats, edges: Floats) -> Floats:
-    """The events in each cell, as [row, cell], with each shared between the two nearest centres by its distance.
+    """The events in each cell, as [row, cell], with each shared between the two nearest centres by
+    its distance.
 
-    So a shift shows in the counts wherever events cross an edge of the fine grid, and not only of these cells.
-    With G(c) = Σ max(c − y, 0), the events up to a cell are the slope of G from its centre to the next.
+    So a shift shows in the counts wherever events cross an edge of the fine grid, and not only of
+    these cells. With G(c) = Σ max(c − y, 0), the events up to a cell are the slope of G from its
+    centre to the next.
     """
     rows, origin = np.arange(len(edges))[:, None], y[len(y) // 2]
     centres = (edges[:, 1:] + edges[:, :-1]) / 2 - origin
@@ -199,9 +236,11 @@ def shared_counts(events: Cells, y: Floats, edges: Floats) -> Floats:
 
 
 def moved_thresholds(acceptance: Acceptance, nominal: Floats, varied: Floats) -> Stretch:
-    """What takes a variation's sharp thresholds to the nominal's, from the events in each measured cell.
+    """What takes a variation's sharp thresholds to the nominal's, from the events in each measured
+    cell.
 
-    An energy scale that is applied after a cut moves the cut too. The fitted location takes back the rest.
+    An energy scale that is applied after a cut moves the cut too. The fitted location takes back
+    the rest.
     """
     edges, (low, high) = acceptance.y_edges, acceptance.limits
     cut, ends = np.array([low > 0, high < len(nominal)]), edges[[low, high]]
@@ -219,8 +258,8 @@ def moved_thresholds(acceptance: Acceptance, nominal: Floats, varied: Floats) ->
 def _move(edges: Floats, nominal: Floats, varied: Floats) -> float:
     """How far a lower threshold moved, within a cell or beyond.
 
-    It lies N / f below an edge just above it, for N events below that edge and the density f there. That is
-    averaged over a few edges, as only the events that cross one tell of a small move.
+    It lies N / f below an edge just above it, for N events below that edge and the density f there.
+    That is averaged over a few edges, as only the events that cross one tell of a small move.
     """
     ranks = np.abs(nominal).cumsum() / np.abs(nominal).sum()
     start = max(int(np.searchsorted(ranks, _STRAY)), int(np.flatnonzero(varied)[0])) + 1
@@ -230,6 +269,8 @@ def _move(edges: Floats, nominal: Floats, varied: Floats) -> float:
 
     def depth(counts: Floats) -> float:
         below = np.r_[0, counts.cumsum()]
-        return float(ratio(below[at].sum(), np.sum((below[above] - below[at]) / (edges[above] - edges[at]))))
+        return float(
+            ratio(below[at].sum(), np.sum((below[above] - below[at]) / (edges[above] - edges[at])))
+        )
 
     return depth(nominal) - depth(varied)

@@ -13,25 +13,32 @@ from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.numerics.penalised import Fit
 from unsmear.response.detector import FittedKernel, Modes
 
-_POINTS_IN_NODE = 32  # for the density's area, which an edge of the acceptance may cut within a node
+# For the density's area, which an edge of the acceptance may cut within a node.
+_POINTS_IN_NODE = 32
 _TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """From the measured value to the model's y. They differ for a variation that moves a threshold."""
+    """From the measured value to the model's y. They differ for a variation that moves a
+    threshold.
+    """
 
     offset: float = 0.0
     slope: float = 1.0
     within: tuple[float, float] = (-np.inf, np.inf)
-    """Measured values beyond which nothing was seen. What the moved model puts there stays just inside."""
+    """Measured values beyond which nothing was seen. What the moved model puts there stays just
+    inside.
+    """
 
     def __call__(self, y: Floats) -> Floats:
         return self.offset + self.slope * y
 
     def of_edges(self, edges: Floats) -> Floats:
         """The model's y at the edges of measured bins."""
-        return np.where(edges <= self.within[0], -np.inf, np.where(edges >= self.within[1], np.inf, self(edges)))
+        return np.where(
+            edges <= self.within[0], -np.inf, np.where(edges >= self.within[1], np.inf, self(edges))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,9 @@ class SplineKernel(FittedKernel):
         """With η interpolated between the nodes' centres."""
         shape, parts = self.model.shape, self.model.parts(self.fit.coefficients)
         location, scale = self._trend(np.array([x]))
-        log_density = np.log(self.model.masses(self.model.drift(np.array([x])), parts)[0] / shape.widths + _TINY)
+        log_density = np.log(
+            self.model.masses(self.model.drift(np.array([x])), parts)[0] / shape.widths + _TINY
+        )
         centres = location + scale * (shape.edges[:-1] + shape.widths / 2)
 
         def unnormalised(at: Floats) -> Floats:
@@ -68,7 +77,9 @@ class SplineKernel(FittedKernel):
     def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
         return self.binned(Boxes(x, np.zeros(len(x))), measured_edges).probabilities
 
-    def probabilities(self, x: Floats, half_widths: Floats, measured_edges: Floats) -> tuple[Floats, Modes | None]:
+    def probabilities(
+        self, x: Floats, half_widths: Floats, measured_edges: Floats
+    ) -> tuple[Floats, Modes | None]:
         # The scale is that at a box's centre, so a box should be no wider than the resolution.
         blur = np.abs(self._trend(x + half_widths)[0] - self._trend(x - half_widths)[0]) / 2
         binned = self.binned(Boxes(x, blur), measured_edges)
@@ -103,15 +114,23 @@ class BinnedKernel:
 
     @cached_property
     def _relative_changes(self) -> Floats:
-        """Of the cells' probabilities, for each of the fit's independent errors, as [flat cell, mode]."""
+        """Of the cells' probabilities, for each of the fit's independent errors, as [flat cell,
+        mode].
+        """
         return self.prediction.jacobian().times(self.spread).reshape(self.bin_of_cell.size, -1)
 
     def column_modes(self, weights: Floats, column: Ints, columns: int) -> Floats:
-        """The one-sigma changes of weighted sums of rows, each row in one ``column``, as [mode, bin, column]."""
+        """The one-sigma changes of weighted sums of rows, each row in one ``column``, as [mode,
+        bin, column].
+        """
         place = self.bin_of_cell * columns + column[:, None]
         cells = (weights[:, None] * self.prediction.probabilities).ravel()
-        summing = sparse.csc_array((cells, place.ravel(), np.arange(place.size + 1)), (self.bins * columns, place.size))
-        modes: Floats = (summing @ self._relative_changes).T.reshape(-1, self.bins, columns)[:, 1:-1]
+        summing = sparse.csc_array(
+            (cells, place.ravel(), np.arange(place.size + 1)), (self.bins * columns, place.size)
+        )
+        modes: Floats = (summing @ self._relative_changes).T.reshape(-1, self.bins, columns)[
+            :, 1:-1
+        ]
         return modes
 
     def modes(self, weights: Floats) -> Floats:

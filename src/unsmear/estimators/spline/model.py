@@ -3,9 +3,11 @@
     k(y|x) ∝ a(y) exp η(x, z),    z = (y − m(x)) / s(x)
     η(x, z) = gaussian(z) + fixed(z) · b + drift(x) · D · drifting(z)
 
-With every penalty at its limit, what remains is a Gaussian with a linear mean and a power-law width.
+With every penalty at its limit, what remains is a Gaussian with a linear mean and a power-law
+width.
 
-The acceptance a(y): sharp limits where the events end abruptly, and a gradual turn-on above the lower one.
+The acceptance a(y): sharp limits where the events end abruptly, and a gradual turn-on above the
+lower one.
 """
 
 from collections.abc import Callable
@@ -23,15 +25,19 @@ from unsmear.numerics.arrays import Floats, Ints
 from unsmear.numerics.jacobian import Jacobian, Term, terms
 from unsmear.numerics.penalised import Block
 
-# Quantiles of y at which log a has its knots. Each set has its own penalty, as an edge is far steeper than a turn-on.
+# Quantiles of y at which log a has its knots. Each set has its own penalty, as an edge is far
+# steeper than a turn-on.
 _EDGE_QUANTILES = (0.001, 0.004, 0.012, 0.03)
 _TURN_ON_QUANTILES = (0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.72, 0.9)
-_ABSENT = 8.0  # events that must be missing beyond the last one seen; by chance that happens with exp(-8)
+# Events that must be missing beyond the last one seen; by chance that happens with exp(-8).
+_ABSENT = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class Acceptance:
-    """log a(y) is piecewise linear between the knots and 0 above them, and a is 0 beyond the limits."""
+    """log a(y) is piecewise linear between the knots and 0 above them, and a is 0 beyond the
+    limits.
+    """
 
     y_edges: Floats
     limits: tuple[int, int]
@@ -41,16 +47,30 @@ class Acceptance:
     """How many of the intervals between the knots belong to the sharp edge."""
 
     @classmethod
-    def of(cls, y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats) -> "Acceptance":
-        """From the events in each measured cell and in each truth cell, and the trend in each truth cell."""
+    def of(
+        cls, y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats
+    ) -> "Acceptance":
+        """From the events in each measured cell and in each truth cell, and the trend in each truth
+        cell.
+        """
         ranks = by_y.cumsum() / by_y.sum()
         # The nudge keeps rounding from deciding, where a quantile is a whole number of events.
-        edge, turn_on = (np.searchsorted(ranks, np.add(q, 1e-9)) + 1 for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES))
+        edge, turn_on = (
+            np.searchsorted(ranks, np.add(q, 1e-9)) + 1
+            for q in (_EDGE_QUANTILES, _TURN_ON_QUANTILES)
+        )
         knots = np.unique(np.r_[np.flatnonzero(by_y)[0], edge, turn_on])
-        return cls(y_edges, _limits(y_edges, by_y, by_x, location, scale), knots, int(np.searchsorted(knots, edge[-1])))
+        return cls(
+            y_edges,
+            _limits(y_edges, by_y, by_x, location, scale),
+            knots,
+            int(np.searchsorted(knots, edge[-1])),
+        )
 
     def ramps(self, y: Floats) -> Floats:
-        """The basis of log a, along a last axis: each column rises from −1 to 0 between two knots."""
+        """The basis of log a, along a last axis: each column rises from −1 to 0 between two
+        knots.
+        """
         knots = self.y_edges[self.knots]
         return np.clip((y[..., None] - knots[1:]) / np.diff(knots), -1, 0)
 
@@ -59,10 +79,14 @@ class Acceptance:
         return np.where((low <= y) & (y <= high), np.exp(self.ramps(y) @ coefficients), 0)
 
 
-def _limits(y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats) -> tuple[int, int]:
+def _limits(
+    y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats
+) -> tuple[int, int]:
     """The edges beyond which nothing is measured although a Gaussian about the trend expects it."""
     first, last = np.flatnonzero(by_y)[[0, -1]].tolist()
-    expected = by_x @ ndtr((y_edges[[first, last + 1]] - location[:, None]) / scale[:, None] * [1, -1])
+    expected = by_x @ ndtr(
+        (y_edges[[first, last + 1]] - location[:, None]) / scale[:, None] * [1, -1]
+    )
     # A tail that ends while it is still well filled is cut too, however far out that is.
     below, above = np.maximum(expected, by_y[[first, last]] / 2) > _ABSENT
     return first if below else 0, last + 1 if above else len(by_y)
@@ -70,7 +94,8 @@ def _limits(y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale
 
 BENDS = 6
 """Smooth functions of x along which the shape may drift, beyond a line."""
-_CURVATURE = 0.002  # least bend of log s for each squared e-fold of x: no resolution is a pure power law
+# Least bend of log s for each squared e-fold of x: no resolution is a pure power law.
+_CURVATURE = 0.002
 _LEAST_BLUR = 0.01  # in units of s; too small to matter, and large enough to divide by
 _ROUNDING = 1e-14  # of a difference of two probabilities
 
@@ -86,7 +111,9 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class KernelModel:
-    """The parts of the model. The trend's own coefficients only place the cells, and start the fit."""
+    """The parts of the model. The trend's own coefficients only place the cells, and start the
+    fit.
+    """
 
     trend: LocationScaleCurve
     shape: ResidualDensity
@@ -100,9 +127,12 @@ class KernelModel:
         blocks = self.trend.blocks()
         return {
             **blocks,
-            # The shape's own width stands in for the mean of log s; fitting both would never settle.
+            # The shape's own width stands in for the mean of log s; fitting both would never
+            # settle.
             "scale": Block(1, 0.0),
-            "scale bend": replace(blocks["scale bend"], least=_CURVATURE * self.trend.coordinate.e_folds**2),
+            "scale bend": replace(
+                blocks["scale bend"], least=_CURVATURE * self.trend.coordinate.e_folds**2
+            ),
             "width": Block(1, 10.0),
             "shape": Block(self.shape.fixed.shape[1] - 1),
             "drift": Block(DRIFTS),
@@ -117,7 +147,10 @@ class KernelModel:
         b = a + self.shape.fixed.shape[1]
         c = b + (1 + BENDS) * DRIFTS
         return Coefficients(
-            coefficients[:a], coefficients[a:b], coefficients[b:c].reshape(-1, DRIFTS), coefficients[c:]
+            coefficients[:a],
+            coefficients[a:b],
+            coefficients[b:c].reshape(-1, DRIFTS),
+            coefficients[c:],
         )
 
     def trend_at(self, coefficients: Floats) -> LocationScaleCurve:
@@ -127,7 +160,9 @@ class KernelModel:
     def masses(self, drift: Floats, parts: Coefficients) -> Floats:
         """The shape's probability in each node of z, for each row of ``drift``."""
         shape = self.shape
-        return shape.masses(shape.gaussian + shape.fixed @ parts.fixed + drift @ parts.drifting @ shape.drifting.T)
+        return shape.masses(
+            shape.gaussian + shape.fixed @ parts.fixed + drift @ parts.drifting @ shape.drifting.T
+        )
 
     def partition(self, boxes: Boxes) -> Floats:
         """For each box, edges from one limit of y to the other, as [row, edge].
@@ -139,16 +174,25 @@ class KernelModel:
         wanted = location[:, None] + scale[:, None] * z + boxes.blur[:, None] * np.tanh(z)
         nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, wanted)
         # Knots that no event of the row can reach would only add empty cells.
-        reach = grid.take(nearest[:, :1] - 1, mode="clip"), grid.take(nearest[:, -1:] + 1, mode="clip")
+        reach = (
+            grid.take(nearest[:, :1] - 1, mode="clip"),
+            grid.take(nearest[:, -1:] + 1, mode="clip"),
+        )
         fixed = np.clip(grid[self.acceptance.knots], *reach)
         limits = grid[list(self.acceptance.limits)]
         edges = np.hstack([grid[nearest], fixed, np.tile(limits, (len(wanted), 1))])
         return distinct_edges(np.clip(edges, *limits))
 
     def partition_with(self, breaks: Floats, boxes: Boxes, coefficients: Floats) -> Floats:
-        """The `partition`, also cut at those of the ``breaks`` that the shape reaches with these coefficients."""
+        """The `partition`, also cut at those of the ``breaks`` that the shape reaches with these
+        coefficients.
+        """
         own, (location, scale) = self.partition(boxes), self.trend_at(coefficients)(boxes.x)
-        reach = location[:, None] + scale[:, None] * self.shape.edges[[0, -1]] + (scale + boxes.blur)[:, None] * [-1, 1]
+        reach = (
+            location[:, None]
+            + scale[:, None] * self.shape.edges[[0, -1]]
+            + (scale + boxes.blur)[:, None] * [-1, 1]
+        )
         reached = np.clip(breaks, reach[:, :1], reach[:, 1:])
         return distinct_edges(np.hstack([own, np.clip(reached, own[:, :1], own[:, -1:])]))
 
@@ -168,28 +212,45 @@ class Predictor:
         Added to each cell's probability, so that its logarithm is finite.
     """
 
-    def __init__(self, model: KernelModel, boxes: Boxes, edges: Floats, floor: float = _ROUNDING) -> None:
+    def __init__(
+        self, model: KernelModel, boxes: Boxes, edges: Floats, floor: float = _ROUNDING
+    ) -> None:
         self.model, self.boxes, self.edges, self.floor = model, boxes, edges, floor
         self.designs, self.drift = model.trend.designs(boxes.x), model.drift(boxes.x)
         self.ramps = model.acceptance.ramps((edges[:, 1:] + edges[:, :-1]) / 2)
         self.wide = np.diff(edges) > 0
 
     def __call__(self, coefficients: Floats) -> "KernelPrediction":
-        """p ∝ a(the cell's centre) × [P(below its upper edge) − P(below its lower edge) + floor]."""
+        """p ∝ a(the cell's centre) × [P(below its upper edge) − P(below its lower edge) +
+        floor].
+        """
         model, parts = self.model, self.model.parts(coefficients)
         location, scale = model.trend.at(self.designs, parts.trend)
-        z, blur = (self.edges - location[:, None]) / scale[:, None], np.maximum(self.boxes.blur / scale, _LEAST_BLUR)
+        z, blur = (
+            (self.edges - location[:, None]) / scale[:, None],
+            np.maximum(self.boxes.blur / scale, _LEAST_BLUR),
+        )
         smeared = model.shape.smeared(model.masses(self.drift, parts), z, blur)
         within = np.maximum(np.diff(smeared.below), 0) + self.floor
         accepted = within * np.exp(self.ramps @ parts.accepting) * self.wide
-        return KernelPrediction(self, smeared, scale, within, accepted / accepted.sum(1, keepdims=True))
+        return KernelPrediction(
+            self, smeared, scale, within, accepted / accepted.sum(1, keepdims=True)
+        )
 
     @cached_property
     def terms(self) -> list[Term]:
-        """How a row's local parameters follow from the coefficients: m, log s, b, the drift, and log a."""
+        """How a row's local parameters follow from the coefficients: m, log s, b, the drift, and
+        log a.
+        """
         same = np.ones((len(self.edges), 1))
         fixed, ramps = self.model.shape.fixed.shape[1], self.ramps.shape[-1]
-        return terms((self.designs[0], 1), (self.designs[1], 1), (same, fixed), (self.drift, DRIFTS), (same, ramps))
+        return terms(
+            (self.designs[0], 1),
+            (self.designs[1], 1),
+            (same, fixed),
+            (self.drift, DRIFTS),
+            (same, ramps),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,21 +11,27 @@ from unsmear.numerics.bspline import penalised_basis
 
 _CORE = 3.0  # the |z| up to which the axis is not warped: all of a Gaussian but 0.3%
 _EASE = 1.5  # beyond the core, each factor e in z takes this much of the warped axis t
-_NEAREST = 4.8  # the least |t| that the spline spans, beyond which a Gaussian has 1e-7 of its events
+# The least |t| that the spline spans, beyond which a Gaussian has 1e-7 of its events.
+_NEAREST = 4.8
 _FARTHEST = 14.0  # the most, which is |z| of about 1000
 _MARGIN = 0.7  # how far in t the grid goes on beyond the outermost event
-_GAP = 1.0  # in t, or a factor of 2 in z: outliers that lie this far beyond the other events are strays,
+# In t, or a factor of 2 in z: outliers that lie this far beyond the other events are strays,.
+_GAP = 1.0
 _FEW = 4.5  # if there are fewer than this
 _STUDENT = 5.0  # degrees of freedom of the heavy-tailed shape from which a fit starts
-_NODES = 80  # steps of the density: 0.09 wide in the core, which adds under 0.1% to a Gaussian's variance
+# Steps of the density: 0.09 wide in the core, which adds under 0.1% to a Gaussian's variance.
+_NODES = 80
 _KNOTS, _DRIFT_KNOTS = 30, 16  # ample, as the penalties decide how smooth the shape is
-_CELL_EDGES = 44  # of the cells that are fitted, which makes them at most a quarter of s wide in the core
+# Of the cells that are fitted, which makes them at most a quarter of s wide in the core.
+_CELL_EDGES = 44
 DRIFTS = 7
 """Ways in which the shape may change with x: a tilt, and the six smoothest bends."""
 
 
 def warp(z: Floats) -> Floats:
-    """The axis t: z itself in the core and logarithmic beyond, so that a few knots reach far outliers."""
+    """The axis t: z itself in the core and logarithmic beyond, so that a few knots reach far
+    outliers.
+    """
     beyond = np.maximum(np.abs(z) - _CORE, 0)
     return np.asarray(np.sign(z) * (np.abs(z) - beyond + _EASE * np.arcsinh(beyond / _EASE)))
 
@@ -53,11 +59,15 @@ def _last_of_bulk(z: Floats, events: Floats) -> float:
 def _reach(lowest: float, highest: float, margin: float = 0.0) -> Floats:
     """The two ends, in t, of a range that spans these residuals."""
     sides = np.array([-1.0, 1.0])
-    return np.asarray(sides * (np.clip(sides * warp(np.array([lowest, highest])), _NEAREST, _FARTHEST) + margin))
+    return np.asarray(
+        sides * (np.clip(sides * warp(np.array([lowest, highest])), _NEAREST, _FARTHEST) + margin)
+    )
 
 
 def _even(t: Floats) -> Floats:
-    """The axis along which points are spaced evenly. It puts more of them in the core, where the events are."""
+    """The axis along which points are spaced evenly. It puts more of them in the core, where the
+    events are.
+    """
     return np.asarray(np.arcsinh(t / 2))
 
 
@@ -68,9 +78,11 @@ def _spaced(ends: Floats, count: int) -> Floats:
 
 
 class ResidualDensity:
-    """η(z) = gaussian + fixed · b + drifting · d, constant within each node of a grid, so that integrals are exact.
+    """η(z) = gaussian + fixed · b + drifting · d, constant within each node of a grid, so that
+    integrals are exact.
 
-    It is a log-spline density (Kooperberg and Stone, Comput. Statist. Data Anal. 12 (1991) 327), in the warped t.
+    It is a log-spline density (Kooperberg and Stone, Comput. Statist. Data Anal. 12 (1991) 327), in
+    the warped t.
 
     Parameters
     ----------
@@ -93,13 +105,16 @@ class ResidualDensity:
         The bases, as [node, column]. The first column of ``fixed`` is t², which sets the width.
     """
 
-    def __init__(self, lowest: float, highest: float, bulk: tuple[float, float] | None = None) -> None:
+    def __init__(
+        self, lowest: float, highest: float, bulk: tuple[float, float] | None = None
+    ) -> None:
         ends = _reach(lowest, highest, _MARGIN)
         edges = _spaced(ends, _NODES + 1)
         self.edges, self.cell_edges = unwarp(edges), unwarp(_spaced(ends, _CELL_EDGES))
         self.widths = np.diff(self.edges)
 
-        # Beyond the outermost event a spline might rise. So it is held there, and η falls as a Gaussian's would.
+        # Beyond the outermost event a spline might rise. So it is held there, and η falls as a
+        # Gaussian's would.
         centres = (edges[1:] + edges[:-1]) / 2
         seen = np.clip(centres, *_reach(lowest, highest))
         t = np.clip(centres, *_reach(*bulk or (lowest, highest)))
@@ -110,15 +125,20 @@ class ResidualDensity:
         self.typical = np.exp(self.heavy) * np.diff(edges)
 
         # A third-order penalty leaves the Gaussian free.
-        self.fixed = np.column_stack([t**2, penalised_basis(_spaced(ends, _KNOTS), 3, t, self.typical)(t)])
-        bends = penalised_basis(_even(_spaced(ends, _DRIFT_KNOTS)), 2, _even(t), self.typical, keep=DRIFTS - 1)
+        self.fixed = np.column_stack(
+            [t**2, penalised_basis(_spaced(ends, _KNOTS), 3, t, self.typical)(t)]
+        )
+        bends = penalised_basis(
+            _even(_spaced(ends, _DRIFT_KNOTS)), 2, _even(t), self.typical, keep=DRIFTS - 1
+        )
         self.drifting = np.column_stack([_even(t), bends(_even(t))])
 
     @classmethod
     def of(cls, z: Floats, events: Floats) -> "ResidualDensity":
         """For so many events at each residual.
 
-        A spline that reached a lone outlier would rise to meet it, and make a second ridge along the whole matrix.
+        A spline that reached a lone outlier would rise to meet it, and make a second ridge along
+        the whole matrix.
         """
         return cls(z.min(), z.max(), (-_last_of_bulk(-z, events), _last_of_bulk(z, events)))
 
@@ -129,7 +149,9 @@ class ResidualDensity:
 
     @cached_property
     def integrator(self) -> Floats:
-        """Takes the masses to three tables end to end: themselves, and F and G (see `Smeared`) at each node's start."""
+        """Takes the masses to three tables end to end: themselves, and F and G (see `Smeared`) at
+        each node's start.
+        """
         own, once = np.eye(_NODES), np.tri(_NODES, k=-1)
         return np.vstack([own, once, once @ ((once + own / 2) * self.widths[:, None])])
 
@@ -143,19 +165,28 @@ class ResidualDensity:
         past, width = np.maximum(ends - self.edges[node], 0), self.widths[node]
         fraction = np.minimum(past / width, 1)
         return Smeared(
-            self.integrator, masses, half, ends, node, past, fraction, fraction * (past - fraction * width / 2)
+            self.integrator,
+            masses,
+            half,
+            ends,
+            node,
+            past,
+            fraction,
+            fraction * (past - fraction * width / 2),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Smeared:
-    """The distribution function of Z + U, where Z has the shape and U is uniform within ±b, and its derivatives.
+    """The distribution function of Z + U, where Z has the shape and U is uniform within ±b, and its
+    derivatives.
 
     With F the distribution function of Z, and G the integral of F,
 
         P(Z + U < z) = [G(z + b) − G(z − b)] / 2b.
 
-    At a distance d past the start of node k, which has the mass m and of which a fraction f is covered,
+    At a distance d past the start of node k, which has the mass m and of which a fraction f is
+    covered,
 
         F = F_k + m f,    G = G_k + F_k d + m f (d − f × width / 2).
 
@@ -204,9 +235,14 @@ class Smeared:
         P is linear in the masses, and ∂m/∂η = m.
         """
         signs = np.array([-0.5, 0.5])[:, None, None] / self.blur
-        factors = np.stack([*(signs * self.area), *(signs * self.past), *np.broadcast_to(signs, self.past.shape)], -1)
+        factors = np.stack(
+            [*(signs * self.area), *(signs * self.past), *np.broadcast_to(signs, self.past.shape)],
+            -1,
+        )
         places = np.stack([end + table * _NODES for table in range(3) for end in self.node], -1)
         starts = np.arange(0, factors.size + 1, factors.shape[-1])
-        reading = sparse.csr_array((factors.ravel(), places.ravel(), starts), (self.below.size, 3 * _NODES))
+        reading = sparse.csr_array(
+            (factors.ravel(), places.ravel(), starts), (self.below.size, 3 * _NODES)
+        )
         by_masses: Floats = (reading @ self.integrator).reshape(*self.below.shape, _NODES)
         return by_masses @ (self.masses[:, :, None] * columns)

@@ -63,17 +63,24 @@ def _value(tree: Tree, values: dict[str, Column]) -> Column:
 
 
 def _aligned(operands: Sequence[Column]) -> tuple[list[Floats], Ints | None]:
-    """An event's number goes with each item of its lists. So does a list of one, which is how Delphes stores it."""
+    """An event's number goes with each item of its lists. So does a list of one, which is how
+    Delphes stores it.
+    """
     lists = [operand for operand in operands if operand.counts is not None]
     if not lists:
         return [operand.floats for operand in operands], None
     longest = next((operand for operand in lists if operand.width != 1), lists[0])
     numbers = []
     for operand in operands:
-        if operand.flat.ndim == 0 or (operand.counts is not None and np.array_equal(operand.counts, longest.lengths)):
+        if operand.flat.ndim == 0 or (
+            operand.counts is not None and np.array_equal(operand.counts, longest.lengths)
+        ):
             numbers.append(operand.floats)
         elif operand.width == 1 or not len(operand):
             numbers.append(operand.at(longest.event))
         else:
-            raise InputError("combines lists of different lengths, as of two collections; index or sum one of them")
+            raise InputError(
+                "combines lists of different lengths, as of two collections; index or sum one of "
+                "them"
+            )
     return numbers, longest.counts

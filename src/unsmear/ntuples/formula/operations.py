@@ -1,8 +1,8 @@
 """All that an expression can do.
 
-Every value is a double, as in ROOT's ``TTree::Draw``: true is 1, false is 0, and NaN is "absent", such as the
-second jet of an event with one. What is computed from an absent value is absent, unless the rest decides it,
-as in ``false && absent``.
+Every value is a double, as in ROOT's ``TTree::Draw``: true is 1, false is 0, and NaN is "absent",
+such as the second jet of an event with one. What is computed from an absent value is absent, unless
+the rest decides it, as in ``false && absent``.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,9 @@ from unsmear.numerics.arrays import Floats
 
 
 class Operation(NamedTuple):
-    """A function of so many operands: of their aligned numbers or, if ``on_lists``, of whole `Column`s."""
+    """A function of so many operands: of their aligned numbers or, if ``on_lists``, of whole
+    `Column`s.
+    """
 
     operands: int
     function: Callable[..., Any]
@@ -56,11 +58,16 @@ def _invert(a: Floats) -> Floats:
     return _not(_require_flags(a, "~ is for true and false only; for a number, write x == 0"))
 
 
-def _whole(symbol: str, function: np.ufunc, if_absent: Callable[..., Any], a: Floats, b: Floats) -> Floats:
+def _whole(
+    symbol: str, function: np.ufunc, if_absent: Callable[..., Any], a: Floats, b: Floats
+) -> Floats:
     # ROOT and Python disagree on the remainder of a negative number or a fraction.
     lowest = -(2**53) if symbol in "&|" else 0
     if any(((x < lowest) | (x > 2**53) | (x > np.floor(x))).any() for x in (a, b)):
-        raise InputError(f"{symbol} needs whole numbers{'' if lowest else ' that are not negative'} on both sides")
+        raise InputError(
+            f"{symbol} needs whole numbers{'' if lowest else ' that are not negative'} on both "
+            "sides"
+        )
     if symbol == "%" and (b == 0).any():
         raise InputError("% divides by zero")
     exact = function(np.nan_to_num(a).astype(np.int64), np.nan_to_num(b).astype(np.int64))
@@ -112,7 +119,10 @@ COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.grea
 COMPARISONS |= {"==": np.equal, "!=": np.not_equal}
 
 OPERATORS = {
-    **{symbol: Operation(2, partial(_compare, function)) for symbol, function in COMPARISONS.items()},
+    **{
+        symbol: Operation(2, partial(_compare, function))
+        for symbol, function in COMPARISONS.items()
+    },
     "+": Operation(2, np.add),
     "-": Operation(2, np.subtract),
     "*": Operation(2, np.multiply),

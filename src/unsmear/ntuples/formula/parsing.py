@@ -1,7 +1,7 @@
 """From text in ROOT's or Python's spelling to a tree of operations.
 
-ROOT's symbols are respelt as those of Python's that bind alike, and Python's parser does the rest. Where the two
-languages read the same symbols differently, the text is refused.
+ROOT's symbols are respelt as those of Python's that bind alike, and Python's parser does the rest.
+Where the two languages read the same symbols differently, the text is refused.
 """
 
 import ast
@@ -38,7 +38,14 @@ _LIBRARIES = re.compile(r"^(np|numpy|math|ak|awkward|std|TMath|(ROOT\.)?VecOps)\
 _CONSTANTS = {"true": 1.0, "false": 0.0, "kTRUE": 1.0, "kFALSE": 0.0, "pi": math.pi}
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "pow"}
 _SYMBOLS |= {ast.BitAnd: "&", ast.BitOr: "|", ast.LShift: "<<", ast.RShift: ">>"}
-_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_COMPARISONS = {
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -49,13 +56,19 @@ def parse(text: str) -> Tree:
     if stray := re.search(r"[^\w\s.,:$()\[\]<>=!&|~^%*/+-]", text, re.ASCII):
         raise InputError(f"has {stray[0]!r}, which means nothing in an expression")
     if re.search(r"\^(?!\s*(-?[\d.]+|\(-?[\d.]+\))(?!\s*\^|\d|\.))", text):
-        raise InputError("has a ^ that may be a power or an exclusive or; write pow(a, b) or a != b")
+        raise InputError(
+            "has a ^ that may be a power or an exclusive or; write pow(a, b) or a != b"
+        )
     source = re.sub("|".join(map(re.escape, _RESPELT)), lambda match: _RESPELT[match[0]], text)
     source = " ".join(source.split())
     try:
         body = ast.parse(source, mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
-        advice = "compare with ==" if re.search(r"(?<![<>=!])=(?!=)", text) else "check its brackets and operators"
+        advice = (
+            "compare with =="
+            if re.search(r"(?<![<>=!])=(?!=)", text)
+            else "check its brackets and operators"
+        )
         raise InputError(f"cannot be read; {advice}") from None
     return _Reader(source, is_root=bool(_ROOT_ONLY.search(text))).tree(body, 0)
 
@@ -68,11 +81,15 @@ def names(tree: Tree) -> list[str]:
 
 
 def lower_limits(tree: Tree) -> list[tuple[str, float]]:
-    """The name and number of each ``name > number`` or ``number < name`` that a cut requires in any case."""
+    """The name and number of each ``name > number`` or ``number < name`` that a cut requires in any
+    case.
+    """
     match tree:
         case Call("and" | "&", terms):
             return [limit for term in terms for limit in lower_limits(term)]
-        case Call(">" | ">=", (str(name), float(number))) | Call("<" | "<=", (float(number), str(name))):
+        case Call(">" | ">=", (str(name), float(number))) | Call(
+            "<" | "<=", (float(number), str(name))
+        ):
             return [(name, number)]
     return []
 
@@ -93,7 +110,9 @@ class _Reader(NamedTuple):
                 return float(number)
             case ast.Name() | ast.Attribute() if name := _dotted(node):
                 return _CONSTANTS.get(_LIBRARIES.sub("", name), name.replace(_DOLLAR, "$"))
-            case ast.UnaryOp(ast.Not(), operand) | ast.UnaryOp(ast.Invert(), ast.UnaryOp(ast.UAdd(), operand)):
+            case ast.UnaryOp(ast.Not(), operand) | ast.UnaryOp(
+                ast.Invert(), ast.UnaryOp(ast.UAdd(), operand)
+            ):
                 return call("not", operand)
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.tree(operand, depth + 1)
@@ -104,7 +123,9 @@ class _Reader(NamedTuple):
             case ast.BoolOp(operator, terms):
                 trees = [self.tree(term, depth + len(terms)) for term in terms]
                 return _joined("and" if isinstance(operator, ast.And) else "or", trees)
-            case ast.Compare(left, operators, others) if all(type(one) in _COMPARISONS for one in operators):
+            case ast.Compare(left, operators, others) if all(
+                type(one) in _COMPARISONS for one in operators
+            ):
                 symbols, sides = [_COMPARISONS[type(one)] for one in operators], [left, *others]
                 self._require_one_reading(symbols, sides)
                 pairs = zip(symbols, itertools.pairwise(sides), strict=True)
@@ -115,21 +136,33 @@ class _Reader(NamedTuple):
                 return call("[]", value, index)
             case ast.Call(function, arguments, []) if name := _dotted(function):
                 return (
-                    math.pi if (name, arguments) == ("TMath.Pi", []) else call(_function(name, arguments), *arguments)
+                    math.pi
+                    if (name, arguments) == ("TMath.Pi", [])
+                    else call(_function(name, arguments), *arguments)
                 )
-        raise InputError(f"has {self.source[node.col_offset : node.end_col_offset][:40]!r}, which is not supported")
+        raise InputError(
+            f"has {self.source[node.col_offset : node.end_col_offset][:40]!r}, which is not "
+            "supported"
+        )
 
     def _require_one_reading(self, symbols: list[str], sides: list[ast.expr]) -> None:
         # Python reads a < b < c as a range, and ROOT as (a < b) < c.
         is_range = len(symbols) == 2 and {symbol[0] for symbol in symbols} in ({"<"}, {">"})
         if len(symbols) > 1 and (self.is_root or not is_range or "Compare" in ast.dump(sides[1])):
-            raise InputError("chains comparisons; put each in parentheses, or join them with && or `and`")
+            raise InputError(
+                "chains comparisons; put each in parentheses, or join them with && or `and`"
+            )
         # Python reads a & 2 == 2 as (a & 2) == 2, and ROOT as a & (2 == 2).
         for left, right in itertools.pairwise(sides):
             between = self.source[left.end_col_offset : right.col_offset]
             for side, bracket in ((left, ")"), (right, "(")):
-                if isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) and bracket not in between:
-                    raise InputError("mixes & or | with a comparison; write (a > 1) & (b < 2), or (a & 2) == 2")
+                if (
+                    isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+                    and bracket not in between
+                ):
+                    raise InputError(
+                        "mixes & or | with a comparison; write (a > 1) & (b < 2), or (a & 2) == 2"
+                    )
 
 
 def _joined(operation: str, terms: list[Tree]) -> Tree:
@@ -153,5 +186,7 @@ def _function(written: str, arguments: list[ast.expr]) -> str:
     if name not in FUNCTIONS:
         raise InputError(f"calls the unknown function {written!r}; {suggest(name, FUNCTIONS)}")
     if len(arguments) != FUNCTIONS[name].operands:
-        raise InputError(f"gives {written} {len(arguments)} argument(s), but it takes {FUNCTIONS[name].operands}")
+        raise InputError(
+            f"gives {written} {len(arguments)} argument(s), but it takes {FUNCTIONS[name].operands}"
+        )
     return name

@@ -30,7 +30,8 @@ _BATCH = 32  # iterations whose derivatives by the matrix are summed in one prod
 
 @dataclass(frozen=True)
 class DAgostini(LinearMethod):
-    """Expectation-maximisation from a prior, stopped early. Errors are propagated through all iterations.
+    """Expectation-maximisation from a prior, stopped early. Errors are propagated through all
+    iterations.
 
     Parameters
     ----------
@@ -41,8 +42,8 @@ class DAgostini(LinearMethod):
     criterion : str
         "risk", "cross_validation", "l_curve" or "global_correlation".
     smooth : bool
-        Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose noise otherwise
-        passes into the result. It needs a smooth estimator.
+        Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose
+        noise otherwise passes into the result. It needs a smooth estimator.
 
     References
     ----------
@@ -51,7 +52,10 @@ class DAgostini(LinearMethod):
     Examples
     --------
     >>> response = unsmear.Response.from_matrix([[0.8, 0.2], [0.2, 0.8]], [1, 1], [0, 1, 2])
-    >>> [unsmear.unfold([260, 140], response, unsmear.DAgostini(n)).spectrum.values().round() for n in (1, 50)]
+    >>> [
+    ...     unsmear.unfold([260, 140], response, unsmear.DAgostini(n)).spectrum.values().round()
+    ...     for n in (1, 50)
+    ... ]
     [array([236., 164.]), array([300., 100.])]
     """
 
@@ -63,7 +67,9 @@ class DAgostini(LinearMethod):
 
     def __post_init__(self) -> None:
         if isinstance(self.iterations, str):
-            object.__setattr__(self, "iterations", choose(self.iterations, ["auto"], "number of iterations"))
+            object.__setattr__(
+                self, "iterations", choose(self.iterations, ["auto"], "number of iterations")
+            )
         else:
             require_count(self.iterations, "iterations", 1, limits.ITERATIONS)
         object.__setattr__(self, "prior", freeze(self.prior, ("truth", "flat"), "prior"))
@@ -93,27 +99,36 @@ class DAgostini(LinearMethod):
 
         complaints = []
         if not np.isfinite(steps[-1]).all():
-            raise InputError("D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD")
+            raise InputError(
+                "D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD"
+            )
         if (problem.data < 0).any():
             complaints.append(
-                "D'Agostini assumes counts, but some data bins are negative; use wider bins, Tikhonov or SVD"
+                "D'Agostini assumes counts, but some data bins are negative; use wider bins, "
+                "Tikhonov or SVD"
             )
         if not start.all():
-            complaints.append("the prior is 0 in some bins, and so the result is 0 there with no error")
+            complaints.append(
+                "the prior is 0 in some bins, and so the result is 0 there with no error"
+            )
         return LinearSolution(steps[-1], jacobians, tuple(complaints))
 
-    def intervals(self, model: Model, solution: Solution, sums: Floats, level: float) -> tuple[Floats, Floats]:
+    def intervals(
+        self, model: Model, solution: Solution, sums: Floats, level: float
+    ) -> tuple[Floats, Floats]:
         """The limits of ``sums @ solution.values`` at a confidence ``level``, as for any method.
 
-        But where the ``model``'s data are empty, the upper limit takes the derivative at one event. At 0 events the
-        iteration has driven the result and its derivative to 0, and the limit would be 0 too.
+        But where the ``model``'s data are empty, the upper limit takes the derivative at one event.
+        At 0 events the iteration has driven the result and its derivative to 0, and the limit would
+        be 0 too.
         """
         lower, upper = super().intervals(model, solution, sums, level)
         observed = model.observed
         if observed.values.all():
             return lower, upper
         filled = WeightSums(
-            np.where(observed.values == 0, observed.typical_weights, observed.values), observed.variances
+            np.where(observed.values == 0, observed.typical_weights, observed.values),
+            observed.variances,
         )
         by_data = self.solve(replace(model, observed=filled, simulation=False)).by_data
         assert by_data is not None
@@ -125,7 +140,9 @@ class DAgostini(LinearMethod):
         if self.iterations != "auto":
             return None
         return Candidates(
-            "iterations", self.criterion, [replace(self, iterations=n) for n in ladder(_MOST_CHOSEN, 1.3)]
+            "iterations",
+            self.criterion,
+            [replace(self, iterations=n) for n in ladder(_MOST_CHOSEN, 1.3)],
         )
 
     def roughness(self, problem: LinearProblem, values: Floats) -> float:
@@ -158,9 +175,14 @@ def _differentiate(matrix: Floats, data: Floats, steps: Floats, with_matrix: boo
         inverses = ratio(1, np.where(np.abs(folded) > 1e-100 * np.abs(folded).max(), folded, 0))
         excesses, weights = data * inverses, values / efficiency
         gains = excesses @ matrix / efficiency
-        direct, through = np.empty((len(values), columns, columns)), np.empty((len(values), columns, rows))
+        direct, through = (
+            np.empty((len(values), columns, columns)),
+            np.empty((len(values), columns, rows)),
+        )
         curvatures = excesses * inverses
-        for weight, gain, curvature, scaled, spread in zip(weights, gains, curvatures, direct, through, strict=True):
+        for weight, gain, curvature, scaled, spread in zip(
+            weights, gains, curvatures, direct, through, strict=True
+        ):
             np.multiply(by_step, weight, scaled).dot(transposed, spread)
             by_step *= gain
             by_step -= (spread * curvature).dot(matrix)

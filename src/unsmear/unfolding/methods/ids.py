@@ -20,17 +20,20 @@ _TOYS = 1000  # pairs; they estimate only the nonlinear part of an error, and th
 
 @dataclass(frozen=True)
 class IDS(Method):
-    """Unfold only the significant differences between the data and the simulation, and reweight that by them.
+    """Unfold only the significant differences between the data and the simulation, and reweight
+    that by them.
 
-    A difference d in a bin of error σ counts by f = 1 − exp(−(d / λσ)²). So each λ is about the number of standard
-    deviations from which a difference is taken as real, and 0 takes all. Both levels must have the same bins.
-    Unlike RooUnfold's, an empty data bin is unfolded like any other.
-    The method is not linear on the scale of the errors, so the data's error comes from seeded toys.
+    A difference d in a bin of error σ counts by f = 1 − exp(−(d / λσ)²). So each λ is about the
+    number of standard deviations from which a difference is taken as real, and 0 takes all. Both
+    levels must have the same bins. Unlike RooUnfold's, an empty data bin is unfolded like any
+    other. The method is not linear on the scale of the errors, so the data's error comes from
+    seeded toys.
 
     Parameters
     ----------
     iterations : int
-        How often the simulation's truth is reweighted. With 0, this is one step of D'Agostini's iteration.
+        How often the simulation's truth is reweighted. With 0, this is one step of D'Agostini's
+        iteration.
     lambda_first : float
         λ in the first unfolding.
     lambda_unfolding : float
@@ -38,11 +41,13 @@ class IDS(Method):
     lambda_matrix : float
         λ in reweighting the simulation.
     lambda_subtraction : float
-        λ below which a difference is put down to a subtracted background's fluctuation, and left where it is.
+        λ below which a difference is put down to a subtracted background's fluctuation, and left
+        where it is.
 
     References
     ----------
-    B. Malaescu, arXiv:0907.3791 and arXiv:1106.3107, with the defaults and the steps of RooUnfoldIds.
+    B. Malaescu, arXiv:0907.3791 and arXiv:1106.3107, with the defaults and the steps of
+    RooUnfoldIds.
 
     Examples
     --------
@@ -78,9 +83,16 @@ class IDS(Method):
             return Solution(unfolded(problem.data))
         by_signal, nonlinear = linearised(unfolded, problem.data, problem.covariance)
         by_data = by_signal * model.genuine
-        return Solution(unfolded(problem.data), by_data, {}, {"data": propagate(by_data, model.covariance) + nonlinear})
+        return Solution(
+            unfolded(problem.data),
+            by_data,
+            {},
+            {"data": propagate(by_data, model.covariance) + nonlinear},
+        )
 
-    def iterate(self, migration: Floats, data: Floats, errors: Floats, *, skip_empty: bool = False) -> Floats:
+    def iterate(
+        self, migration: Floats, data: Floats, errors: Floats, *, skip_empty: bool = False
+    ) -> Floats:
         """The truth of the measured events, before the efficiency is divided out.
 
         Parameters
@@ -92,21 +104,26 @@ class IDS(Method):
         errors : array
             The σ of each bin.
         skip_empty : bool
-            Whether an empty or negative bin is left out, as in RooUnfold. The simulated events that it lacks then
-            stay in the result, and are taken from the truth bin of the same number instead.
+            Whether an empty or negative bin is left out, as in RooUnfold. The simulated events that
+            it lacks then stay in the result, and are taken from the truth bin of the same number
+            instead.
         """
         steps = _Steps(migration, data, errors, 0.0 if skip_empty else -np.inf)
         left = np.zeros_like(data)
         unfolded = steps.unfolded(np.ones_like(data), left, self.lambda_first)
         for _ in range(self.iterations):
             left = steps.left_in_place(unfolded, left, self.lambda_subtraction)
-            unfolded = steps.unfolded(steps.weights(unfolded - left, self.lambda_matrix), left, self.lambda_unfolding)
+            unfolded = steps.unfolded(
+                steps.weights(unfolded - left, self.lambda_matrix), left, self.lambda_unfolding
+            )
         return unfolded
 
 
 @dataclass(frozen=True, eq=False)
 class _Steps:
-    """The migration R, the data b and their errors σ. A step leaves alone a bin that is not above ``floor``."""
+    """The migration R, the data b and their errors σ. A step leaves alone a bin that is not above
+    ``floor``.
+    """
 
     migration: Floats
     data: Floats
@@ -114,19 +131,36 @@ class _Steps:
     floor: float
 
     def unfolded(self, weights: Floats, left: Floats, threshold: float) -> Floats:
-        """u = n c + s + Aᵀ (f d / r) + (1 − f) d, for the migration A = R diag(weights) with sums r and c.
+        """u = n c + s + Aᵀ (f d / r) + (1 − f) d, for the migration A = R diag(weights) with sums r
+        and c.
 
-        The simulation, scaled by n, gives its own truth. Of the data's excess d = b − s − n r over it, the
-        significant part migrates back, and the rest stays in its bin, as does s.
+        The simulation, scaled by n, gives its own truth. Of the data's excess d = b − s − n r over
+        it, the significant part migrates back, and the rest stays in its bin, as does s.
         """
-        measured, truth, signal = weights @ self.migration.T, weights * self.migration.sum(0), self.data - left
+        measured, truth, signal = (
+            weights @ self.migration.T,
+            weights * self.migration.sum(0),
+            self.data - left,
+        )
         scale = _normalisation(measured, signal)
         excess = signal - scale * measured
-        moved = excess * _significance(excess, self.errors, threshold) * ((measured != 0) & (signal > self.floor))
-        return np.asarray(scale * truth + left + weights * (ratio(moved, measured) @ self.migration) + excess - moved)
+        moved = (
+            excess
+            * _significance(excess, self.errors, threshold)
+            * ((measured != 0) & (signal > self.floor))
+        )
+        return np.asarray(
+            scale * truth
+            + left
+            + weights * (ratio(moved, measured) @ self.migration)
+            + excess
+            - moved
+        )
 
     def left_in_place(self, unfolded: Floats, left: Floats, threshold: float) -> Floats:
-        """s = (1 − f) d: the part of the result's excess d over the simulation that is not significant."""
+        """s = (1 − f) d: the part of the result's excess d over the simulation that is not
+        significant.
+        """
         truth = self.migration.sum(0)
         excess = unfolded - _normalisation(truth, unfolded - left) * truth
         slight = (1 - _significance(excess, self.errors, threshold)) * excess
@@ -134,15 +168,21 @@ class _Steps:
         return np.asarray(np.where(enough_remains, slight, excess))
 
     def weights(self, signal: Floats, threshold: float) -> Floats:
-        """1 + f d / h, and at least 0, for the excess d of ``signal`` = u − s over the scaled simulation h."""
+        """1 + f d / h, and at least 0, for the excess d of ``signal`` = u − s over the scaled
+        simulation h.
+        """
         truth = self.migration.sum(0)
         expected = _normalisation(truth, signal) * truth
-        change = _significance(signal - expected, self.errors, threshold) * ratio(signal - expected, expected)
+        change = _significance(signal - expected, self.errors, threshold) * ratio(
+            signal - expected, expected
+        )
         return np.maximum(1 + change * (signal > self.floor), 0)
 
 
 def _significance(difference: Floats, errors: Floats, threshold: float) -> Floats:
-    """f = 1 − exp(−(d / λσ)²). Beyond the two limits, which are RooUnfold's, λ counts as 0 or as infinite."""
+    """f = 1 − exp(−(d / λσ)²). Beyond the two limits, which are RooUnfold's, λ counts as 0 or as
+    infinite.
+    """
     if not 1e-5 <= threshold <= 1000:
         return np.full_like(difference, threshold < 1)
     return np.where(errors > 0, -np.expm1(-(ratio(difference, threshold * errors) ** 2)), 1.0)
@@ -151,18 +191,26 @@ def _significance(difference: Floats, errors: Floats, threshold: float) -> Float
 def _normalisation(simulated: Floats, observed: Floats) -> Floats:
     """The ratio of the two totals, over the bins in which the observed is not negative."""
     used = observed >= 0
-    return ratio((observed * used).sum(-1, keepdims=True), (simulated * used).sum(-1, keepdims=True))
+    return ratio(
+        (observed * used).sum(-1, keepdims=True), (simulated * used).sum(-1, keepdims=True)
+    )
 
 
-def linearised(function: Callable[[Floats], Floats], data: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """The Jacobian that fits a function best over the data's fluctuations, and the covariance that it leaves out.
+def linearised(
+    function: Callable[[Floats], Floats], data: Floats, covariance: Floats
+) -> tuple[Floats, Floats]:
+    """The Jacobian that fits a function best over the data's fluctuations, and the covariance that
+    it leaves out.
 
-    The Gaussian toys come in opposite pairs and have exactly the given covariance, so a linear function gets its
-    own Jacobian and nothing is left out. ``function`` takes all the toys at once, as [toy, bin].
+    The Gaussian toys come in opposite pairs and have exactly the given covariance, so a linear
+    function gets its own Jacobian and nothing is left out. ``function`` takes all the toys at once,
+    as [toy, bin].
     """
     modes = square_root(as_matrix(covariance))
     count = max(_TOYS, 2 * len(modes))
-    draws = np.linalg.qr(np.random.default_rng(0).standard_normal((count, len(modes))))[0] * np.sqrt(count)
+    draws = np.linalg.qr(np.random.default_rng(0).standard_normal((count, len(modes))))[
+        0
+    ] * np.sqrt(count)
     draws = np.vstack([draws, -draws])
     results = function(data + draws @ modes)
     by_mode = draws.T @ results / len(draws)

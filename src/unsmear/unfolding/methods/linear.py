@@ -61,8 +61,12 @@ def ladder(most: int, factor: float) -> list[int]:
     return sorted(set(np.rint(np.geomspace(1, most, steps)).astype(int).tolist()))
 
 
-def scan(problem: LinearProblem, candidates: Candidates, folding: Floats, truth: Floats) -> "tuple[LinearMethod, Scan]":
-    """``folding`` is the covariance that the response adds to the data's, and ``truth`` the truth's variances."""
+def scan(
+    problem: LinearProblem, candidates: Candidates, folding: Floats, truth: Floats
+) -> "tuple[LinearMethod, Scan]":
+    """``folding`` is the covariance that the response adds to the data's, and ``truth`` the truth's
+    variances.
+    """
     solutions = [method.solve_problem(problem) for method in candidates.methods]
     values = np.array([solution.values for solution in solutions])
     jacobians = [solution.jacobians(False) for solution in solutions]
@@ -72,9 +76,16 @@ def scan(problem: LinearProblem, candidates: Candidates, folding: Floats, truth:
         problem,
         values,
         np.array([each.by_data for each in jacobians]),
-        np.array([np.hstack([each.by_data @ root, each.by_truth * np.sqrt(truth)]) for each in jacobians]),
+        np.array(
+            [np.hstack([each.by_data @ root, each.by_truth * np.sqrt(truth)]) for each in jacobians]
+        ),
         np.linalg.norm((problem.data - values @ problem.matrix.T) @ problem.whitening.T, axis=1),
-        np.array([method.roughness(problem, x) for method, x in zip(candidates.methods, values, strict=True)]),
+        np.array(
+            [
+                method.roughness(problem, x)
+                for method, x in zip(candidates.methods, values, strict=True)
+            ]
+        ),
     )
     scores = {name: criterion(trials) for name, criterion in CRITERIA.items()}
     best = int(scores[candidates.criterion].argmin())
@@ -93,14 +104,17 @@ def scan(problem: LinearProblem, candidates: Candidates, folding: Floats, truth:
 def _risk(trials: _Trials) -> Floats:
     """An estimate of the summed squared error, after Goldenshluger and Lepski.
 
-    A candidate's bias shows as its distance from the less regularised ones, beyond what noise explains.
-    The allowance for noise is a chi-square tail bound, and grows with the other's variance, as one large
-    fluctuation among the many that are compared would otherwise be taken for bias.
+    A candidate's bias shows as its distance from the less regularised ones, beyond what noise
+    explains. The allowance for noise is a chi-square tail bound, and grows with the other's
+    variance, as one large fluctuation among the many that are compared would otherwise be taken for
+    bias.
     """
     spreads = trials.spreads.reshape(len(trials.values), -1)
     overlaps = spreads @ spreads.T
     variances = overlaps.diagonal()
-    dof = np.maximum(ratio(variances**2, [np.sum((each @ each.T) ** 2) for each in trials.spreads]), 1)
+    dof = np.maximum(
+        ratio(variances**2, [np.sum((each @ each.T) ** 2) for each in trials.spreads]), 1
+    )
     tail = 2 * np.log(np.maximum(ratio(variances, variances[:, None]), 1)) / dof
     allowance = (variances[:, None] + variances - 2 * overlaps) * (1 + 2 * np.sqrt(tail) + 2 * tail)
     distances = cdist(trials.values, trials.values, "sqeuclidean")
@@ -131,11 +145,16 @@ def _l_curve(trials: _Trials) -> Floats:
     """Minus the curvature of log roughness against log residual, whose corner is the balance."""
     if len(trials.values) < 3:
         return np.zeros(len(trials.values))
-    x, y = (np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300)) for norms in (trials.residuals, trials.roughness))
+    x, y = (
+        np.log(np.maximum(norms, 1e-12 * norms.max() + 1e-300))
+        for norms in (trials.residuals, trials.roughness)
+    )
     dx, dy = np.gradient(x), np.gradient(y)
     speed = np.hypot(dx, dy)
     # Where the curve has all but stopped, a turn is no corner.
-    return ratio(dx * np.gradient(dy) - dy * np.gradient(dx), (speed**2 + (0.01 * speed.max()) ** 2) ** 1.5)
+    return ratio(
+        dx * np.gradient(dy) - dy * np.gradient(dx), (speed**2 + (0.01 * speed.max()) ** 2) ** 1.5
+    )
 
 
 CRITERIA: dict[str, Callable[[_Trials], Floats]] = {
@@ -148,11 +167,15 @@ DEFAULT_CRITERION = "risk"
 
 
 class LinearMethod(Method):
-    """A method that solves K x = y after backgrounds and fakes are taken out, with errors to first order."""
+    """A method that solves K x = y after backgrounds and fakes are taken out, with errors to first
+    order.
+    """
 
     @property
     def smooths(self) -> bool:
-        """Whether it takes the simulation's smooth spectrum and fakes, in place of the raw counts."""
+        """Whether it takes the simulation's smooth spectrum and fakes, in place of the raw
+        counts.
+        """
         return False
 
     @abstractmethod
@@ -164,11 +187,15 @@ class LinearMethod(Method):
         return None
 
     def roughness(self, problem: LinearProblem, values: Floats) -> float:
-        """The size of what the regularisation holds down in the ``values`` that solve a ``problem``."""
+        """The size of what the regularisation holds down in the ``values`` that solve a
+        ``problem``.
+        """
         return float(np.linalg.norm(values))
 
     def solve(self, model: Model) -> Solution:
-        """Pose the ``model``'s problem, choose the strength if it is open, solve, and propagate the errors."""
+        """Pose the ``model``'s problem, choose the strength if it is open, solve, and propagate the
+        errors.
+        """
         model = as_solved(self, model)
         problem = linear_problem(model)
         if not problem.columns.any():
@@ -179,13 +206,16 @@ class LinearMethod(Method):
         solution = Solution(values, held=method, scan=scanned, complaints=found.complaints)
         return _with_errors(solution, model, problem.columns, found) if model.errors else solution
 
-    def _at_best_strength(self, model: Model, problem: LinearProblem) -> tuple["LinearMethod", Scan | None]:
+    def _at_best_strength(
+        self, model: Model, problem: LinearProblem
+    ) -> tuple["LinearMethod", Scan | None]:
         candidates = self.candidates(problem)
         if candidates is None:
             return self, None
         if max(problem.matrix.shape) > limits.SCAN_BINS:
             raise InputError(
-                f"the strength is chosen only for up to {limits.SCAN_BINS} bins; give {candidates.parameter}"
+                f"the strength is chosen only for up to {limits.SCAN_BINS} bins; give "
+                f"{candidates.parameter}"
             )
         truth_variances = model.detector.truth_variances[problem.columns]
         return scan(problem, candidates, propagation.folding_covariance(model), truth_variances)
@@ -196,8 +226,12 @@ def as_solved(method: Method, model: Model) -> Model:
     return smoothed(model) if isinstance(method, LinearMethod) and method.smooths else model
 
 
-def _with_errors(solution: Solution, model: Model, columns: Bools, found: LinearSolution) -> Solution:
-    """With the Jacobian by the observed counts, and the simulation's covariance if it can be had to first order."""
+def _with_errors(
+    solution: Solution, model: Model, columns: Bools, found: LinearSolution
+) -> Solution:
+    """With the Jacobian by the observed counts, and the simulation's covariance if it can be had to
+    first order.
+    """
     smooth = isinstance(model.detector, SmoothedDetector)
     linear = model.simulation and (
         model.detector.noise is not None if smooth else propagation.is_possible(model.detector)
@@ -211,12 +245,16 @@ def _with_errors(solution: Solution, model: Model, columns: Bools, found: Linear
             model, solution.values, by_data, spread_out_square(jacobians.by_truth, columns)
         )
     else:
-        covariance = spread_out_square(propagation.linear_covariance(model, columns, jacobians), columns)
+        covariance = spread_out_square(
+            propagation.linear_covariance(model, columns, jacobians), columns
+        )
     return replace(solution, by_data=by_data, covariances={"simulation": covariance})
 
 
 def freeze(spectrum: Any, names: tuple[str, ...], what: str) -> Any:
-    """One of the names, an array as tuples, or for a histogram its edges, its bins' labels and its flat values."""
+    """One of the names, an array as tuples, or for a histogram its edges, its bins' labels and its
+    flat values.
+    """
     if isinstance(spectrum, str):
         return choose(spectrum, names, what)
     if isinstance(spectrum, Mapping) and set(spectrum) - {"categories"} == {"edges", "values"}:
@@ -225,14 +263,20 @@ def freeze(spectrum: Any, names: tuple[str, ...], what: str) -> Any:
         axes, values = read_histogram(spectrum, what).axes, read_array(spectrum, f"the {what}")
     else:
         return _nested(np.atleast_1d(read_array(spectrum, f"the {what}")))
-    frozen = {"edges": tuple(axis.edges for axis in axes), "values": _nested(values.ravel(order="F"))}
+    frozen = {
+        "edges": tuple(axis.edges for axis in axes),
+        "values": _nested(values.ravel(order="F")),
+    }
     labels = tuple(axis.categories for axis in axes)
     return frozen | {"categories": labels} if any(labels) else frozen
 
 
 def _axes(frozen: Mapping[str, Any]) -> tuple[Axis, ...]:
     labels = frozen.get("categories") or [()] * len(frozen["edges"])
-    return tuple(Axis(tuple(edges), categories=own) for edges, own in zip(frozen["edges"], labels, strict=True))
+    return tuple(
+        Axis(tuple(edges), categories=own)
+        for edges, own in zip(frozen["edges"], labels, strict=True)
+    )
 
 
 def _nested(values: Floats) -> tuple[Any, ...]:
@@ -250,17 +294,23 @@ def in_columns(frozen: Any, problem: LinearProblem, what: str) -> Floats:
 class BinByBin(LinearMethod):
     """Scale each bin by the simulation's truth over its measured.
 
-    Any migration biases the result towards the simulation, and the errors do not show it. Both levels need the same
-    bins.
+    Any migration biases the result towards the simulation, and the errors do not show it. Both
+    levels need the same bins.
     """
 
     name: ClassVar[str] = "bin_by_bin"
 
     def solve_problem(self, problem: LinearProblem) -> LinearSolution:
         if not problem.measured_bins.matches(problem.bins):
-            raise InputError("bin-by-bin correction needs the same bins at both levels; use another method")
+            raise InputError(
+                "bin-by-bin correction needs the same bins at both levels; use another method"
+            )
         problem.require_truth("bin-by-bin correction")
-        matrix, truth, own = problem.matrix, problem.truth, np.eye(len(problem.data))[problem.columns]
+        matrix, truth, own = (
+            problem.matrix,
+            problem.truth,
+            np.eye(len(problem.data))[problem.columns],
+        )
         inverse = ratio(1, own @ matrix @ truth)
         values = truth * inverse * (own @ problem.data)
 
@@ -268,8 +318,13 @@ class BinByBin(LinearMethod):
             by_folded = -(values * inverse)[:, None] * own
             by_truth = np.diag(values / truth) + by_folded @ matrix
             return Jacobians(
-                (truth * inverse)[:, None] * own, by_truth, by_folded[..., None] * truth if with_matrix else None
+                (truth * inverse)[:, None] * own,
+                by_truth,
+                by_folded[..., None] * truth if with_matrix else None,
             )
 
-        unfilled = f"{np.sum(inverse == 0)} bin(s) have no simulated event measured in them, and are set to 0"
+        unfilled = (
+            f"{np.sum(inverse == 0)} bin(s) have no simulated event measured in them, and are set "
+            "to 0"
+        )
         return LinearSolution(values, jacobians, () if inverse.all() else (unfilled,))

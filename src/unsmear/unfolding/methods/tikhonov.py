@@ -19,7 +19,12 @@ from unsmear.exceptions import InputError
 from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import propagate
 from unsmear.settings import choose, require_count, require_flag, require_number
-from unsmear.unfolding.linear_problem import Jacobians, LinearProblem, LinearSolution, linear_problem
+from unsmear.unfolding.linear_problem import (
+    Jacobians,
+    LinearProblem,
+    LinearSolution,
+    linear_problem,
+)
 from unsmear.unfolding.methods.linear import (
     CRITERIA,
     DEFAULT_CRITERION,
@@ -34,7 +39,9 @@ from unsmear.unfolding.model import Model
 
 
 def differences(problem: LinearProblem, order: int) -> Floats:
-    """Differences between neighbours along each axis: none spans a seam, or a bin that was left out."""
+    """Differences between neighbours along each axis: none spans a seam, or a bin that was left
+    out.
+    """
     if order == 0:
         return np.eye(len(problem.truth))
     unit = np.eye(problem.bins.size)
@@ -52,10 +59,14 @@ def solve(
     relative: bool = False,
     area: bool = False,
 ) -> LinearSolution:
-    """Minimise χ² + |penalty (x - bias)|², on x / truth if ``relative``, keeping the total if ``area``."""
+    """Minimise χ² + |penalty (x - bias)|², on x / truth if ``relative``, keeping the total if
+    ``area``.
+    """
     matrix, data, truth, whitening = problem.matrix, problem.data, problem.truth, problem.whitening
     rows, columns = matrix.shape
-    penalty = np.zeros((0, columns)) if penalty is None else penalty / truth if relative else penalty
+    penalty = (
+        np.zeros((0, columns)) if penalty is None else penalty / truth if relative else penalty
+    )
     if rows < columns and not penalty.any():
         raise InputError(
             f"{rows} measured bins cannot determine {columns} truth bins without regularisation; "
@@ -63,8 +74,11 @@ def solve(
         )
     bias = truth if bias_is_truth else np.zeros(columns) if bias is None else bias
 
-    # Inverting the stacked system, not its normal equations, keeps the condition number from being squared.
-    left, singular, right = np.linalg.svd(np.vstack([problem.whitened_matrix, penalty]), full_matrices=False)
+    # Inverting the stacked system, not its normal equations, keeps the condition number from being
+    # squared.
+    left, singular, right = np.linalg.svd(
+        np.vstack([problem.whitened_matrix, penalty]), full_matrices=False
+    )
     kept = singular > singular[0] * columns * np.finfo(float).eps
     root = right[kept].T / singular[kept]
     by_data = root @ left[: len(whitening), kept].T @ whitening
@@ -92,8 +106,8 @@ def solve(
         return Jacobians(by_data, by_truth, by_matrix)
 
     undetermined = (
-        f"the response is singular: {columns - kept.sum()} combination(s) of truth bins are not determined, "
-        "and were set to 0 with no error; regularise more, or use wider bins"
+        f"the response is singular: {columns - kept.sum()} combination(s) of truth bins are not "
+        "determined, and were set to 0 with no error; regularise more, or use wider bins"
     )
     return LinearSolution(values, jacobians, () if kept.sum() == columns else (undetermined,))
 
@@ -110,14 +124,15 @@ class Tikhonov(LinearMethod):
     Parameters
     ----------
     delta : float, optional
-        The strength, whose effect falls with the number of events. By default it is chosen from the data, by
-        ``criterion``.
+        The strength, whose effect falls with the number of events. By default it is chosen from the
+        data, by ``criterion``.
     penalty : str
         L: "identity", "first_difference" or "second_difference".
     bias : "truth", histogram or array, optional
         A spectrum to shrink towards; "truth" is the simulation's, as it is normalised.
     area_constraint : bool, optional
-        Whether the refolded total must equal the data's, as in TUnfold. By default only if delta is to be chosen.
+        Whether the refolded total must equal the data's, as in TUnfold. By default only if delta is
+        to be chosen.
     criterion : str
         "risk", "cross_validation", "l_curve" or "global_correlation".
 
@@ -159,42 +174,58 @@ class Tikhonov(LinearMethod):
             bias_is_truth=self.bias == "truth",
             area=bool(self.area_constraint),
         )
-        return replace(solution, complaints=solution.complaints or tuple(self._complaints(problem, solution)))
+        return replace(
+            solution, complaints=solution.complaints or tuple(self._complaints(problem, solution))
+        )
 
     def _complaints(self, problem: LinearProblem, solution: LinearSolution) -> Iterator[str]:
         rows, columns = np.count_nonzero(problem.matrix.max(1) > _UNREACHED), len(problem.truth)
         if rows < columns:
             yield (
-                f"only {rows} measured bins can be filled from {columns} truth bins, so the penalty alone fixes part "
-                "of the result, which the errors do not cover; use fewer truth bins"
+                f"only {rows} measured bins can be filled from {columns} truth bins, so the "
+                "penalty alone fixes part of the result, which the errors do not cover; use "
+                "fewer truth bins"
             )
         if self.delta and self.bias not in (None, "truth"):
             kept = (
-                propagate(solution.jacobians(False).by_data, problem.covariance).diagonal() @ problem.matrix.sum(0) ** 2
+                propagate(solution.jacobians(False).by_data, problem.covariance).diagonal()
+                @ problem.matrix.sum(0) ** 2
             )
             if kept < problem.variances.sum() / 4:
                 yield (
-                    "the result leans on the bias spectrum, which is taken as exact, so its errors are under half the "
-                    "data's own; give a smaller delta, or bias='truth' if the spectrum is the simulation's"
+                    "the result leans on the bias spectrum, which is taken as exact, so its "
+                    "errors are under half the "
+                    "data's own; give a smaller delta, or bias='truth' if the spectrum is the "
+                    "simulation's"
                 )
 
     def candidates(self, problem: LinearProblem) -> Candidates | None:
         if self.delta is not None:
             return None
-        # From holding down even the total, to a bias far below the noise in all that the data resolve.
+        # From holding down even the total, to a bias far below the noise in all that the data
+        # resolve.
         singular = np.linalg.svd(problem.whitened_matrix, compute_uv=False)
         size = np.linalg.norm(problem.data) + 1e-100
-        high, low = 2 * np.log10(singular[0]), np.log10(max(1e-2 * singular[-1] / size, 1e-7 / size**2))
-        steps = np.arange(np.ceil(high * _PER_DECADE), np.clip(low, high - 24, high - 3) * _PER_DECADE, -1)
-        # Without the constraint, the least squared error in the bins is bought with a total many sigma too low.
+        high, low = (
+            2 * np.log10(singular[0]),
+            np.log10(max(1e-2 * singular[-1] / size, 1e-7 / size**2)),
+        )
+        steps = np.arange(
+            np.ceil(high * _PER_DECADE), np.clip(low, high - 24, high - 3) * _PER_DECADE, -1
+        )
+        # Without the constraint, the least squared error in the bins is bought with a total many
+        # sigma too low.
         held = replace(self, area_constraint=self.area_constraint is not False)
-        methods: list[LinearMethod] = [replace(held, delta=float(10 ** (step / _PER_DECADE))) for step in steps]
+        methods: list[LinearMethod] = [
+            replace(held, delta=float(10 ** (step / _PER_DECADE))) for step in steps
+        ]
         return Candidates("delta", self.criterion, methods)
 
     def roughness(self, problem: LinearProblem, values: Floats) -> float:
         held = self._operator(problem) @ (values - self._bias(problem))
         if self.area_constraint and self.penalty == "identity":
-            # The part that the constraint fixes is a floor, which would give the L-curve a false corner.
+            # The part that the constraint fixes is a floor, which would give the L-curve a false
+            # corner.
             efficiency = problem.matrix.sum(0)
             held -= efficiency * (efficiency @ held) / (efficiency @ efficiency)
         return float(np.linalg.norm(held))
@@ -205,7 +236,8 @@ _INVERTIBLE = 1e-5
 
 @dataclass(frozen=True)
 class SVD(LinearMethod):
-    """Hold down the curvature of the ratio to the simulation's truth, beyond the first k singular values.
+    """Hold down the curvature of the ratio to the simulation's truth, beyond the first k singular
+    values.
 
     Parameters
     ----------
@@ -214,8 +246,8 @@ class SVD(LinearMethod):
     criterion : str
         "risk", "cross_validation", "l_curve" or "global_correlation".
     smooth : bool
-        Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose noise otherwise
-        passes into the result. It needs a smooth estimator.
+        Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose
+        noise otherwise passes into the result. It needs a smooth estimator.
 
     References
     ----------
@@ -239,7 +271,9 @@ class SVD(LinearMethod):
         return self.smooth
 
     def penalty_matrix(self, problem: LinearProblem, curvature: Floats) -> Floats:
-        """A ``problem``'s ``curvature`` without the pull to 0 that made it invertible, so that closure is exact."""
+        """A ``problem``'s ``curvature`` without the pull to 0 that made it invertible, so that
+        closure is exact.
+        """
         _, piece = connected_components(curvature != 0)
         same = piece[:, None] == piece
         penalty: Floats = curvature - _INVERTIBLE * same / same.sum(1)
@@ -251,8 +285,12 @@ class SVD(LinearMethod):
         whitened = problem.whitened_matrix * problem.truth
         singular = np.linalg.svd(np.linalg.solve(curvature, whitened.T), compute_uv=False)
         if self.k is None or self.k > len(singular):
-            raise InputError(f"k can be at most {len(singular)}, the number of filled bins, not {self.k}")
-        return solve(problem, singular[self.k - 1] * self.penalty_matrix(problem, curvature), relative=True)
+            raise InputError(
+                f"k can be at most {len(singular)}, the number of filled bins, not {self.k}"
+            )
+        return solve(
+            problem, singular[self.k - 1] * self.penalty_matrix(problem, curvature), relative=True
+        )
 
     def nearest(self, model: Model) -> "SVD":
         """With k at most the number of bins that a varied ``model`` has left."""

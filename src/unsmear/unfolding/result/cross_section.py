@@ -27,8 +27,11 @@ _KNOWN = (
     r"|m?rad|deg|degrees|radians|[fnµμumck]m|[fpnµμum]s)"
 )
 _ENDINGS = (rf"\[\s*({_KNOWN}|m|s)\s*\]", rf"\(\s*({_KNOWN})\s*\)", rf"(?:/\s*|\sin\s)({_KNOWN})")
-_FUNCTION = re.compile(r"(?<![a-z])(log|ln|lg)(?![a-z])", re.IGNORECASE)  # the unit is then that of its argument
-_OBJECT = r"(?:(?:leading|subleading|second|jet|muon|dimuon|dijet|lepton|electron|photon|top|z|w)[ _])*"
+# The unit is then that of its argument.
+_FUNCTION = re.compile(r"(?<![a-z])(log|ln|lg)(?![a-z])", re.IGNORECASE)
+_OBJECT = (
+    r"(?:(?:leading|subleading|second|jet|muon|dimuon|dijet|lepton|electron|photon|top|z|w)[ _])*"
+)
 _PURE_NUMBER = re.compile(
     rf"{_OBJECT}(?:abs)?[|(]*(?:delta ?|Δ)?(?:eta|η|(?:pseudo)?rapidity)(?:[_^]\w+|\(\w+\))?[|)]*"
     rf"|{_OBJECT}\|y(?:[_^]\w+|\(\w+\))?\|"
@@ -42,7 +45,9 @@ def unit_of_label(label: str) -> str | None:
 
     Only known units count, as brackets also hold other things: "Jet_pt[0]", "m (ll)".
     """
-    plain = re.sub(r"\\(?:mathrm|text|rm|left|right)|[${}\\#]", "", re.sub(r"\\[,; ]|~", " ", label)).strip()
+    plain = re.sub(
+        r"\\(?:mathrm|text|rm|left|right)|[${}\\#]", "", re.sub(r"\\[,; ]|~", " ", label)
+    ).strip()
     if _FUNCTION.search(plain):
         return None
     for ending in _ENDINGS:
@@ -87,9 +92,13 @@ class CrossSection:
         return bins.volumes if self.differential else np.ones(bins.size)
 
     def transform(self, bins: Binning, counts: Floats) -> tuple[Floats, Floats]:
-        """σ = x / (T Δ), where T is the luminosity or Σx, and its Jacobian (1 − σ Δ ∂T/∂x) / (T Δ)."""
+        """σ = x / (T Δ), where T is the luminosity or Σx, and its Jacobian (1 − σ Δ ∂T/∂x) / (T
+        Δ).
+        """
         total, widths = self.total(counts), self.widths(bins)
-        jacobian = (np.eye(len(counts)) - self.normalised * counts[:, None] / total) / (total * widths[:, None])
+        jacobian = (np.eye(len(counts)) - self.normalised * counts[:, None] / total) / (
+            total * widths[:, None]
+        )
         return counts / (total * widths), jacobian
 
     def full_unit(self, bins: Binning) -> str | None:
@@ -99,7 +108,9 @@ class CrossSection:
         return per(self._own_unit, known) if len(known) == len(widths) else None
 
     def quantity(self, bins: Binning) -> str:
-        name = ("Normalised cross section" if self.normalised else "Cross section") + " / bin width" * self.differential
+        name = (
+            "Normalised cross section" if self.normalised else "Cross section"
+        ) + " / bin width" * self.differential
         unit = self.full_unit(bins)
         if unit is None:
             unit = f"{self._own_unit or 1} per unit of the bins"
@@ -114,21 +125,28 @@ def units_of_axes(bins: Binning, given: Any = None) -> tuple[str | None, ...]:
     """Those that were given, or else those that the labels state."""
     if given is None:
         return tuple(unit_of_label(axis.label) for axis in bins.axes)
-    if not isinstance(given, list | tuple) or [type(unit) for unit in given] != [str] * len(bins.axes):
-        raise InputError(f'axis_units needs a text for each of {len(bins.axes)} axes ("" for none), not {given!r}')
+    if not isinstance(given, list | tuple) or [type(unit) for unit in given] != [str] * len(
+        bins.axes
+    ):
+        raise InputError(
+            f'axis_units needs a text for each of {len(bins.axes)} axes ("" for none), not '
+            f"{given!r}"
+        )
     return tuple(given)
 
 
 _SAME = 1e-3  # luminosities that differ by less are one, written with other digits
 
 
-def with_uncertainty(counts: Unfolded, step: CrossSection, measurement: Measurement, sums: Floats) -> Unfolded:
+def with_uncertainty(
+    counts: Unfolded, step: CrossSection, measurement: Measurement, sums: Floats
+) -> Unfolded:
     """The counts with the luminosity as a source. ``sums`` merges the unfolded bins into theirs."""
     model, fraction = measurement.model, step.luminosity_uncertainty
     if fraction and model.luminosity_uncertainty not in (0, fraction):
         raise InputError(
-            f"unfold was given a luminosity_uncertainty of {model.luminosity_uncertainty:g}, which is in the result "
-            f"already; leave out this one of {fraction:g}"
+            f"unfold was given a luminosity_uncertainty of {model.luminosity_uncertainty:g}, "
+            f"which is in the result already; leave out this one of {fraction:g}"
         )
     if not fraction or _cancels(step, model) or not counts.sources or model.luminosity_uncertainty:
         return counts
@@ -137,16 +155,18 @@ def with_uncertainty(counts: Unfolded, step: CrossSection, measurement: Measurem
 
 
 def _cancels(step: CrossSection, model: Model) -> bool:
-    return step.normalised and not any(each.follows_luminosity for each in model.backgrounds.values())
+    return step.normalised and not any(
+        each.follows_luminosity for each in model.backgrounds.values()
+    )
 
 
 def refuse_skipped(step: CrossSection, measurement: Measurement) -> None:
     data = measurement.data.provenance
     if data.skipped and not _cancels(step, measurement.model):
         raise InputError(
-            f"{len(data.skipped)} data file(s) were skipped, such as {next(iter(data.skipped))}, so the data have less "
-            "than the full luminosity; read them all, or give that of the rest as "
-            "cross_section(remaining_luminosity=...)"
+            f"{len(data.skipped)} data file(s) were skipped, such as {next(iter(data.skipped))}, "
+            "so the data have less than the full luminosity; read them all, or give that of the "
+            "rest as cross_section(remaining_luminosity=...)"
         )
 
 
@@ -157,6 +177,6 @@ def warn_of_other(luminosity: float | None, backgrounds: Mapping[str, Mapping[st
             thousands = math.log(own / luminosity, 1000)
             if abs(thousands - round(thousands)) * math.log(1000) > _SAME:
                 warn(
-                    f"background {name!r} was normalised to a luminosity of {own:g}, but the data's is "
-                    f"{luminosity:g}; normalise it to the data's, and unfold again"
+                    f"background {name!r} was normalised to a luminosity of {own:g}, but the "
+                    f"data's is {luminosity:g}; normalise it to the data's, and unfold again"
                 )

@@ -57,14 +57,18 @@ class Check:
     def __str__(self) -> str:
         if self.passed is None:
             return self.note
-        return f"{'passed' if self.passed else 'FAILED'}: {self.note}" + (f". {self.advice}" if self.advice else "")
+        return f"{'passed' if self.passed else 'FAILED'}: {self.note}" + (
+            f". {self.advice}" if self.advice else ""
+        )
 
 
 _MOST_SOURCES = 4  # as many as a terminal has room for
 
 
 def table(unfolded: Unfolded, quantity: str) -> tuple[list[str], list[list[str]]]:
-    """The header and a row for each bin: the value, its errors by source, and the truth if there is one."""
+    """The header and a row for each bin: the value, its errors by source, and the truth if there is
+    one.
+    """
     errors = unfolded.errors
     columns = {quantity: unfolded.values, **({"± total": errors} if unfolded.sources else {})}
     several = list(unfolded.sources.items()) if len(unfolded.sources) > 1 else []
@@ -80,7 +84,8 @@ def table(unfolded: Unfolded, quantity: str) -> tuple[list[str], list[list[str]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Summarised):
-    """Made by `unfold`. With several dimensions, covariances are over flat bins, the first axis fastest.
+    """Made by `unfold`. With several dimensions, covariances are over flat bins, the first axis
+    fastest.
 
     Attributes
     ----------
@@ -98,8 +103,12 @@ class Result(Summarised):
 
     Examples
     --------
-    >>> response = unsmear.Response.from_matrix(np.eye(3) / 2, [1, 1, 1], hist.axis.Regular(3, 0, 30, label="m [GeV]"))
-    >>> table = unsmear.unfold([400, 100, 50], response).rebin([0, 10, 30]).cross_section(luminosity=10)
+    >>> response = unsmear.Response.from_matrix(
+    ...     np.eye(3) / 2, [1, 1, 1], hist.axis.Regular(3, 0, 30, label="m [GeV]")
+    ... )
+    >>> table = (
+    ...     unsmear.unfold([400, 100, 50], response).rebin([0, 10, 30]).cross_section(luminosity=10)
+    ... )
     >>> table.spectrum.values().round(6).tolist(), table.unit
     ([8.0, 1.5], 'pb/GeV')
     """
@@ -147,14 +156,19 @@ class Result(Summarised):
     def shifts(self) -> dict[str, Varied[Hist]]:
         """The signed shifts of each variation, background normalisation and the luminosity.
 
-        Each is a sequence of histograms, one for each member; that of a `Variation` also has ``up`` and ``down``.
+        Each is a sequence of histograms, one for each member; that of a `Variation` also has ``up``
+        and ``down``.
         """
-        return {name: varied.map(self.unfolded.bins.hist) for name, varied in self.unfolded.shifts.items()}
+        return {
+            name: varied.map(self.unfolded.bins.hist)
+            for name, varied in self.unfolded.shifts.items()
+        }
 
     def intervals(self, level: float = ONE_SIGMA) -> tuple[Hist, Hist]:
         """The lower and upper limit in each bin by itself, from every source of uncertainty.
 
-        They are asymmetric where the counts are few, and near ``spectrum`` ± its errors where they are many.
+        They are asymmetric where the counts are few, and near ``spectrum`` ± its errors where they
+        are many.
 
         Parameters
         ----------
@@ -164,14 +178,19 @@ class Result(Summarised):
         Examples
         --------
         >>> response = unsmear.Response.from_matrix(np.eye(2), [1, 1], [0, 1, 2])
-        >>> [limit.values().round(1).tolist() for limit in unsmear.unfold([10_000, 3], response).intervals()]
+        >>> [
+        ...     limit.values().round(1).tolist()
+        ...     for limit in unsmear.unfold([10_000, 3], response).intervals()
+        ... ]
         [[9900.3, 1.6], [10100.3, 5.1]]
         """
         z, unfolded, solution = sigmas(level), self.unfolded, self.measurement.solution
         if not unfolded.sources:
             raise InputError("the result has no errors")
         limits = self.method.intervals(self.measurement.model, solution, self._sums, level)
-        own = Unfolded(self.counts.unfolded.bins, solution.values, solution.covariances, solution.shifts)
+        own = Unfolded(
+            self.counts.unfolded.bins, solution.values, solution.covariances, solution.shifts
+        )
         own = own.mapped(lambda values: (self._sums @ values, self._sums), unfolded.bins)
         errors = np.abs(limits - own.values)
         if step := self._step:
@@ -179,20 +198,24 @@ class Result(Summarised):
             scaled = own.mapped(partial(step.transform, unfolded.bins), unfolded.bins)
             errors, own = errors * np.sqrt(ratio(scaled.variances, own.variances)), scaled
         below, above = widened(errors, unfolded.variances - own.variances, z)
-        return unfolded.bins.hist(unfolded.values - below), unfolded.bins.hist(unfolded.values + above)
+        return unfolded.bins.hist(unfolded.values - below), unfolded.bins.hist(
+            unfolded.values + above
+        )
 
     def chi2(self, theory: Any, covariance: Any = None) -> ChiSquare:
         """χ² against a theory, which is safe however smooth and correlated the result is.
 
-        Inverting the whole covariance of a regularised result would test what was assumed, against errors that are
-        nearly 0. So only the combinations of bins that the data measure are compared, and ``ndf`` counts them.
+        Inverting the whole covariance of a regularised result would test what was assumed, against
+        errors that are nearly 0. So only the combinations of bins that the data measure are
+        compared, and ``ndf`` counts them.
 
         Parameters
         ----------
         theory : histogram or array
             In this result's bins and unit.
         covariance : histogram or array, optional
-            The theory's own, as a matrix or its diagonal. A histogram's variances are not used otherwise.
+            The theory's own, as a matrix or its diagonal. A histogram's variances are not used
+            otherwise.
 
         Returns
         -------
@@ -210,12 +233,15 @@ class Result(Summarised):
             raise InputError("the result has no errors")
         counting = self._sums @ counting_variances(self.measurement.model, counts)
         if step := self._step:
-            counting = counting / (step.total(self._sums @ counts) * step.widths(unfolded.bins)) ** 2
+            counting = (
+                counting / (step.total(self._sums @ counts) * step.widths(unfolded.bins)) ** 2
+            )
         return against(unfolded, counting, theory, covariance)
 
     @property
     def effective_parameters(self) -> float:
-        """How many independent numbers the data decide: as many as bins without regularisation, and fewer with it.
+        """How many independent numbers the data decide: as many as bins without regularisation, and
+        fewer with it.
 
         A curve that is fitted to finer cells may have more than there are bins.
         """
@@ -223,14 +249,22 @@ class Result(Summarised):
 
     @property
     def curve(self) -> FittedCurve | None:
-        """The fitted events per unit of the first axis, if the method fits a curve; as for `counts`."""
+        """The fitted events per unit of the first axis, if the method fits a curve; as for
+        `counts`.
+        """
         return self.measurement.solution.curve
 
     @property
     def nuisances(self) -> Any:
-        """The fitted nuisance parameters, with their impacts on this result's bins; None if the method has none."""
+        """The fitted nuisance parameters, with their impacts on this result's bins; None if the
+        method has none.
+        """
         fitted = self.measurement.solution.nuisances
-        return None if fitted is None else fitted.mapped(self._from_counts(self.counts.unfolded.values)[1])
+        return (
+            None
+            if fitted is None
+            else fitted.mapped(self._from_counts(self.counts.unfolded.values)[1])
+        )
 
     @property
     def scan(self) -> Scan | None:
@@ -246,7 +280,10 @@ class Result(Summarised):
     def model(self) -> Model:
         """What the method was given."""
         if not self.measurement.whole:
-            raise InputError("this result's file, of format 1, did not keep backgrounds and variations; unfold again")
+            raise InputError(
+                "this result's file, of format 1, did not keep backgrounds and variations; unfold "
+                "again"
+            )
         return self.measurement.model
 
     @property
@@ -266,7 +303,9 @@ class Result(Summarised):
         return None if sums is None else self.unfolded.bins.hist(*sums)
 
     def simulated(self) -> Floats:
-        """The simulation's truth, scaled to the unfolded total and taken through the same steps, as a flat array."""
+        """The simulation's truth, scaled to the unfolded total and taken through the same steps, as
+        a flat array.
+        """
         truth = self.response.detector.truth
         return self._from_counts(truth * self.counts.unfolded.values.sum() / truth.sum())[0]
 
@@ -291,7 +330,9 @@ class Result(Summarised):
             replace(new, label=new.label or old.label, name=old.name)
             for new, old in zip(wanted.axes, self.unfolded.bins.axes, strict=True)
         )
-        merged = self.unfolded.mapped(lambda values: (merging @ values, merging), replace(wanted, axes=tuple(axes)))
+        merged = self.unfolded.mapped(
+            lambda values: (merging @ values, merging), replace(wanted, axes=tuple(axes))
+        )
         return self._after(merged, {"rebin": wanted.edges})
 
     def cross_section(
@@ -316,27 +357,35 @@ class Result(Summarised):
         normalised : bool
             Whether to divide by the total, which needs no luminosity.
         luminosity_uncertainty : float
-            A fraction. It also moves the backgrounds that follow the luminosity, and only that part is left in a
-            normalised cross section.
+            A fraction. It also moves the backgrounds that follow the luminosity, and only that part
+            is left in a normalised cross section.
         unit : str
             The cross section's.
         axis_units : str or sequence of str, optional
             The unit of each axis, "" for a pure number. By default they are read from the labels.
         remaining_luminosity : float, optional
-            That of the data files which were read. It is required, and replaces ``luminosity``, if some were skipped.
+            That of the data files which were read. It is required, and replaces ``luminosity``, if
+            some were skipped.
         """
         if self._step:
             raise InputError("this result is a cross section already; start from result.counts")
         used = luminosity if remaining_luminosity is None else remaining_luminosity
-        step = CrossSection(used, differential, normalised, luminosity_uncertainty, str(unit), axis_units)
+        step = CrossSection(
+            used, differential, normalised, luminosity_uncertainty, str(unit), axis_units
+        )
         units_of_axes(self.unfolded.bins, step.axis_units)
         if remaining_luminosity is None:
             refuse_skipped(step, self.measurement)
         warn_of_other(step.luminosity, self.settings["backgrounds"])
         counts = with_uncertainty(self.unfolded, step, self.measurement, self._sums)
-        recorded = {key: value for key, value in asdict(step).items() if value is not None or key == "luminosity"}
+        recorded = {
+            key: value
+            for key, value in asdict(step).items()
+            if value is not None or key == "luminosity"
+        }
         return self._after(
-            counts.mapped(partial(step.transform, counts.bins), counts.bins), {"cross_section": recorded}
+            counts.mapped(partial(step.transform, counts.bins), counts.bins),
+            {"cross_section": recorded},
         )
 
     @property
@@ -346,12 +395,16 @@ class Result(Summarised):
 
     @property
     def unit(self) -> str | None:
-        """The values' unit, such as "pb/GeV"; "" for counts and pure numbers, and None if it is not known."""
+        """The values' unit, such as "pb/GeV"; "" for counts and pure numbers, and None if it is not
+        known.
+        """
         return self._step.full_unit(self.unfolded.bins) if self._step else ""
 
     @property
     def axis_units(self) -> tuple[str | None, ...]:
-        """Each axis's unit; "" for a pure number, and None if it was neither given nor is in the label."""
+        """Each axis's unit; "" for a pure number, and None if it was neither given nor is in the
+        label.
+        """
         return units_of_axes(self.unfolded.bins, self._step and self._step.axis_units)
 
     def summary(self) -> Summary:
@@ -373,7 +426,11 @@ class Result(Summarised):
 
     @property
     def _step(self) -> CrossSection | None:
-        return CrossSection(**self.settings["cross_section"]) if "cross_section" in self.settings else None
+        return (
+            CrossSection(**self.settings["cross_section"])
+            if "cross_section" in self.settings
+            else None
+        )
 
     @property
     def _sums(self) -> Floats:
@@ -381,7 +438,9 @@ class Result(Summarised):
         return self.unfolded.bins.merging(self.counts.unfolded.bins, "the result")
 
     def _from_counts(self, counts: Floats) -> tuple[Floats, Floats]:
-        """What `rebin` and `cross_section` make of a spectrum in the unfolded bins, and the Jacobian."""
+        """What `rebin` and `cross_section` make of a spectrum in the unfolded bins, and the
+        Jacobian.
+        """
         sums = self._sums
         if not self._step:
             return sums @ counts, sums
@@ -389,7 +448,9 @@ class Result(Summarised):
         return values, jacobian @ sums
 
     def _after(self, unfolded: Unfolded, step: Mapping[str, Any]) -> "Result":
-        return replace(self, unfolded=unfolded, settings={**self.settings, **step}, _origin=self.counts)
+        return replace(
+            self, unfolded=unfolded, settings={**self.settings, **step}, _origin=self.counts
+        )
 
     def _square(self, matrix: Floats) -> Hist:
         return matrix_hist(self.unfolded.bins, self.unfolded.bins, matrix, names=("row", "column"))

@@ -35,7 +35,8 @@ class Unfolded:
     matrices : mapping of str to array
         The covariances of the statistical sources: the data, the simulation and each background.
     shifts : mapping of str to a sequence of arrays
-        The signed shifts of the systematic ones: a background's normalisation, a variation, the luminosity.
+        The signed shifts of the systematic ones: a background's normalisation, a variation, the
+        luminosity.
     truth : WeightSums or None
         The pseudo-data's own particle level.
     """
@@ -67,7 +68,9 @@ class Unfolded:
         return np.sqrt(self.variances)
 
     def mapped(self, transform: Transform, bins: Binning) -> "Unfolded":
-        """A function of this spectrum, in ``bins``, with every uncertainty carried to first order."""
+        """A function of this spectrum, in ``bins``, with every uncertainty carried to first
+        order.
+        """
         values, jacobian = transform(self.values)
         truth = self.truth
         if truth is not None:
@@ -86,7 +89,9 @@ class Measurement:
     model: Model
     solution: Solution
     whole: bool = True
-    """False from a file of format 1 with backgrounds or variations, which kept only their sum and covariances."""
+    """False from a file of format 1 with backgrounds or variations, which kept only their sum and
+    covariances.
+    """
 
     @property
     def by_data(self) -> Floats:
@@ -103,10 +108,16 @@ class Measurement:
 
     @property
     def effective_parameters(self) -> float:
-        """The method's own figure, or the trace of ∂(refolded) / ∂(data): how many numbers the data decide."""
+        """The method's own figure, or the trace of ∂(refolded) / ∂(data): how many numbers the data
+        decide.
+        """
         if "effective_parameters" in self.solution.details:
             return float(self.solution.details["effective_parameters"])
-        return float(np.sum(self.by_data.T * ratio(self._solved.detector.matrix, self._solved.genuine[:, None])))
+        return float(
+            np.sum(
+                self.by_data.T * ratio(self._solved.detector.matrix, self._solved.genuine[:, None])
+            )
+        )
 
     @property
     def _solved(self) -> Model:

@@ -25,14 +25,17 @@ class ChiSquare(NamedTuple):
 
 
 def counting_variances(model: Model, values: Floats) -> Floats:
-    """What each bin's variance would be if the origin of every measured event were known: x w g / ε.
+    """What each bin's variance would be if the origin of every measured event were known: x w g /
+    ε.
 
-    The weight w of an event and the fraction g that is not fake are averaged over where the bin is measured. A bin
-    counts for at least one event.
+    The weight w of an event and the fraction g that is not fake are averaged over where the bin is
+    measured. A bin counts for at least one event.
     """
     matrix, observed = model.detector.matrix, model.observed
     variances = diagonal(model.covariance)
-    weights = np.where(observed.values > 0, ratio(variances, observed.values), observed.typical_weights)
+    weights = np.where(
+        observed.values > 0, ratio(variances, observed.values), observed.typical_weights
+    )
     efficiency = matrix.sum(0)
     one_event = ratio((weights * np.abs(model.genuine)) @ np.abs(matrix), efficiency**2)
     return np.asarray(np.maximum(values, one_event) * one_event)
@@ -52,9 +55,10 @@ def against(unfolded: Unfolded, counting: Floats, theory: Any, covariance: Any) 
 def measured_chi2(residuals: Floats, of_data: Floats, total: Floats, counting: Floats) -> ChiSquare:
     """χ² in the combinations of bins that the data measure, with the ``total`` covariance.
 
-    A combination that seems better known than its own events allow owes that to the regularisation, and says only
-    what was assumed. So with D the ``counting`` variances, the eigenvectors of D^−½ C_data D^−½ are kept whose
-    eigenvalue is above a half. Without regularisation that is all of them.
+    A combination that seems better known than its own events allow owes that to the regularisation,
+    and says only what was assumed. So with D the ``counting`` variances, the eigenvectors of D^−½
+    C_data D^−½ are kept whose eigenvalue is above a half. Without regularisation that is all of
+    them.
     """
     scale = ratio(1, np.sqrt(counting))
     sizes, directions = eigh(scale[:, None] * of_data * scale)

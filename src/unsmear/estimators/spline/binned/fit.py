@@ -1,4 +1,5 @@
-"""All that is fitted to a tally, in order: spectra, a pilot, the outcomes, the migrations and the scale factors.
+"""All that is fitted to a tally, in order: spectra, a pilot, the outcomes, the migrations and the
+scale factors.
 
 Setting the model of the outcomes up for all slices, and fitting it.
 """
@@ -13,7 +14,13 @@ from scipy.special import ndtr
 from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.spline.binned.initial_fit import InitialFit, initial_fit
 from unsmear.estimators.spline.binned.likelihood import OutcomeModel, RowCounts, RowLikelihood
-from unsmear.estimators.spline.binned.sample import Layout, Points, SliceSample, flat_bins, slice_samples
+from unsmear.estimators.spline.binned.sample import (
+    Layout,
+    Points,
+    SliceSample,
+    flat_bins,
+    slice_samples,
+)
 from unsmear.estimators.spline.binned.slices import (
     Change,
     Migrations,
@@ -35,17 +42,24 @@ from unsmear.numerics.penalised import Block
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
 
-_LOSS_CHANGES = {"misses": Change.of_first(), "misses slope": Change.of_first(), "misses bend": Change.of_first(6)}
+_LOSS_CHANGES = {
+    "misses": Change.of_first(),
+    "misses slope": Change.of_first(),
+    "misses bend": Change.of_first(6),
+}
 _SHAPE_CHANGES = 6
 _ODDS_KNOTS = 20
 _LEAST_EDGE = (
-    0.1  # of log a and log c at a sharp threshold: that lies anywhere in its cell, and a variation may move it
+    # Of log a and log c at a sharp threshold: that lies anywhere in its cell, and a variation may
+    # move it.
+    0.1
 )
-# Where a stochastic and a constant term are equal, log s has the second derivative 1/8 in log x. Over e e-folds it
-# then strays from a line by a root mean square of e² / (16 √180).
+# Where a stochastic and a constant term are equal, log s has the second derivative 1/8 in log x.
+# Over e e-folds it then strays from a line by a root mean square of e² / (16 √180).
 _CURVATURE = 1 / (16 * 180**0.5)
 _NEVER = -30.0  # the logarithm of a chance that is held at nothing
-_SPILL_ALLOWANCE = 1.3  # by which a rough Gaussian may underrate the tails, before a fit starts with misses
+# By which a rough Gaussian may underrate the tails, before a fit starts with misses.
+_SPILL_ALLOWANCE = 1.3
 
 
 def pooled(samples: Sequence[SliceSample], values: Sequence[Floats]) -> tuple[Floats, Floats]:
@@ -61,16 +75,25 @@ def efficiency_steps(samples: Sequence[SliceSample], coordinate: Coordinate) -> 
     if not failed.any():
         return np.empty(0)
     edges = np.unique(np.concatenate([sample.edges for sample in samples]))
-    return edges[np.searchsorted(edges, x[fit_curve(coordinate(x), binomial(passed, failed)).steps])]
+    return edges[
+        np.searchsorted(edges, x[fit_curve(coordinate(x), binomial(passed, failed)).steps])
+    ]
 
 
 def build_models(
-    samples: Sequence[SliceSample], pilots: Sequence[LocationScaleCurve], y_edges: Floats, steps: Floats
+    samples: Sequence[SliceSample],
+    pilots: Sequence[LocationScaleCurve],
+    y_edges: Floats,
+    steps: Floats,
 ) -> list[OutcomeModel]:
-    """One for each slice. They share all their bases, and differ in their pilot and their thresholds."""
+    """One for each slice. They share all their bases, and differ in their pilot and their
+    thresholds.
+    """
     coordinate = pilots[0].coordinate
     x, matched = pooled(samples, [sample.events(sample.matched.truth.values) for sample in samples])
-    z = np.concatenate([_residuals(sample, pilot, y_edges) for sample, pilot in zip(samples, pilots, strict=True)])
+    z = np.concatenate(
+        [_residuals(sample, pilot, y_edges) for sample, pilot in zip(samples, pilots, strict=True)]
+    )
     events = np.abs(np.concatenate([sample.pair_events for sample in samples]))
     shape, drift = ResidualDensity.of(z, events), ShapeBasis.of(coordinate, x, matched)
     if len(samples) > 1:
@@ -81,12 +104,16 @@ def build_models(
     for sample, pilot in zip(samples, pilots, strict=True):
         low, high = _acceptance([sample.staying()], [pilot], y_edges).limits
         own = replace(common, limits=(max(low, common.limits[0]), min(high, common.limits[1])))
-        models.append(OutcomeModel(KernelModel(pilot, shape, drift, own), replace(drift, bends=bends), steps))
+        models.append(
+            OutcomeModel(KernelModel(pilot, shape, drift, own), replace(drift, bends=bends), steps)
+        )
     return models
 
 
 def _coarser(shape: ResidualDensity) -> ResidualDensity:
-    """With cells twice as wide, up to half a resolution. That halves the work, and adds at most 2% to the errors."""
+    """With cells twice as wide, up to half a resolution. That halves the work, and adds at most 2%
+    to the errors.
+    """
     coarser = copy.copy(shape)
     coarser.cell_edges = np.append(shape.cell_edges[:-1:2], shape.cell_edges[-1])
     return coarser
@@ -97,22 +124,40 @@ def _residuals(sample: SliceSample, pilot: LocationScaleCurve, y_edges: Floats) 
     cell, column = sample.pairs.cell, sample.pairs.column
     ends, scale = pilot(sample.edges)[0], pilot(sample.x)[1]
     low, high = np.minimum(ends[:-1], ends[1:])[cell], np.maximum(ends[:-1], ends[1:])[cell]
-    return np.asarray((np.maximum(y_edges[column] - high, 0) - np.maximum(low - y_edges[column + 1], 0)) / scale[cell])
+    return np.asarray(
+        (np.maximum(y_edges[column] - high, 0) - np.maximum(low - y_edges[column + 1], 0))
+        / scale[cell]
+    )
 
 
-def _acceptance(samples: Sequence[SliceSample], pilots: Sequence[LocationScaleCurve], y_edges: Floats) -> Acceptance:
+def _acceptance(
+    samples: Sequence[SliceSample], pilots: Sequence[LocationScaleCurve], y_edges: Floats
+) -> Acceptance:
     events = [np.abs(sample.pair_events) for sample in samples]
     columns = np.concatenate([sample.pairs.column for sample in samples])
-    by_x = np.concatenate([sum_by(s.pairs.cell, n, len(s.x)) for s, n in zip(samples, events, strict=True)])
-    location, scale = np.hstack([pilot(sample.x) for sample, pilot in zip(samples, pilots, strict=True)])
-    return Acceptance.of(y_edges, sum_by(columns, np.concatenate(events), len(y_edges) - 1), by_x, location, scale)
+    by_x = np.concatenate(
+        [sum_by(s.pairs.cell, n, len(s.x)) for s, n in zip(samples, events, strict=True)]
+    )
+    location, scale = np.hstack(
+        [pilot(sample.x) for sample, pilot in zip(samples, pilots, strict=True)]
+    )
+    return Acceptance.of(
+        y_edges, sum_by(columns, np.concatenate(events), len(y_edges) - 1), by_x, location, scale
+    )
 
 
 def row_likelihoods(
-    models: Sequence[OutcomeModel], layouts: Sequence[Layout], tables: Sequence[RowCounts], events: Sequence[Floats]
+    models: Sequence[OutcomeModel],
+    layouts: Sequence[Layout],
+    tables: Sequence[RowCounts],
+    events: Sequence[Floats],
 ) -> list[RowLikelihood | None]:
     """Of each slice, given its spectrum in ``events`` at each point."""
-    floor = STRAY_EVENTS / sum(table.counts.sum() for table in tables) / len(models[0].kernel.shape.cell_edges)
+    floor = (
+        STRAY_EVENTS
+        / sum(table.counts.sum() for table in tables)
+        / len(models[0].kernel.shape.cell_edges)
+    )
     return [
         RowLikelihood(model, layout, table, spectrum, floor) if table.counts.any() else None
         for model, layout, table, spectrum in zip(models, layouts, tables, events, strict=True)
@@ -127,7 +172,9 @@ def fit_outcomes(
     pilot: InitialFit,
     patterns: Floats,
 ) -> SlicedFit:
-    """From the pilot's trend, a heavy-tailed shape, and the misses that the tails do not explain."""
+    """From the pilot's trend, a heavy-tailed shape, and the misses that the tails do not
+    explain.
+    """
     blocks, heavy = _blocks(models), heavy_start(models[0].kernel.shape)
     start = {**pilot.start, "width": heavy[:1], "shape": heavy[1:]}
     changes = {**pilot.changes, "shape": Change.of_first(_SHAPE_CHANGES)}
@@ -138,7 +185,9 @@ def fit_outcomes(
     else:
         blocks |= {name: Block(block.count, 0.0) for name, block in models[0].loss_blocks.items()}
         start |= {"tails": np.full(2, _NEVER), "misses": np.array([_NEVER])}
-    return fit_slices(row_likelihoods(models, layouts, tables, events), blocks, changes, patterns, start)
+    return fit_slices(
+        row_likelihoods(models, layouts, tables, events), blocks, changes, patterns, start
+    )
 
 
 def _blocks(models: Sequence[OutcomeModel]) -> dict[str, Block]:
@@ -152,12 +201,16 @@ def _blocks(models: Sequence[OutcomeModel]) -> dict[str, Block]:
 
 
 def _rough_odds(layouts: Sequence[Layout], tables: Sequence[RowCounts]) -> float:
-    """The lost events that are clearly more than a Gaussian spills, and a tenth of one, over all events."""
+    """The lost events that are clearly more than a Gaussian spills, and a tenth of one, over all
+    events.
+    """
     excess = 0.1
     for layout, table in zip(layouts, tables, strict=True):
         location, scale = layout.pilot(layout.row_boxes.x)
         spread = np.hypot(scale, layout.row_boxes.blur)
-        tails = ndtr((table.edges[:, 0] - location) / spread) + ndtr((location - table.edges[:, -1]) / spread)
+        tails = ndtr((table.edges[:, 0] - location) / spread) + ndtr(
+            (location - table.edges[:, -1]) / spread
+        )
         spilled = _SPILL_ALLOWANCE * tails * table.counts.sum(1)
         excess += np.maximum(table.counts[:, -1] - spilled - 3 * np.sqrt(spilled), 0).sum()
     return excess / sum(table.counts.sum() for table in tables)
@@ -179,22 +232,32 @@ class SliceInputs:
     def of(cls, cells: FineCells, dispersion: float) -> "SliceInputs":
         samples = slice_samples(cells, dispersion)
         x, entries = pooled(samples, [sample.total.entries for sample in samples])
-        low, high = min(sample.edges[0] for sample in samples), max(sample.edges[-1] for sample in samples)
+        low, high = (
+            min(sample.edges[0] for sample in samples),
+            max(sample.edges[-1] for sample in samples),
+        )
         coordinate = Coordinate.of(x, entries, low, high)
         points = [Points.of(sample.edges, coordinate) for sample in samples]
-        spectra = [Spectrum.of(sample, own, coordinate) for sample, own in zip(samples, points, strict=True)]
+        spectra = [
+            Spectrum.of(sample, own, coordinate)
+            for sample, own in zip(samples, points, strict=True)
+        ]
         events = np.array([sample.matched.truth.entries.sum() for sample in samples])
         patterns = slice_patterns(_positions(cells.truth_grid, samples), events)
         y_edges, smooth = cells.measured_grid.edges[0], [spectrum.smooth for spectrum in spectra]
         pilot = initial_fit(samples, points, smooth, y_edges, coordinate, patterns)
         steps = efficiency_steps(samples, coordinate)
-        layouts = [Layout.of(*each, steps) for each in zip(samples, points, pilot.trends, strict=True)]
+        layouts = [
+            Layout.of(*each, steps) for each in zip(samples, points, pilot.trends, strict=True)
+        ]
         return cls(cells, samples, spectra, layouts, patterns, steps, pilot)
 
     def varied(self, cells: FineCells) -> "SliceInputs":
         """For a variation's events, in the same rows."""
         samples = [sample.varied(cells) for sample in self.samples]
-        spectra = [nominal.followed(sample) for sample, nominal in zip(samples, self.spectra, strict=True)]
+        spectra = [
+            nominal.followed(sample) for sample, nominal in zip(samples, self.spectra, strict=True)
+        ]
         return replace(self, cells=cells, samples=samples, spectra=spectra)
 
     @property
@@ -204,15 +267,25 @@ class SliceInputs:
         return [spectrum.mixed() / sample.unit[spectrum.points.cell] for sample, spectrum in pairs]
 
     def tables(self, models: Sequence[OutcomeModel]) -> list[RowCounts]:
-        return [RowCounts.of(*each) for each in zip(self.samples, self.layouts, models, strict=True)]
+        return [
+            RowCounts.of(*each) for each in zip(self.samples, self.layouts, models, strict=True)
+        ]
 
-    def movers(self, models: Sequence[OutcomeModel], tables: Sequence[RowCounts]) -> list[SliceMigrationCounts]:
+    def movers(
+        self, models: Sequence[OutcomeModel], tables: Sequence[RowCounts]
+    ) -> list[SliceMigrationCounts]:
         grid, drift = self.cells.measured_grid, models[0].kernel.drift
         slices = zip(self.samples, self.layouts, tables, strict=True)
-        return [SliceMigrationCounts.of(*each, drift, grid.absent // grid.shape[0]) for each in slices]
+        return [
+            SliceMigrationCounts.of(*each, drift, grid.absent // grid.shape[0]) for each in slices
+        ]
 
     def factors(self, models: Sequence[OutcomeModel]) -> SlicedFit | None:
-        return None if self.cells.weights.one_weight else fit_factors(self.samples, models[0], self.patterns)
+        return (
+            None
+            if self.cells.weights.one_weight
+            else fit_factors(self.samples, models[0], self.patterns)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,34 +301,50 @@ class FittedSlices:
     @classmethod
     def of(cls, survey: SliceInputs) -> "FittedSlices":
         cells, samples, layouts = survey.cells, survey.samples, survey.layouts
-        models = build_models(samples, survey.pilot.trends, cells.measured_grid.edges[0], survey.steps)
+        models = build_models(
+            samples, survey.pilot.trends, cells.measured_grid.edges[0], survey.steps
+        )
         tables = survey.tables(models)
-        outcomes = fit_outcomes(models, layouts, tables, survey.events, survey.pilot, survey.patterns)
+        outcomes = fit_outcomes(
+            models, layouts, tables, survey.events, survey.pilot, survey.patterns
+        )
         routes = find_routes(samples, _homes(cells, samples))
         migrations = Migrations.fit(routes, survey.movers(models, tables), survey.patterns)
         return cls(survey, models, outcomes, migrations, survey.factors(models))
 
     def followed(self, cells: FineCells) -> "FittedSlices | None":
-        """For a variation's events, with this structure and these penalties; None if they do not suit them."""
+        """For a variation's events, with this structure and these penalties; None if they do not
+        suit them.
+        """
         survey, models = self.survey.varied(cells), self.models
         tables = survey.tables(models)
-        outcomes = self.outcomes.followed(row_likelihoods(models, survey.layouts, tables, survey.events))
+        outcomes = self.outcomes.followed(
+            row_likelihoods(models, survey.layouts, tables, survey.events)
+        )
         migrations = self.migrations.followed(survey.movers(models, tables))
         if outcomes is None or migrations is None:
             return None
         return FittedSlices(survey, models, outcomes, migrations, survey.factors(models))
 
     def crossings(self) -> Floats:
-        """The weight that has crossed a threshold into other measured bins, less where the fit takes it to be.
+        """The weight that has crossed a threshold into other measured bins, less where the fit
+        takes it to be.
 
-        As [measured bin, truth bin]. It is a variation's, or has gone to a slice with another threshold.
+        As [measured bin, truth bin]. It is a variation's, or has gone to a slice with another
+        threshold.
         """
         grids = self.survey.cells.measured_grid, self.survey.cells.truth_grid
-        bins, moved = flat_bins(grids[0])[:, 1:], np.zeros([grid.binning.size + 1 for grid in grids])
+        bins, moved = (
+            flat_bins(grids[0])[:, 1:],
+            np.zeros([grid.binning.size + 1 for grid in grids]),
+        )
         for sample, model in zip(self.survey.samples, self.models, strict=True):
             pairs, (low, high) = sample.pairs, model.kernel.acceptance.limits
             beyond = np.flatnonzero((pairs.column < low) | (pairs.column >= high))
-            for column, sign in ((pairs.column[beyond], 1), (pairs.column[beyond].clip(low, high - 1), -1)):
+            for column, sign in (
+                (pairs.column[beyond], 1),
+                (pairs.column[beyond].clip(low, high - 1), -1),
+            ):
                 place = bins[pairs.target[beyond], column], sample.bins[pairs.cell[beyond]]
                 np.add.at(moved, place, sign * pairs.weights.measured.values[beyond])
         return moved[:-1, :-1]  # the last row and column have what lies beyond the bins
@@ -264,7 +353,9 @@ class FittedSlices:
     def parts(self) -> dict[str, SlicedFit]:
         """Every fit that has errors, by name."""
         choices = {f"choice {choice}": fit for choice, fit in self.migrations.fits.items()}
-        return {"outcomes": self.outcomes, **choices} | ({"factors": self.factors} if self.factors else {})
+        return {"outcomes": self.outcomes, **choices} | (
+            {"factors": self.factors} if self.factors else {}
+        )
 
 
 def _positions(grid: Grid, samples: Sequence[SliceSample]) -> Floats:
@@ -279,4 +370,8 @@ def _homes(cells: FineCells, samples: Sequence[SliceSample]) -> Ints:
     """The measured slice that holds each truth slice's centre."""
     measured = cells.measured_grid.edges
     positions = _positions(cells.truth_grid, samples)
-    return np.searchsorted(measured[1], positions, "right") if len(measured) > 1 else np.zeros(len(samples), np.int64)
+    return (
+        np.searchsorted(measured[1], positions, "right")
+        if len(measured) > 1
+        else np.zeros(len(samples), np.int64)
+    )

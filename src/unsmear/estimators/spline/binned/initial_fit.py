@@ -1,7 +1,9 @@
-"""A first location and scale, from which the kernel's fit starts. It integrates over the cells, however wide.
+"""A first location and scale, from which the kernel's fit starts. It integrates over the cells,
+however wide.
 
-Its shape is Student's with 4 degrees of freedom, which outliers do not move. The distribution function F and its
-integral G have closed forms, and for true values spread evenly over a box that moves the location by ±b,
+Its shape is Student's with 4 degrees of freedom, which outliers do not move. The distribution
+function F and its integral G have closed forms, and for true values spread evenly over a box that
+moves the location by ±b,
 
     P(Y < y) = s [G((y − m + b) / s) − G((y − m − b) / s)] / 2b.
 """
@@ -21,13 +23,17 @@ from unsmear.numerics.arrays import Floats, Ints, first_of_each, ratio, shares_w
 from unsmear.numerics.bspline import Coordinate
 from unsmear.numerics.penalised import LinearScore
 
-# Between the regions of a detector, the response may well differ by this, and the resolution by this factor's log.
+# Between the regions of a detector, the response may well differ by this, and the resolution by
+# this factor's log.
 _OF_RESPONSE, _OF_RESOLUTION = 0.02, 0.5
-_BOXES, _MOST_IN_CELL = 160, 8  # boxes of equal probability that follow the spectrum: in all, and in one cell
-# Events of a slice, spread evenly over its cells. With more, the bends would follow the flaws of that shape.
+# Boxes of equal probability that follow the spectrum: in all, and in one cell.
+_BOXES, _MOST_IN_CELL = 160, 8
+# Events of a slice, spread evenly over its cells. With more, the bends would follow the flaws of
+# that shape.
 _ENOUGH = 3000
 _FLOOR = 1e-9  # of a probability, above the rounding of G far out in the tails
-_LEAST_REACHED = 1e-3  # far more, so that a trend that misses the cells altogether gains nothing by it
+# Far more, so that a trend that misses the cells altogether gains nothing by it.
+_LEAST_REACHED = 1e-3
 _OF_LOCATION, _OF_SCALE = STUDENT_INFORMATION
 
 
@@ -41,7 +47,9 @@ class InitialFit:
 
 
 def _changes(line: Floats) -> dict[str, Change]:
-    """How the trend may differ between slices: first of all by a factor on its ``line``, and one on its scale."""
+    """How the trend may differ between slices: first of all by a factor on its ``line``, and one on
+    its scale.
+    """
     return {
         "response": Change(line[:, None], _OF_RESPONSE, "location"),
         "location slope": Change.of_first(),
@@ -75,11 +83,16 @@ def initial_fit(
 def _straight_line(
     samples: Sequence[SliceSample], y_edges: Floats, coordinate: Coordinate
 ) -> tuple[LocationScaleCurve, dict[str, Floats], float]:
-    """The trend's bases; a start with constant scale from the cells' centres; and its slope dm/dx."""
+    """The trend's bases; a start with constant scale from the cells' centres; and its slope
+    dm/dx.
+    """
     x = np.concatenate([sample.x[sample.pairs.cell] for sample in samples])
     column = np.concatenate([sample.pairs.column for sample in samples])
     events = np.abs(np.concatenate([sample.pair_events for sample in samples]))
-    y, blur = (y_edges[column] + y_edges[column + 1]) / 2, np.average(np.diff(y_edges)[column] ** 2 / 12, 0, events)
+    y, blur = (
+        (y_edges[column] + y_edges[column + 1]) / 2,
+        np.average(np.diff(y_edges)[column] ** 2 / 12, 0, events),
+    )
     level = np.average(y, weights=events)
     unit = math.sqrt(np.average((y - level) ** 2, weights=events) + blur)
 
@@ -108,14 +121,19 @@ def _between(y: Floats, location: Floats, scale: Floats, blur: Floats) -> Floats
     z = np.stack([y - location + blur, y - location - blur]) / width
     squares = z**2
     root = np.sqrt(squares + 4)
-    below, integral = 0.5 + z * (squares + 6) / (2 * root * (squares + 4)), z / 2 + (squares + 2) / (2 * root)
+    below, integral = (
+        0.5 + z * (squares + 6) / (2 * root * (squares + 4)),
+        z / 2 + (squares + 2) / (2 * root),
+    )
     at_ends = np.stack([integral * width, -below, (integral - z * below) * width])
     return np.asarray(np.diff(at_ends[:, 0] - at_ends[:, 1], axis=1)[:, 0] / (2 * blur))
 
 
 @dataclass(frozen=True, eq=False)
 class _QuantileLikelihood:
-    """Σ n log P(measured cell | truth cell, and measured within the cells), over a slice's occupied cells."""
+    """Σ n log P(measured cell | truth cell, and measured within the cells), over a slice's occupied
+    cells.
+    """
 
     cell: Ints
     bounds: Floats
@@ -128,27 +146,59 @@ class _QuantileLikelihood:
 
     @classmethod
     def of(
-        cls, sample: SliceSample, boxes: Floats, y_edges: Floats, trend: LocationScaleCurve, slope: float
+        cls,
+        sample: SliceSample,
+        boxes: Floats,
+        y_edges: Floats,
+        trend: LocationScaleCurve,
+        slope: float,
     ) -> "_QuantileLikelihood":
         x, pairs = (boxes[:, 1:] + boxes[:, :-1]) / 2, sample.pairs
-        bounds, events = np.stack([y_edges[pairs.column], y_edges[pairs.column + 1]]), np.abs(sample.pair_events)
-        events = events * np.minimum(ratio(_ENOUGH / len(x), sum_by(pairs.cell, events, len(x))), 1)[pairs.cell]
-        return cls(pairs.cell, bounds, events, y_edges, trend, trend.designs(x.ravel()), slope * np.diff(boxes) / 2)
+        bounds, events = (
+            np.stack([y_edges[pairs.column], y_edges[pairs.column + 1]]),
+            np.abs(sample.pair_events),
+        )
+        events = (
+            events
+            * np.minimum(ratio(_ENOUGH / len(x), sum_by(pairs.cell, events, len(x))), 1)[pairs.cell]
+        )
+        return cls(
+            pairs.cell,
+            bounds,
+            events,
+            y_edges,
+            trend,
+            trend.designs(x.ravel()),
+            slope * np.diff(boxes) / 2,
+        )
 
     def __call__(self, coefficients: Floats) -> LinearScore:
-        location, scale = (each.reshape(self.blur.shape) for each in self.trend.at(self.designs, coefficients))
+        location, scale = (
+            each.reshape(self.blur.shape) for each in self.trend.at(self.designs, coefficients)
+        )
         cell = self.cell
         within = _between(self.bounds[..., None], location[cell], scale[cell], self.blur[cell])
         reached = _between(self.y_edges[[0, -1], None, None], location, scale, self.blur)
-        chance, normal = np.maximum(within[0].sum(1), 0) + _FLOOR, np.maximum(reached[0].sum(1), 0) + _LEAST_REACHED
+        chance, normal = (
+            np.maximum(within[0].sum(1), 0) + _FLOOR,
+            np.maximum(reached[0].sum(1), 0) + _LEAST_REACHED,
+        )
         scores = within[1:] / chance[:, None] - (reached[1:] / normal[:, None])[:, cell]
-        pulls = np.array([np.column_stack([self._summed(box) for box in score.T]) for score in scores])
+        pulls = np.array(
+            [np.column_stack([self._summed(box) for box in score.T]) for score in scores]
+        )
         value = float(self.events @ np.log(chance / normal[cell]))
-        return LinearScore(self._design, value, pulls.ravel(), self._information(location, scale, pulls[1]).ravel())
+        return LinearScore(
+            self._design, value, pulls.ravel(), self._information(location, scale, pulls[1]).ravel()
+        )
 
     def _information(self, location: Floats, scale: Floats, pull_on_scale: Floats) -> Floats:
-        """Of m and of log s, roughly: an event's, times the share s / √(s² + widths² / 4) that wide cells leave."""
-        measured = np.diff(self.y_edges).take(np.searchsorted(self.y_edges, location) - 1, mode="clip")
+        """Of m and of log s, roughly: an event's, times the share s / √(s² + widths² / 4) that wide
+        cells leave.
+        """
+        measured = np.diff(self.y_edges).take(
+            np.searchsorted(self.y_edges, location) - 1, mode="clip"
+        )
         share = scale / np.sqrt(scale**2 + self.blur.sum(1, keepdims=True) ** 2 + measured**2 / 4)
         events = share * self._summed(np.ones(len(self.cell)))[:, None] / scale.shape[1]
         # No cell may ask for more than a factor e in the scale.

@@ -4,11 +4,13 @@ The kernel's model gives p for the cells between its limits, and for the two tai
 
     P(cell) = p(cell) / Z,    P(lost) = [c₋ p(lower tail) + c₊ p(upper tail) + o(x)] / Z,
 
-where Z makes them sum to 1, and o are the odds of being missed. The factors c are 1 unless the events show otherwise,
-as they do where a sample was cut at the edge of the histogram. So the lost events count towards the kernel as far as
-the tails explain them, and towards the efficiency beyond that.
+where Z makes them sum to 1, and o are the odds of being missed. The factors c are 1 unless the
+events show otherwise, as they do where a sample was cut at the edge of the histogram. So the lost
+events count towards the kernel as far as the tails explain them, and towards the efficiency beyond
+that.
 
-The binned likelihood of a slice's outcomes. A row's probabilities are the mean of its nodes', by their events.
+The binned likelihood of a slice's outcomes. A row's probabilities are the mean of its nodes', by
+their events.
 """
 
 from collections.abc import Sequence
@@ -61,20 +63,28 @@ class OutcomeModel:
 
 
 class OutcomePredictor:
-    """The outcomes' probabilities as a function of the coefficients, for ``edges`` of y as [box, edge]."""
+    """The outcomes' probabilities as a function of the coefficients, for ``edges`` of y as [box,
+    edge].
+    """
 
-    def __init__(self, model: OutcomeModel, boxes: Boxes, edges: Floats, floor: float = 1e-14) -> None:
+    def __init__(
+        self, model: OutcomeModel, boxes: Boxes, edges: Floats, floor: float = 1e-14
+    ) -> None:
         far = np.full((len(edges), 1), _FAR)
         self.kernel = Predictor(model.kernel, boxes, np.hstack([-far, edges, far]), floor)
         self.odds = model.odds(boxes.x)
 
     def __call__(self, coefficients: Floats) -> "CellProbabilities":
-        of_kernel, tails, of_odds = np.split(coefficients, [-2 - self.odds.shape[1], -self.odds.shape[1]])
+        of_kernel, tails, of_odds = np.split(
+            coefficients, [-2 - self.odds.shape[1], -self.odds.shape[1]]
+        )
         prediction = self.kernel(of_kernel)
         p = prediction.probabilities
         lost = np.column_stack([p[:, [0, -1]] * np.exp(tails), np.exp(self.odds @ of_odds)])
         weights = np.column_stack([p[:, 1:-1], lost.sum(1)])
-        return CellProbabilities(self, prediction, lost / weights[:, -1:], weights / weights.sum(1, keepdims=True))
+        return CellProbabilities(
+            self, prediction, lost / weights[:, -1:], weights / weights.sum(1, keepdims=True)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +104,14 @@ class CellProbabilities:
         kernel = self.prediction.jacobian()
         of_tails = self.causes[:, None, :2] @ kernel.local[:, [0, -1]]
         local = np.zeros((*self.probabilities.shape, kernel.local.shape[2] + 3))
-        local[:, :-1, :-3], local[:, -1:, :-3], local[:, -1, -3:] = kernel.local[:, 1:-1], of_tails, self.causes
-        parts = [(term.design, term.parameters.stop - term.parameters.start) for term in kernel.terms]
+        local[:, :-1, :-3], local[:, -1:, :-3], local[:, -1, -3:] = (
+            kernel.local[:, 1:-1],
+            of_tails,
+            self.causes,
+        )
+        parts = [
+            (term.design, term.parameters.stop - term.parameters.start) for term in kernel.terms
+        ]
         parts += [(np.ones((len(local), 1)), 2), (self.predictor.odds, 1)]
         return Jacobian(local - self.probabilities[:, None] @ local, terms(*parts))
 
@@ -118,17 +134,31 @@ class RowCounts:
         low, high = model.kernel.acceptance.limits
         row, cells = layout.row_of_cell[sample.pairs.cell], edges.shape[1] - 1
         keys = np.arange(layout.rows)[:, None] * len(y_edges) + np.searchsorted(y_edges, edges)
-        # Events that have crossed a threshold, in a variation or into another slice, count as just within it.
+        # Events that have crossed a threshold, in a variation or into another slice, count as just
+        # within it.
         column = sample.pairs.column.clip(low, high - 1)
-        cell = np.searchsorted(keys.ravel(), row * len(y_edges) + column, "right") - 1 - row * (cells + 1)
-        shapes = sum_by(row * cells + cell, sample.pair_events, layout.rows * cells).reshape(layout.rows, cells)
+        cell = (
+            np.searchsorted(keys.ravel(), row * len(y_edges) + column, "right")
+            - 1
+            - row * (cells + 1)
+        )
+        shapes = sum_by(row * cells + cell, sample.pair_events, layout.rows * cells).reshape(
+            layout.rows, cells
+        )
         if (shapes < 0).any():
             shapes = np.array([non_negative(each) for each in shapes])
-        # The detector-level weights give a row's shape, and the particle-level ones its balance with the lost events.
+        # The detector-level weights give a row's shape, and the particle-level ones its balance
+        # with the lost events.
         matched, lost = (
-            non_negative(layout.by_row(sums.values / sample.unit)) for sums in (sample.matched.truth, sample.lost)
+            non_negative(layout.by_row(sums.values / sample.unit))
+            for sums in (sample.matched.truth, sample.lost)
         )
-        return cls(edges, row, cell, np.column_stack([shapes * ratio(matched, shapes.sum(1))[:, None], lost]))
+        return cls(
+            edges,
+            row,
+            cell,
+            np.column_stack([shapes * ratio(matched, shapes.sum(1))[:, None], lost]),
+        )
 
 
 class RowLikelihood:
@@ -142,13 +172,17 @@ class RowLikelihood:
         Added to each cell's probability, so that a lone outlier cannot bend the whole shape.
     """
 
-    def __init__(self, model: OutcomeModel, layout: Layout, table: RowCounts, events: Floats, floor: float) -> None:
+    def __init__(
+        self, model: OutcomeModel, layout: Layout, table: RowCounts, events: Floats, floor: float
+    ) -> None:
         nodes, filled = layout.nodes(events), np.asarray(table.counts.any(1))
         used = np.flatnonzero(filled[nodes.row])
         self.counts, self.row = table.counts[filled], (filled.cumsum() - 1)[nodes.row[used]]
         self.keys = np.flatnonzero(np.repeat(filled, table.counts.shape[1]))
         self.shares = shares_within(self.row, nodes.spectrum[used])
-        self.predict = OutcomePredictor(model, nodes.boxes.at(used), table.edges[nodes.row[used]], floor)
+        self.predict = OutcomePredictor(
+            model, nodes.boxes.at(used), table.edges[nodes.row[used]], floor
+        )
         self.starts, self.alone = first_of_each(self.row), (np.bincount(self.row) == 1)[self.row]
 
     def __call__(self, coefficients: Floats) -> "RowScore":
@@ -160,13 +194,17 @@ class RowLikelihood:
 
 @dataclass(frozen=True, eq=False)
 class RowScore:
-    """With J = ∂log P, the gradient is Jᵀn and Fisher's information Jᵀ diag(μ) J, for the expected counts μ."""
+    """With J = ∂log P, the gradient is Jᵀn and Fisher's information Jᵀ diag(μ) J, for the expected
+    counts μ.
+    """
 
     rows: RowLikelihood
     outcomes: CellProbabilities
     probabilities: Floats
     origins: Floats
-    """Each node's part in its row's probability of each outcome. A row's J is the nodes', weighted by these."""
+    """Each node's part in its row's probability of each outcome. A row's J is the nodes', weighted
+    by these.
+    """
 
     @property
     def value(self) -> float:
@@ -187,7 +225,9 @@ class RowScore:
 
     @cached_property
     def gradient(self) -> Floats:
-        return self.outcomes.jacobian.transposed_times(self.rows.counts[self.rows.row] * self.origins)
+        return self.outcomes.jacobian.transposed_times(
+            self.rows.counts[self.rows.row] * self.origins
+        )
 
     @property
     def information(self) -> Floats:
@@ -198,8 +238,14 @@ class RowScore:
             return information
         # Only rows of several nodes need J multiplied out.
         shared = np.flatnonzero(~rows.alone)
-        local = jacobian.local[shared] * (self.origins * np.sqrt(weights[rows.row]))[shared, :, None]
-        summed = _summed(local, [(term.design[shared], term.parameters) for term in jacobian.terms], rows.row[shared])
+        local = (
+            jacobian.local[shared] * (self.origins * np.sqrt(weights[rows.row]))[shared, :, None]
+        )
+        summed = _summed(
+            local,
+            [(term.design[shared], term.parameters) for term in jacobian.terms],
+            rows.row[shared],
+        )
         return np.asarray(information + summed.T @ summed)
 
 

@@ -2,9 +2,11 @@
 
 Points within the truth cells, over which sums stand in for integrals.
 
-The rows in which a slice's events are fitted, and the nodes at which the kernel is taken within them.
+The rows in which a slice's events are fitted, and the nodes at which the kernel is taken within
+them.
 
-A row is a run of narrow cells, with one node; or one cell that is wider than the resolution, with several.
+A row is a run of narrow cells, with one node; or one cell that is wider than the resolution, with
+several.
 """
 
 from dataclasses import dataclass, replace
@@ -39,8 +41,8 @@ class MatchedCells:
 class SliceSample:
     """The events of one truth slice. Arrays run over the truth cells of its span.
 
-    An event is lost if it has no measured value, or one beyond the cells. Histograms differ in which of those
-    they put in the flow bins, so the two are not told apart.
+    An event is lost if it has no measured value, or one beyond the cells. Histograms differ in
+    which of those they put in the flow bins, so the two are not told apart.
     """
 
     index: int
@@ -70,16 +72,23 @@ class SliceSample:
 
     @property
     def pair_events(self) -> Floats:
-        """The same for the pairs, with their sign. Scale factors shape them, but do not change their total."""
+        """The same for the pairs, with their sign. Scale factors shape them, but do not change
+        their total.
+        """
         factor = ratio(self.matched.truth.values.sum(), self.matched.measured.values.sum())
         return self.pairs.weights.measured.values * factor / self.unit[self.pairs.cell]
 
     def staying(self) -> "SliceSample":
-        """With only the pairs of the measured slice that has most of them. A cut may differ between those slices."""
+        """With only the pairs of the measured slice that has most of them. A cut may differ between
+        those slices.
+        """
         pairs = self.pairs
         own = pairs.target == np.bincount(pairs.target, np.abs(self.pair_events)).argmax()
         return replace(
-            self, pairs=MatchedCells(pairs.cell[own], pairs.column[own], pairs.target[own], pairs.weights.at(own))
+            self,
+            pairs=MatchedCells(
+                pairs.cell[own], pairs.column[own], pairs.target[own], pairs.weights.at(own)
+            ),
         )
 
     def varied(self, cells: FineCells) -> "SliceSample":
@@ -92,7 +101,10 @@ class SliceSample:
 def slice_samples(cells: FineCells, dispersion: float) -> list[SliceSample]:
     """Each truth slice that has measured events near the bins."""
     grid, samples = cells.truth_grid, []
-    edges, reaches = grid.edges[0], [(axis.edges[0], axis.edges[-1]) for axis in grid.binning.first_axes]
+    edges, reaches = (
+        grid.edges[0],
+        [(axis.edges[0], axis.edges[-1]) for axis in grid.binning.first_axes],
+    )
     if len(grid.edges) > 1:
         reaches = [reaches[0], *reaches, reaches[-1]]  # for the flow slices
     for index, reach in enumerate(reaches):
@@ -100,12 +112,18 @@ def slice_samples(cells: FineCells, dispersion: float) -> list[SliceSample]:
         whole = _slice_of(cells, index, slice(0, len(edges) - 1))
         if whole.matched.truth.values[inside].sum() > 0 and whole.total.values[inside].sum() > 0:
             sample = _slice_of(cells, index, support(edges, whole.total.entries, inside))
-            samples.append(replace(sample, unit=dispersion * event_weight(sample.total) * _scatter(sample.matched)))
+            samples.append(
+                replace(
+                    sample, unit=dispersion * event_weight(sample.total) * _scatter(sample.matched)
+                )
+            )
     return samples
 
 
 def flat_bins(grid: Grid) -> Ints:
-    """The flat bin of each cell, as [slice, cell of the first axis], with the flow ones; -1 beyond the bins."""
+    """The flat bin of each cell, as [slice, cell of the first axis], with the flow ones; -1 beyond
+    the bins.
+    """
     bins = np.full(grid.binning.flow_size, -1)
     bins[grid.binning.inside] = np.arange(grid.binning.size)
     return bins[grid.bins[:-1]].reshape(-1, grid.shape[0])
@@ -133,7 +151,9 @@ def _slice_of(cells: FineCells, index: int, span: slice) -> SliceSample:
 
 
 def _scatter(matched: PairedSums) -> float:
-    """By how much scale factors that vary from event to event lower the effective number of events."""
+    """By how much scale factors that vary from event to event lower the effective number of
+    events.
+    """
     return max(float(ratio(matched.truth.entries.sum(), matched.measured.entries.sum())), 1.0)
 
 
@@ -143,14 +163,18 @@ _FEWEST_IN_CELL = 4
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Each cell cut into steps that are equal in the coordinate, with a point at the middle of each."""
+    """Each cell cut into steps that are equal in the coordinate, with a point at the middle of
+    each.
+    """
 
     edges: Floats
     cell: Ints
 
     @classmethod
     def of(cls, edges: Floats, coordinate: Coordinate) -> "Points":
-        counts = np.maximum(np.ceil(np.diff(coordinate(edges)) * _POINTS / 2), _FEWEST_IN_CELL).astype(int)
+        counts = np.maximum(
+            np.ceil(np.diff(coordinate(edges)) * _POINTS / 2), _FEWEST_IN_CELL
+        ).astype(int)
         starts = np.r_[0, counts.cumsum()]
         logarithms = np.interp(np.arange(starts[-1] + 1), starts, np.log(edges - coordinate.origin))
         steps = coordinate.origin + np.exp(logarithms)
@@ -170,8 +194,8 @@ class Points:
         return np.add.reduceat(values, first_of_each(self.cell))
 
 
-# Of a row or a node, in resolutions. Its blur leaves out how the scale changes across it, which then moves under
-# 1e-3 of its events.
+# Of a row or a node, in resolutions. Its blur leaves out how the scale changes across it, which
+# then moves under 1e-3 of its events.
 _WIDTH = 0.6
 _MOST_NODES = 12  # in a row. More would only serve cells that are too wide to tell the kernel.
 
@@ -186,7 +210,9 @@ class Layout:
     bin_of_cell: Ints
 
     @classmethod
-    def of(cls, sample: SliceSample, points: Points, pilot: LocationScaleCurve, steps: Floats) -> "Layout":
+    def of(
+        cls, sample: SliceSample, points: Points, pilot: LocationScaleCurve, steps: Floats
+    ) -> "Layout":
         breaks = (np.diff(sample.bins) != 0) | np.isin(sample.edges[1:-1], steps)
         rows = cut_runs(np.r_[0, breaks.cumsum()], points.by_cell(_lengths(points, pilot)))
         return cls(points, pilot, rows, sample.bins)
@@ -216,9 +242,13 @@ class Layout:
         return cut_runs(row, lengths * shrink[row])
 
     def finer_nodes(self, factor: float | Floats) -> Ints:
-        """For each point its node, where those are narrower by a ``factor``, which may differ from point to point."""
+        """For each point its node, where those are narrower by a ``factor``, which may differ from
+        point to point.
+        """
         node, lengths = self.node_of_point, _lengths(self.points, self.pilot)
-        return cut_runs(node, factor * lengths / np.maximum(sum_by(node, lengths, node[-1] + 1), 1)[node])
+        return cut_runs(
+            node, factor * lengths / np.maximum(sum_by(node, lengths, node[-1] + 1), 1)[node]
+        )
 
     def nodes(self, spectrum: Floats, of_point: Ints | None = None) -> "Nodes":
         """For a spectrum on the points."""
@@ -234,7 +264,9 @@ class Layout:
         )
 
     def boxes(self, run: Ints, spectrum: Floats) -> Boxes:
-        """Each run of points as the box that has the mean and the variance of the spectrum within it."""
+        """Each run of points as the box that has the mean and the variance of the spectrum within
+        it.
+        """
         return Boxes.of_runs(run, spectrum, self.points.x, self.points.widths, self._moves)
 
     @cached_property
@@ -255,10 +287,18 @@ class Nodes:
     """The flat truth bin; -1 beyond the bins."""
 
     def at(self, where: Ints) -> "Nodes":
-        return Nodes(self.starts[where], self.boxes.at(where), self.spectrum[where], self.row[where], self.bins[where])
+        return Nodes(
+            self.starts[where],
+            self.boxes.at(where),
+            self.spectrum[where],
+            self.row[where],
+            self.bins[where],
+        )
 
 
 def _lengths(points: Points, pilot: LocationScaleCurve) -> Floats:
     """Each point's step, as a part of the widest row that would do."""
     in_resolutions = np.abs(np.diff(pilot(points.edges)[0])) / pilot(points.x)[1]
-    return np.maximum(in_resolutions / _WIDTH, np.diff(pilot.coordinate(points.edges)) * FEWEST_ROWS / 2)
+    return np.maximum(
+        in_resolutions / _WIDTH, np.diff(pilot.coordinate(points.edges)) * FEWEST_ROWS / 2
+    )

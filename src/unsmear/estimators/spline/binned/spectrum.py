@@ -1,7 +1,8 @@
-"""A slice's true spectrum within its cells: a smooth curve whose sums over the cells follow their counts.
+"""A slice's true spectrum within its cells: a smooth curve whose sums over the cells follow their
+counts.
 
-Its logarithm is a line in the coordinate, a penalised spline, and any steps at the cells' edges that the events
-demand. The likelihood is Poisson's, for the sum of the curve over each cell.
+Its logarithm is a line in the coordinate, a penalised spline, and any steps at the cells' edges
+that the events demand. The likelihood is Poisson's, for the sum of the curve over each cell.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,9 @@ from unsmear.numerics.refit import Excess, follow
 
 @dataclass(frozen=True, eq=False)
 class SummedPoisson:
-    """Counts whose means are sums of exp(offset + design @ coefficients) over the points of each cell."""
+    """Counts whose means are sums of exp(offset + design @ coefficients) over the points of each
+    cell.
+    """
 
     points: Points
     counts: Floats
@@ -36,7 +39,9 @@ class SummedPoisson:
         expected = self.expected(coefficients)
         sums = self.points.by_cell(expected) + 1e-300
         design = self.points.by_cell(expected[:, None] * self.design) / sums[:, None]
-        return LinearScore(design, float(self.counts @ np.log(sums) - sums.sum()), self.counts - sums, sums)
+        return LinearScore(
+            design, float(self.counts @ np.log(sums) - sums.sum()), self.counts - sums, sums
+        )
 
     def fit(self, start: Floats) -> Fit:
         def model(coefficients: Floats) -> tuple[float, Derivatives]:
@@ -62,16 +67,25 @@ class Spectrum:
     def of(cls, sample: SliceSample, points: Points, coordinate: Coordinate) -> "Spectrum":
         model, start = _smooth_model(sample, points, coordinate)
         model, fit = with_steps((model, model.fit(start)), _stepped, lambda pair: pair[1].evidence)
-        return cls._at(sample, model, fit, own_share(model.counts, points.by_cell(model.expected(fit.coefficients))))
+        return cls._at(
+            sample,
+            model,
+            fit,
+            own_share(model.counts, points.by_cell(model.expected(fit.coefficients))),
+        )
 
     def followed(self, sample: SliceSample) -> "Spectrum":
-        """For a variation's events, with these knots, steps and penalties if it can be reached from here."""
+        """For a variation's events, with these knots, steps and penalties if it can be reached from
+        here.
+        """
         model = replace(self.model, counts=sample.events(sample.total.values))
         nominal = self.model(self.fit.coefficients)
 
         def excess(coefficients: Floats) -> Excess:
             varied = model(coefficients)
-            return Excess(varied.gradient - nominal.gradient, dispersion_between([nominal], [varied]))
+            return Excess(
+                varied.gradient - nominal.gradient, dispersion_between([nominal], [varied])
+            )
 
         fit = follow(self.fit, excess) or model.fit(self.fit.coefficients)
         return self._at(sample, model, fit, self.own)
@@ -80,7 +94,13 @@ class Spectrum:
     def _at(cls, sample: SliceSample, model: SummedPoisson, fit: Fit, own: Floats) -> "Spectrum":
         cell = model.points.cell
         smooth = model.expected(fit.coefficients) * sample.unit[cell]
-        return cls(model, fit, smooth, non_negative(sample.total.values)[cell] * shares_within(cell, smooth), own)
+        return cls(
+            model,
+            fit,
+            smooth,
+            non_negative(sample.total.values)[cell] * shares_within(cell, smooth),
+            own,
+        )
 
     @property
     def points(self) -> Points:
@@ -97,14 +117,20 @@ class Spectrum:
         return share * self.counted + (1 - share) * self.smooth
 
 
-def _smooth_model(sample: SliceSample, points: Points, coordinate: Coordinate) -> tuple[SummedPoisson, Floats]:
-    """Without steps; and a start, from least squares on the logarithms of the counts. Empty cells get half an event."""
+def _smooth_model(
+    sample: SliceSample, points: Points, coordinate: Coordinate
+) -> tuple[SummedPoisson, Floats]:
+    """Without steps; and a start, from least squares on the logarithms of the counts. Empty cells
+    get half an event.
+    """
     counts, u = sample.events(sample.total.values), coordinate(points.x)
     exposure = points.widths / sample.unit[points.cell]
     even, trust = shares_within(points.cell, points.widths), counts + 0.5
     rough = np.log(trust / points.by_cell(exposure))
     level = np.average(rough, weights=trust)
-    bends = penalised_basis(following(u, counts[points.cell] * even, KNOTS), 2, u, trust[points.cell] * even, 1.0)
+    bends = penalised_basis(
+        following(u, counts[points.cell] * even, KNOTS), 2, u, trust[points.cell] * even, 1.0
+    )
     design = np.column_stack([u, np.ones(len(u)), bends(u)])
     start = rough_coefficients(points.by_cell(even[:, None] * design), rough - level, trust)
     return SummedPoisson(points, counts, level + np.log(exposure), design), start

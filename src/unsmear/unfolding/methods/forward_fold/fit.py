@@ -1,4 +1,6 @@
-"""The fit: its smoothness chosen from the data, and with more freedom where they show a narrow feature."""
+"""The fit: its smoothness chosen from the data, and with more freedom where they show a narrow
+feature.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +19,8 @@ from unsmear.unfolding.methods.forward_fold.templates import ForwardInputs
 from unsmear.variations import Varied
 
 _FIRST_BEND = 0.3  # loose enough to follow the data, so that the first linearisation holds
-_ROUGHLY, _EXACTLY = 0.1, 1e-4  # in sigmas: the tolerances of a fit that is only to be linearised, and of the last
+# In sigmas: the tolerances of a fit that is only to be linearised, and of the last.
+_ROUGHLY, _EXACTLY = 0.1, 1e-4
 _ROUNDS = 6
 _MOST_FEATURES = 4
 
@@ -40,14 +43,16 @@ def fit_curve(
     smoothing: float,
     profiled: Mapping[str, Varied[Templates]] | None,
 ) -> SpectrumFit:
-    """Without a ``bend``, choose it and look for features. ``profiled`` is None to fit no systematic uncertainty.
+    """Without a ``bend``, choose it and look for features. ``profiled`` is None to fit no
+    systematic uncertainty.
 
-    The simulation's statistics are always fitted: data that outnumber it would otherwise bend the spectrum to mend
-    the kernel's noise.
+    The simulation's statistics are always fitted: data that outnumber it would otherwise bend the
+    spectrum to mend the kernel's noise.
     """
     prior = prior_of(posed.folding, _FIRST_BEND)
     rough = _Search(posed, _prediction(posed, profiled), prior)
-    # The noise of the simulation and of the backgrounds depends on the fit, which is now known well enough.
+    # The noise of the simulation and of the backgrounds depends on the fit, which is now known well
+    # enough.
     search = _Search(posed, _prediction(posed, profiled, rough.at), prior, rough.at.coefficients)
     for x in features:
         search.free(x)
@@ -57,11 +62,17 @@ def fit_curve(
     return SpectrumFit(search.at, converged, search.prior, bend, found)
 
 
-def refitted(fit: SpectrumFit, nominal: Templates, varied: Templates, reference: Floats) -> tuple[Floats, bool]:
-    """The yields with a variation's inputs and the nominal's structure, and whether that fit converged."""
+def refitted(
+    fit: SpectrumFit, nominal: Templates, varied: Templates, reference: Floats
+) -> tuple[Floats, bool]:
+    """The yields with a variation's inputs and the nominal's structure, and whether that fit
+    converged.
+    """
     objective = fit.at.objective
     templates = objective.prediction.templates.copy()
-    templates[:, :-1] += np.hstack([varied.signal - nominal.signal, varied.backgrounds - nominal.backgrounds])
+    templates[:, :-1] += np.hstack(
+        [varied.signal - nominal.signal, varied.backgrounds - nominal.backgrounds]
+    )
     moved = replace(
         objective,
         data=replace(objective.data, counts=varied.observed),
@@ -73,11 +84,15 @@ def refitted(fit: SpectrumFit, nominal: Templates, varied: Templates, reference:
 
 
 def _prediction(
-    posed: ForwardInputs, profiled: Mapping[str, Varied[Templates]] | None, near: Evaluation | None = None
+    posed: ForwardInputs,
+    profiled: Mapping[str, Varied[Templates]] | None,
+    near: Evaluation | None = None,
 ) -> Prediction:
     model, profile = posed.model, profiled is not None
     terms = {
-        name: BackgroundTerms(_variances(sums, near), each.uncertainty * profile, each.free, each.follows_luminosity)
+        name: BackgroundTerms(
+            _variances(sums, near), each.uncertainty * profile, each.free, each.follows_luminosity
+        )
         for (name, each), sums in zip(model.backgrounds.items(), posed.backgrounds, strict=True)
     }
     luminosity = model.luminosity_uncertainty * profile
@@ -88,20 +103,31 @@ def _prediction(
 def _variances(background: WeightSums, near: Evaluation | None) -> Floats:
     """Those of the fitted background b − σ² ∂(−ln L)/∂μ, as for a Poisson count.
 
-    With its own variance, a cell that fluctuated down would be trusted most, and the signal would come out high.
+    With its own variance, a cell that fluctuated down would be trusted most, and the signal would
+    come out high.
     """
     if near is None:
         return background.variances
     moved = -background.variances * near.objective.data.slopes(near.expected)
-    return background.variances * np.clip(1 + ratio(moved, np.maximum(background.values, 0)), 0.1, 10)
+    return background.variances * np.clip(
+        1 + ratio(moved, np.maximum(background.values, 0)), 0.1, 10
+    )
 
 
 class _Search:
     """A prior that is being adapted to the data, and the fit with it."""
 
-    def __init__(self, posed: ForwardInputs, prediction: Prediction, prior: Prior, start: Floats | None = None) -> None:
+    def __init__(
+        self,
+        posed: ForwardInputs,
+        prediction: Prediction,
+        prior: Prior,
+        start: Floats | None = None,
+    ) -> None:
         self._posed, self._prediction, self.prior = posed, prediction, prior
-        self._fit(np.empty(0) if start is None else start, np.zeros(len(prediction.parameters)), _ROUGHLY)
+        self._fit(
+            np.empty(0) if start is None else start, np.zeros(len(prediction.parameters)), _ROUGHLY
+        )
 
     def _fit(self, coefficients: Floats, theta: Floats, tolerance: float) -> bool:
         posed, sizes = self._posed, self.prior.sizes

@@ -24,7 +24,11 @@ from unsmear.unfolding.method import Method, Solution
 from unsmear.unfolding.methods.forward_fold.diagnostics import complaints
 from unsmear.unfolding.methods.forward_fold.evidence import Evidence, Features, fitted_matrix
 from unsmear.unfolding.methods.forward_fold.fit import SpectrumFit, fit_curve, refitted
-from unsmear.unfolding.methods.forward_fold.templates import ForwardInputs, independent_variances, pose
+from unsmear.unfolding.methods.forward_fold.templates import (
+    ForwardInputs,
+    independent_variances,
+    pose,
+)
 from unsmear.unfolding.methods.likelihood import can_profile
 from unsmear.unfolding.model import Model
 from unsmear.variations import Variation, Varied
@@ -34,7 +38,9 @@ def values_only(posed: ForwardInputs, fit: SpectrumFit, errors: Errors) -> Solut
     """The values, the curve and the goodness of fit."""
     summing, model = posed.into_bins, posed.model
     unfitted = ~posed.cells.into_bins.any(1)
-    expected = posed.cells.into_bins @ fit.at.expected + unfitted * (model.observed.values - model.net)
+    expected = posed.cells.into_bins @ fit.at.expected + unfitted * (
+        model.observed.values - model.net
+    )
     # A fraction of a degree of freedom would make any residual unlikely.
     chi2, ndf = fit.at.deviance, max(errors.degrees_of_freedom, 1.0)
     details = {
@@ -44,16 +50,26 @@ def values_only(posed: ForwardInputs, fit: SpectrumFit, errors: Errors) -> Solut
         "effective_parameters": _effective_parameters(fit, errors, summing),
         "converged": fit.converged,
     }
-    return Solution(summing @ fit.at.yields, expected=expected, details=details, curve=_curve(posed, fit, errors))
+    return Solution(
+        summing @ fit.at.yields,
+        expected=expected,
+        details=details,
+        curve=_curve(posed, fit, errors),
+    )
 
 
 def with_errors(
-    solution: Solution, posed: ForwardInputs, fit: SpectrumFit, errors: Errors, profiled: Collection[str] | None
+    solution: Solution,
+    posed: ForwardInputs,
+    fit: SpectrumFit,
+    errors: Errors,
+    profiled: Collection[str] | None,
 ) -> Solution:
     """The inverse penalised Hessian, split by source.
 
-    The penalty's share is the bias to be expected of the smoothing, for spectra that bend as much as the prior's.
-    For one fixed spectrum it is that on average over the bins (Nychka, J. Am. Statist. Assoc. 83 (1988) 1134).
+    The penalty's share is the bias to be expected of the smoothing, for spectra that bend as much
+    as the prior's. For one fixed spectrum it is that on average over the bins (Nychka, J. Am.
+    Statist. Assoc. 83 (1988) 1134).
     """
     model, cells = posed.model, posed.cells
     slopes = posed.into_bins @ fit.at.yield_jacobian
@@ -61,14 +77,18 @@ def with_errors(
     covariances, shifts = by_source(errors, slopes, profiled or ())
     held = errors.modes(slopes)[SMOOTHING]
     of_prior, of_spectrum = np.delete(held, fit.prior.simulated, 0), held[fit.prior.simulated]
-    unseen = Features.of(posed, fit.at, Evidence(fit.at, fit.prior.bends)).missed(posed.into_bins, by_cell)
+    unseen = Features.of(posed, fit.at, Evidence(fit.at, fit.prior.bends)).missed(
+        posed.into_bins, by_cell
+    )
     covariances[SMOOTHING] = of_prior.T @ of_prior + unseen @ unseen.T
     simulation = covariances.pop("simulation", 0) + of_spectrum.T @ of_spectrum
     if model.simulation and model.detector.noise is not None:
         covariances["simulation"] = simulation
 
     by_data = by_cell @ cells.shares(fit.at.expected)
-    filled = np.outer(*[model.observed.variances > 0] * 2) | np.outer(*[model.observed.values != 0] * 2)
+    filled = np.outer(*[model.observed.variances > 0] * 2) | np.outer(
+        *[model.observed.values != 0] * 2
+    )
     correlated = (as_matrix(model.covariance) - np.diag(independent_variances(model))) * filled
     covariances["data"] = covariances["data"] + propagate(by_data, correlated)
 
@@ -100,9 +120,13 @@ def _curve(posed: ForwardInputs, fit: SpectrumFit, errors: Errors) -> FittedCurv
     cells = posed.folding.cells
     inside = cells.bins >= 0
     # The triangular factor has the same covariance, in at most as many modes as there are cells.
-    modes = np.asarray(np.linalg.qr(np.vstack(list(errors.modes(fit.prior.basis[inside]).values())), mode="r"))
+    modes = np.asarray(
+        np.linalg.qr(np.vstack(list(errors.modes(fit.prior.basis[inside]).values())), mode="r")
+    )
     density = ratio(fit.at.yields, cells.high - cells.low)
-    return FittedCurve(cells.low[inside], cells.high[inside], cells.slices[inside], density[inside], modes)
+    return FittedCurve(
+        cells.low[inside], cells.high[inside], cells.slices[inside], density[inside], modes
+    )
 
 
 _WIDEST = 30.0  # of an interval's logarithm, which keeps a bin that nothing is known of finite
@@ -110,35 +134,41 @@ _WIDEST = 30.0  # of an interval's logarithm, which keeps a bin that nothing is 
 
 @dataclass(frozen=True)
 class ForwardFold(Method):
-    """Fit a smooth true spectrum to the data through the kernel, and sum it over the bins. Nothing needs tuning.
+    """Fit a smooth true spectrum to the data through the kernel, and sum it over the bins. Nothing
+    needs tuning.
 
-    The spectrum is the simulation's smooth one times a curve, and reaches beyond the bins. What is assumed is that
-    this ratio is smooth: its normalisation and power are free, and it bends as much as the data make plausible. The
-    errors include the smoothing's bias ("regularisation") and the simulation's statistics. Neighbouring bins are
-    strongly correlated, so compare with a theory by `Result.chi2`.
+    The spectrum is the simulation's smooth one times a curve, and reaches beyond the bins. What is
+    assumed is that this ratio is smooth: its normalisation and power are free, and it bends as much
+    as the data make plausible. The errors include the smoothing's bias ("regularisation") and the
+    simulation's statistics. Neighbouring bins are strongly correlated, so compare with a theory by
+    `Result.chi2`.
 
     Parameters
     ----------
     smoothing : float
         The penalty, as a fraction of the chosen one. 0.1 assumes less, and gives wider errors.
     features : list of float
-        True values at which the data may have a narrow peak or a step that the simulation lacks. The curve is freed
-        there. Significant ones are found anyway, and warned of.
+        True values at which the data may have a narrow peak or a step that the simulation lacks.
+        The curve is freed there. Significant ones are found anyway, and warned of.
     profile : bool
-        Whether to fit the variations, the backgrounds' normalisations and the luminosity too, as `Likelihood` does.
-        By default each shifts the result, and the data do not constrain it.
+        Whether to fit the variations, the backgrounds' normalisations and the luminosity too, as
+        `Likelihood` does. By default each shifts the result, and the data do not constrain it.
     bend : float, optional
-        The RMS size that the prior gives the ratio's logarithm beyond a power law; by default chosen from the data.
-        ``result.method`` has the choice, to repeat a fit with. With it, no features are looked for.
+        The RMS size that the prior gives the ratio's logarithm beyond a power law; by default
+        chosen from the data. ``result.method`` has the choice, to repeat a fit with. With it, no
+        features are looked for.
 
     References
     ----------
-    Kuusela and Panaretos, Statistical unfolding of elementary particle spectra: empirical Bayes estimation and
-    bias-corrected uncertainty quantification, Ann. Appl. Stat. 9 (2015) 1671, for choosing the smoothness.
+    Kuusela and Panaretos, Statistical unfolding of elementary particle spectra: empirical Bayes
+    estimation and bias-corrected uncertainty quantification, Ann. Appl. Stat. 9 (2015) 1671, for
+    choosing the smoothness.
 
     Examples
     --------
-    >>> response = unsmear.estimate(unsmear.process("data/dy_mc.root", [30, 45, 65, 100, 150, 250, 400]))
+    >>> response = unsmear.estimate(
+    ...     unsmear.process("data/dy_mc.root", [30, 45, 65, 100, 150, 250, 400])
+    ... )
     >>> result = unsmear.unfold(unsmear.read("data/dy_data.root"), response, unsmear.ForwardFold())
     >>> list(result.covariances)
     ['data', 'simulation', 'regularisation']
@@ -154,9 +184,15 @@ class ForwardFold(Method):
 
     def __post_init__(self) -> None:
         if require_number(self.smoothing, "smoothing") > 1:
-            raise InputError(f"smoothing is at most 1, not {self.smoothing}: with more, the intervals would not cover")
+            raise InputError(
+                f"smoothing is at most 1, not {self.smoothing}: with more, the intervals would "
+                "not cover"
+            )
         features = np.ravel(np.array(self.features, object))
-        if not all(isinstance(x, Real) and not isinstance(x, bool) and np.isfinite(float(x)) for x in features):
+        if not all(
+            isinstance(x, Real) and not isinstance(x, bool) and np.isfinite(float(x))
+            for x in features
+        ):
             raise InputError(f"features is a list of true values, not {self.features!r}")
         object.__setattr__(self, "features", tuple(map(float, features)))
         require_flag(self.profile, "profile")
@@ -187,46 +223,72 @@ class ForwardFold(Method):
         solution = replace(solution, refit=partial(_replica, posed, fit))
         return _with_shifts(with_errors(solution, posed, fit, errors, profiled), posed, fit, apart)
 
-    def intervals(self, model: Model, solution: Solution, sums: Floats, level: float) -> tuple[Floats, Floats]:
+    def intervals(
+        self, model: Model, solution: Solution, sums: Floats, level: float
+    ) -> tuple[Floats, Floats]:
         """The limits of ``sums @ solution.values`` at this level, for the solution of a model.
 
-        The fit is of the spectrum's logarithm, so its intervals are symmetric in that. Shifts widen both sides.
+        The fit is of the spectrum's logarithm, so its intervals are symmetric in that. Shifts widen
+        both sides.
         """
         values, z = sums @ solution.values, sigmas(level)
         variances = (sums @ sum(solution.covariances.values()) * sums).sum(1)
         spread = np.minimum(z * ratio(np.sqrt(variances), values), _WIDEST)
-        shifted = sum((((each.modes() @ sums.T) ** 2).sum(0) for each in solution.shifts.values()), 0 * values)
+        shifted = sum(
+            (((each.modes() @ sums.T) ** 2).sum(0) for each in solution.shifts.values()), 0 * values
+        )
         lower, upper = (widened(values * np.expm1(side * spread), shifted, z) for side in (-1, 1))
         return np.maximum(values - lower, 0), values + upper
 
     def _require_suitable(self, model: Model) -> None:
         axis = model.detector.truth_bins.axes[0]
         if axis.categories:
-            raise InputError("a spectrum cannot be smooth over labelled bins; use Likelihood() or DAgostini()")
+            raise InputError(
+                "a spectrum cannot be smooth over labelled bins; use Likelihood() or DAgostini()"
+            )
         for x in self.features:
             if not axis.edges[0] <= x <= axis.edges[-1]:
-                raise InputError(f"the feature at {x:g} lies outside the truth bins ({axis}); check its unit")
+                raise InputError(
+                    f"the feature at {x:g} lies outside the truth bins ({axis}); check its unit"
+                )
         require_smoothing_unused(model)
         if not (diagonal(model.covariance) > 0)[model.observed.values != 0].all():
-            raise InputError("the data have a filled bin with no error, so they have no likelihood; give their errors")
+            raise InputError(
+                "the data have a filled bin with no error, so they have no likelihood; give their "
+                "errors"
+            )
 
 
 @one_blas_thread()
 def _replica(posed: ForwardInputs, fit: SpectrumFit, detector: Detector) -> Floats:
-    return posed.into_bins @ refitted(fit, posed.templates, *posed.varied(replace(posed.model, detector=detector)))[0]
+    return (
+        posed.into_bins
+        @ refitted(fit, posed.templates, *posed.varied(replace(posed.model, detector=detector)))[0]
+    )
 
 
-def _profiled(model: Model, varied: Mapping[str, Varied[tuple[Templates, Floats]]]) -> dict[str, Varied[Templates]]:
-    return {name: each.map(lambda pair: pair[0]) for name, each in varied.items() if can_profile(model, name)}
+def _profiled(
+    model: Model, varied: Mapping[str, Varied[tuple[Templates, Floats]]]
+) -> dict[str, Varied[Templates]]:
+    return {
+        name: each.map(lambda pair: pair[0])
+        for name, each in varied.items()
+        if can_profile(model, name)
+    }
 
 
 def _with_shifts(
-    solution: Solution, posed: ForwardInputs, fit: SpectrumFit, varied: Mapping[str, Varied[tuple[Templates, Floats]]]
+    solution: Solution,
+    posed: ForwardInputs,
+    fit: SpectrumFit,
+    varied: Mapping[str, Varied[tuple[Templates, Floats]]],
 ) -> Solution:
     shifts, said, summing = dict(solution.shifts), list(solution.complaints), posed.into_bins
     for name, members in varied.items():
         fits = members.map(lambda member: refitted(fit, posed.templates, *member))
         shifts[name] = fits.map(lambda each: summing @ each[0] - solution.values)
         if not all(converged for _, converged in fits):
-            said.append(f"the fit of variation {name!r} did not converge, so its shift is unreliable")
+            said.append(
+                f"the fit of variation {name!r} did not converge, so its shift is unreliable"
+            )
     return replace(solution, shifts=shifts, complaints=tuple(said))

@@ -22,7 +22,8 @@ class Prior:
 
     basis: Floats
     sizes: Floats
-    bends: slice  # a spline, of RMS size 1 for unit coefficients, whose squares sum to ∫ (second derivative)²
+    # A spline, of RMS size 1 for unit coefficients, whose squares sum to ∫ (second derivative)².
+    bends: slice
     simulated: slice  # the statistical noise of f₀
     newest: slice = field(default_factory=lambda: slice(0, 0))  # the feature that was added last
 
@@ -46,8 +47,9 @@ class Prior:
 def prior_of(folding: Folding, bend: float) -> Prior:
     """For each slice a line, and a bend of this size, in ln x or, if that is not positive, in x.
 
-    Of a slice beyond the second axis, only what leaks into its neighbour is seen. A free curve there could take that
-    neighbour's events, so it follows the neighbour's curve, up to a modest line.
+    Of a slice beyond the second axis, only what leaks into its neighbour is seen. A free curve
+    there could take that neighbour's events, so it follows the neighbour's curve, up to a modest
+    line.
     """
     cells, coordinate = folding.cells, coordinate_of(folding)
     u, widths = coordinate(centres(cells)), coordinate(cells.high) - coordinate(cells.low)
@@ -55,19 +57,29 @@ def prior_of(folding: Folding, bend: float) -> Prior:
     inside = cells.slices[cells.bins >= 0]
     followed = cells.slices.clip(inside.min(), inside.max())
     slices = [(followed == index)[:, None] for index in np.unique(followed)]
-    beyond = [(cells.slices == index)[:, None] for index in np.unique(cells.slices[cells.slices != followed])]
+    beyond = [
+        (cells.slices == index)[:, None]
+        for index in np.unique(cells.slices[cells.slices != followed])
+    ]
     if len(slices) > 1:
         bends = np.hstack([bends, *(own * bends[:, :_OWN_BENDS] for own in slices)])
-    noise, lines = ratio(folding.spectrum_modes, folding.spectrum).T, [own * np.vander(u, 2) for own in slices + beyond]
+    noise, lines = (
+        ratio(folding.spectrum_modes, folding.spectrum).T,
+        [own * np.vander(u, 2) for own in slices + beyond],
+    )
     first, second = np.cumsum([bends.shape[1], noise.shape[1]])
-    sizes = np.repeat([bend, 1, _FREE, _BEYOND], [first, second - first, 2 * len(slices), 2 * len(beyond)])
+    sizes = np.repeat(
+        [bend, 1, _FREE, _BEYOND], [first, second - first, 2 * len(slices), 2 * len(beyond)]
+    )
     return Prior(np.hstack([bends, noise, *lines]), sizes, slice(0, first), slice(first, second))
 
 
 def coordinate_of(folding: Folding) -> Coordinate:
     x = centres(folding.cells)
     order = np.argsort(x)
-    return Coordinate.of(x[order], folding.spectrum[order], folding.cells.low.min(), folding.cells.high.max())
+    return Coordinate.of(
+        x[order], folding.spectrum[order], folding.cells.low.min(), folding.cells.high.max()
+    )
 
 
 def centres(cells: TruthCells) -> Floats:
@@ -79,14 +91,21 @@ def slice_masks(cells: TruthCells) -> list[Bools]:
 
 
 def _feature(folding: Folding, x: float) -> Floats:
-    """A step, and triangles half a resolution wide around it. They let a peak have any width that the data allow."""
+    """A step, and triangles half a resolution wide around it. They let a peak have any width that
+    the data allow.
+    """
     columns = []
     for own in slice_masks(folding.cells):
         order = np.flatnonzero(own)[np.argsort(folding.cells.low[own])]
-        edges, middles = in_resolutions(np.maximum(folding.matrix[:, order].T, 0)), centres(folding.cells)[order]
+        edges, middles = (
+            in_resolutions(np.maximum(folding.matrix[:, order].T, 0)),
+            centres(folding.cells)[order],
+        )
         positions = (edges[1:] + edges[:-1]) / 2
         distances = positions - np.interp(x, middles, positions)
         local = np.zeros((len(own), len(_HATS) + 1))
-        local[order] = np.c_[np.maximum(1 - np.abs(distances[:, None] - _HATS) / np.diff(_HATS)[0], 0), middles > x]
+        local[order] = np.c_[
+            np.maximum(1 - np.abs(distances[:, None] - _HATS) / np.diff(_HATS)[0], 0), middles > x
+        ]
         columns.append(local)
     return np.hstack(columns)
