@@ -1,12 +1,13 @@
-"""Every error and warning that the package raises on purpose."""
+"""The errors and warnings of the package, and the diagnostics that they carry."""
 
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import Any, Self
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -52,3 +53,97 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return f"did you mean {' or '.join(map(repr, near))}?"
     choices = list(by_lower.values())
     return f"choose from {', '.join(choices[:20])}{', ...' if len(choices) > 20 else ''}"
+
+
+class Setting:
+    """A setting that advice names, as data, so that Python and the config file can each spell it.
+
+    ``owner`` is the public class or function that takes the ``values``. A value of ``...`` stands
+    for one that the user must choose.
+
+    >>> print(Setting("Likelihood", shape="data"), Setting("unfold", fakes=...))
+    Likelihood(shape="data") unfold(fakes=...)
+    """
+
+    def __init__(self, owner: str, /, **values: Any) -> None:
+        self.owner = owner
+        self.values = values
+
+    def __str__(self) -> str:
+        arguments = ", ".join(f"{key}={_in_python(value)}" for key, value in self.values.items())
+        return f"{self.owner}({arguments})"
+
+    def is_used_by(self, chosen: object) -> bool:
+        """Say whether ``chosen``, such as a method or an estimator, already has this setting."""
+        is_owner = type(chosen).__name__ == self.owner
+        return is_owner and all(getattr(chosen, key) == value for key, value in self.values.items())
+
+
+def _in_python(value: object) -> str:
+    if value is ...:
+        return "..."
+    return f'"{value}"' if isinstance(value, str) else repr(value)
+
+
+class Remedy:
+    """A remedy is one thing to do about a fault: a phrase with a ``{}`` for each setting."""
+
+    def __init__(self, phrase: str, *settings: Setting) -> None:
+        self.phrase = phrase
+        self.settings = settings
+
+    def worded(self, spell: Callable[[Setting], str] = str) -> str:
+        """Return the phrase with each setting as ``spell`` writes it."""
+        first, *pieces = self.phrase.split("{}", len(self.settings))
+        filled = (spell(each) + piece for each, piece in zip(self.settings, pieces, strict=True))
+        return first + "".join(filled)
+
+
+class Diagnostic(str):
+    """A finding about an input or a result, with its ``cause`` and its alternative ``remedies``.
+
+    A diagnostic is also its own text, in Python's terms. So it can be raised, warned of and listed
+    wherever a message can, and the command line can still word its remedies in config keys.
+
+    >>> Diagnostic("bin 3 is empty", "merge it", Remedy("use {}", Setting("SVD", k=3)))
+    'bin 3 is empty; merge it, or use SVD(k=3)'
+    """
+
+    cause: str
+    remedies: tuple[Remedy, ...]
+
+    def __new__(cls, cause: str, *remedies: Remedy | str) -> Self:
+        listed = tuple(Remedy(each) if isinstance(each, str) else each for each in remedies)
+        self = super().__new__(cls, _sentence(cause, listed, str))
+        self.cause, self.remedies = cause, listed
+        return self
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str | Remedy, ...]]:
+        return type(self), (self.cause, *self.remedies)
+
+    @classmethod
+    def of(cls, message: object) -> "Diagnostic":
+        """Return the diagnostic that an error or a warning carries, or make one of plain text."""
+        carried = message.args[0] if isinstance(message, Exception) and message.args else message
+        return carried if isinstance(carried, Diagnostic) else cls(str(message))
+
+    def worded(self, spell: Callable[[Setting], str]) -> str:
+        """Return the text with each setting as ``spell`` writes it."""
+        return _sentence(self.cause, self.remedies, spell)
+
+    def about(self, subject: str) -> "Diagnostic":
+        """Return the diagnostic with what it concerns, such as a variation's name, put first."""
+        return Diagnostic(f"{subject}: {self.cause}", *self.remedies)
+
+    def given(self, *in_use: object) -> "Diagnostic":
+        """Return the diagnostic without the remedies that name something already ``in_use``."""
+
+        def is_new(remedy: Remedy) -> bool:
+            return not any(each.is_used_by(chosen) for each in remedy.settings for chosen in in_use)
+
+        return Diagnostic(self.cause, *filter(is_new, self.remedies))
+
+
+def _sentence(cause: str, remedies: Sequence[Remedy], spell: Callable[[Setting], str]) -> str:
+    advice = ", or ".join(remedy.worded(spell) for remedy in remedies)
+    return f"{cause}; {advice}" if advice else cause
