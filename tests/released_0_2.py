@@ -1,7 +1,7 @@
 """Public calls that came with release 0.2.0, and its flags, config keys and saved keys.
 
-Run in a checkout of that release, this module prints the record ``data/released_0_2.json``. Each call runs in an empty
-folder.
+Run in a checkout of that release, this module prints the record ``data/released_0_2.json``.
+Each call runs in an empty folder.
 """
 
 import argparse
@@ -46,20 +46,28 @@ def _events(count, seed, slope=45.0):
     truth = 15 + rng.exponential(slope, count)
     measured = truth * rng.normal(0.97, 0.12, count)
     lost, fake = rng.random(count) < 0.15, rng.random(count) < 0.04
-    return np.where(fake, np.nan, truth), np.where(lost, np.nan, measured), rng.uniform(0.5, 1.5, count)
+    return (
+        np.where(fake, np.nan, truth),
+        np.where(lost, np.nan, measured),
+        rng.uniform(0.5, 1.5, count),
+    )
 
 
 @cache
 def _tally():
     truth, measured, weight = _events(20_000, 1)
-    tilts = [weight * np.nan_to_num(truth / 60, nan=1) ** power for power in (0.05, -0.04, 0.02, -0.01)]
+    tilts = [
+        weight * np.nan_to_num(truth / 60, nan=1) ** power for power in (0.05, -0.04, 0.02, -0.01)
+    ]
     variations = {
         "scale": ({"measured": 1.02 * measured}, {"measured": 0.98 * measured}),
         "envelope": unsmear.Envelope(tilts[:3]),
         "replicas": unsmear.Replicas(tilts),
         "hessian": unsmear.Hessian(tilts, paired=True),
     }
-    pairs = unsmear.Pairs(truth, measured, weight, measured_weight=0.95 * weight, variations=variations)
+    pairs = unsmear.Pairs(
+        truth, measured, weight, measured_weight=0.95 * weight, variations=variations
+    )
     return unsmear.Tally(BINS, EDGES).fill(pairs)
 
 
@@ -72,13 +80,17 @@ def _data():
 def _response(estimator):
     tally = _tally()
     if estimator == "spline":
-        tally = unsmear.Tally.of_cells(tally.cells, tally.provenance, {"scale": tally.variations["scale"]})
+        tally = unsmear.Tally.of_cells(
+            tally.cells, tally.provenance, {"scale": tally.variations["scale"]}
+        )
     return unsmear.estimate(tally, estimator)
 
 
 @cache
 def _result(method="dagostini", estimator="histogram"):
-    background = unsmear.Background(unsmear.Tally(BINS, EDGES).fill(unsmear.Pairs(*_events(900, 3))), 0.2, scale=0.3)
+    background = unsmear.Background(
+        unsmear.Tally(BINS, EDGES).fill(unsmear.Pairs(*_events(900, 3))), 0.2, scale=0.3
+    )
     return unsmear.unfold(
         _data(),
         _response(estimator),
@@ -90,12 +102,19 @@ def _result(method="dagostini", estimator="histogram"):
 
 def _spectrum(result):
     errors = {name: np.sqrt(each.values().diagonal()) for name, each in result.covariances.items()}
-    return {"values": result.spectrum.values(), "neighbours": result.covariance.values().diagonal(1), **errors}
+    return {
+        "values": result.spectrum.values(),
+        "neighbours": result.covariance.values().diagonal(1),
+        **errors,
+    }
 
 
 def _varied():
     result = _result()
-    shifts = {f"shifts {name}": [one.values() for one in members] for name, members in result.shifts.items()}
+    shifts = {
+        f"shifts {name}": [one.values() for one in members]
+        for name, members in result.shifts.items()
+    }
     return _spectrum(result) | shifts | {"expected": result.expected.values()}
 
 
@@ -111,9 +130,13 @@ def _compared():
 def _histograms():
     truth, measured, weight = _events(20_000, 1)
     fine, both = np.arange(30, 201, 5), np.isfinite(truth + measured)
-    migration = hist.new.Var(fine).Var(fine).Weight().fill(measured[both], truth[both], weight=weight[both])
+    migration = (
+        hist.new.Var(fine).Var(fine).Weight().fill(measured[both], truth[both], weight=weight[both])
+    )
     spectra = [
-        hist.new.Var(fine).Weight().fill(values[np.isfinite(values)], weight=weight[np.isfinite(values)])
+        hist.new.Var(fine)
+        .Weight()
+        .fill(values[np.isfinite(values)], weight=weight[np.isfinite(values)])
         for values in (truth, measured)
     ]
     return migration, *spectra
@@ -129,7 +152,9 @@ def _two_dimensions():
         truth, measured, weight = _events(count, seed)
         rng = np.random.default_rng(seed + 10)
         angle = rng.uniform(0, 2, count)
-        return unsmear.Pairs((truth, angle), (measured, np.abs(angle + rng.normal(0, 0.1, count))), weight)
+        return unsmear.Pairs(
+            (truth, angle), (measured, np.abs(angle + rng.normal(0, 0.1, count))), weight
+        )
 
     response = unsmear.estimate(unsmear.Tally((BINS, [0, 1, 2])).fill(pairs(20_000, 4)), "spline")
     return _spectrum(unsmear.unfold(pairs(5_000, 5), response).cross_section(10.0))
@@ -137,8 +162,12 @@ def _two_dimensions():
 
 def _shared_events():
     truth, measured, weight = _events(4_000, 6)
-    tally = unsmear.Tally(BINS).fill(unsmear.Pairs(truth, measured, weight, event=np.arange(4_000) // 3))
-    return _spectrum(unsmear.unfold(tally, unsmear.estimate(tally, "histogram"))) | {"rows": tally.event_covariance}
+    tally = unsmear.Tally(BINS).fill(
+        unsmear.Pairs(truth, measured, weight, event=np.arange(4_000) // 3)
+    )
+    return _spectrum(unsmear.unfold(tally, unsmear.estimate(tally, "histogram"))) | {
+        "rows": tally.event_covariance
+    }
 
 
 def _sums(tally):
@@ -153,7 +182,9 @@ def _corrected():
         jet_cut="pt > 25",
     )
     bins = {"pt": BINS, "abs_eta": [0, 0.5, 1, 1.5, 2.5]}
-    tallies = unsmear.process(DATA / "dy_mc.root", bins, selection=selection, variations={"jes": {"jet_scale": 1.03}})
+    tallies = unsmear.process(
+        DATA / "dy_mc.root", bins, selection=selection, variations={"jes": {"jet_scale": 1.03}}
+    )
     found = {name: _sums(tally) for name, tally in tallies.items()}
     return found | {name: _sums(varied.up) for name, varied in tallies["pt"].variations.items()}
 
@@ -173,18 +204,26 @@ def _coffea():
         file["Events"].extend(dict(zip(("truth", "measured", "w"), _events(2_000, 7), strict=True)))
     options = {"schemaclass": BaseSchema, "metadata": {"dataset": "toy"}, "mode": "eager"}
     events = NanoEventsFactory.from_root({"toy.root": "Events"}, **options).events()
-    processor = TallyProcessor(BINS, selection=unsmear.Columns(weight="w"), cross_sections={"toy": 5.0}, luminosity=20)
+    processor = TallyProcessor(
+        BINS, selection=unsmear.Columns(weight="w"), cross_sections={"toy": 5.0}, luminosity=20
+    )
     return {"sums": _sums(processor.postprocess(processor.process(events))["toy"])}
 
 
 def _roounfold():
-    migration, truth, measured = (one[(slice(None, None, hist.rebin(2)),) * one.ndim] for one in _histograms())
+    migration, truth, measured = (
+        one[(slice(None, None, hist.rebin(2)),) * one.ndim] for one in _histograms()
+    )
     response, data = roounfold.RooUnfoldResponse(measured, truth, migration), measured * 0.5
     algorithms = {"Bayes": (4,), "Svd": (5,), "BinByBin": (), "Invert": (), "Ids": (1,)}
     unfolded = {
-        name: getattr(roounfold, f"RooUnfold{name}")(response, data, *more) for name, more in algorithms.items()
+        name: getattr(roounfold, f"RooUnfold{name}")(response, data, *more)
+        for name, more in algorithms.items()
     }
-    return {name: [each.Hunfold().values(), each.Hunfold().variances()] for name, each in unfolded.items()}
+    return {
+        name: [each.Hunfold().values(), each.Hunfold().variances()]
+        for name, each in unfolded.items()
+    }
 
 
 def _exported():
@@ -198,18 +237,25 @@ def _exported():
     table = yaml.safe_load(Path("hepdata", submission[1]["data_file"]).read_text())
     with uproot.open(next(Path("combine").glob("*.root"))) as shapes:
         combine = {
-            f"combine {name}": shapes[name].values() for name in shapes.keys(cycle=False, filter_classname="TH1*")
+            f"combine {name}": shapes[name].values()
+            for name in shapes.keys(cycle=False, filter_classname="TH1*")
         }
     return {
         "pyhf data": workspace["observations"][0]["data"],
         **{f"pyhf {name}": values for name, values in samples.items()},
         "hepdata": [float(entry["value"]) for entry in table["dependent_variables"][0]["values"]],
-        **{name: values for name, values in combine.items() if not re.search("replicas|hessian|envelope", name)},
+        **{
+            name: values
+            for name, values in combine.items()
+            if not re.search("replicas|hessian|envelope", name)
+        },
     }
 
 
 def _cms_example():
-    runpy.run_path(str(REPO / "examples" / "cms_z_jet" / "make_samples.py"))["make_samples"](Path("samples"))
+    runpy.run_path(str(REPO / "examples" / "cms_z_jet" / "make_samples.py"))["make_samples"](
+        Path("samples")
+    )
     shutil.copy(FIXTURES / "cms_z_jet_0_2.toml", "analysis.toml")
     assert main(["run", "--config", "analysis.toml", "--no-plots", "--no-checks", "-o", "out"]) == 0
     return _spectrum(unsmear.load("out/unfolded.root"))
@@ -220,11 +266,17 @@ CALLS = {
     **{name: lambda name=name: _spectrum(_result(name)) for name in METHODS if name not in SMOOTH},
     **{f"{name} spline": lambda name=name: _spectrum(_result(name, "spline")) for name in SMOOTH},
     "ids": lambda: _spectrum(
-        unsmear.unfold(_data(), unsmear.Response.from_histograms(*_histograms(), bins=BINS), unsmear.IDS(2))
+        unsmear.unfold(
+            _data(), unsmear.Response.from_histograms(*_histograms(), bins=BINS), unsmear.IDS(2)
+        )
     ),
     "forward fold counted": lambda: _spectrum(_result("forward fold")),
-    "likelihood intervals": lambda: {"bounds": [one.values() for one in _result("likelihood").intervals()]},
-    "non-closure": lambda: _spectrum(unsmear.unfold(_data(), _response("histogram"), non_closure=True)),
+    "likelihood intervals": lambda: {
+        "bounds": [one.values() for one in _result("likelihood").intervals()]
+    },
+    "non-closure": lambda: _spectrum(
+        unsmear.unfold(_data(), _response("histogram"), non_closure=True)
+    ),
     "comparisons spline": _compared,
     "from histograms": lambda: _from_histograms("histogram"),
     "from histograms spline": lambda: _from_histograms("spline"),
@@ -241,7 +293,9 @@ CALLS = {
 
 def flags():
     """For each command, its flags with their defaults."""
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=SystemExit) as parse:
+    with mock.patch.object(
+        argparse.ArgumentParser, "parse_args", autospec=True, side_effect=SystemExit
+    ) as parse:
         with contextlib.suppress(SystemExit):
             main(["schema"])
         parsers = [parse.call_args.args[0]]
@@ -255,7 +309,7 @@ def flags():
 
 
 def config_keys():
-    """The keys of a config file as dotted paths, with ``*`` for a name of the user's and ``[name]`` for a class."""
+    """List the config's dotted keys; ``*`` is a name of the user's, and ``[name]`` a class."""
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         main(["schema"])
     schema = json.loads(printed.getvalue())
@@ -267,7 +321,12 @@ def config_keys():
             # The settings of a selection, an estimator or a method are the same at every level.
             below = "." in path and name in ("selection", "estimator", "method")
             yield from () if below else keys(schema["$defs"][name], path, {*visited, name})
-        for option in (*node.get("anyOf", ()), *node.get("oneOf", ()), *node.get("allOf", ()), node.get("items")):
+        for option in (
+            *node.get("anyOf", ()),
+            *node.get("oneOf", ()),
+            *node.get("allOf", ()),
+            node.get("items"),
+        ):
             yield from keys(option, path, visited)
         yield from keys(node.get("additionalProperties"), f"{path}.*", visited)
         properties = node.get("properties", {})
@@ -281,7 +340,7 @@ def config_keys():
 
 
 def saved_keys():
-    """The names of the objects and branches in saved files, and the paths of the keys in their JSON."""
+    """List the objects and branches of saved files, and the paths of the keys in their JSON."""
 
     def paths(node, path):
         # Details are whatever a fit reports, and a "start" places an array among the others.
@@ -325,15 +384,24 @@ def _print_record():
         return np.vectorize(lambda value: float(f"{value:.10g}"))(values).tolist()
 
     warnings.simplefilter("ignore")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
         record = {
-            "numbers": {name: {key: rounded(one) for key, one in call().items()} for name, call in CALLS.items()},
+            "numbers": {
+                name: {key: rounded(one) for key, one in call().items()}
+                for name, call in CALLS.items()
+            },
             "signatures": interface(),
             "flags": flags(),
             "keys": {"config": config_keys(), **saved_keys()},
         }
     sections = (
-        f'"{title}": {{\n' + ",\n".join(f"{json.dumps(key)}: {json.dumps(one)}" for key, one in section.items()) + "\n}"
+        f'"{title}": {{\n'
+        + ",\n".join(f"{json.dumps(key)}: {json.dumps(one)}" for key, one in section.items())
+        + "\n}"
         for title, section in record.items()
     )
     print("{" + ",\n".join(sections) + "}")

@@ -28,19 +28,26 @@ def _quietly_in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("release", "call"), [(release, call) for release, record in RECORDS.items() for call in record["numbers"]]
+    ("release", "call"),
+    [(release, call) for release, record in RECORDS.items() for call in record["numbers"]],
 )
 def test_numbers(release, call):
     found = CALLS[release][call]()
     for name, expected in RECORDS[release]["numbers"][call].items():
         # An iterative fit repeats to its own precision, which is far below its statistical error.
-        tolerance = 1e-5 if any(word in call for word in ("spline", "likelihood", "forward")) else 1e-7
-        np.testing.assert_allclose(found[name], expected, tolerance, tolerance * np.abs(expected).max(), err_msg=name)
+        tolerance = (
+            1e-5 if any(word in call for word in ("spline", "likelihood", "forward")) else 1e-7
+        )
+        np.testing.assert_allclose(
+            found[name], expected, tolerance, tolerance * np.abs(expected).max(), err_msg=name
+        )
 
 
 def test_flags_and_their_defaults():
     now = released_0_2.flags()
-    assert {flag: now.get(flag, "lost") for flag in RECORDS["0.2.0"]["flags"]} == RECORDS["0.2.0"]["flags"]
+    assert {flag: now.get(flag, "lost") for flag in RECORDS["0.2.0"]["flags"]} == RECORDS["0.2.0"][
+        "flags"
+    ]
 
 
 def test_config_keys_and_saved_keys():
@@ -59,5 +66,9 @@ def test_names_arguments_and_defaults(release):
             if kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in (each[1] for each in present.values()):
                 continue
             assert parameter in present, f"{name} lost {parameter}"
-            assert kind == "KEYWORD_ONLY" or present[parameter][:2] == (place, kind), f"{name} moved {parameter}"
-            assert default in (None, present[parameter][2]), f"{name} changed the default of {parameter}"
+            assert kind == "KEYWORD_ONLY" or present[parameter][:2] == (place, kind), (
+                f"{name} moved {parameter}"
+            )
+            assert default in (None, present[parameter][2]), (
+                f"{name} changed the default of {parameter}"
+            )
