@@ -6,9 +6,7 @@ from .corrections.correction import Correction as Correction
 from .corrections.correction import ScaleFactor as ScaleFactor
 from .corrections.generator_weights import weight_set as weight_set
 from .corrections.jet_energy import Smearing as Smearing
-from .estimators.base import Estimator as Estimator
 from .estimators.estimate import estimate as estimate
-from .estimators.histogram import Histogram as Histogram
 from .estimators.kde import Kernel as Kernel
 from .estimators.kde import LocalKernel as LocalKernel
 from .estimators.kde import LocalLinear as LocalLinear
@@ -28,9 +26,11 @@ from .io.files import save as save
 from .processing.process import process as process
 from .processing.read import read as read
 from .response.detector import Estimate as Estimate
-from .response.detector import FittedKernel as FittedKernel
 from .response.detector import Noise as Noise
 from .response.detector import Simulation as Simulation
+from .response.estimator import Estimator as Estimator
+from .response.estimator import Histogram as Histogram
+from .response.kernel import FittedKernel as FittedKernel
 from .response.response import Response as Response
 from .selection.base import Needs as Needs
 from .selection.base import Selection as Selection

@@ -11,8 +11,9 @@ from support import REPO
 
 import unsmear
 from unsmear import InputError, checks, estimate
-from unsmear.estimators.base import Estimator
-from unsmear.response.detector import Estimate, FittedKernel
+from unsmear.response.detector import Estimate
+from unsmear.response.estimator import Estimator
+from unsmear.response.kernel import FittedKernel
 
 
 class Counting(Estimator):

@@ -61,9 +61,7 @@ def test_the_errors_against_differences_along_the_fits_modes(part):
 
     def solve(mode=0):
         moved = replace(folding, **{part: getattr(folding, part) + 1e-4 * mode})
-        detector = replace(
-            model.detector, find_smooth=lambda: SimpleNamespace(folding=lambda edges: moved)
-        )
+        detector = replace(model.detector, smooth=SimpleNamespace(folding=lambda edges: moved))
         return method.solve(replace(model, detector=detector, errors=True))
 
     shifts = (

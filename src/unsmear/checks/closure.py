@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from unsmear.checks.verdicts import chi2_check, groups_of, verdict
-from unsmear.estimators.histogram import Histogram
 from unsmear.exceptions import InputError, quietly
 from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate, resolved_chi2
+from unsmear.response.estimator import Histogram
 from unsmear.response.response import Response, announce
 from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tally import Tally

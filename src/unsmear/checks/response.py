@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from unsmear.estimators.base import Estimator, run_estimator
 from unsmear.estimators.estimate import ESTIMATORS
-from unsmear.estimators.histogram import Histogram
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Hist, matrix_hist
 from unsmear.numerics.arrays import Bools, Floats, ratio
 from unsmear.response.detector import Detector, Noise, Simulation
+from unsmear.response.estimator import Estimator, Histogram, run_estimator
 from unsmear.response.response import Response
 from unsmear.settings import require_count, require_seed, resolve
 from unsmear.summary import Summarised, Summary

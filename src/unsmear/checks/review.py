@@ -9,8 +9,8 @@ from unsmear.checks.closure import closure, reweighted_closure, truth_agreement
 from unsmear.checks.refolding import bottom_line, refold
 from unsmear.checks.response import goodness_of_fit
 from unsmear.checks.verdicts import chi2_check
-from unsmear.estimators.histogram import Histogram
 from unsmear.exceptions import InputError
+from unsmear.response.estimator import Histogram
 from unsmear.unfolding.result.result import Check, Result
 
 _RESPONSE_FIT = (

@@ -1,9 +1,6 @@
-"""What an estimator is given, what it is, and what it returns.
+"""What the estimators that fit a kernel have in common."""
 
-What the estimators that fit a kernel have in common.
-"""
-
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -22,100 +19,9 @@ from unsmear.exceptions import FitWarning, InputError, UnsmearWarning
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import one_blas_thread, ratio
 from unsmear.response.detector import Estimate, Simulation
-from unsmear.settings import Named, choose
+from unsmear.response.estimator import Estimator
+from unsmear.settings import choose
 from unsmear.tally.grid import OUTER_CELLS, Grid
-
-
-class Estimator(Named, ABC):
-    """Turns a simulation into a response matrix. Subclass it, write `fit`, and pass an instance to
-    `estimate`.
-
-    A file keeps the estimator's name and its public attributes, and loads without its class.
-
-    Attributes
-    ----------
-    name
-        By default that of the class.
-    warning
-        The category under which its complaints are raised.
-
-    Examples
-    --------
-    >>> class Diagonal(unsmear.Estimator):
-    ...     def fit(self, simulation):
-    ...         counts = simulation.counts
-    ...         return unsmear.Estimate(np.diag(counts.matrix.sum(0)), counts.truth.values)
-    >>> tally = unsmear.Tally([0, 1, 2]).fill(unsmear.Pairs([0.5, 0.5, 1.5], [1.2, None, 1.4]))
-    >>> unsmear.estimate(tally, Diagonal()).matrix.values().tolist()
-    [[0.5, 0.0], [0.0, 1.0]]
-    """
-
-    warning: ClassVar[type[UnsmearWarning]] = UnsmearWarning
-
-    @abstractmethod
-    def fit(self, simulation: Simulation) -> Estimate:
-        """Estimate the matrix. It is called again for each bootstrap replica, and by the checks.
-
-        Parameters
-        ----------
-        simulation
-            The counts in the bins, and on the fine grid.
-        """
-
-    def fit_variation(self, simulation: Simulation, nominal: Estimate) -> Estimate:
-        """Estimate the matrix of a systematic variation; by default as `fit` does.
-
-        An estimator that chooses something from the events should keep the nominal's choice here,
-        so that the shift holds no change of model.
-
-        Parameters
-        ----------
-        simulation
-            The varied simulation, in the nominal's bins.
-        nominal
-            What `fit` returned for the nominal one.
-        """
-        return self.fit(simulation)
-
-    def recordable(self, simulation: Simulation) -> "Estimator":
-        """The estimator to write into a file: one whose settings are plain data, and that fits this
-        alike.
-
-        Parameters
-        ----------
-        simulation
-            The one that it was fitted to.
-        """
-        return self
-
-
-def run_estimator(
-    estimator: Estimator, simulation: Simulation, nominal: Estimate | None = None
-) -> Estimate:
-    """Fit a simulation, or a variation of the ``nominal``, and refuse what would spoil a result
-    silently.
-    """
-    found: Any = (
-        estimator.fit(simulation)
-        if nominal is None
-        else estimator.fit_variation(simulation, nominal)
-    )
-    culprit, shape = f"the {estimator.name} estimator", simulation.counts.migration.values.shape
-    if not isinstance(found, Estimate):
-        raise InputError(
-            f"{culprit} must return Estimate(matrix, truth), not {type(found).__name__}"
-        )
-    if (found.matrix.shape, found.truth.shape) != (shape, shape[1:]):
-        raise InputError(
-            f"{culprit} gave a matrix of shape {found.matrix.shape} and a truth of shape "
-            f"{found.truth.shape}, but [measured, truth] is {shape}"
-        )
-    if not (np.isfinite(found.matrix).all() and np.isfinite(found.truth).all()):
-        raise InputError(
-            f"{culprit} gave a matrix or a truth that is not finite; an empty truth bin needs zeros"
-        )
-    return found
-
 
 _FEWEST_CELLS = 1.5  # in a standard deviation of y, below which the cells widen it by over 2%
 # The share of a bin's events that a variation may have where the nominal's curves do not reach.
@@ -138,6 +44,7 @@ class Smooth(Estimator):
     """An estimator that fits k(y|x), and averages it over each truth bin."""
 
     warning: ClassVar[type[UnsmearWarning]] = FitWarning
+    has_kernel: ClassVar[bool] = True
     spectrum: str | Function = field(default="smooth", kw_only=True)
 
     def __post_init__(self) -> None:

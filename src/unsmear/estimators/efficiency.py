@@ -3,11 +3,9 @@
 The fakes as a smooth fraction of what is measured, along a one-dimensional measured axis.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
 from unsmear.estimators.sample import FineSample
 from unsmear.histograms.sumw import (
@@ -20,7 +18,8 @@ from unsmear.histograms.sumw import (
 )
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.numerics.bspline import Coordinate
-from unsmear.numerics.glm import CurveFit, binomial, fit_curve, normal, poisson
+from unsmear.numerics.curves import Curve, fit_counts, fit_fraction
+from unsmear.numerics.glm import fit_curve, normal
 from unsmear.response.detector import Simulation
 from unsmear.tally.grid import OUTER_CELLS
 
@@ -28,67 +27,6 @@ from unsmear.tally.grid import OUTER_CELLS
 _SCATTER_POOLS = 12
 _FEWEST_POOLED = 50
 _LEAST_SCATTER = 0.01  # of the overall variance, for a factor that is nearly a function of x
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """A value in each cell, and its independent one-sigma variations, as [cell, variation]."""
-
-    values: Floats
-    variations: Floats
-    fits: Mapping[str, CurveFit] = field(default_factory=dict)
-    """Those that it is made of. The curve of a variation, fitted ``like`` this one, keeps their
-    structure.
-    """
-
-    @classmethod
-    def constant(cls, value: float, cells: int) -> "Curve":
-        """One that is known exactly."""
-        return cls(np.full(cells, value), np.zeros((cells, 0)))
-
-    @property
-    def evidence(self) -> float:
-        """The log marginal likelihood, by which two fits of the same events compare."""
-        return sum(each.fit.evidence for each in self.fits.values())
-
-    def times(self, other: "Curve") -> "Curve":
-        """The product with an independent curve."""
-        variations = np.hstack(
-            [self.variations * other.values[:, None], other.variations * self.values[:, None]]
-        )
-        return Curve(self.values * other.values, variations, {**self.fits, **other.fits})
-
-    def padded(self, span: slice, cells: int, *, with_zeros: bool = False) -> "Curve":
-        """From the cells of a span to all, which are like the nearest of the span, or 0."""
-        nearest = np.arange(cells).clip(span.start, span.stop - 1)
-        kept = (nearest == np.arange(cells)) | (not with_zeros)
-        values, variations = (
-            self.values[nearest - span.start],
-            self.variations[nearest - span.start],
-        )
-        return replace(self, values=values * kept, variations=variations * kept[:, None])
-
-
-def fit_counts(u: Floats, counts: Floats, offset: Floats, like: Curve | None = None) -> Curve:
-    """The means of Poisson counts at the coordinates ``u``, as exp(offset + a smooth function)."""
-    # Normalised so, a variation's function is near the nominal's whatever its number of events.
-    offset = offset + np.log(max(counts.sum(), 1) / np.exp(offset).sum())
-    fit = fit_curve(u, poisson(counts, offset), like=like.fits.get("counts") if like else None)
-    expected = np.exp(fit.predictor + offset)
-    return Curve(expected, expected[:, None] * fit.variations, {"counts": fit})
-
-
-def fit_fraction(
-    u: Floats, passed: Floats, failed: Floats, stiffening: float = 1.0, like: Curve | None = None
-) -> Curve:
-    """The probability to pass, whose logit is a smooth function, from counts of events."""
-    fit = fit_curve(
-        u, binomial(passed, failed), stiffening, like.fits.get("fraction") if like else None
-    )
-    chance = expit(fit.predictor)
-    return Curve(
-        chance, (chance * expit(-fit.predictor))[:, None] * fit.variations, {"fraction": fit}
-    )
 
 
 def fit_factor(

@@ -4,13 +4,12 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from unsmear.estimators.base import Estimator, run_estimator
-from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.kde import Kernel, LocalKernel, LocalLinear
 from unsmear.estimators.location_scale import LocationScale
 from unsmear.estimators.spline.estimator import Spline
 from unsmear.exceptions import InputError, warn
 from unsmear.response.detector import Simulation
+from unsmear.response.estimator import Estimator, Histogram, run_estimator
 from unsmear.response.response import Response, announce
 from unsmear.settings import resolve
 from unsmear.tally.tally import Tally

@@ -23,7 +23,8 @@ from unsmear.estimators.plug_in import PlugIn
 from unsmear.estimators.resolution import Function, evaluate, from_settings
 from unsmear.estimators.sample import FineSample
 from unsmear.numerics.arrays import Floats, ratio
-from unsmear.response.detector import Estimate, FittedKernel, Simulation
+from unsmear.response.detector import Estimate, Simulation
+from unsmear.response.kernel import FittedKernel
 from unsmear.settings import choose, require_number
 
 _RUNG = 1.25  # ratio of the bandwidths between which a varying h2 is interpolated

@@ -11,7 +11,8 @@ from unsmear.estimators.plug_in import PlugIn
 from unsmear.estimators.resolution import LocationScaleCurve, TrendFit, fit_trend
 from unsmear.exceptions import InputError
 from unsmear.numerics.arrays import Floats, sum_by
-from unsmear.response.detector import Estimate, FittedKernel, Simulation
+from unsmear.response.detector import Estimate, Simulation
+from unsmear.response.kernel import FittedKernel
 from unsmear.settings import require_number
 
 _FARTHEST = 50.0  # standard deviations; residuals beyond are put there

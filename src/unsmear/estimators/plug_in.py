@@ -17,20 +17,16 @@ from functools import cached_property
 
 import numpy as np
 
-from unsmear.estimators.efficiency import Curve, SmoothFakes, fit_efficiency, fit_spectrum
+from unsmear.estimators.efficiency import SmoothFakes, fit_efficiency, fit_spectrum
 from unsmear.estimators.resolution import Function, evaluate
 from unsmear.estimators.sample import FineSample
 from unsmear.exceptions import InputError
 from unsmear.histograms.sumw import WeightSums, non_negative
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio, spaced, square_root
-from unsmear.response.detector import (
-    FittedKernel,
-    Folding,
-    LastFolding,
-    Noise,
-    Simulation,
-    TruthCells,
-)
+from unsmear.numerics.curves import Curve, own_share
+from unsmear.response.detector import Noise, Simulation
+from unsmear.response.folding import Folding, LastFolding, TruthCells
+from unsmear.response.kernel import FittedKernel
 from unsmear.response.mc_statistics import counted_covariance
 from unsmear.tally.migration import MigrationCounts
 
@@ -84,8 +80,6 @@ def _pieces_in_bins(edges: Floats, counts: MigrationCounts) -> Floats:
 _FEWEST_EXPECTED = 0.05  # events that an empty truth bin must be expected to hold, to get a column
 # Beside a bin of this many events, an empty one is a gap in the simulation and not chance.
 _SPARSE = 15
-# By which the cells must scatter beyond Poisson's law, for the fitted spectrum to be doubted.
-_SCATTER_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,21 +221,6 @@ def empty_by_chance(counted: WeightSums, entries: Floats, expected: Floats) -> B
     padded, before = np.r_[0, entries[filled], 0], filled.cumsum()
     beside = np.maximum(padded[before], padded[before + 1])
     return np.asarray((expected > _FEWEST_EXPECTED) & (beside < _SPARSE))
-
-
-def own_share(counts: Floats, expected: Floats) -> Floats:
-    """How far to trust each cell's own count: not at all, unless they scatter about the fit beyond
-    chance.
-
-    If the true means scatter about the fitted μ by a relative variance a, then Σ[(n − μ)² − n]
-    estimates a Σμ², with the variance 2 Σμ² where a is 0. The best linear guess of a cell's mean
-    takes aμ / (1 + aμ) from its count.
-    """
-    seen = counts * (expected > 0)
-    excess, squares = np.sum((seen - expected) ** 2 - seen), np.sum(expected**2)
-    if excess < _SCATTER_SIGMAS * np.sqrt(2 * squares):
-        return np.zeros(len(seen))
-    return np.asarray(1 - 1 / (1 + expected * excess / squares))
 
 
 def _given(sample: FineSample, spectrum: Function, truth: Floats, filled: Bools) -> Floats:

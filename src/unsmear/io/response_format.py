@@ -8,7 +8,6 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NoReturn
 
-from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Binning
@@ -21,6 +20,7 @@ from unsmear.io.records import (
     variations_record,
 )
 from unsmear.response.detector import Estimate, Noise, Simulation
+from unsmear.response.estimator import Estimator
 from unsmear.response.response import Response
 from unsmear.settings import describe, resolve
 from unsmear.tally.migration import MigrationCounts

@@ -25,7 +25,7 @@ from unsmear.plot.style import (
     set_bins,
     takes_axes,
 )
-from unsmear.response.detector import FittedKernel
+from unsmear.response.kernel import FittedKernel
 from unsmear.response.response import Response
 from unsmear.unfolding.result.result import Result
 

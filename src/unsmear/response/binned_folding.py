@@ -5,12 +5,12 @@ as they are.
 import numpy as np
 from scipy.linalg import block_diag
 
-from unsmear.estimators.efficiency import fit_counts
-from unsmear.estimators.plug_in import own_share
 from unsmear.histograms.sumw import WeightSums, event_weight, non_negative
 from unsmear.numerics.arrays import Floats, ratio, square_root
 from unsmear.numerics.bspline import Coordinate
-from unsmear.response.detector import Detector, Folding, TruthCells
+from unsmear.numerics.curves import fit_counts, own_share
+from unsmear.response.detector import Detector
+from unsmear.response.folding import Folding, TruthCells
 from unsmear.response.mc_statistics import counted_covariance, sparse_variances
 
 

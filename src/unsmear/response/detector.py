@@ -1,183 +1,20 @@
-"""A response as plain arrays: all that the stages after the estimators see of it.
+"""A response as plain arrays, and what an estimator is given and returns."""
 
-The detector on cells far narrower than the bins, which reach beyond them: what a spectrum is folded
-through.
-
-The kernel k(y|x) that a smooth estimator fits.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
-from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.response.folding import SmoothFit
+from unsmear.response.kernel import FittedKernel
 from unsmear.tally.cells import FineCells
 from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tally import Tally
-
-
-@dataclass(frozen=True, eq=False)
-class TruthCells:
-    """Intervals of the first axis. None crosses an edge of the bins, and each slice's are in
-    order.
-    """
-
-    low: Floats
-    high: Floats
-    slices: Ints
-    """The flat bin along the other axes; 0 with one dimension. Below their range it is -1, and
-    above it their size.
-    """
-    bins: Ints
-    """The flat truth bin; -1 beyond the bins."""
-
-    def into_bins(self, size: int) -> Floats:
-        """The matrix that sums the cells into so many bins."""
-        return np.asarray(np.arange(size)[:, None] == self.bins, float)
-
-
-@dataclass(frozen=True, eq=False)
-class Folding:
-    """The simulation measures ``matrix @ spectrum + fakes``.
-
-    The measured cells are those between the edges that were asked for, for each bin of the other
-    axes in turn.
-    """
-
-    cells: TruthCells
-    spectrum: Floats
-    """The simulation's smooth truth."""
-    matrix: Floats
-    """P(measured cell | truth cell), with the efficiency, as [measured cell, truth cell]."""
-    fakes: Floats
-    """Events that have no truth in any of the cells, in each measured cell."""
-    noise: Callable[[Floats], Floats] | None
-    """From a truth: the independent one-sigma changes of ``matrix @ truth``, as [mode, measured
-    cell].
-    """
-    fake_modes: Floats
-    """Likewise of ``fakes``."""
-    spectrum_modes: Floats
-    """Likewise of ``spectrum``, as [mode, truth cell]."""
-
-
-class SmoothFit(Protocol):
-    """What a smooth estimator knows beyond its matrix."""
-
-    @property
-    def known_edges(self) -> Floats | None:
-        """The only measured edges on which it can be trusted, as for a fit to a histogram; None for
-        any.
-        """
-
-    def folding(self, measured_edges: Floats) -> Folding:
-        """The detector for these edges of the first measured axis, which contain the measured bins'
-        own.
-        """
-
-
-@dataclass(frozen=True, eq=False)
-class LastFolding:
-    """Keeps one folding, as a result and its checks ask for the same."""
-
-    _kept: dict[bytes, Folding] = field(default_factory=dict, repr=False)
-
-    def of(self, measured_edges: Floats, compute: Callable[[Floats], Folding]) -> Folding:
-        folding = self._kept.get(key := measured_edges.tobytes()) or compute(measured_edges)
-        self._kept.clear()
-        self._kept[key] = folding
-        return folding
-
-
-Modes = Callable[[Floats], Floats]
-"""From weights over x: the independent one-sigma changes of ``weights @ probabilities``, as [mode,
-measured bin].
-"""
-
-_POINTS_IN_BOX = 8  # a box is about one resolution wide or less
-# Each with three Gauss-Legendre nodes, enough for a peak a hundredth as wide as the bin.
-_PIECES_OF_BIN = 64
-
-
-class FittedKernel(ABC):
-    """k(y|x): the density of the measured y at a true x, among events that are measured at all.
-
-    Call it as ``kernel(y, x)``, with numbers or arrays. A subclass needs only `density`.
-    """
-
-    def __call__(self, y: ArrayLike, x: ArrayLike) -> Floats:
-        ys, xs = np.broadcast_arrays(np.asarray(y, float), np.asarray(x, float))
-        density = np.full(ys.shape, np.nan)
-        for value in np.unique(xs[np.isfinite(xs)]):
-            same = (xs == value) & ~np.isnan(ys)
-            density[same] = self.density(ys[same], float(value))
-        return density[()]
-
-    @abstractmethod
-    def density(self, y: Floats, x: float) -> Floats:
-        """The density at some measured values, for one true value.
-
-        Parameters
-        ----------
-        y
-            A one-dimensional array.
-        x
-            The true value.
-        """
-
-    def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
-        """P(measured bin | x), as [x, bin]. By default `density` is integrated numerically.
-
-        Parameters
-        ----------
-        x
-            True values.
-        measured_edges
-            Increasing and finite.
-        """
-        nodes, weights = np.polynomial.legendre.leggauss(3)
-        within = ((np.arange(_PIECES_OF_BIN)[:, None] + (nodes + 1) / 2) / _PIECES_OF_BIN).ravel()
-        widths = np.diff(measured_edges)
-        y = measured_edges[:-1, None] + widths[:, None] * within
-        densities = (self.density(y.ravel(), float(value)).reshape(y.shape) for value in x)
-        return (
-            np.array([each @ np.tile(weights, _PIECES_OF_BIN) for each in densities])
-            * widths
-            / (2 * _PIECES_OF_BIN)
-        )
-
-    def probabilities(
-        self, x: Floats, half_widths: Floats, measured_edges: Floats
-    ) -> tuple[Floats, Modes | None]:
-        """The kernel averaged over boxes in x, and integrated over bins in y.
-
-        Parameters
-        ----------
-        x, half_widths
-            The boxes, each from ``x - half_width`` to ``x + half_width``.
-        measured_edges
-            Increasing and finite. They may reach beyond the response's bins.
-
-        Returns
-        -------
-        probabilities
-            P(measured bin | x within the box), as [box, bin].
-        modes
-            A function from weights over the boxes to the independent one-sigma changes of
-            ``weights @ probabilities``, as [mode, bin]. None where only a bootstrap can tell.
-        """
-        offsets = (2 * np.arange(_POINTS_IN_BOX) + 1) / _POINTS_IN_BOX - 1
-        points = x[:, None] + half_widths[:, None] * offsets
-        return self.integrals(points.ravel(), measured_edges).reshape(*points.shape, -1).mean(
-            1
-        ), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,37 +118,44 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    """The simulation measures ``matrix @ truth + fakes``. Matrices are indexed [measured,
-    truth].
+    """A detector is a response as plain arrays: it measures ``matrix @ truth + fakes``.
+
+    Attributes
+    ----------
+    counts
+        The raw simulation in the bins.
+    matrix
+        P(measured bin | truth bin), as [measured, truth].
+    truth
+        The weight in each truth bin; 0 where the column is empty.
+    noise
+        How the matrix fluctuates; None where only a bootstrap can tell.
+    smooth
+        The response on narrow cells, if the estimator fitted one.
+    cells
+        The raw simulation as finely as it came, if that is finer than ``counts``.
+    shared
+        What rows of one event add to the covariance of the measured and then the truth bins.
     """
 
     counts: MigrationCounts
-    """The raw simulation."""
     matrix: Floats
     truth: Floats
-    """The weight in each truth bin; 0 where the column is empty."""
     noise: Noise | None
-    """None where only a bootstrap can tell."""
-    find_smooth: Callable[[], SmoothFit | None] | None = None
-    """Gives `smooth` on demand, which after loading takes a new fit."""
-    find_beyond: Callable[[], Floats | None] | None = None
-    """Likewise for `beyond`."""
+    smooth: SmoothFit | None = None
+    cells: FineCells | None = None
     shared: Floats | None = None
-    """What rows of one event add to the covariance of the simulation's measured and then its truth
-    bins.
-    """
-
-    @property
-    def smooth(self) -> SmoothFit | None:
-        """The detector on narrow cells, if the estimator knows it."""
-        return self.find_smooth() if self.find_smooth else None
 
     @cached_property
     def beyond(self) -> Floats | None:
-        """The fakes whose truth lies below the bins and above them, as [measured, 2]; known of a
-        1-D tally.
+        """The fakes whose truth lies below the bins and above them, as [measured, 2].
+
+        They are known of a tally in one dimension only.
         """
-        return self.find_beyond() if self.find_beyond else None
+        if self.cells is None or len(self.truth_bins.axes) > 1 or len(self.measured_bins.axes) > 1:
+            return None
+        # The last row and column are for "absent", and those before them for the overflow.
+        return np.asarray(self.cells.binned.measured.values[1:-2, [0, -2]])
 
     @property
     def assumed_noise(self) -> Noise:

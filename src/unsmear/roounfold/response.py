@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Hist, matrix_hist
 from unsmear.histograms.root import is_cpp_response
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
+from unsmear.response.estimator import Estimator
 from unsmear.response.response import Response
 from unsmear.roounfold.constants import UnsupportedError
 from unsmear.roounfold.named import TNamed, is_null, split_names

@@ -16,9 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsmear.estimators.base import Estimator
 from unsmear.estimators.estimate import estimate
-from unsmear.estimators.histogram import Histogram
 from unsmear.events.pairs import Pairs
 from unsmear.exceptions import InputError
 from unsmear.histograms.axis import Axis
@@ -36,6 +34,7 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import checked_counts, read_counts
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
 from unsmear.response.detector import Detector, Noise
+from unsmear.response.estimator import Estimator, Histogram
 from unsmear.response.response import Response
 from unsmear.roounfold.constants import UnsupportedError
 from unsmear.roounfold.named import is_null

@@ -9,8 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from unsmear.estimators.base import Estimator
-from unsmear.estimators.histogram import Histogram
 from unsmear.estimators.kde import Kernel, LocalKernel, LocalLinear
 from unsmear.estimators.location_scale import LocationScale
 from unsmear.estimators.resolution import ExponentialWindow
@@ -19,6 +17,7 @@ from unsmear.exceptions import quietly
 from unsmear.numerics.arrays import one_blas_thread
 from unsmear.processing.executors import local_cores, local_workers
 from unsmear.processing.process import ProgressReport
+from unsmear.response.estimator import Estimator, Histogram
 from unsmear.settings import require_count, require_seed
 
 Outcome = TypeVar("Outcome")

@@ -14,7 +14,8 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import as_matrix
-from unsmear.response.detector import Detector, Folding
+from unsmear.response.detector import Detector
+from unsmear.response.folding import Folding
 from unsmear.variations import Varied
 
 

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unsmear import limits
-from unsmear.estimators.base import run_estimator
 from unsmear.estimators.spline.estimator import Spline
 from unsmear.exceptions import InputError
 from unsmear.histfactory.uncertainties import SMOOTHING, Errors
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, one_blas_thread, ratio
 from unsmear.response.detector import Detector, Simulation
+from unsmear.response.estimator import run_estimator
 from unsmear.response.response import Response
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, Solution, values_of

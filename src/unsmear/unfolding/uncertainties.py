@@ -4,20 +4,19 @@ How the simulation's statistics are to reach the result, and the bootstrap that 
 method.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from unsmear import limits
-from unsmear.estimators.histogram import Histogram
 from unsmear.exceptions import InputError
 from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate
-from unsmear.response.detector import Detector, SmoothFit
+from unsmear.response.detector import Detector
+from unsmear.response.estimator import Histogram
 from unsmear.response.response import Response
 from unsmear.settings import choose, require_count, require_seed, resolve
 from unsmear.unfolding.linear_problem import measurable
@@ -90,10 +89,9 @@ def _replicas(response: Response, bootstrap: Bootstrap) -> Iterator[Detector]:
     size = bootstrap.replicas * response.detector.matrix.size
     keep = size <= _CACHED_CELLS and not isinstance(response.estimator, Histogram)
     for _ in range(bootstrap.replicas):
-        before = copy.deepcopy(rng) if keep else None
         yield (replica := _drawn(response, rng))
-        if before:
-            light.append(_without_tally(replica, partial(_smooth_again, response, before)))
+        if keep:
+            light.append(replace(replica, noise=None))
     _kept(response, bootstrap).extend(light)
 
 
@@ -110,17 +108,6 @@ def _drawn(response: Response, rng: np.random.Generator) -> Detector:
         raise InputError(
             f"the simulation is too small to bootstrap: in a replica, {error}"
         ) from None
-
-
-def _without_tally(detector: Detector, smooth: Callable[[], SmoothFit | None]) -> Detector:
-    """A hundred tallies and their fits could take gigabytes."""
-    beyond = detector.beyond
-    return replace(detector, noise=None, find_smooth=smooth, find_beyond=lambda: beyond)
-
-
-@lru_cache(maxsize=1)
-def _smooth_again(response: Response, rng: np.random.Generator) -> SmoothFit | None:
-    return _drawn(response, copy.deepcopy(rng)).smooth
 
 
 def settle_propagation(

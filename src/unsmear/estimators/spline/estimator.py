@@ -14,7 +14,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from unsmear.estimators.base import Smooth
-from unsmear.estimators.histogram import count
 from unsmear.estimators.plug_in import KernelFit, PlugIn, is_empty, physical
 from unsmear.estimators.resolution import Function, fit_trend
 from unsmear.estimators.sample import require_few_bins, require_pairs
@@ -48,7 +47,9 @@ from unsmear.estimators.spline.safeguard import (
 )
 from unsmear.exceptions import InputError
 from unsmear.numerics.arrays import Bools, Floats, Ints, one_blas_thread, ratio, sum_by
-from unsmear.response.detector import Estimate, FittedKernel, Noise, Simulation
+from unsmear.response.detector import Estimate, Noise, Simulation
+from unsmear.response.estimator import count
+from unsmear.response.kernel import FittedKernel
 from unsmear.tally.migration import MigrationCounts
 
 

@@ -11,7 +11,7 @@ from unsmear.estimators.spline.cells import Boxes
 from unsmear.estimators.spline.model import KernelModel, KernelPrediction, Predictor
 from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.numerics.penalised import Fit
-from unsmear.response.detector import FittedKernel, Modes
+from unsmear.response.kernel import FittedKernel, Modes
 
 # For the density's area, which an edge of the acceptance may cut within a node.
 _POINTS_IN_NODE = 32

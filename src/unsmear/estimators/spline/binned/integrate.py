@@ -47,7 +47,8 @@ from unsmear.numerics.arrays import (
     shares_within,
     sum_by,
 )
-from unsmear.response.detector import Folding, LastFolding, Simulation, TruthCells
+from unsmear.response.detector import Simulation
+from unsmear.response.folding import Folding, LastFolding, TruthCells
 from unsmear.tally.grid import Grid
 from unsmear.tally.migration import MigrationCounts
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unsmear.estimators.plug_in import own_share
 from unsmear.estimators.spline.binned.sample import Points, SliceSample
 from unsmear.histograms.sumw import non_negative
 from unsmear.numerics import penalised
 from unsmear.numerics.arrays import Floats, shares_within
 from unsmear.numerics.bspline import Coordinate, following, penalised_basis
+from unsmear.numerics.curves import own_share
 from unsmear.numerics.glm import KNOTS, curve_blocks, likeliest_step, rough_coefficients, with_steps
 from unsmear.numerics.penalised import Derivatives, Fit, LinearScore, dispersion_between
 from unsmear.numerics.refit import Excess, follow

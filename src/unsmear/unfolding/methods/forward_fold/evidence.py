@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from unsmear.histfactory.nll import Evaluation
 from unsmear.numerics.arrays import Floats
-from unsmear.response.detector import Folding
+from unsmear.response.folding import Folding
 from unsmear.unfolding.methods.forward_fold.prior import centres, coordinate_of, slice_masks
 from unsmear.unfolding.methods.forward_fold.templates import ForwardInputs
 

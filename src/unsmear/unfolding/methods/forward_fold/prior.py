@@ -6,7 +6,7 @@ import numpy as np
 
 from unsmear.numerics.arrays import Bools, Floats, ratio
 from unsmear.numerics.bspline import Coordinate, penalised_basis
-from unsmear.response.detector import Folding, TruthCells
+from unsmear.response.folding import Folding, TruthCells
 from unsmear.unfolding.methods.forward_fold.templates import in_resolutions
 
 _KNOTS = 48  # the penalty, and not their number, sets the smoothness

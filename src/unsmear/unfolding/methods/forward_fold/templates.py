@@ -19,7 +19,7 @@ from unsmear.numerics.arrays import Bools, Floats, Ints, ratio, spaced, sum_by
 from unsmear.numerics.bspline import Coordinate
 from unsmear.numerics.covariance import diagonal, whiten
 from unsmear.response.binned_folding import column_folding
-from unsmear.response.detector import Folding, TruthCells
+from unsmear.response.folding import Folding, TruthCells
 from unsmear.unfolding.model import FineSpectrum, Model
 
 _PIECES = 80  # of the measured range, before they are merged; 4% wide for a range of a factor of 20
