@@ -2,6 +2,7 @@ from . import checks as checks
 from . import plot as plot
 from . import roounfold as roounfold
 from . import studies as studies
+from .analysis.run import run as run
 from .corrections.correction import Correction as Correction
 from .corrections.correction import ScaleFactor as ScaleFactor
 from .corrections.generator_weights import weight_set as weight_set

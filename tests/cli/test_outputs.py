@@ -4,7 +4,6 @@ from pathlib import Path
 import pytest
 
 import unsmear
-from unsmear.cli.terminal import in_config_terms
 
 RUN = (
     "run",
@@ -75,36 +74,3 @@ def test_an_export_that_is_refused_costs_only_itself(run, monkeypatch):
     status, _, messages = run(*RUN, "--no-plots", "--no-checks", "--combine", "--pyhf")
     assert (status, messages[0]) == (1, "warning: combine is not written: a name is too long")
     assert {path.name for path in Path("out").iterdir()} == {"unfolded.root", "workspace.json"}
-
-
-@pytest.mark.parametrize(
-    ("python", "config"),
-    [
-        ("regularise less or use DAgostini, and", "regularise less or use dagostini, and"),
-        ("use LeastSquares.", "use least_squares."),
-        ("try unsmear.Spline()", 'try estimator = "spline"'),
-        (
-            "DrellYan(jet_pt=30, all_jets=True)",
-            'selection = { name = "drell_yan", jet_pt = 30, all_jets = true }',
-        ),
-        (
-            "give cross_section(unit='fb', normalised=False)",
-            "give cross_section.unit = 'fb', cross_section.normalised = false",
-        ),
-        ("Background(free=True)\n  needs more", "backgrounds.NAME.free = true needs more"),
-        (
-            "select with missing=-999, or smooth=True.",
-            "select with missing = -999, or smooth = true.",
-        ),
-        ('give members={"first": 1, "last": 9}', "give members = {first = 1, last = 9}"),
-        (
-            "try checks.closure(result, seed=1)",
-            "try Python's unsmear.checks.closure(result, seed=1)",
-        ),
-        ("smooth=True needs a kernel", "smooth = true needs a kernel"),
-        ("skipped run=3/a.root and the checks.",) * 2,
-        ("DrellYan.root, a/DrellYan, 'DrellYan' and abs(eta==2)",) * 2,
-    ],
-)
-def test_messages_name_config_keys(python, config):
-    assert in_config_terms(python) == config

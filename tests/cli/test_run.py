@@ -13,7 +13,7 @@ import uproot
 from support import DATA, FIXTURES, shared
 
 import unsmear
-from unsmear.cli import interrupts
+from unsmear.analysis import interrupts
 
 BINS = ("--bins", "10:100:300")
 QUICK = ("--no-plots", "--no-checks", "-o", "out")

@@ -443,6 +443,17 @@ class Config(_Measured):
             raise InputError(f"variations: there is no background {name!r} to vary")
         return self
 
+    def require_consistent(self) -> None:
+        """Refuse keys that contradict each other."""
+        for own in map(self.of, self.observables or [ONLY]):
+            step = own.cross_section
+            if self.data_luminosity is None and step and not step.normalised:
+                raise InputError("a cross section needs the luminosity")
+        if self.hepdata and not self.errors:
+            raise InputError("a result without errors cannot go to HEPData")
+        if self.variations and not self.errors:
+            raise InputError("variations only add errors, but errors are switched off")
+
     def written_as(self, text: str) -> Self:
         """A copy that remembers the file's text, for the report."""
         copy = self.model_copy()

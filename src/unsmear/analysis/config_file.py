@@ -1,22 +1,21 @@
-"""The settings of a command: a TOML file, overridden by flags, checked before any work starts."""
+"""From a TOML file or a dict to a checked `Config`."""
 
-import argparse
 import codecs
+import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 
-from unsmear.analysis.config import ONLY, Config, Observable
+from unsmear.analysis.config import Config
 from unsmear.events.urls import without_secrets
-from unsmear.exceptions import InputError, warn
-from unsmear.settings import resolve
-from unsmear.unfolding.unfold import METHODS
+from unsmear.exceptions import Diagnostic, InputError
 
-_STRENGTHS = {"iterations": "dagostini", "delta": "tikhonov", "k": "svd"}
+STRENGTHS = {"iterations": "dagostini", "delta": "tikhonov", "k": "svd"}
+"""The settings that have a flag of their own, each with the method that takes it."""
 _EXPECTED = {
     "bool_type": "true or false",
     "string_type": "text",
@@ -26,87 +25,55 @@ _EXPECTED = {
 }
 
 
-def configure(options: argparse.Namespace) -> Config:
-    flags = {key: value for key, value in vars(options).items() if value not in (None, [])}
-    saved = Config() if options.config is None else read_config(options.config)
-    given = _checked({key: flags[key] for key in Config.model_fields if key in flags}, None)
-    chosen = {key: getattr(given, key) for key in given.model_fields_set}
-    # A flag that repeats the file's name keeps the file's settings for it.
-    for key in ("estimator", "method"):
-        if key in chosen and type(chosen[key]) is type(getattr(saved, key)):
-            chosen[key] = getattr(saved, key)
-    if "mc" in chosen and any(dataset.cross_section or dataset.selection for dataset in saved.mc):
-        warn(
-            f"the files given replace the mc of {options.config}, and its cross sections and "
-            "selections with it"
-        )
-    config = saved.model_copy(update=chosen)
-    flagged = chosen.keys() | ({"method"} if flags.keys() & _STRENGTHS.keys() else set())
-    config = config.model_copy(update={"method": _method(config, flags)})
-    overriding = {key: getattr(config, key) for key in flagged & Observable.model_fields.keys()}
-    observables = {
-        name: own.model_copy(update=overriding) for name, own in config.observables.items()
-    }
-    config = config.model_copy(update={"observables": observables})
-    _require_consistent(config, options.config)
-    return config
-
-
-def _require_consistent(config: Config, path: str) -> None:
-    for own in map(config.of, config.observables or [ONLY]):
-        if (
-            config.data_luminosity is None
-            and own.cross_section
-            and not own.cross_section.normalised
-        ):
-            raise InputError(f"{path}: a cross section needs the luminosity")
-    if config.hepdata and not config.errors:
-        raise InputError("a result without errors cannot go to HEPData")
-    if config.variations and not config.errors:
-        raise InputError("variations only add errors, but errors are switched off")
-
-
-def _method(config: Config, flags: Mapping[str, Any]) -> Any:
-    """With the strength given as a flag, which by itself also tells the method."""
-    strengths = {key: flags[key] for key in _STRENGTHS if key in flags}
-    implied = next((_STRENGTHS[key] for key in strengths), config.method)
-    method = resolve(
-        config.method if "method" in config.model_fields_set else implied, METHODS, "method"
-    )
-    for key in strengths:
-        if _STRENGTHS[key] != method.name:
-            raise InputError(
-                f"--{key} is a setting of {_STRENGTHS[key]}, but the method is {method.name}"
-            )
-    return replace(method, **strengths)  # type: ignore[type-var]
+def as_config(config: object) -> Config:
+    """Return the config that a path or a dict stands for."""
+    if isinstance(config, str | os.PathLike):
+        return read_config(os.fsdecode(config))
+    if isinstance(config, Mapping):
+        return checked(_as_in_toml(config), Path())
+    raise InputError(f"a config is the path of a TOML file or a dict, not {type(config).__name__}")
 
 
 def read_config(path: str) -> Config:
+    """Read a config file, whose paths are taken from its own folder."""
+    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises)
     try:
-        settings = _parsed(text := _read_text(Path(path)))
-        for key in settings.keys() & _STRENGTHS.keys():
-            raise InputError(f'{key} belongs in a [method] table, with name = "{_STRENGTHS[key]}"')
-        return _checked(settings, Path(path).parent).written_as(without_secrets(text))
+        text = _read_text(file)
+        return checked(_parsed(text), file.parent).written_as(without_secrets(text))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(Diagnostic.of(error).about(path)) from None
 
 
-def _checked(settings: Mapping[str, Any], folder: Path | None) -> Config:
-    """The settings of a file in ``folder``, or without one, those of the flags."""
+def checked(settings: Mapping[str, Any], folder: Path | None) -> Config:
+    """Check the settings of a file in ``folder``, or without a folder, those of the flags."""
+    for key in settings.keys() & STRENGTHS.keys():
+        raise InputError(f'{key} belongs in a [method] table, with name = "{STRENGTHS[key]}"')
     try:
         return Config.model_validate(settings, context=folder)
     except pydantic.ValidationError as errors:
         error = errors.errors()[0]
-    keys = [key for key in error["loc"] if isinstance(key, str)]
-    where = ".".join(keys) if folder else f"--{keys[0].replace('_', '-')}"
     if error["type"] == "value_error":
-        cause = str(error["ctx"]["error"]).removeprefix("variation '': ")
+        found = Diagnostic.of(error["ctx"]["error"])
+        found = Diagnostic(found.cause.removeprefix("variation '': "), *found.remedies)
     elif error["type"] == "missing":
-        cause = "must be given"
+        found = Diagnostic("must be given")
     else:
         expected = _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))
-        cause = f"must be {expected}, not {error['input']!r}"
-    raise InputError(f"{where}: {cause}" if where else cause)
+        found = Diagnostic(f"must be {expected}, not {error['input']!r}")
+    keys = [key for key in error["loc"] if isinstance(key, str)]
+    where = ".".join(keys) if folder else f"--{keys[0].replace('_', '-')}"
+    raise InputError(found.about(where) if where else found)
+
+
+def _as_in_toml(value: Any) -> Any:
+    """Turn Python's paths, tuples and arrays into the text and lists that a file would hold."""
+    if isinstance(value, Mapping):
+        return {key: _as_in_toml(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if type(value) in (list, tuple, range):
+        return [_as_in_toml(item) for item in value]
+    return os.fsdecode(value) if isinstance(value, os.PathLike) else value
 
 
 def _read_text(path: Path) -> str:

@@ -9,18 +9,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 import unsmear
-from unsmear.analysis.config import Config
-from unsmear.cli import interrupts
-from unsmear.cli.interrupts import uncollected
-from unsmear.cli.terminal import in_config_terms
+from unsmear.analysis import interrupts
+from unsmear.analysis.config import ONLY, Config
+from unsmear.analysis.interrupts import uncollected
+from unsmear.analysis.outcome import Outcome
 from unsmear.exceptions import InputError, warn
-from unsmear.io.files import save
+from unsmear.io.files import save, staged
 from unsmear.plot.style import save_figure
 from unsmear.report.page import CAPTIONS, page
+from unsmear.report.tables import overview
+from unsmear.summary import Summary
 from unsmear.unfolding.result.result import Result
 
 RESULT, REPORT = "unfolded.root", "report.html"
@@ -28,7 +31,46 @@ _EXPORTS = {"hepdata": "hepdata", "pyhf": "workspace.json", "combine": "combine"
 """By config key, the name of what it writes."""
 
 
-def write(
+class Written(NamedTuple):
+    """The files that a run wrote, and the exports that it could not."""
+
+    files: list[Path]
+    refused: list[str]
+
+
+def check(config: Config) -> None:
+    """Refuse what is known not to be writable, before any event is read."""
+    if config.plots:
+        with uncollected():
+            from unsmear.plot.style import style_settings
+        style_settings(config.style)
+
+
+def summaries(outcome: Outcome) -> list[Summary]:
+    """Return the tables that the terminal shows."""
+    return [
+        summary if name == ONLY else replace(summary, title=f"{name}: {summary.title}")
+        for name, result in outcome.results.items()
+        for summary in overview(result)
+    ]
+
+
+def write(outcome: Outcome) -> Written:
+    """Write the output folder."""
+    config, written, refused = outcome.config, {}, []
+    with staged(config.output) as scratch:
+        for name, result in outcome.results.items():
+            warnings = outcome.warnings[ONLY] if name == ONLY else outcome.warnings_of(name)
+            written[name], lacking = _write_one(result, config.of(name), scratch / name, warnings)
+            refused += lacking
+        interrupts.check()
+    for name, names in written.items():
+        warn_of_stale(config.output / name, names)
+    files = [config.output / name / file for name, names in written.items() for file in names]
+    return Written(files, refused)
+
+
+def _write_one(
     result: Result, config: Config, folder: Path, warnings: Sequence[str]
 ) -> tuple[list[str], list[str]]:
     """The names of what was written, and of the exports that were refused. ``warnings`` may grow
@@ -59,15 +101,6 @@ def _export(key: str, path: Path, result: Result, config: Config) -> None:
         )
     else:
         getattr(unsmear, f"save_{key}")(path, result)
-
-
-def in_shell_terms(result: Result) -> Result:
-    """The result with its checks naming config keys."""
-    checks = {
-        name: replace(check, note=in_config_terms(check.note), advice=in_config_terms(check.advice))
-        for name, check in result.checks.items()
-    }
-    return replace(result, checks=checks)
 
 
 def warn_of_stale(folder: Path, written: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ Which selection, with which variations, reads the events of a dataset.
 import functools
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from pathlib import Path
@@ -24,7 +24,6 @@ from unsmear.analysis.config import (
     parse_bins,
     relabelled,
 )
-from unsmear.cli import terminal
 from unsmear.estimators.estimate import estimate
 from unsmear.events.provenance import Provenance
 from unsmear.events.urls import local_path, public
@@ -366,12 +365,13 @@ def require_variations(
 
 
 Responses = Mapping[str, Response]
+Progress = Callable[[str], AbstractContextManager[Any]]
 
 
 @contextmanager
-def loader(config: Config) -> Iterator["Loader"]:
+def loader(config: Config, progress: Progress) -> Iterator["Loader"]:
     if config.scheduler is None:
-        yield Loader(config)
+        yield Loader(config, progress)
         return
     try:
         from distributed import Client
@@ -384,7 +384,7 @@ def loader(config: Config) -> Iterator["Loader"]:
             f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
         ) from None
     with client:
-        yield Loader(config, client)
+        yield Loader(config, progress, client)
 
 
 def check_files(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
@@ -410,6 +410,7 @@ class Loader:
     """
 
     config: Config
+    progress: Progress
     client: Any = None
     varied: bool = True
     """Whether events are filled with the variations too."""
@@ -587,7 +588,7 @@ class Loader:
             truth[name], measured[name] = _bins(
                 config.of(name), response, (nominal or default_selection(columns)).labels()
             )
-        with terminal.progress(f"Reading {what}") as progress:
+        with self.progress(f"Reading {what}") as progress:
             return process(
                 sources,
                 truth.get(ONLY, truth),

@@ -5,11 +5,11 @@ import functools
 import json
 from dataclasses import asdict, replace
 
-from unsmear.analysis.config_file import configure
 from unsmear.analysis.samples import check_files, loader
 from unsmear.checks import compare_estimators
 from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
+from unsmear.cli.flags import configure
 from unsmear.exceptions import InputError
 from unsmear.io.files import staged
 
@@ -19,7 +19,7 @@ def command(options: argparse.Namespace) -> None:
     if not config.mc:
         raise UsageError("FILES must be given, here or as mc in the config file")
     check_files(config, config.mc)
-    with loader(config) as load:
+    with loader(config, terminal.progress) as load:
         tally, *others = (found := replace(load, varied=False).tallies(config.mc)).values()
     if others:
         raise InputError(
@@ -40,4 +40,4 @@ def command(options: argparse.Namespace) -> None:
                 plot.comparison, comparison, style=config.style, label=config.label
             )
             drawn = draw(make, scratch / "comparison", config.style)
-        terminal.wrote(config.output, ["comparison.json", *drawn])
+        terminal.wrote(config.output / name for name in ["comparison.json", *drawn])

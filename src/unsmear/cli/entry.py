@@ -6,10 +6,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from unsmear.cli import interrupts
+from unsmear.analysis import interrupts
 from unsmear.cli.arguments import UsageError, parse
-from unsmear.cli.interrupts import uncollected
-from unsmear.cli.terminal import in_config_terms, relayed
+from unsmear.cli.terminal import relayed
 from unsmear.exceptions import UnsmearError
 
 
@@ -23,13 +22,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with interrupts.caught(), relayed():
             # The numerical libraries load only here, which keeps --help quick.
-            with uncollected(for_good=is_whole_process):
+            with interrupts.uncollected(for_good=is_whole_process):
                 module = importlib.import_module(f"unsmear.cli.{options.command}")
             module.command(options)
     except UsageError as error:
         options.parser.error(str(error))
     except UnsmearError as error:
-        return _fail(in_config_terms(str(error)))
+        from unsmear.analysis.wording import in_config_keys
+
+        return _fail(in_config_keys(error))
     except MemoryError:
         return _fail("out of memory; use fewer bins or workers")
     except KeyboardInterrupt:

@@ -89,7 +89,7 @@ def command(options: argparse.Namespace) -> None:
     with staged(path.parent) as scratch:
         (scratch / path.name).write_text(text, "utf-8")
     terminal.say(text)
-    terminal.wrote(path.parent, [path.name])
+    terminal.wrote([path])
     terminal.say(f"Next: unsmear run --config {shlex.quote(str(path))}")
 
 

@@ -34,4 +34,4 @@ def command(options: argparse.Namespace) -> None:
                 save_figure(figure, scratch / stem)
         written = sorted(path.name for path in scratch.iterdir())
     terminal.show(summary)
-    terminal.wrote(output, written)
+    terminal.wrote(output / name for name in written)

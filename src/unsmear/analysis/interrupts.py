@@ -1,12 +1,4 @@
-"""Stopping cleanly on a signal, even inside a library that swallows KeyboardInterrupt or replaces
-it.
-
-Keeping the garbage collector from searching, again and again, the million objects that imports and
-plots make.
-
-That is a fifth of a short run. It stays on while events are read, where it is what bounds the
-memory.
-"""
+"""What a run does to the interpreter: it catches signals, and pauses the garbage collector."""
 
 import gc
 import signal
@@ -20,8 +12,9 @@ _received: list[int] = []
 
 @contextmanager
 def caught() -> Iterator[None]:
-    """Ctrl-C, a batch system's stop and a closed terminal all leave this block as
-    KeyboardInterrupt.
+    """Turn Ctrl-C, a batch system's stop and a closed terminal into KeyboardInterrupt.
+
+    The block ends so even if a library swallows the exception, or raises another in its place.
     """
     stops = [
         getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -45,6 +38,7 @@ def caught() -> Iterator[None]:
 
 
 def check() -> None:
+    """Raise KeyboardInterrupt if a signal has come since `caught` began."""
     if _received:
         raise KeyboardInterrupt
 
@@ -56,8 +50,10 @@ def _interrupt(number: int, _: Any) -> None:
 
 @contextmanager
 def uncollected(*, for_good: bool = False) -> Iterator[None]:
-    """Nothing is collected within the block; ``for_good``, nothing that exists by its end is
-    searched later.
+    """Pause the garbage collector; with ``for_good``, it never searches what exists by the end.
+
+    Searching the million objects that imports and plots make takes a fifth of a short run. The
+    collector must stay on while events are read, where it is what bounds the memory.
     """
     was_on = gc.isenabled()
     gc.disable()
