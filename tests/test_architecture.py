@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 from support import REPO
 
-ORDER = """version exceptions limits numerics settings summary variations histograms events ntuples
-corrections selection tally processing response estimators histfactory unfolding observables checks
-io predictions export plot report roounfold pyroot studies analysis cli coffea __main__"""
+ORDER = """version exceptions staging limits numerics settings summary variations histograms events
+ntuples corrections selection tally processing response estimators histfactory unfolding observables
+checks io predictions export plot report roounfold pyroot studies analysis cli coffea __main__"""
 STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_to_uhi_"}  # of Python and UHI
 SOURCE = REPO / "src" / "unsmear"
 TREES = {

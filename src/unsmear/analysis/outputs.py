@@ -19,10 +19,11 @@ from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.interrupts import uncollected
 from unsmear.analysis.outcome import Outcome
 from unsmear.exceptions import InputError, warn
-from unsmear.io.files import save, staged
+from unsmear.io.files import save
 from unsmear.plot.style import save_figure
 from unsmear.report.page import CAPTIONS, page
 from unsmear.report.tables import overview
+from unsmear.staging import staged
 from unsmear.summary import Summary
 from unsmear.unfolding.result.result import Result
 

@@ -13,8 +13,8 @@ from unsmear.analysis.outcome import Outcome
 from unsmear.analysis.samples import Progress, check_files, loader, refuse_overwriting
 from unsmear.analysis.wording import blamed_on, in_config_keys, recorded, with_worded_checks
 from unsmear.exceptions import InputError, warn
-from unsmear.io.files import staged
 from unsmear.ntuples.paths import expand
+from unsmear.staging import staged
 
 
 def run(config: str | os.PathLike[str] | Mapping[str, Any]) -> Any:

@@ -11,7 +11,7 @@ from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
 from unsmear.cli.flags import configure
 from unsmear.exceptions import InputError
-from unsmear.io.files import staged
+from unsmear.staging import staged
 
 
 def command(options: argparse.Namespace) -> None:

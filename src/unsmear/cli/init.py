@@ -20,12 +20,12 @@ from unsmear.cli.suggest import FEWEST_FOR_BINS, Guess, guesses, propose_edges, 
 from unsmear.estimators.sample import FEWEST_PAIRS
 from unsmear.events.urls import is_url
 from unsmear.exceptions import InputError, warn
-from unsmear.io.files import staged
 from unsmear.ntuples.paths import Source, expand
 from unsmear.ntuples.readers import open_events
 from unsmear.processing.read import Plan, as_one_sample
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import resolve_selection
+from unsmear.staging import staged
 from unsmear.tally.tallies import Tallies, each_tally
 from unsmear.tally.tally import Tally
 

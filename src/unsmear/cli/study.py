@@ -7,9 +7,9 @@ from pathlib import Path
 from unsmear import studies
 from unsmear.analysis.outputs import spared
 from unsmear.cli import terminal
-from unsmear.io.files import staged
 from unsmear.plot.style import save_figure
 from unsmear.processing.read import read
+from unsmear.staging import staged
 from unsmear.studies import figures
 
 NUMBERS = "results.json"

@@ -8,7 +8,8 @@ from unsmear.cli import terminal
 from unsmear.cli.arguments import UsageError
 from unsmear.cli.flags import configure
 from unsmear.exceptions import InputError
-from unsmear.io.files import save, staged
+from unsmear.io.files import save
+from unsmear.staging import staged
 from unsmear.tally.tallies import Tallies
 
 

@@ -12,8 +12,8 @@ import uproot
 from unsmear.exceptions import InputError
 from unsmear.export.pyhf import Factor, Sample, Workspace, workspace_of
 from unsmear.histograms.binning import Hist
-from unsmear.io.files import staged
 from unsmear.numerics.arrays import Floats, ratio
+from unsmear.staging import staged
 from unsmear.unfolding.result.result import Result
 from unsmear.version import __version__
 

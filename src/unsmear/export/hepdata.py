@@ -16,8 +16,8 @@ import yaml
 
 from unsmear.exceptions import InputError
 from unsmear.histfactory.uncertainties import SMOOTHING
-from unsmear.io.files import staged
 from unsmear.numerics.arrays import Floats, square_root
+from unsmear.staging import staged
 from unsmear.unfolding.result.result import Result
 from unsmear.variations import Variation, Varied
 from unsmear.version import __version__

@@ -17,8 +17,8 @@ from unsmear.exceptions import InputError, warn
 from unsmear.histfactory.minimise import minimise
 from unsmear.histfactory.prediction import Prediction
 from unsmear.histfactory.uncertainties import Errors
-from unsmear.io.files import staged
 from unsmear.numerics.arrays import Floats
+from unsmear.staging import staged
 from unsmear.unfolding.methods.likelihood import Likelihood, LikelihoodInputs, build_likelihood
 from unsmear.unfolding.result.result import Result
 
