@@ -172,7 +172,7 @@ def test_real_root_reads_the_output(estimator, tmp_path):
         )
         np.testing.assert_allclose(measured - migration.sum(1), response.fakes.values(), atol=1e-9)
         metadata = json.loads(str(file["unsmear"].GetString()))
-    assert (metadata["format_version"], metadata["package_version"]) == (2, unsmear.__version__)
+    assert (metadata["format_version"], metadata["package_version"]) == (3, unsmear.__version__)
     assert metadata["settings"]["method"]["iterations"] == 4
     assert metadata["cutflow"]["simulation"]["detector"]["has_jet"] == 9292
     assert metadata["inputs"]["data"] == [str(DATA / "dy_data.root")]
@@ -211,8 +211,8 @@ def test_what_hadd_cannot_sum_is_refused(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     with uproot.recreate(tmp_path / "new.root") as file:
-        file["unsmear"] = json.dumps({"format_version": 3})
-    with pytest.raises(InputError, match=r"new\.root: has format version 3.*upgrade"):
+        file["unsmear"] = json.dumps({"format_version": 4})
+    with pytest.raises(InputError, match=r"new\.root: has format version 4.*upgrade"):
         load(tmp_path / "new.root")
 
 

@@ -10,7 +10,6 @@ import pytest
 
 from unsmear import InputError, Pairs, Tally
 from unsmear.histograms.binning import Binning
-from unsmear.io.records import grid_of, grid_record
 from unsmear.tally.grid import Grid
 
 OWN = ([[0, 1, 2, 4, 8], [0, 1, 2, 3], [1, 2, 5]], [0, 1, 2, 4])
@@ -98,7 +97,7 @@ def test_grids_survive_saving_and_pickling():
         Grid.of_histogram(bins, Binning.of((np.arange(-1, 9, 0.5), OWN[1])), "it"),
     ):
         assert (
-            grid_of(json.loads(json.dumps(grid_record(grid))))
+            Grid.of_record(json.loads(json.dumps(Grid.record(grid))))
             == grid
             == pickle.loads(pickle.dumps(grid))
         )

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -86,6 +87,29 @@ class Axis:
         """Bins of one width."""
         count = require_count(bins, "the number of bins", 1, limits.BINS)
         return cls.of(hist.axis.Regular(count, *cls((low, high)).edges))
+
+    def record(self) -> dict[str, Any]:
+        """Return the axis as the plain data that files and pickles hold."""
+        return {
+            "edges": self.edges,
+            "label": self.label,
+            "name": self.name,
+            "regular": self.regular,
+            "integer": self.integer,
+            "categories": self.categories,
+        }
+
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> "Axis":
+        """Return the axis of a `record`. Format 1 had neither integer nor labelled axes."""
+        return cls(
+            tuple(record["edges"]),
+            record["label"],
+            record["name"],
+            record["regular"],
+            record.get("integer", False),
+            tuple(record.get("categories", ())),
+        )
 
     def __len__(self) -> int:
         return len(self.edges) - 1

@@ -1,7 +1,7 @@
 """The analysis bins of one level, and the `hist` objects made on them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -68,6 +68,17 @@ class Binning:
             tuple(edges[axis.positions_in(union, "the slices")].tolist()) for axis in firsts
         )
         return cls((firsts[0], second)) if len(set(slices)) == 1 else cls((union, second), slices)
+
+    def record(self) -> list[dict[str, Any]]:
+        """Return plain data for each axis. The first's hold any edges of the slices' own."""
+        first, *others = (axis.record() for axis in self.axes)
+        return [first | {"slices": self.slices} if self.slices else first, *others]
+
+    @classmethod
+    def of_record(cls, record: Sequence[Mapping[str, Any]]) -> "Binning":
+        """Return the bins of a `record`."""
+        slices = tuple(map(tuple, record[0].get("slices", ())))
+        return cls(tuple(map(Axis.of_record, record)), slices)
 
     @property
     def edges(self) -> list[Any]:

@@ -6,18 +6,17 @@ Arrays beside JSON data: the arrays go end to end into one, and the data refer t
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
 
 from unsmear.exceptions import InputError
-from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats
-from unsmear.tally.grid import Grid
 from unsmear.variations import Varied, from_rule
+
+FORMAT_VERSION = 3
 
 Record = dict[str, Any]
 T = TypeVar("T")
@@ -106,38 +105,7 @@ def as_tuples(value: Any) -> Any:
     return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
-def binning_record(binning: Binning) -> list[Record]:
-    """One entry for each axis. The first also holds the slices' own edges, if they have any."""
-    first, *others = map(asdict, binning.axes)
-    return [first | {"slices": binning.slices} if binning.slices else first, *others]
-
-
-def binning_of(record: list[Record]) -> Binning:
-    axes = [
-        {name: as_tuples(value) for name, value in axis.items() if name != "slices"}
-        for axis in record
-    ]
-    return Binning(tuple(Axis(**axis) for axis in axes), as_tuples(record[0].get("slices", ())))
-
-
-def grid_record(grid: Grid) -> Record:
-    return {
-        "bins": binning_record(grid.binning),
-        "subdivisions": grid.subdivisions,
-        "given": grid.given,
-    }
-
-
-def grid_of(record: Record) -> Grid:
-    return Grid(binning_of(record["bins"]), record["subdivisions"], as_tuples(record["given"]))
-
-
-def released_grid(binning: Binning, subdivisions: int) -> Grid:
-    """The grid of a file in format 1, which had fine cells in one dimension only."""
-    return Grid(binning, subdivisions).counting
-
-
-FORMAT_VERSION = 2
+binning_record, binning_of = Binning.record, Binning.of_record
 
 
 def require_known_version(record: Record) -> None:

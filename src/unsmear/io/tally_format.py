@@ -17,19 +17,13 @@ import numpy as np
 
 from unsmear.events.provenance import Provenance
 from unsmear.exceptions import InputError
+from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.io import records
-from unsmear.io.records import (
-    Record,
-    binning_of,
-    grid_of,
-    grid_record,
-    released_grid,
-    variations_of,
-    variations_record,
-)
+from unsmear.io.records import Record, variations_of, variations_record
 from unsmear.numerics.arrays import Floats
 from unsmear.tally.cells import FineCells
+from unsmear.tally.grid import Grid
 from unsmear.tally.tallies import Tallies, add_tallies
 from unsmear.tally.tally import Tally
 
@@ -98,8 +92,8 @@ def write_tally(directory: Any, tally: Tally) -> None:
 
     record = _sample_record(tally) | {
         "format_version": records.FORMAT_VERSION,
-        "truth": grid_record(tally.truth_grid),
-        "measured": grid_record(tally.measured_grid),
+        "truth": tally.truth_grid.record(),
+        "measured": tally.measured_grid.record(),
         "checksum": _checksum(columns),
         "first_row": [value for column in columns for value in column[:1].tolist()],
         "event_covariance": None if covariance is None else len(covariance),
@@ -178,7 +172,8 @@ def _rows(tree: Any, branches: Sequence[str], start: int, stop: int) -> list[Any
 
 def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
     """The values are taken in the order in which `write_tally` put them."""
-    grids, (keys, *first_sums) = (grid_of(record["truth"]), grid_of(record["measured"])), columns
+    grids = Grid.of_record(record["truth"]), Grid.of_record(record["measured"])
+    keys, *first_sums = columns
     position = 0
 
     def take(rows: int, length: int) -> Floats:
@@ -234,8 +229,10 @@ def _format_1_parts(directory: Any, newer_rows: list[tuple[int, int]]) -> Iterat
     for text in directory[FORMAT_1_RECORDS]["json"].array(library="np"):
         part = json.loads(text)
         records.require_known_version(part)
-        truth_grid, measured_grid = map(
-            released_grid, map(binning_of, (part["truth"], part["measured"])), part["subdivisions"]
+        # Format 1 had fine cells in one dimension only.
+        truth_grid, measured_grid = (
+            Grid(Binning.of_record(part[level]), subdivisions).counting
+            for level, subdivisions in zip(("truth", "measured"), part["subdivisions"], strict=True)
         )
         yield Tally.of_cells(
             FineCells.empty(truth_grid, measured_grid), Provenance.of_record(part["provenance"])

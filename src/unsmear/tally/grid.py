@@ -1,6 +1,7 @@
 """The fine grid of one level. It follows from the bins alone, so that tallies merge exactly."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,6 +79,20 @@ class Grid:
         """
         binning.merging(own, what)
         return cls(binning, 1, tuple(binning.axes[0].snapped(own.axes[0], what).tolist()))
+
+    def record(self) -> dict[str, Any]:
+        """Return the grid as the plain data that files and pickles hold."""
+        return {
+            "bins": self.binning.record(),
+            "subdivisions": self.subdivisions,
+            "given": self.given,
+        }
+
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> "Grid":
+        """Return the grid of a `record`."""
+        given = None if record["given"] is None else tuple(record["given"])
+        return cls(Binning.of_record(record["bins"]), record["subdivisions"], given)
 
     @property
     def subdivided_line(self) -> bool:

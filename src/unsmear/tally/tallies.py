@@ -63,6 +63,12 @@ class Tallies(Summarised, Mapping[str, Tally]):
     def __copy__(self) -> "Tallies":
         return Tallies(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"tallies": self._tallies}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        self._tallies = state.get("tallies") or state["_tallies"]  # the latter in release 0.2
+
     def fill(self, pairs: Mapping[str, Pairs]) -> "Tallies":
         """Add ``pairs``, a dict with the `Pairs` of each observable, and return these tallies."""
         if not isinstance(pairs, Mapping):

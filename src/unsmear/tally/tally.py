@@ -1,7 +1,4 @@
-"""The summary of a sample that every estimator works from.
-
-A tally as its user sees it: histograms in the analysis bins, and a summary.
-"""
+"""A `Tally` is the summary of a sample from which every estimator works."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -17,23 +14,111 @@ from unsmear.histograms.binning import Binning, Hist, matrix_hist
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_count, require_number
 from unsmear.summary import Summarised, Summary
+from unsmear.tally import packing
 from unsmear.tally.cells import FineCells, cells_of_histograms
 from unsmear.tally.fill import Adder, Filler
 from unsmear.tally.grid import Grid
 from unsmear.tally.migration import MigrationCounts
-from unsmear.tally.packing import PackedMember, PackedNominal
-from unsmear.variations import Varied, map_members, pair_members
+from unsmear.variations import Varied, from_rule, map_members, pair_members
+
+_NOTICEABLE = 0.02  # pileup weights, whose mean should be 1, stay within this
 
 
-class TallySpectra(Summarised):
-    """What can be read from a `Tally`. A histogram's variances are sums of squared weights, as
-    ROOT's are.
+class Tally(Summarised):
+    """A tally holds sums of weights on a fine grid that is nested in the analysis bins.
+
+    It has misses, fakes, variations and the cut flow. The variances of its histograms are sums of
+    squared weights, as ROOT's are.
+
+    Only occupied cells are kept, so the grid bounds the size however many events are filled. ``+``
+    merges. Where only one of two tallies has a variation, the other's nominal stands in for it,
+    with a warning.
+
+    Parameters
+    ----------
+    truth, measured
+        Each a continuous axis or a sequence of edges, or a tuple of those for an observable of two
+        or three dimensions. ``measured`` is by default the same as ``truth``.
+    subdivisions
+        The number of fine cells in a bin.
+
+    Attributes
+    ----------
+    cells : FineCells
+        The sums on the fine grid, as plain arrays.
+    provenance : Provenance
+        The files, the cut flow and the generated sum of weights.
+    variations : dict
+        By name, a `Variation`, `Envelope`, `Replicas` or `Hessian` of tallies.
+    event_covariance : ndarray or None
+        What rows of one event add to the covariance of the measured and then the truth bins, flow
+        included. It is kept for the nominal alone. `covariance` gives the whole.
+
+    Examples
+    --------
+    >>> pairs = unsmear.Pairs([25, 35, 45], [27, 33, None], measured_weight=[0.9, 0.8, 1])
+    >>> tally = unsmear.Tally([20, 30, 50]).fill(pairs)
+    >>> tally.truth.values().tolist(), tally.measured.values().tolist()
+    ([1.0, 2.0], [0.9, 0.8])
     """
 
     cells: FineCells
     provenance: Provenance
-    variations: Mapping[str, Varied[Any]]
+    variations: Mapping[str, Varied["Tally"]]
     event_covariance: Floats | None
+
+    def __init__(
+        self, truth: Any, measured: Any = None, *, subdivisions: int | None = None
+    ) -> None:
+        grids = (
+            Grid.of(Binning.of(bins), subdivisions)
+            for bins in (truth, truth if measured is None else measured)
+        )
+        self.cells, self.provenance = FineCells.empty(*grids), Provenance()
+        self.variations, self.event_covariance = {}, None
+
+    @classmethod
+    def of_cells(
+        cls,
+        cells: FineCells,
+        provenance: Provenance | None = None,
+        variations: Mapping[str, Varied["Tally"]] | None = None,
+        event_covariance: Floats | None = None,
+    ) -> "Tally":
+        """A tally with the attributes ``cells``, ``provenance``, ``variations`` and
+        ``event_covariance``.
+        """
+        tally = object.__new__(cls)
+        tally.cells, tally.provenance = cells, provenance or Provenance()
+        tally.variations, tally.event_covariance = dict(variations or {}), event_covariance
+        return tally
+
+    @classmethod
+    def from_histograms(
+        cls,
+        migration: Any,
+        truth: Any = None,
+        measured: Any = None,
+        *,
+        bins: Any = None,
+        measured_bins: Any = None,
+        truth_axis: Any = None,
+    ) -> "Tally":
+        """A tally for any estimator, from event counts filled elsewhere.
+
+        Parameters
+        ----------
+        migration, truth, measured, truth_axis
+            As for `Response.from_histograms`. The finer the histograms, the better a smooth
+            estimator does.
+        bins
+            The analysis bins, whose edges must be among the histograms'. By default the truth
+            axis's own.
+        measured_bins
+            By default ``bins``, where those fit the measured axis, and else its own.
+        """
+        options = {"bins": bins, "measured_bins": measured_bins, "truth_axis": truth_axis}
+        return cls.of_cells(cells_of_histograms(migration, truth, measured, **options))
 
     @property
     def truth_grid(self) -> Grid:
@@ -120,112 +205,6 @@ class TallySpectra(Summarised):
             rows,
         )
 
-
-def shared_in_bins(tally: TallySpectra) -> Floats | None:
-    """What rows of one event add to the covariance of a tally's measured and then its truth bins,
-    without flow.
-    """
-    if tally.event_covariance is None:
-        return None
-    measured, truth = tally.measured_grid.binning, tally.truth_grid.binning
-    inside = np.r_[measured.inside, measured.flow_size + truth.inside]
-    return np.asarray(tally.event_covariance[np.ix_(inside, inside)])
-
-
-_NOTICEABLE = 0.02  # pileup weights, whose mean should be 1, stay within this
-
-
-class Tally(TallySpectra):
-    """Weighted sums on a fine grid nested in the analysis bins, with misses, fakes, variations and
-    the cut flow.
-
-    Only occupied cells are kept, so the grid bounds the size however many events are filled. ``+``
-    merges. Where only one of two tallies has a variation, the other's nominal stands in for it,
-    with a warning.
-
-    Parameters
-    ----------
-    truth, measured
-        Each a continuous axis or a sequence of edges, or a tuple of those for an observable of two
-        or three dimensions. ``measured`` is by default the same as ``truth``.
-    subdivisions
-        The number of fine cells in a bin.
-
-    Attributes
-    ----------
-    cells : FineCells
-        The sums on the fine grid, as plain arrays.
-    provenance : Provenance
-        The files, the cut flow and the generated sum of weights.
-    variations : dict
-        By name, a `Variation`, `Envelope`, `Replicas` or `Hessian` of tallies.
-    event_covariance : ndarray or None
-        What rows of one event add to the covariance of the measured and then the truth bins, flow
-        included. It is kept for the nominal alone. `covariance` gives the whole.
-
-    Examples
-    --------
-    >>> pairs = unsmear.Pairs([25, 35, 45], [27, 33, None], measured_weight=[0.9, 0.8, 1])
-    >>> tally = unsmear.Tally([20, 30, 50]).fill(pairs)
-    >>> tally.truth.values().tolist(), tally.measured.values().tolist()
-    ([1.0, 2.0], [0.9, 0.8])
-    """
-
-    variations: Mapping[str, Varied["Tally"]]
-
-    def __init__(
-        self, truth: Any, measured: Any = None, *, subdivisions: int | None = None
-    ) -> None:
-        grids = (
-            Grid.of(Binning.of(bins), subdivisions)
-            for bins in (truth, truth if measured is None else measured)
-        )
-        self.cells, self.provenance = FineCells.empty(*grids), Provenance()
-        self.variations, self.event_covariance = {}, None
-
-    @classmethod
-    def of_cells(
-        cls,
-        cells: FineCells,
-        provenance: Provenance | None = None,
-        variations: Mapping[str, Varied["Tally"]] | None = None,
-        event_covariance: Floats | None = None,
-    ) -> "Tally":
-        """A tally with the attributes ``cells``, ``provenance``, ``variations`` and
-        ``event_covariance``.
-        """
-        tally = object.__new__(cls)
-        tally.cells, tally.provenance = cells, provenance or Provenance()
-        tally.variations, tally.event_covariance = dict(variations or {}), event_covariance
-        return tally
-
-    @classmethod
-    def from_histograms(
-        cls,
-        migration: Any,
-        truth: Any = None,
-        measured: Any = None,
-        *,
-        bins: Any = None,
-        measured_bins: Any = None,
-        truth_axis: Any = None,
-    ) -> "Tally":
-        """A tally for any estimator, from event counts filled elsewhere.
-
-        Parameters
-        ----------
-        migration, truth, measured, truth_axis
-            As for `Response.from_histograms`. The finer the histograms, the better a smooth
-            estimator does.
-        bins
-            The analysis bins, whose edges must be among the histograms'. By default the truth
-            axis's own.
-        measured_bins
-            By default ``bins``, where those fit the measured axis, and else its own.
-        """
-        options = {"bins": bins, "measured_bins": measured_bins, "truth_axis": truth_axis}
-        return cls.of_cells(cells_of_histograms(migration, truth, measured, **options))
-
     @property
     def nominal(self) -> "Tally":
         """A copy without the variations."""
@@ -257,49 +236,21 @@ class Tally(TallySpectra):
     def __add__(self, other: "Tally") -> "Tally":
         if not isinstance(other, Tally):
             return NotImplemented
-        grids = (
-            self.truth_grid.shared_with(other.truth_grid),
-            self.measured_grid.shared_with(other.measured_grid),
-        )
-        if grids[0] is None or grids[1] is None:
-            bins = (
-                f"truth {tally.truth_grid}, measured {tally.measured_grid}"
-                for tally in (self, other)
-            )
-            raise InputError(f"tallies with different bins cannot be added: {'; '.join(bins)}")
-        adder = Adder(grids[0], grids[1])
-
-        def add(both: tuple[Tally, Tally]) -> Tally:
-            return self.of_cells(
-                adder.add(both[0].cells, both[1].cells), both[0].provenance + both[1].provenance
-            )
-
-        total = add((self, other))
-        total.variations = map_members(
-            pair_members(self.variations, other.variations, (self, other)), add
-        )
-        covariances = [
-            part.event_covariance for part in (self, other) if part.event_covariance is not None
-        ]
-        total.event_covariance = sum(covariances[1:], covariances[0]) if covariances else None
+        total = add_pair(self, other)
         for part in (self, other):
             total._note_lacking(part)
         return total
 
     def _note_lacking(self, part: "Tally") -> None:
+        """Warn once if a ``part`` of this sum has events but lacks some of its variations."""
         lacking = [repr(name) for name in self.variations if name not in part.variations]
         caution = (
             f"a part of the sample lacks the variation(s) {', '.join(lacking)}; its nominal "
             "stands in, so those shifts may be too small"
         )
-        if (
-            lacking
-            and (len(part.cells.keys) or part.provenance.events)
-            and caution not in self.provenance.cautions
-        ):
-            self.provenance = replace(
-                self.provenance, cautions=(*self.provenance.cautions, caution)
-            )
+        cautions = self.provenance.cautions
+        if lacking and not is_empty(part) and caution not in cautions:
+            self.provenance = replace(self.provenance, cautions=(*cautions, caution))
             warn(caution)
 
     def __radd__(self, other: int) -> "Tally":
@@ -420,14 +371,66 @@ class Tally(TallySpectra):
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        members = map_members(
-            self.variations, lambda one: (PackedMember.of(one.cells, self.cells), one.provenance)
-        )
-        return vars(self) | {"cells": PackedNominal.of(self.cells), "variations": members}
+        def member_state(member: Tally) -> dict[str, Any]:
+            cells = packing.pack_member(member.cells, self.cells)
+            return cells | {"provenance": packing.pack_provenance(member.provenance)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        cells = state["cells"].unpacked()
-        members = map_members(
-            state["variations"], lambda one: self.of_cells(one[0].unpacked(cells), one[1])
-        )
-        vars(self).update(state, cells=cells, variations=members)
+        return {
+            "version": packing.VERSION,
+            "cells": packing.pack_cells(self.cells),
+            "provenance": packing.pack_provenance(self.provenance),
+            "event_covariance": self.event_covariance,
+            "variations": {
+                name: {"rule": varied.rule, "members": list(map(member_state, varied))}
+                for name, varied in self.variations.items()
+            },
+        }
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        def member_of(own: dict[str, Any]) -> Tally:
+            cells = packing.unpack_member(own, self.cells)
+            return self.of_cells(cells, Provenance.of_record(own["provenance"]))
+
+        state = packing.upgraded(state)
+        self.cells = packing.unpack_cells(state["cells"])
+        self.provenance = Provenance.of_record(state["provenance"])
+        self.event_covariance = state["event_covariance"]
+        self.variations = {
+            name: from_rule(varied["rule"], map(member_of, varied["members"]))
+            for name, varied in state["variations"].items()
+        }
+
+
+def is_empty(tally: Tally) -> bool:
+    """Say whether nothing was ever filled into a tally."""
+    return not len(tally.cells.keys) and not tally.provenance.events
+
+
+def add_pair(first: Tally, second: Tally) -> Tally:
+    """Return the sum of two tallies. A nominal stands in, unremarked, for a missing variation."""
+    truth_grid = first.truth_grid.shared_with(second.truth_grid)
+    measured_grid = first.measured_grid.shared_with(second.measured_grid)
+    if truth_grid is None or measured_grid is None:
+        bins = (f"truth {one.truth_grid}, measured {one.measured_grid}" for one in (first, second))
+        raise InputError(f"tallies with different bins cannot be added: {'; '.join(bins)}")
+    adder = Adder(truth_grid, measured_grid)
+
+    def add(both: tuple[Tally, Tally]) -> Tally:
+        one, other = both
+        return first.of_cells(adder.add(one.cells, other.cells), one.provenance + other.provenance)
+
+    total = add((first, second))
+    members = pair_members(first.variations, second.variations, (first, second))
+    total.variations = map_members(members, add)
+    known = [one.event_covariance for one in (first, second) if one.event_covariance is not None]
+    total.event_covariance = sum(known[1:], known[0]) if known else None
+    return total
+
+
+def shared_in_bins(tally: Tally) -> Floats | None:
+    """Return a tally's ``event_covariance`` over the measured and truth bins, without flow."""
+    if tally.event_covariance is None:
+        return None
+    measured, truth = tally.measured_grid.binning, tally.truth_grid.binning
+    inside = np.r_[measured.inside, measured.flow_size + truth.inside]
+    return np.asarray(tally.event_covariance[np.ix_(inside, inside)])
