@@ -222,10 +222,10 @@ _POOLED = 100  # events from which a typical weight is found
 
 def pools(entries: Floats, size: float = _POOLED) -> Ints:
     """Neighbouring cells in groups of about ``size`` events: the group of each cell."""
-    count = max(int(entries.sum() / size), 1)
-    return np.asarray(
-        ((entries.cumsum() - entries / 2) * (count / entries.sum())).astype(int).clip(0, count - 1)
-    )
+    count = max(np.floor(entries.sum() / size), 1)
+    middles = (entries.cumsum() - entries / 2) * (count / entries.sum())
+    # Only occupied groups are numbered, or 1e11 events would take 1e9 numbers.
+    return np.unique_inverse(np.floor(middles).clip(0, count - 1))[1]
 
 
 def between_pools(values: Floats, pool: Ints, entries: Floats) -> Floats:
