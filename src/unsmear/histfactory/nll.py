@@ -1,8 +1,6 @@
-"""Minus the log-likelihood as a function of all parameters, with its derivatives.
+"""Minus the Poisson log-likelihood of counts, which may be weighted, with its derivatives."""
 
-The Poisson likelihood of observed counts, which may be weighted or correlated.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -11,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from unsmear.exceptions import InputError
-from unsmear.histfactory.prediction import Prediction
+from unsmear.histfactory.channels import AnyYieldModel
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, ratio, square_root
 from unsmear.numerics.covariance import diagonal
@@ -59,8 +57,14 @@ class Poisson:
             counts, weights, np.where(counts > 0, _FLOOR * np.minimum(weights, counts), unfilled)
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence["Poisson"]) -> "Poisson":
+        """Return the counts of several channels, end to end."""
+        arrays = ((each.counts, each.weights, each.floors) for each in parts)
+        return cls(*map(np.concatenate, zip(*arrays, strict=True)))
+
     def variances(self, expected: Floats) -> Floats:
-        """V(μ)."""
+        """Return the variance V(μ) of each cell."""
         return self.weights * np.maximum(expected, self.floors)
 
     def deviances(self, expected: Floats) -> Floats:
@@ -183,7 +187,7 @@ class Objective:
     """
 
     data: Poisson
-    prediction: Prediction
+    prediction: AnyYieldModel
     parametrisation: Parametrisation
     penalty: Floats  # [row, coefficient]; it may have no rows
     target: Floats | float = 0.0
@@ -230,10 +234,6 @@ class Evaluation:
         """The yields' derivatives by the coefficients."""
         return self.objective.parametrisation.jacobian(self.coefficients)
 
-    @cached_property
-    def _by_yields(self) -> Floats:
-        return self.expectation.jacobian()
-
     def _chained(self, by_yields: Floats) -> Floats:
         """From columns for [yields, θ] to columns for [b, θ]."""
         cells = len(self.yields)
@@ -242,13 +242,19 @@ class Evaluation:
     @cached_property
     def jacobian(self) -> Floats:
         """J: the expected counts' derivatives, as [cell, parameter]."""
-        return self._chained(self._by_yields)
+        return self._chained(self.expectation.jacobian())
 
     @cached_property
     def gradient(self) -> Floats:
         """The first derivatives of −ln L."""
-        held = np.concatenate([self._roughness @ self.objective.penalty, self._pulls])
-        return self.objective.data.slopes(self.expected) @ self.jacobian + held
+        by_yields, by_theta = np.split(self._gradient_by_yields, [len(self.yields)])
+        by_coefficients = by_yields @ self.yield_jacobian + self._roughness @ self.objective.penalty
+        return np.concatenate([by_coefficients, by_theta + self._pulls])
+
+    @cached_property
+    def _gradient_by_yields(self) -> Floats:
+        """The first derivatives of the data's term, by [yields, θ]."""
+        return self.expectation.gradient(self.objective.data.slopes(self.expected))
 
     def information(self, variances: Floats | None = None) -> Floats:
         """Fisher's information Jᵀ V⁻¹ J plus the stiffness: the Hessian's expectation, which is
@@ -264,7 +270,7 @@ class Evaluation:
         objective, size = self.objective, self.objective.coefficients
         slopes = objective.data.slopes(self.expected)
         hessian = self._chained(self._chained(self.expectation.curvature(slopes)).T)
-        by_yields = slopes @ self._by_yields[:, : len(self.yields)]
+        by_yields = self._gradient_by_yields[: len(self.yields)]
         hessian[:size, :size] += objective.parametrisation.curvature(self.coefficients, by_yields)
         of_counts = (self.jacobian.T * objective.data.curvatures(self.expected)) @ self.jacobian
         return np.asarray(hessian + of_counts + objective.stiffness)

@@ -1,89 +1,41 @@
-"""Expected counts from true yields and nuisance parameters, with their derivatives. Nothing here
-knows a binning.
+"""Expected counts from true yields and nuisance parameters, with their derivatives.
 
-HistFactory's interpolation between a nuisance parameter's values of −1, 0 and +1.
-
-References
-----------
-Cranmer et al., HistFactory, CERN-OPEN-2012-016. These are pyhf's defaults, "code4p" and "code4".
+Nothing here knows a binning: a cell is whatever the data are counted in.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import perm
 
+from unsmear.histfactory.interpolation import even_part, factor
 from unsmear.numerics.arrays import Bools, Floats, Ints
 
-_EVEN = np.array([0, 0, 15, 0, -10, 0, 3]) / 8
-_ORDERS = range(3)
-# The value, slope and curvature at +1 and at −1 of θ, θ², ..., θ⁶: six conditions for six
-# coefficients.
-_AT_JOINS = np.array(
-    [perm(np.arange(1, 7), n) * at ** (np.arange(1, 7) - n) for at in (1.0, -1.0) for n in _ORDERS]
-)
-
-
-class Derivatives(NamedTuple):
-    """A function's value, and its first and second derivative."""
-
-    value: Floats
-    first: Floats
-    second: Floats
-
-
-def even_part(theta: Floats) -> Derivatives:
-    """g(θ) = (15 θ² − 10 θ⁴ + 3 θ⁶) / 8 within ±1, which joins |θ| smoothly.
-
-    A shape then changes by θ (up − down) / 2 + g(θ) ((up + down) / 2 − nominal).
-    """
-    outside = np.abs(theta), np.sign(theta), np.zeros_like(theta)
-    return _joined(theta, _EVEN[:, None], outside)
-
-
-def factor(theta: Floats, up: Floats, down: Floats) -> Derivatives:
-    """A normalisation: up^θ above +1, down^−θ below −1, and between them the sextic that joins both
-    smoothly.
-    """
-    at_joins = [up * np.log(up) ** n - (n == 0) for n in _ORDERS] + [
-        down * (-np.log(down)) ** n - (n == 0) for n in _ORDERS
-    ]
-    coefficients = np.vstack([np.ones_like(up), np.linalg.solve(_AT_JOINS, np.array(at_joins))])
-    rate = np.where(theta > 0, np.log(up), -np.log(down))
-    power = np.exp(rate * theta)
-    return _joined(theta, coefficients, (power, rate * power, rate**2 * power))
-
-
-def _joined(
-    theta: Floats, coefficients: Floats, outside: tuple[Floats, Floats, Floats]
-) -> Derivatives:
-    """A polynomial, with coefficients as [power, parameter], within ±1, and the given function
-    beyond.
-    """
-    powers, parts = np.arange(len(coefficients))[:, None], []
-    for beyond in outside:
-        parts.append(np.where(np.abs(theta) < 1, (coefficients * theta**powers).sum(0), beyond))
-        coefficients, powers = coefficients * powers, np.maximum(powers - 1, 0)
-    return Derivatives(*parts)
+Kind = Literal["free", "normalisation", "shape", "statistics"]
 
 
 class Parameter(NamedTuple):
-    """A nuisance parameter θ. It is 0 nominally, and unless it is free has a unit Gaussian
-    constraint.
+    """A nuisance parameter θ is 0 nominally, and has a unit Gaussian constraint unless it is free.
+
+    ``source`` names its share of the covariance. That is ``whole``, the variation or background
+    that it comes from, or one of its partly correlated parts.
     """
 
     name: str
     source: str
-    free: bool = False
+    kind: Kind
+    whole: str
+
+    @property
+    def free(self) -> bool:
+        """Whether the parameter has no constraint."""
+        return self.kind == "free"
 
 
 class Scalings(NamedTuple):
-    """Parameters that multiply some samples, marked as [parameter, sample], by ``up`` at +1 and
-    ``down`` at −1.
-    """
+    """These parameters multiply ``samples[parameter, sample]`` by ``up`` at +1, ``down`` at −1."""
 
     samples: Bools
     up: Floats
@@ -91,8 +43,9 @@ class Scalings(NamedTuple):
 
 
 class Morphs(NamedTuple):
-    """Parameters that add ``odd + even`` to the templates at +1 and ``even − odd`` at −1;
-    [parameter, cell, sample].
+    """These parameters add ``even + odd`` to the templates at +1, and ``even − odd`` at −1.
+
+    Both are indexed [parameter, cell, sample].
     """
 
     odd: Floats
@@ -100,41 +53,29 @@ class Morphs(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """Parameters that add θ × ``shapes[parameter, cell]`` × ``base[cell, sample]`` to the
-    templates.
-    """
+    """These parameters add θ × ``shapes[parameter, cell]`` × ``base[cell, sample]``."""
 
     shapes: Floats
     base: Floats
 
 
 class CellFactors(NamedTuple):
-    """Parameters that each multiply one cell of one sample by 1 + θ × ``errors``."""
+    """These parameters each multiply one cell of one sample by 1 + θ × ``errors``."""
 
     cells: Ints
     samples: Ints
     errors: Floats
 
 
-class Expectation(NamedTuple):
-    """The counts μ at one point, and what gives their derivatives by [yields, nuisance parameters]
-    on demand.
-    """
-
-    counts: Floats
-    weights: Floats  # each sample's size times its scalings
-    jacobian: Callable[[], Floats]
-    curvature: Callable[[Floats], Floats]  # from r, the matrix of second derivatives of r · μ
-
-
 @dataclass(frozen=True, eq=False)
-class Prediction:
-    """HistFactory's model: μ = Σ over samples of size × scalings × cell factors × (template +
-    morphs + modes).
+class YieldModel:
+    """HistFactory's model of one channel's expected counts μ.
+
+        μ = Σ over samples of size × scalings × cell factors × (template + morphs + modes)
 
     The first ``truth_cells`` samples have the yields as sizes, those in ``free`` have 1 + θ, and
     the others 1. The nuisance parameters come in the order of the fields below, and
-    `building.predict` makes them.
+    `templates.predict` makes them.
     """
 
     templates: Floats  # [cell, sample]
@@ -147,74 +88,96 @@ class Prediction:
     modes: tuple[Modes, ...]
     cell_factors: CellFactors
 
+    @property
+    def channels(self) -> Mapping[str, "YieldModel"]:
+        """The model itself, as the one channel of a stack."""
+        return {"": self}
+
+    @property
+    def cells(self) -> Mapping[str, slice]:
+        """All the cells, as those of the one channel."""
+        return {"": slice(0, len(self.templates))}
+
     @cached_property
     def constrained(self) -> Bools:
-        """Which nuisance parameters have a constraint."""
+        """The mask of the nuisance parameters that have a constraint."""
         return np.array([not parameter.free for parameter in self.parameters], bool)
 
     @cached_property
     def blocks(self) -> list[slice]:
-        """Where the sizes, scalings, morphs, each set of modes and the cell factors are among
-        [yields, θ].
-        """
+        """The places among [yields, θ] of sizes, scalings, morphs, each Modes and cell factors."""
         sizes = [self.truth_cells + len(self.free), len(self.scalings.up), len(self.morphs.odd)]
-        ends = np.cumsum(
-            [*sizes, *(len(each.shapes) for each in self.modes), len(self.cell_factors.cells)]
-        ).tolist()
+        sizes += [len(each.shapes) for each in self.modes] + [len(self.cell_factors.cells)]
+        ends = np.cumsum(sizes).tolist()
         return list(map(slice, [0, *ends], ends))
 
-    def at(self, yields: Floats, theta: Floats) -> Expectation:
-        """The expected counts, and their derivatives."""
-        point = _Point(self, np.concatenate([yields, theta]))
-        return Expectation(
-            point.shapes @ point.weights, point.weights, point.jacobian, point.curvature
-        )
+    def moved(self, changes: Mapping[str, Floats]) -> "YieldModel":
+        """Return the model with its channel's change, as [cell, sample], added to the templates."""
+        return replace(self, templates=self.templates + changes[""])
+
+    def at(self, yields: Floats, theta: Floats) -> "Expectation":
+        """Return the expected counts at a point, which know their derivatives."""
+        return Expectation(self, np.concatenate([yields, theta]))
 
 
-class _Point:
-    """μ = shapes @ weights. Sizes and scalings change only the weights, and the other parameters
-    only the shapes.
+Prediction = YieldModel
+
+
+class Expectation:
+    """The ``counts`` μ = shapes @ weights at one point, with their derivatives by [yields, θ].
+
+    Sizes and scalings change only the weights, and the other parameters only the shapes.
     """
 
-    def __init__(self, prediction: Prediction, values: Floats) -> None:
-        self.of, self.size = prediction, len(values)
-        sized, self.scaled, self.morphed, *self.of_modes, self.of_cells = prediction.blocks
-        scalings, morphs, factors = prediction.scalings, prediction.morphs, prediction.cell_factors
+    def __init__(self, model: YieldModel, values: Floats) -> None:
+        self.model, self.size = model, len(values)
+        sized, self.scaled, self.morphed, *self.of_modes, self.of_cells = model.blocks
+        scalings, morphs, factors = model.scalings, model.morphs, model.cell_factors
 
-        self.sized = np.concatenate([np.arange(prediction.truth_cells), prediction.free])
-        sizes = np.ones(prediction.templates.shape[1])
-        sizes[self.sized] = values[sized] + (self.sized >= prediction.truth_cells)
+        self.sized = np.concatenate([np.arange(model.truth_cells), model.free])
+        sizes = np.ones(model.templates.shape[1])
+        sizes[self.sized] = values[sized] + (self.sized >= model.truth_cells)
         self.scaling = factor(values[self.scaled], scalings.up, scalings.down)
         self.scale = np.where(scalings.samples, self.scaling.value[:, None], 1).prod(0)
         self.weights = sizes * self.scale
 
         self.even = even_part(values[self.morphed])
-        self.templates = prediction.templates + np.tensordot(values[self.morphed], morphs.odd, 1)
-        self.templates += np.tensordot(self.even.value, morphs.even, 1)
-        for block, modes in zip(self.of_modes, prediction.modes, strict=True):
+        self.templates = model.templates.copy()
+        if values[self.morphed].any():
+            self.templates += np.tensordot(values[self.morphed], morphs.odd, 1)
+            self.templates += np.tensordot(self.even.value, morphs.even, 1)
+        for block, modes in zip(self.of_modes, model.modes, strict=True):
             self.templates += (values[block] @ modes.shapes)[:, None] * modes.base
         self.factors = np.ones_like(self.templates)
         self.factors[factors.cells, factors.samples] += values[self.of_cells] * factors.errors
         self.shapes = self.factors * self.templates
+        self.counts: Floats = self.shapes @ self.weights
+
+    @property
+    def by_sample(self) -> Floats:
+        """Each sample's counts, as [cell, sample]."""
+        return self.shapes * self.weights
 
     @cached_property
-    def log_slopes(self) -> Floats:
+    def _log_slopes(self) -> Floats:
         """The derivatives of each sample's ln(scale), as [scaling, sample]."""
-        return self.of.scalings.samples * (self.scaling.first / self.scaling.value)[:, None]
+        return self.model.scalings.samples * (self.scaling.first / self.scaling.value)[:, None]
 
     @cached_property
-    def weight_slopes(self) -> Floats:
+    def _weight_slopes(self) -> Floats:
         """The weights' derivatives, as [sample, size or scaling]."""
-        return np.hstack([np.diag(self.scale)[:, self.sized], (self.log_slopes * self.weights).T])
+        by_sizes = np.diag(self.scale)[:, self.sized]
+        return np.hstack([by_sizes, (self._log_slopes * self.weights).T])
 
     def _shape_slopes(self, against: Floats, keep: str) -> Floats:
-        """The shapes' derivatives times ``against[cell, sample]``, as [parameter, cell ("c") or
-        sample ("s")].
+        """Return the shapes' derivatives times ``against[cell, sample]``, summed over one index.
+
+        The result is [parameter, cell] if ``keep`` is "c", and [parameter, sample] if it is "s".
         """
-        morphs, factors, inner = self.of.morphs, self.of.cell_factors, against * self.factors
+        morphs, factors, inner = self.model.morphs, self.model.cell_factors, against * self.factors
         odd, even = (np.einsum(f"pcs,cs->p{keep}", part, inner) for part in morphs)
         rows = [odd + self.even.first[:, None] * even]
-        for shapes, base in self.of.modes:
+        for shapes, base in self.model.modes:
             rows.append(shapes * (base * inner).sum(1) if keep == "c" else shapes @ (base * inner))
         single = np.zeros((len(factors.cells), odd.shape[1]))
         slopes = factors.errors * (against * self.templates)[factors.cells, factors.samples]
@@ -222,34 +185,61 @@ class _Point:
         return np.vstack([*rows, single])
 
     def jacobian(self) -> Floats:
-        return np.hstack(
-            [self.shapes @ self.weight_slopes, self._shape_slopes(self.weights[None, :], "c").T]
+        """Return the counts' derivatives, as [cell, parameter]."""
+        by_shapes = self._shape_slopes(self.weights[None, :], "c").T
+        return np.hstack([self.shapes @ self._weight_slopes, by_shapes])
+
+    def gradient(self, residuals: Floats) -> Floats:
+        """Return ``residuals @ jacobian()``, without forming that matrix."""
+        model, totals = self.model, residuals @ self.shapes
+        cells, samples, errors = model.cell_factors
+        against = np.outer(residuals, self.weights) * self.factors
+        odd, even = (
+            part.reshape(len(part), against.size) @ against.ravel() for part in model.morphs
+        )
+        by_modes = [shapes @ np.einsum("cs,cs->c", base, against) for shapes, base in model.modes]
+        by_cells = (
+            errors * residuals[cells] * self.weights[samples] * self.templates[cells, samples]
+        )
+        return np.concatenate(
+            [
+                (totals * self.scale)[self.sized],
+                self._log_slopes @ (totals * self.weights),
+                odd + self.even.first * even,
+                *by_modes,
+                by_cells,
+            ]
         )
 
+    def even_changes(self) -> Floats:
+        """Return the counts that both sides of each morph add alike, as [cell, parameter]."""
+        changes = np.zeros((len(self.counts), self.size))
+        changes[:, self.morphed] = (self.model.morphs.even @ self.weights).T
+        return changes
+
     def curvature(self, residuals: Floats) -> Floats:
+        """Return the second derivatives of ``residuals @ counts``, as [parameter, parameter]."""
         first = self.scaled.stop
         curvature = np.zeros((self.size, self.size))
         curvature[:first, :first] = self._weight_curvature(residuals @ self.shapes)
-        curvature[first:, :first] = self._shape_slopes(residuals[:, None], "s") @ self.weight_slopes
-        morphs, (cells, samples, errors) = self.of.morphs, self.of.cell_factors
+        by_samples = self._shape_slopes(residuals[:, None], "s")
+        curvature[first:, :first] = by_samples @ self._weight_slopes
+        morphs, (cells, samples, errors) = self.model.morphs, self.model.cell_factors
         against = np.outer(residuals, self.weights)
         bends = self.even.second * np.tensordot(morphs.even, against * self.factors, 2)
         curvature[self.morphed, self.morphed] = np.diag(bends)
         # Modes act on samples that have no cell factors, so those meet only the morphs.
-        morphing = (
-            morphs.odd[:, cells, samples]
-            + self.even.first[:, None] * morphs.even[:, cells, samples]
-        )
+        odd, even = (part[:, cells, samples] for part in morphs)
+        morphing = odd + self.even.first[:, None] * even
         curvature[self.of_cells, self.morphed] = (morphing * errors * against[cells, samples]).T
         return np.tril(curvature) + np.tril(curvature, -1).T
 
     def _weight_curvature(self, totals: Floats) -> Floats:
-        """The lower triangle of the second derivatives of ``totals @ weights``."""
+        """Return the lower triangle of the second derivatives of ``totals @ weights``."""
         value, first, second = self.scaling
         curvature = np.zeros((self.scaled.stop, self.scaled.stop))
-        curvature[self.scaled] = (self.log_slopes * totals) @ self.weight_slopes
-        own = (second / value - (first / value) ** 2) * (
-            self.of.scalings.samples @ (totals * self.weights)
-        )
+        curvature[self.scaled] = (self._log_slopes * totals) @ self._weight_slopes
+        scaled_totals = self.model.scalings.samples @ (totals * self.weights)
+        own = (second / value - (first / value) ** 2) * scaled_totals
         curvature[self.scaled, self.scaled] += np.diag(own)
         return curvature

@@ -1,21 +1,25 @@
-"""From a response, backgrounds and variations, as plain arrays on any cells, to a `Prediction`."""
+"""The step from a response, backgrounds and variations, on any cells, to a `YieldModel`."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unsmear.histfactory.prediction import (
     CellFactors,
+    Kind,
     Modes,
     Morphs,
     Parameter,
-    Prediction,
     Scalings,
+    YieldModel,
 )
 from unsmear.numerics.arrays import Floats, ratio, square_root
 from unsmear.numerics.covariance import as_matrix, diagonal
 from unsmear.variations import Variation, Varied
+
+Parts = Mapping[str, Mapping[str, float]]
+"""The sources that are split: for each, its independent parts and their factors on its shift."""
 
 SHIFTS = "data shifts"
 # A normalisation cannot fall by 100% or more, so a larger uncertainty than 90% only adds to its
@@ -24,7 +28,7 @@ _LEAST_DOWN = 0.1
 
 
 class Templates(NamedTuple):
-    """What is expected in each measured cell, by the nominal or by one member of a variation."""
+    """The templates are what the nominal, or one member of a variation, expects in each cell."""
 
     signal: Floats  # [cell, truth cell], for a yield of 1; with the fakes that follow the yields
     backgrounds: Floats  # [cell, background]
@@ -32,7 +36,7 @@ class Templates(NamedTuple):
 
 
 class BackgroundTerms(NamedTuple):
-    """How one background is uncertain."""
+    """The terms say how one background is uncertain."""
 
     covariance: Floats  # of its own statistics: a matrix, or its diagonal
     uncertainty: float = 0.0
@@ -41,8 +45,7 @@ class BackgroundTerms(NamedTuple):
 
 
 def with_fakes(matrix: Floats, truth: Floats, fakes: Floats) -> Floats:
-    """The matrix with the fakes shared among its columns, so that they keep their fraction of each
-    measured cell.
+    """Share the fakes among the matrix's columns, so that they keep their fraction of each cell.
 
     Where the simulation has only fakes, they follow the whole measured signal.
     """
@@ -53,20 +56,28 @@ def with_fakes(matrix: Floats, truth: Floats, fakes: Floats) -> Floats:
     return matrix + fakes[:, None] * shares
 
 
+def parts_of(source: str, parts: Parts | None) -> Mapping[str, float]:
+    """Return the parts of a source with their factors; one that is not split is its only part."""
+    return (parts or {}).get(source, {source: 1.0})
+
+
 def predict(
     nominal: Templates,
     backgrounds: Mapping[str, BackgroundTerms],
-    variations: Mapping[str, Varied[Templates]],
+    variations: Mapping[str, Varied[Any]],
     *,
     luminosity: float = 0.0,
     simulation: Floats | None = None,
     correlated: Floats | None = None,
-) -> Prediction:
-    """The prediction with a nuisance parameter for each uncertainty.
+    parts: Parts | None = None,
+    templates_of: Callable[[Any], Templates] = lambda member: member,
+) -> YieldModel:
+    """Return the model of the expected counts, with a nuisance parameter for each uncertainty.
 
     ``luminosity`` is a relative uncertainty. ``simulation`` has the signal's relative one-sigma
     changes, and ``correlated`` the data's common shifts, both as [mode, cell]. A variation's rule
-    must be linear: no envelopes.
+    must be linear: no envelopes. Its members are `Templates`, or what ``templates_of`` makes those
+    of, so that they need not all be held at once.
     """
     cells, first = nominal.signal.shape
     # The last sample is nominally empty. It takes the shifts that are the data's, and that nothing
@@ -74,12 +85,10 @@ def predict(
     templates = np.hstack([nominal.signal, nominal.backgrounds, np.zeros((cells, 1))])
     sample = {name: first + k for k, name in enumerate(backgrounds)}
     free = [name for name, each in backgrounds.items() if each.free]
-    scaled, scalings = _scalings(backgrounds, first, luminosity)
-    morphs = {
-        name: _morphs(varied.map(lambda each: change(each, nominal)))
-        for name, varied in variations.items()
-    }
-    no_morphs = np.zeros((0, *templates.shape))
+    scaled, scalings = _scalings(backgrounds, first, luminosity, parts)
+    morphed, morphs = _morphs(
+        variations, lambda member: change(templates_of(member), nominal), templates.shape, parts
+    )
 
     modes = {}
     if simulation is not None:
@@ -95,68 +104,74 @@ def predict(
     samples, places = np.nonzero(errors.T)
 
     others = (*backgrounds, SHIFTS)
-    parameters = (
-        *(Parameter(name, name, free=True) for name in free),
-        *(Parameter(name, name) for name in scaled),
-        *(
-            parameter
-            for name, each in morphs.items()
-            for parameter in _numbered(name, len(each.odd))
-        ),
-        *(
-            Parameter(f"{name}_{k}", name)
-            for name, each in modes.items()
-            for k in range(len(each.shapes))
-        ),
-        *(
-            Parameter(f"{others[k]}_bin_{cell}", others[k])
-            for k, cell in zip(samples - first, places, strict=True)
-        ),
-    )
-    return Prediction(
+    parameters = [_parameter(name, name, "free") for name in free] + scaled + morphed
+    for name, own in modes.items():
+        parameters += [_parameter(f"{name}_{k}", name) for k in range(len(own.shapes))]
+    for k, cell in zip(samples - first, places, strict=True):
+        parameters.append(_parameter(f"{others[k]}_bin_{cell}", others[k]))
+    return YieldModel(
         templates,
         first,
         others,
-        parameters,
+        tuple(parameters),
         np.array([sample[name] for name in free], np.int64),
         scalings,
-        Morphs(
-            *(
-                np.concatenate([no_morphs, *(each[side] for each in morphs.values())])
-                for side in range(2)
-            )
-        ),
+        morphs,
         tuple(modes.values()),
         CellFactors(places, samples, errors[places, samples]),
     )
 
 
+def _parameter(name: str, source: str, kind: Kind = "statistics") -> Parameter:
+    return Parameter(name, source, kind, source)
+
+
 def change(member: Templates, nominal: Templates) -> Floats:
-    """What a variation's member adds to a prediction's templates."""
+    """Return what a variation's member adds to a `YieldModel`'s templates, as [cell, sample]."""
     moved = nominal.observed - member.observed
     return np.column_stack(
         [member.signal - nominal.signal, member.backgrounds - nominal.backgrounds, moved]
     )
 
 
-def _morphs(changes: Varied[Floats]) -> Morphs:
-    """Two sides are one parameter that passes through both. Otherwise each of the rule's modes is a
-    symmetric one.
+def _morphs(
+    variations: Mapping[str, Varied[Any]],
+    change_of: Callable[[Any], Floats],
+    shape: tuple[int, ...],
+    parts: Parts | None,
+) -> tuple[list[Parameter], Morphs]:
+    """Return the variations' parameters, and what they add to templates of this ``shape``.
+
+    Two sides are one parameter that passes through both. Otherwise each of the rule's modes is a
+    symmetric parameter.
     """
-    if isinstance(changes, Variation) and len(changes) == 2:
-        up, down = changes
-        return Morphs((up - down)[None] / 2, (up + down)[None] / 2)
-    odd = changes.map(np.ravel).modes().reshape(-1, *changes[0].shape)
-    only_down = isinstance(changes, Variation) and changes.up is None
-    return Morphs(-odd if only_down else odd, np.zeros_like(odd))
+    most = sum(len(varied) * len(parts_of(name, parts)) for name, varied in variations.items())
+    # Memory that is never written takes no room.
+    odd, even = np.zeros((most, *shape)), np.zeros((most, *shape))
+    parameters: list[Parameter] = []
+    for name, varied in variations.items():
+        changes = varied.map(change_of)
+        if isinstance(changes, Variation) and len(changes) == 2:
+            up, down = changes
+            own_odd, own_even = (up - down)[None] / 2, (up + down) / 2
+        else:
+            only_down = isinstance(changes, Variation) and changes.up is None
+            own_odd, own_even = changes.map(np.ravel).modes().reshape(-1, *shape), None
+            own_odd = -own_odd if only_down else own_odd
+        for part, factor in parts_of(name, parts).items():
+            place = slice(len(parameters), len(parameters) + len(own_odd))
+            odd[place] = factor * own_odd
+            if own_even is not None:
+                even[place] = factor * own_even
+            names = [part] if len(own_odd) == 1 else [f"{part}_{k}" for k in range(len(own_odd))]
+            parameters += [Parameter(each, part, "shape", name) for each in names]
+    return parameters, Morphs(odd[: len(parameters)], even[: len(parameters)])
 
 
 def _scalings(
-    backgrounds: Mapping[str, BackgroundTerms], first: int, luminosity: float
-) -> tuple[list[str], Scalings]:
-    """Each constrained background's normalisation and the luminosity, as factors of 1 ± their
-    uncertainty.
-    """
+    backgrounds: Mapping[str, BackgroundTerms], first: int, luminosity: float, parts: Parts | None
+) -> tuple[list[Parameter], Scalings]:
+    """Return the constrained normalisations and the luminosity, as factors of 1 ± their errors."""
     index = np.arange(first + len(backgrounds) + 1)
     scaled = {
         name: (index == first + k, each.uncertainty)
@@ -164,23 +179,20 @@ def _scalings(
         if each.uncertainty and not each.free
     }
     if luminosity:
-        following = [
-            *[True] * first,
-            *(each.follows_luminosity for each in backgrounds.values()),
-            False,
-        ]
-        scaled["luminosity"] = np.array(following), luminosity
-    marks = np.array([marked for marked, _ in scaled.values()], bool).reshape(
-        len(scaled), len(index)
-    )
-    sizes = np.array([size for _, size in scaled.values()])
-    return list(scaled), Scalings(marks, 1 + sizes, np.maximum(1 - sizes, _LEAST_DOWN))
+        following = [each.follows_luminosity for each in backgrounds.values()]
+        scaled["luminosity"] = np.array([*[True] * first, *following, False]), luminosity
+    parameters, marks, errors = [], [], []
+    for name, (samples, uncertainty) in scaled.items():
+        for part, factor in parts_of(name, parts).items():
+            parameters.append(Parameter(part, part, "normalisation", name))
+            marks.append(samples)
+            errors.append(factor * uncertainty)
+    marked, sizes = np.array(marks, bool).reshape(-1, len(index)), np.array(errors)
+    return parameters, Scalings(marked, 1 + sizes, np.maximum(1 - sizes, _LEAST_DOWN))
 
 
 def _relative_errors(spectrum: Floats, covariance: Floats) -> Floats | None:
-    """None unless one factor for each cell can describe them: the cells must be independent, and
-    positive.
-    """
+    """Return each cell's relative error, or None unless the cells are independent and positive."""
     variances = diagonal(covariance)
     if (
         np.count_nonzero(covariance) > np.count_nonzero(variances)
@@ -191,11 +203,7 @@ def _relative_errors(spectrum: Floats, covariance: Floats) -> Floats | None:
 
 
 def _added(shifts: Floats, templates: Floats, sample: int) -> Modes:
-    """Modes that add these counts to one sample."""
+    """Return the modes that add the counts ``shifts[mode, cell]`` to one sample."""
     base = np.zeros_like(templates)
     base[:, sample] = 1
     return Modes(shifts, base)
-
-
-def _numbered(source: str, count: int) -> list[Parameter]:
-    return [Parameter(source if count == 1 else f"{source}_{k}", source) for k in range(count)]

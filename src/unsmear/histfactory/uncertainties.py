@@ -1,14 +1,9 @@
-"""The covariance at a likelihood's maximum, split by source so that the parts add up.
-
-A fit's uncertainties and goodness, in the terms of a `Solution`.
-
-The fitted nuisance parameters, as a result shows them.
-"""
+"""The covariance at a likelihood's maximum by source, the pulls, and the goodness of fit."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -18,7 +13,6 @@ from unsmear.histfactory.minimise import RIDGE
 from unsmear.histfactory.nll import Evaluation
 from unsmear.numerics.arrays import Bools, Floats, Ints, eigh, ratio
 from unsmear.summary import Summarised, Summary, rounded
-from unsmear.unfolding.model import Model
 from unsmear.variations import Hessian, Variation, Varied
 
 _SHOWN = 20
@@ -243,7 +237,7 @@ class Errors:
         )
 
 
-def require_smoothing_unused(model: Model) -> None:
+def require_smoothing_unused(model: Any) -> None:
     """A fit with a penalty needs that name for its own."""
     if SMOOTHING in {*model.backgrounds, *model.variations}:
         raise InputError(
@@ -260,17 +254,21 @@ def by_source(
     ``slopes`` are the result's derivatives, as [bin, coefficient]. A shift is what the result does
     when the centre of a parameter's constraint moves up by one sigma, so it is symmetric.
     """
-    parameters = errors.at.objective.prediction.parameters
+    first = {each.source: each for each in errors.at.objective.prediction.parameters[::-1]}
+    normalised = {
+        each.source
+        for each in errors.at.objective.prediction.parameters
+        if each.kind == "normalisation"
+    }
     covariances: dict[str, Floats] = {}
     shifts: dict[str, Varied[Floats]] = {}
     for source, modes in errors.modes(slopes).items():
-        if source in variations:
+        if source in first and first[source].whole in variations:
             shifts[source] = (
                 Variation(modes[0], -modes[0]) if len(modes) == 1 else Hessian(list(modes))
             )
             continue
-        # A normalisation, which comes before the source's statistics.
-        if (source, source, False) in parameters:
+        if source in normalised:  # which comes before the source's statistics
             shifts[source], modes = Variation(modes[0], -modes[0]), modes[1:]
         if len(modes):
             covariances[source] = modes.T @ modes

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unsmear.exceptions import warn
-from unsmear.histfactory.prediction import even_part
+from unsmear.histfactory.interpolation import even_part
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
@@ -118,15 +118,15 @@ def doubts(model: Model, errors: Errors, slopes: Floats, cure: str) -> Iterator[
     a list of names.
     """
     prediction, size = errors.at.objective.prediction, errors.at.objective.coefficients
-    morphs = (
-        np.arange(prediction.blocks[2].start, prediction.blocks[2].stop) - prediction.truth_cells
+    morphs = np.flatnonzero(
+        [each.kind == "shape" and each.whole in model.variations for each in prediction.parameters]
     )
     if not len(morphs):
         return
     variances = (slopes @ errors.covariance[:size, :size] * slopes).sum(1)
 
     def sources(marked: Bools) -> list[str]:
-        return list(dict.fromkeys(prediction.parameters[k].source for k in morphs[marked]))
+        return list(dict.fromkeys(prediction.parameters[k].whole for k in morphs[marked]))
 
     for name in sources(_lopsided(errors, slopes, morphs, variances)):
         yield (
@@ -151,11 +151,8 @@ def _lopsided(errors: Errors, slopes: Floats, morphs: Ints, variances: Floats) -
     bends = (even_part(theta + width).value + even_part(theta - width).value) / 2 - even_part(
         theta
     ).value
-    missed = (
-        bends[:, None]
-        * (at.objective.prediction.morphs.even @ at.expectation.weights)
-        @ errors.by_data(slopes).T
-    )
+    even = at.expectation.even_changes()[:, len(at.yields) + morphs]
+    missed = (errors.by_data(slopes) @ even * bends).T
     return np.asarray((missed**2 > variances).any(1))
 
 
@@ -171,11 +168,9 @@ def _held_by_noise(
     """
     fitted = errors.nuisances(slopes)
     statistical = (1 - fitted.constraints**2) * np.not_equal(fitted.names, fitted.sources)
-    noisy = {
-        name: np.isin(fitted.sources, _noisy_samples(model, name))
-        for name in {fitted.sources[k] for k in morphs}
-    }
-    of_noise = np.array([statistical[noisy[fitted.sources[k]]].sum() for k in morphs])
+    varied = [errors.at.objective.prediction.parameters[k].whole for k in morphs]
+    noisy = {name: np.isin(fitted.sources, _noisy_samples(model, name)) for name in set(varied)}
+    of_noise = np.array([statistical[noisy[name]].sum() for name in varied])
     information = 1 / fitted.constraints[morphs] ** 2 - 1
     # What the constraint takes from each bin's variance.
     removed = fitted.impacts[morphs] ** 2 * information[:, None]

@@ -6,9 +6,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from unsmear import InputError
+from unsmear.histfactory.interpolation import even_part, factor
 from unsmear.histfactory.minimise import minimise, profile_limit
 from unsmear.histfactory.nll import LogLinear, Objective, Poisson, Proportional, split_correlated
-from unsmear.histfactory.prediction import even_part, factor
 from unsmear.histfactory.templates import BackgroundTerms, Templates, predict, with_fakes
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.histograms.sumw import WeightSums
