@@ -241,7 +241,7 @@ def test_single_precision_is_compared_in_double_as_in_root():
         ("(met", "brackets"),
         ("", "cannot be read"),
         ("met // 2", "not supported"),
-        ("pt[0:2]", "not supported"),
+        ("pt[::2]", "not supported"),
         ("pt[0.5]", "no position"),
         ("pt[pt]", "true or false"),
         ("met[0]", "a list of numbers is needed"),

@@ -8,7 +8,7 @@ import copy
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from unsmear.events.jagged import Column, is_lazy, unpack
 from unsmear.events.objects import Particles
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.formula.evaluation import evaluate, names_in, quoted
+from unsmear.ntuples.formula.expansion import Vocabulary
+from unsmear.ntuples.formula.operations import KINEMATICS, POLAR
+from unsmear.ntuples.formula.tree import LookupTable
 from unsmear.ntuples.schemas import LAYOUTS, Schema
-from unsmear.numerics.arrays import Floats
+from unsmear.numerics.arrays import Floats, Ints
 
 T = TypeVar("T")
 
@@ -140,7 +143,7 @@ def find_column(name: str, available: Collection[str]) -> str | None:
 
 @dataclass(frozen=True)
 class StoredCollection:
-    """A collection of objects in a file."""
+    """A stored collection is one kind of object in a file, and the setting that names it."""
 
     layout: Schema
     setting: str
@@ -148,91 +151,142 @@ class StoredCollection:
 
     @classmethod
     def of(cls, layout: Schema, setting: str, selection: object) -> "StoredCollection":
-        """The one that a selection's setting names, or else the layout's usual one."""
+        """Return the collection that a selection's setting names, or the layout's usual one."""
         return cls(layout, setting, getattr(selection, setting) or layout.collections[setting])
 
     def require(self, quantity: str, available: Collection[str]) -> str:
-        """The column of one of the layout's usual quantities."""
+        """Return the column of one of the layout's usual quantities, or refuse the file."""
         return self.layout.require(self.setting, self.name, quantity, available)
 
     def find(self, leaf: str, available: Collection[str]) -> str | None:
-        """The column of any leaf. ``pt`` also finds Delphes's ``PT``."""
-        spellings = (
-            f"{self.name}{joint}{one}"
-            for one in (leaf, self.layout.leaves.get(leaf, leaf))
-            for joint in "._"
-        )
-        return next((spelling for spelling in spellings if spelling in available), None)
+        """Return the column of any leaf, if there is one. ``pt`` also finds Delphes's ``PT``."""
+        own = (f"{self.name}{joint}{leaf}" for joint in "._")
+        found = next((spelling for spelling in own if spelling in available), None)
+        return found or self.layout.column(self.name, leaf, available)
 
     def objects(self, chunk: Chunk, *quantities: str) -> Particles:
+        """Return all the stored objects, with these quantities."""
         columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
         return Particles.of(columns, self.setting)
+
+    def single(self, chunk: Chunk, *quantities: str) -> Particles:
+        """Return the one object of each event, such as the missing momentum.
+
+        NanoAOD stores it as numbers, and Delphes as a list of one.
+        """
+        columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
+        if any((column.lengths != 1).any() for column in columns.values()):
+            raise InputError(f"{self.name} must have exactly one object in each event")
+        lists = {name: Column(column.flat, column.lengths) for name, column in columns.items()}
+        return Particles.of(lists, self.setting)
+
+
+class NamedObjects(NamedTuple):
+    """Named objects are a collection as expressions see it: corrected, cut and sorted."""
+
+    stored: StoredCollection
+    particles: Callable[[], Particles] | None = None
+    """Gives the objects. A leaf that they do not carry is read from ``stored`` at their rows."""
+    single: bool = False
+    """Whether each event has one, as of the missing momentum, so that its pT is not a list."""
+
+    def find(self, leaf: str, available: Collection[str]) -> str | None:
+        """Return the stored column of a leaf. The missing momentum has none along the beam."""
+        return None if self.single and leaf == "eta" else self.stored.find(leaf, available)
+
+    def has(self, leaf: str, available: Collection[str]) -> bool:
+        return leaf in POLAR or self.find(leaf, available) is not None
+
+    def column(self, leaf: str, chunk: Chunk) -> Column:
+        """Return one leaf of the objects. An η or a mass that is not stored is 0."""
+        assert self.particles is not None
+        objects = self.particles()
+        if leaf in objects.fields:
+            flat = objects[leaf]
+        elif stored := self.find(leaf, chunk):
+            flat = chunk.column(stored).at(objects.row)
+        else:
+            flat = np.zeros(len(objects))
+        lists = Column(flat, objects.counts())
+        return lists.item(0) if self.single else lists
 
 
 @dataclass(frozen=True)
 class Namespace:
-    """The names for one setting's text: a collection's leaves, if it is about objects, and then all
-    the branches.
+    """A namespace gives meaning to the names in one setting's text.
+
+    A name is looked for among the leaves of ``collection``, if the text is about objects, then in
+    ``objects`` and ``defined``, and last among the file's branches.
     """
 
     available: Collection[str]
+    """The file's columns; to compute values, a `Chunk`."""
     what: str
     """The setting, for messages."""
     collection: StoredCollection | None = None
     replaced: Mapping[str, Callable[[], Column]] = field(default_factory=dict)
     """Columns that are not taken as stored, such as the pT of jets with a shifted energy."""
+    objects: Mapping[str, NamedObjects] = field(default_factory=dict)
+    defined: Mapping[str, str | LookupTable] = field(default_factory=dict)
+    """The expression or the correction for which each of these names stands."""
 
     def column(self, name: str) -> str | None:
-        own = self.collection.find(name, self.available) if self.collection else None
-        return own or find_column(name, self.available)
+        """Return the stored column that a name reads, if there is one."""
+        head, _, leaf = name.rpartition(".")
+        if head in self.objects:
+            return self.objects[head].find(leaf, self.available)
+        if found := self._leaf(name) or find_column(name, self.available):
+            return found
+        usual = (layout.column(head, leaf, self.available) for layout in LAYOUTS if head)
+        return next(filter(None, usual), None)
 
     def names(self, text: str) -> list[str]:
-        # A branch may have a name that is no expression, or another one.
-        return [text] if text in self.available else names_in(text, self.what)
+        """Return the names that the text reads, through all definitions and corrections."""
+        return [text] if self._is_branch(text) else names_in(text, self.what, self._vocabulary)
+
+    def uses(self, text: str) -> set[str]:
+        """Return the names of the ``objects`` that the text reads."""
+        return {name.rpartition(".")[0] for name in self.names(text)} & self.objects.keys()
 
     def missing(self, text: str) -> list[str]:
-        return [name for name in self.names(text) if not (self.column(name) or self._counted(name))]
+        """Return the names in the text that mean nothing in this file."""
+        return [name for name in self.names(text) if not self._exists(name)]
 
     def needs(self, text: str | None) -> list[str]:
-        """The columns that an expression reads, which must all be there."""
+        """Return the columns that an expression reads, and refuse it if any is not there."""
         if text is None:
             return []
         for name in self.missing(text):
-            place = self.what if name == text else quoted(text, self.what)
-            advice, stem = suggest(name, self._known()), name.partition("_")[0]
-            if stem in self.available:
-                advice += (
-                    f" (in coffea, NanoAODSchema hides {name} behind {stem}; rename either, or "
-                    "use BaseSchema)"
-                )
-            raise InputError(f"no branch {name!r}, for {place}; {advice}")
-        return [self.column(name) or self._counted(name) or name for name in self.names(text)]
+            raise self._unknown(name, self.what if name == text else quoted(text, self.what))
+        columns = (self.column(name) or self._counted(name) for name in self.names(text))
+        return [column for column in columns if column]
 
-    def value(self, text: str) -> Column:
-        """For every event, or every stored object."""
-        assert isinstance(self.available, Chunk)
-        chunk = self.available
-        if text in chunk:
-            return self._lookup(text, chunk)
-        return evaluate(text, lambda name: self._lookup(name, chunk), chunk.size, self.what)
+    def value(self, text: str, needed: Callable[[], Column] | None = None) -> Column:
+        """Return the text's value for every event, or for every stored object.
 
-    def for_events(self, text: str) -> Floats:
-        value = self.value(text)
+        A correction in it is computed only where the flags that ``needed`` gives are set.
+        """
+        if self._is_branch(text):
+            return self._lookup(text)
+        return evaluate(text, self._lookup, self._chunk.size, self.what, self._vocabulary, needed)
+
+    def for_events(self, text: str, events: Ints | None = None) -> Floats:
+        """Return the text's value in each event, or in the ``events`` at these positions."""
+        every = Column(np.zeros(self._chunk.size))
+        value = self.value(text, None if events is None else lambda: _flagged(every, events))
         if value.counts is not None and (value.counts != 1).any():
             raise InputError(
                 f"{quoted(text, self.what)} must have exactly one value in each event, but is a "
                 "list; pick from it with [0], or use any(...) or sum(...)"
             )
-        return value.floats
+        return value.floats if events is None else value.at(events)
 
     def for_objects(self, objects: Particles, text: str) -> Floats:
+        """Return the text's value for each of these objects of ``collection``."""
         assert self.collection is not None
-        assert isinstance(self.available, Chunk)
-        value, own = (
-            self.value(text),
-            self.available.column(self.collection.require("pt", self.available)),
-        )
-        if value.counts is not None and np.array_equal(value.counts, own.lengths):
+        stored = self._chunk.column(self.collection.require("pt", self.available))
+        value = self.value(text, lambda: _flagged(stored, objects.row))
+        if value.counts is not None and np.array_equal(value.counts, stored.lengths):
             return value.at(objects.row)
         if value.width == 1 or not len(value):
             return value.at(objects.event)
@@ -241,15 +295,43 @@ class Namespace:
             "has not"
         )
 
-    def _lookup(self, name: str, chunk: Chunk) -> Column:
-        if column := self.column(name):
-            return self.replaced[column]() if column in self.replaced else chunk.column(column)
-        return Column(chunk.column(self.needs(name)[0]).lengths)
+    @property
+    def _chunk(self) -> Chunk:
+        assert isinstance(self.available, Chunk)
+        return self.available
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(
+            self.defined, self.objects, lambda name: bool(self._leaf(name)), self._exists
+        )
+
+    def _is_branch(self, text: str) -> bool:
+        """Say whether the whole text is a branch, whose name may be no expression or another."""
+        head = text.partition(".")[0]
+        return text in self.available and head not in self.objects and head not in self.defined
+
+    def _leaf(self, name: str) -> str | None:
+        return self.collection.find(name, self.available) if self.collection else None
+
+    def _exists(self, name: str) -> bool:
+        head, _, leaf = name.rpartition(".")
+        if head in self.objects:
+            return self.objects[head].has(leaf, self.available)
+        return bool(self.column(name) or self._counted(name))
+
+    def _lookup(self, name: str) -> Column:
+        if not self._exists(name):
+            raise self._unknown(name, self.what)
+        head, _, leaf = name.rpartition(".")
+        if head in self.objects:
+            return self.objects[head].column(leaf, self._chunk)
+        if (column := self.column(name)) is None:
+            return Column(self._chunk.column(str(self._counted(name))).lengths)
+        return self.replaced[column]() if column in self.replaced else self._chunk.column(column)
 
     def _counted(self, name: str) -> str | None:
-        """For ``nJet`` or ``Jet_size``, which coffea's events and RNTuples lack: a column of that
-        length.
-        """
+        """Return a column whose length is ``nJet`` or ``Jet_size``, which RNTuples lack."""
         counted = re.fullmatch(r"n([A-Z]\w*)|(\w+)_size", name)
         if counted is None:
             return None
@@ -257,12 +339,35 @@ class Namespace:
         found = (layout.column(collection, "pt", self.available) for layout in LAYOUTS)
         return next(filter(None, found), collection if collection in self.available else None)
 
-    def _known(self) -> list[str]:
-        known = [name for name in self.available if "/" not in name] or list(self.available)
-        if self.collection is None:
-            return known
-        prefixes = (f"{self.collection.name}.", f"{self.collection.name}_")
-        return [name[len(prefixes[0]) :] for name in known if name.startswith(prefixes)] + known
+    def _unknown(self, name: str, place: str) -> InputError:
+        head, _, leaf = name.rpartition(".")
+        if head in self.objects:
+            known = [*self._leaves(self.objects[head].stored), *KINEMATICS, *self.defined]
+            return InputError(f"{head} have no {leaf!r}, for {place}; {suggest(leaf, known)}")
+        known = [*self._leaves(self.collection), *self.objects, *self.defined, *self._branches()]
+        advice, stem = suggest(name, known), name.partition("_")[0]
+        if stem in self.available:
+            advice += (
+                f" (in coffea, NanoAODSchema hides {name} behind {stem}; rename either, or use "
+                "BaseSchema)"
+            )
+        return InputError(f"no branch {name!r}, for {place}; {advice}")
+
+    def _branches(self) -> list[str]:
+        return [name for name in self.available if "/" not in name] or list(self.available)
+
+    def _leaves(self, collection: StoredCollection | None) -> list[str]:
+        if collection is None:
+            return []
+        prefixes = (f"{collection.name}.", f"{collection.name}_")
+        return [name[len(prefixes[0]) :] for name in self._branches() if name.startswith(prefixes)]
+
+
+def _flagged(like: Column, rows: Ints) -> Column:
+    """Return a column of the same shape that is true at these rows."""
+    flags = np.zeros(len(like.flat), bool)
+    flags[rows] = True
+    return Column(flags, like.counts)
 
 
 class Events:

@@ -1,4 +1,4 @@
-"""What Delphes and CMS NanoAOD call their collections and leaves."""
+"""The schemas say what Delphes and CMS NanoAOD call their collections and leaves."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -8,25 +8,37 @@ from unsmear.exceptions import InputError, suggest
 
 @dataclass(frozen=True, eq=False)
 class Schema:
+    """A schema holds one format's names."""
+
     name: str
     collections: Mapping[str, str]
     """The default for each of the selection's collection settings."""
     leaves: Mapping[str, str]
+    """The format's name for each of the usual quantities."""
     weight: str
     thresholds: Mapping[str, float]
-    """The pT below which the format stores no object of a collection."""
+    """The pT in GeV below which the format stores no object of a collection."""
+
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        # A schema is compared by identity, also after it has been sent to a worker.
+        return _schema_named, (self.name,)
 
     def column(self, collection: str, quantity: str, available: Collection[str]) -> str | None:
-        """The column with this quantity, whether the collection is a record or a prefix."""
-        names = (f"{collection}{separator}{self.leaves[quantity]}" for separator in "._")
+        """Return the column with this quantity, whether the collection is a record or a prefix."""
+        leaf = self.leaves.get(quantity, quantity)
+        # Delphes calls the pT of the missing momentum MET.
+        spellings = (leaf, "MET") if leaf == "PT" else (leaf,)
+        names = (f"{collection}{joint}{spelling}" for spelling in spellings for joint in "._")
         return next((name for name in names if name in available), None)
 
     def has(self, collection: str, available: Collection[str]) -> bool:
+        """Say whether any of the usual quantities of this collection is there."""
         return any(self.column(collection, quantity, available) for quantity in self.leaves)
 
     def require(
         self, setting: str, collection: str, quantity: str, available: Collection[str]
     ) -> str:
+        """Return the column with this quantity, or refuse the file in the name of ``setting``."""
         if column := self.column(collection, quantity, available):
             return column
         if self.has(collection, available):
@@ -35,50 +47,60 @@ class Schema:
                 f"needs; keep that branch in the file, or set {setting} to another collection"
             )
         endings = tuple(f"{separator}{self.leaves['pt']}" for separator in "._")
-        known = [
-            name[: -len(endings[0])]
-            for name in available
-            if name.endswith(endings) and "/" not in name
-        ]
+        with_pt = [name for name in available if name.endswith(endings) and "/" not in name]
+        known = [name[: -len(endings[0])] for name in with_pt]
         raise InputError(
             f"no collection {collection!r}; name one with the selection's {setting} setting: "
             + suggest(collection, known)
         )
 
 
-LAYOUTS = (
-    Schema(
-        "Delphes",
-        {"gen_muons": "Particle", "gen_jets": "GenJet", "muons": "Muon", "jets": "Jet"},
-        {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass"}
-        | {"charge": "Charge", "id": "PID", "status": "Status"},
-        weight="Event.Weight",
-        thresholds={},  # each card has its own
-    ),
-    Schema(
-        "NanoAOD",
-        {"gen_muons": "GenPart", "gen_jets": "GenJet", "muons": "Muon", "jets": "Jet"},
-        {"pt": "pt", "eta": "eta", "phi": "phi", "mass": "mass"}
-        | {"charge": "charge", "id": "pdgId", "status": "status"},
-        weight="genWeight",
-        # CMSSW's PhysicsTools/NanoAOD. Other groups' versions may store more, so the events have
-        # the last word.
-        thresholds={
-            "Jet": 15,
-            "JetPuppi": 15,
-            "GenJet": 10,
-            "FatJet": 170,
-            "GenJetAK8": 100,
-            "Muon": 3,
-        }
-        | {"GenDressedLepton": 10},
-    ),
+def _collections(record: str, met: str, gen_met: str) -> dict[str, str]:
+    """Return the usual collections of a format whose generator particles are in ``record``."""
+    return {
+        "muons": "Muon",
+        "electrons": "Electron",
+        "photons": "Photon",
+        "jets": "Jet",
+        "met": met,
+        "gen_muons": record,
+        "gen_electrons": record,
+        "gen_photons": record,
+        "gen_jets": "GenJet",
+        "gen_met": gen_met,
+    }
+
+
+DELPHES = Schema(
+    "Delphes",
+    _collections("Particle", "MissingET", "GenMissingET"),
+    {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass"}
+    | {"charge": "Charge", "id": "PID", "status": "Status"},
+    weight="Event.Weight",
+    thresholds={},  # each card has its own
 )
+NANOAOD = Schema(
+    "NanoAOD",
+    _collections("GenPart", "MET", "GenMET"),
+    {"pt": "pt", "eta": "eta", "phi": "phi", "mass": "mass"}
+    | {"charge": "charge", "id": "pdgId", "status": "status"},
+    weight="genWeight",
+    # These are from CMSSW's PhysicsTools/NanoAOD. Other groups' versions may store more, so the
+    # events have the last word.
+    thresholds={"Jet": 15, "JetPuppi": 15, "GenJet": 10, "FatJet": 170, "GenJetAK8": 100}
+    | {"Muon": 3, "Electron": 5, "Photon": 5, "GenDressedLepton": 10},
+)
+LAYOUTS = (DELPHES, NANOAOD)
+
+
+def _schema_named(name: str) -> Schema:
+    return next(layout for layout in LAYOUTS if layout.name == name)
 
 
 def has_particle_level(available: Collection[str], other_collections: Iterable[str] = ()) -> bool:
-    """Whether there is any trace of one. A file with only a part of it is refused, rather than
-    taken for data.
+    """Say whether the file has any trace of a particle level.
+
+    A file with only a part of one is then refused, rather than taken for data.
     """
     usual = [
         layout.collections[setting] for layout in LAYOUTS for setting in ("gen_muons", "gen_jets")
@@ -89,28 +111,29 @@ def has_particle_level(available: Collection[str], other_collections: Iterable[s
 
 
 def is_collision_data(available: Collection[str]) -> bool:
-    """For a user's own code: whether this is a known layout with no trace of a generator."""
+    """Say whether the file has a known layout and no trace of a generator."""
     return kind_of(available).endswith(" data") and generator_weight(available) is None
 
 
 def kind_of(available: Collection[str]) -> str:
-    """Such as "NanoAOD data"."""
+    """Return the words for what the file is, such as "NanoAOD data"."""
     try:
-        return (
-            f"{recognise(available).name} "
-            f"{'simulation' if has_particle_level(available) else 'data'}"
-        )
+        layout = recognise(available)
     except InputError:
         return "an ntuple"
+    return f"{layout.name} {'simulation' if has_particle_level(available) else 'data'}"
 
 
 def recognise(available: Collection[str], other_collections: Iterable[str] = ()) -> Schema:
-    """The first layout in which a usual collection, or one of these others, has a pT.
+    """Return the first layout in which a usual collection, or one of these others, has a pT.
 
     coffea adds NanoAOD's leaf names to Delphes collections, so Delphes is tried first.
     """
+    others = list(other_collections)
     for layout in LAYOUTS:
-        collections = [*layout.collections.values(), *other_collections]
+        # A flat ntuple may well have a MET_pt or an Electron_pt, so those tell nothing.
+        telling = [layout.collections[key] for key in ("muons", "jets", "gen_muons", "gen_jets")]
+        collections = [*telling, *others]
         if any(layout.column(collection, "pt", available) for collection in collections):
             return layout
     names = list(available)
@@ -122,5 +145,5 @@ def recognise(available: Collection[str], other_collections: Iterable[str] = ())
 
 
 def generator_weight(available: Collection[str]) -> str | None:
-    """The column with the generator's weight, which collision data lack."""
+    """Return the column with the generator's weight, which collision data lack."""
     return next((layout.weight for layout in LAYOUTS if layout.weight in available), None)

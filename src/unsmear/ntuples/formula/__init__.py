@@ -1,1 +1,1 @@
-"""Expressions in ROOT's or Python's spelling, interpreted and never evaluated as code."""
+"""Expressions in ROOT's or Python's spelling are interpreted here, and never run as code."""

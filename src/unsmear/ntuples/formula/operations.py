@@ -1,4 +1,4 @@
-"""All that an expression can do.
+"""The operations are all that an expression can do.
 
 Every value is a double, as in ROOT's ``TTree::Draw``: true is 1, false is 0, and NaN is "absent",
 such as the second jet of an event with one. What is computed from an absent value is absent, unless
@@ -14,12 +14,18 @@ import numpy as np
 from unsmear.events.jagged import Column
 from unsmear.events.objects import delta_phi
 from unsmear.exceptions import InputError
-from unsmear.numerics.arrays import Floats
+from unsmear.numerics.arrays import Bools, Floats
+
+POLAR = ("pt", "eta", "phi", "mass")
+CARTESIAN = ("px", "py", "pz", "energy")
+KINEMATICS = (*POLAR, *CARTESIAN, "p", "rapidity")
+"""Every object has these quantities, in GeV and radians."""
 
 
 class Operation(NamedTuple):
-    """A function of so many operands: of their aligned numbers or, if ``on_lists``, of whole
-    `Column`s.
+    """An operation is a function of so many operands.
+
+    It takes their aligned numbers or, if ``on_lists``, each as a whole `Column`.
     """
 
     operands: int
@@ -28,7 +34,7 @@ class Operation(NamedTuple):
 
 
 def is_true(values: Floats) -> Any:
-    """Where a cut passes: neither 0 nor absent."""
+    """Say where a cut passes, which is where it is neither 0 nor absent."""
     return np.abs(values) > 0
 
 
@@ -48,9 +54,9 @@ def _not(a: Floats) -> Floats:
     return _compare(np.equal, a, np.zeros(()))
 
 
-def _require_flags(values: Floats, complaint: str) -> Floats:
+def _require_flags(values: Floats, refusal: str) -> Floats:
     if (is_true(values) & (values != 1)).any():
-        raise InputError(complaint)
+        raise InputError(refusal)
     return values
 
 
@@ -64,10 +70,8 @@ def _whole(
     # ROOT and Python disagree on the remainder of a negative number or a fraction.
     lowest = -(2**53) if symbol in "&|" else 0
     if any(((x < lowest) | (x > 2**53) | (x > np.floor(x))).any() for x in (a, b)):
-        raise InputError(
-            f"{symbol} needs whole numbers{'' if lowest else ' that are not negative'} on both "
-            "sides"
-        )
+        kind = "whole numbers" if lowest else "whole numbers that are not negative"
+        raise InputError(f"{symbol} needs {kind} on both sides")
     if symbol == "%" and (b == 0).any():
         raise InputError("% divides by zero")
     exact = function(np.nan_to_num(a).astype(np.int64), np.nan_to_num(b).astype(np.int64))
@@ -102,17 +106,55 @@ def _extreme(choice: np.ufunc, if_empty: float, column: Column) -> Column:
     return Column(np.where(np.isnan(found), if_empty, found))
 
 
+def _position(index: Column) -> int:
+    if index.flat.ndim or not float(index.flat).is_integer() or abs(index.flat) > 2**31:
+        given = "what varies from event to event" if index.flat.ndim else f"{index.flat:g}"
+        raise InputError(f"{given} is no position in a list")
+    return int(index.flat)
+
+
 def _index(column: Column, index: Column) -> Column:
     counts = _lists(column).lengths
     if index.flat.ndim == 0:
-        if not float(index.flat).is_integer() or abs(index.flat) > 2**31:
-            raise InputError(f"{index.flat:g} is no position in a list")
-        return column.item(int(index.flat))
-    complaint = "a list is indexed by a whole number, or by true or false for each of its items"
+        return column.item(_position(index))
+    refusal = "a list is indexed by a whole number, or by true or false for each of its items"
     if index.counts is None or not np.array_equal(index.counts, counts):
-        raise InputError(complaint)
-    kept = is_true(_require_flags(index.floats, complaint))
-    return Column(column.flat[kept], np.bincount(column.event[kept], minlength=len(counts)))
+        raise InputError(refusal)
+    return _kept(column, is_true(_require_flags(index.floats, refusal)))
+
+
+def _slice(column: Column, start: Column, stop: Column) -> Column:
+    counts = _lists(column).lengths
+    length = counts[column.event]
+    position = np.arange(len(length)) - (counts.cumsum() - counts)[column.event]
+    first, end = (place + (length if place < 0 else 0) for place in map(_position, (start, stop)))
+    return _kept(column, (first <= position) & (position < end))
+
+
+def _kept(column: Column, kept: Bools) -> Column:
+    return Column(column.flat[kept], np.bincount(column.event[kept], minlength=len(column)))
+
+
+def _delta_r(eta_a: Floats, phi_a: Floats, eta_b: Floats, phi_b: Floats) -> Floats:
+    return np.asarray(np.sqrt((eta_a - eta_b) ** 2 + delta_phi(phi_a, phi_b) ** 2))
+
+
+def _transverse_mass(pt_a: Floats, phi_a: Floats, pt_b: Floats, phi_b: Floats) -> Floats:
+    """Return mT = √(2 pT,a pT,b (1 − cos Δφ)), as of a lepton and the missing momentum."""
+    return np.asarray(np.sqrt(2 * pt_a * pt_b * (1 - np.cos(phi_a - phi_b))))
+
+
+def _converted(quantity: str, coordinates: tuple[str, ...], *components: Floats) -> Floats:
+    """Return one quantity of four-vectors that are given by their components in ``coordinates``."""
+    import vector
+
+    named = dict(zip(coordinates, components, strict=True))
+    is_undefined = np.isnan(sum(components))
+    if "eta" in named:  # Delphes gives a particle along the beam an η of 999.9, and sinh overflows
+        named["eta"] = named["eta"].clip(-100, 100)
+    elif quantity in ("eta", "phi"):  # a sum of no objects has no direction
+        is_undefined |= (named["px"] == 0) & (named["py"] == 0)
+    return np.where(is_undefined, np.nan, getattr(vector.array(named), quantity))
 
 
 COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
@@ -138,6 +180,7 @@ OPERATORS = {
     "~": Operation(1, _invert),
     "negative": Operation(1, np.negative),
     "[]": Operation(2, _index, on_lists=True),
+    "[:]": Operation(3, _slice, on_lists=True),
 }
 
 _PLAIN = "abs sqrt exp log log10 sin cos tan sinh cosh tanh floor ceil"
@@ -147,6 +190,10 @@ FUNCTIONS = {
     "atan2": Operation(2, np.arctan2),
     "hypot": Operation(2, np.hypot),
     "delta_phi": Operation(2, delta_phi),
+    "delta_eta": Operation(2, np.subtract),
+    "delta_rapidity": Operation(2, np.subtract),
+    "delta_r": Operation(2, _delta_r),
+    "transverse_mass": Operation(2, _transverse_mass),
     "minimum": Operation(2, np.minimum),
     "maximum": Operation(2, np.maximum),
     "clip": Operation(3, np.clip),
@@ -160,6 +207,20 @@ FUNCTIONS = {
     "max": Operation(1, partial(_extreme, np.fmax, np.nan), on_lists=True),
     "min$": Operation(1, partial(_extreme, np.fmin, 0.0), on_lists=True),
     "max$": Operation(1, partial(_extreme, np.fmax, 0.0), on_lists=True),
+}
+
+OF_TWO_OBJECTS = {
+    "delta_eta": ("eta",),
+    "delta_rapidity": ("rapidity",),
+    "delta_r": ("eta", "phi"),
+    "transverse_mass": ("pt", "phi"),
+}
+"""These functions are written with two objects, and computed from these quantities of each."""
+
+CONVERSIONS = {
+    f"{quantity} of {system}": Operation(4, partial(_converted, quantity, coordinates))
+    for system, coordinates in (("polar", POLAR), ("cartesian", CARTESIAN))
+    for quantity in KINEMATICS
 }
 
 OTHER_SPELLINGS = {"fabs": "abs", "absolute": "abs", "power": "pow", "arctan2": "atan2"}

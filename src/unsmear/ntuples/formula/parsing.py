@@ -1,7 +1,7 @@
-"""From text in ROOT's or Python's spelling to a tree of operations.
+"""Parsing turns text in ROOT's or Python's spelling into a tree of operations.
 
 ROOT's symbols are respelt as those of Python's that bind alike, and Python's parser does the rest.
-Where the two languages read the same symbols differently, the text is refused.
+Where the two languages group the same symbols differently, the text is refused.
 """
 
 import ast
@@ -13,22 +13,12 @@ from typing import NamedTuple
 
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.formula.operations import FUNCTIONS, OTHER_SPELLINGS
+from unsmear.ntuples.formula.tree import Call, Field, Tree
 
 MAX_LENGTH = 4_000
-"""Characters: room for a hundred triggers."""
+"""An expression may have so many characters, which is room for a hundred triggers."""
 MAX_DEPTH = 150
-"""Operations within each other. Each term of ``a || b || c`` is one deeper."""
-
-
-class Call(NamedTuple):
-    """An operation, by its name in ``OPERATORS`` or ``FUNCTIONS``."""
-
-    operation: str
-    operands: tuple["Tree", ...]
-
-
-Tree = Call | str | float
-"""Text is a name."""
+"""Operations may be nested so deep. Each term of ``a || b || c`` is one deeper."""
 
 _DOLLAR = "_dollar_"
 _RESPELT = {"&&": " and ", "||": " or ", "::": ".", "$": _DOLLAR, "!=": "!=", "^": "**"}
@@ -50,11 +40,13 @@ _COMPARISONS = {
 
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Tree:
-    """The tree of an expression, or an `InputError` that says what is wrong with it."""
+    """Return the tree of an expression, or raise an `InputError` that says what is wrong."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"is longer than {MAX_LENGTH:,} characters")
     if stray := re.search(r"[^\w\s.,:$()\[\]<>=!&|~^%*/+-]", text, re.ASCII):
         raise InputError(f"has {stray[0]!r}, which means nothing in an expression")
+    if re.search(r"(?<![A-Za-z])::", text):  # which would be respelt as a decimal point
+        raise InputError("has a slice with a step, which is not supported")
     if re.search(r"\^(?!\s*(-?[\d.]+|\(-?[\d.]+\))(?!\s*\^|\d|\.))", text):
         raise InputError(
             "has a ^ that may be a power or an exclusive or; write pow(a, b) or a != b"
@@ -64,32 +56,20 @@ def parse(text: str) -> Tree:
     try:
         body = ast.parse(source, mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
-        advice = (
-            "compare with =="
-            if re.search(r"(?<![<>=!])=(?!=)", text)
-            else "check its brackets and operators"
-        )
+        assigns = re.search(r"(?<![<>=!])=(?!=)", text)
+        advice = "compare with ==" if assigns else "check its brackets and operators"
         raise InputError(f"cannot be read; {advice}") from None
     return _Reader(source, is_root=bool(_ROOT_ONLY.search(text))).tree(body, 0)
 
 
-def names(tree: Tree) -> list[str]:
-    """The names in a tree, each once."""
-    if isinstance(tree, Call):
-        return list(dict.fromkeys(name for operand in tree.operands for name in names(operand)))
-    return [tree] if isinstance(tree, str) else []
-
-
 def lower_limits(tree: Tree) -> list[tuple[str, float]]:
-    """The name and number of each ``name > number`` or ``number < name`` that a cut requires in any
-    case.
-    """
+    """Return each ``name > number`` or ``number < name`` that a cut requires in any case."""
     match tree:
         case Call("and" | "&", terms):
             return [limit for term in terms for limit in lower_limits(term)]
-        case Call(">" | ">=", (str(name), float(number))) | Call(
-            "<" | "<=", (float(number), str(name))
-        ):
+        case Call(">" | ">=", (str(name), float(number))):
+            return [(name, number)]
+        case Call("<" | "<=", (float(number), str(name))):
             return [(name, number)]
     return []
 
@@ -110,9 +90,11 @@ class _Reader(NamedTuple):
                 return float(number)
             case ast.Name() | ast.Attribute() if name := _dotted(node):
                 return _CONSTANTS.get(_LIBRARIES.sub("", name), name.replace(_DOLLAR, "$"))
-            case ast.UnaryOp(ast.Not(), operand) | ast.UnaryOp(
-                ast.Invert(), ast.UnaryOp(ast.UAdd(), operand)
-            ):
+            case ast.Attribute(value, name):
+                return Field(self.tree(value, depth + 1), name)
+            case ast.UnaryOp(ast.Not(), operand):
+                return call("not", operand)
+            case ast.UnaryOp(ast.Invert(), ast.UnaryOp(ast.UAdd(), operand)):  # ROOT's !
                 return call("not", operand)
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.tree(operand, depth + 1)
@@ -123,9 +105,7 @@ class _Reader(NamedTuple):
             case ast.BoolOp(operator, terms):
                 trees = [self.tree(term, depth + len(terms)) for term in terms]
                 return _joined("and" if isinstance(operator, ast.And) else "or", trees)
-            case ast.Compare(left, operators, others) if all(
-                type(one) in _COMPARISONS for one in operators
-            ):
+            case ast.Compare(left, operators, others) if _are_known(operators):
                 symbols, sides = [_COMPARISONS[type(one)] for one in operators], [left, *others]
                 self._require_one_reading(symbols, sides)
                 pairs = zip(symbols, itertools.pairwise(sides), strict=True)
@@ -133,17 +113,16 @@ class _Reader(NamedTuple):
             case ast.IfExp(condition, then, otherwise):
                 return call("where", condition, then, otherwise)
             case ast.Subscript(value, ast.Tuple([ast.Slice(None, None, None), index]) | index):
+                if isinstance(index, ast.Slice) and index.step is None:
+                    start, stop = index.lower or ast.Constant(0), index.upper or ast.Constant(2**31)
+                    return call("[:]", value, start, stop)
                 return call("[]", value, index)
             case ast.Call(function, arguments, []) if name := _dotted(function):
-                return (
-                    math.pi
-                    if (name, arguments) == ("TMath.Pi", [])
-                    else call(_function(name, arguments), *arguments)
-                )
-        raise InputError(
-            f"has {self.source[node.col_offset : node.end_col_offset][:40]!r}, which is not "
-            "supported"
-        )
+                if (name, arguments) == ("TMath.Pi", []):
+                    return math.pi
+                return call(_function(name, arguments), *arguments)
+        written = self.source[node.col_offset : node.end_col_offset]
+        raise InputError(f"has {written[:40]!r}, which is not supported")
 
     def _require_one_reading(self, symbols: list[str], sides: list[ast.expr]) -> None:
         # Python reads a < b < c as a range, and ROOT as (a < b) < c.
@@ -156,13 +135,15 @@ class _Reader(NamedTuple):
         for left, right in itertools.pairwise(sides):
             between = self.source[left.end_col_offset : right.col_offset]
             for side, bracket in ((left, ")"), (right, "(")):
-                if (
-                    isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
-                    and bracket not in between
-                ):
+                is_bitwise = isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+                if is_bitwise and bracket not in between:
                     raise InputError(
                         "mixes & or | with a comparison; write (a > 1) & (b < 2), or (a & 2) == 2"
                     )
+
+
+def _are_known(comparisons: list[ast.cmpop]) -> bool:
+    return all(type(comparison) in _COMPARISONS for comparison in comparisons)
 
 
 def _joined(operation: str, terms: list[Tree]) -> Tree:
