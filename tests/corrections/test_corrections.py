@@ -10,6 +10,9 @@ from events.samples import assert_same_pairs, branches, crowded_events, refusal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from unsmear import Correction, DrellYan, InclusiveJets, ScaleFactor, Smearing
+from unsmear.corrections.correction import as_corrections
+from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
+from unsmear.ntuples.schemas import NANOAOD
 
 
 @pytest.fixture
@@ -161,3 +164,68 @@ def test_an_unmatched_jet_is_smeared_at_random_whatever_the_chunks():
     assert_array_equal(smeared(events[777:900][::-1], 1.25, 0.1), wider[777:900][::-1])
     assert_allclose((smeared(events, 2**0.5, 0.1) / pt - 1) / 0.1, z, atol=1e-9)
     assert_array_equal(smeared(events, 1.25), pt)
+
+
+@pytest.fixture
+def named(tmp_path):
+    """Corrections that fail outside their range, as CMS's do, in a namespace of three events."""
+
+    def binned(name, variable, edges, content):
+        data = {"nodetype": "binning", "input": variable, "edges": edges, "content": content}
+        return {"name": name, "version": 1, "output": {"name": "x", "type": "real"}} | {
+            "inputs": [{"name": variable, "type": "real"}],
+            "data": data | {"flow": "error"},
+        }
+
+    path = tmp_path / "named.json"
+    tables = [
+        binned("soft", "pt", [0.0, 30.0, 50.0], [0.5, 0.75]),
+        binned("veto", "eta", [-3.0, 1.0, 3.0], [0.0, 100.0]),
+        binned("era", "run", [1.0, 2.0], [7.0]),
+    ]
+    path.write_text(json.dumps({"schema_version": 2, "corrections": tables}))
+    inputs = {"soft": "pt", "veto": "eta", "era": "run"}
+    defined = {name: Correction(path, name, {one: one}) for name, one in inputs.items()}
+    columns = {"Jet_pt": [[20, 80, 40], [], [90]], "Jet_eta": [[0, 2, 4.5], [], [0]]}
+    chunk = Chunk.of({name: ak.Array(one) for name, one in (columns | {"run": [1, 5, 5]}).items()})
+    return Namespace(chunk, "cut", StoredCollection(NANOAOD, "jets", "Jet"), defined=defined)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("where(pt < 50, soft, 1)", [0.5, 1, 0.75, 1]),
+        ("1 if pt >= 50 else 2 * soft + 1", [2, 1, 2.5, 1]),
+        ("abs(eta) < 3 && veto == 0", [1, 0, 0, 1]),
+        ("veto == 0 && pt > 0 && abs(eta) < 3", [1, 0, 0, 1]),
+        ("abs(eta) > 3 || veto == 0", [1, 0, 1, 1]),
+        ("(abs(eta) > 3) | (veto == 0)", [1, 0, 1, 1]),
+        ("(pt < 50) & (soft > 0.6)", [0, 0, 1, 0]),
+        ("sum(soft[pt < 50])", [1.25, 0, 0]),
+        ("where(run == 1, soft[0] + soft[-1], 0)", [1.25, 0, 0]),
+        ("where(run == 1, sum(soft[:1]), 0)", [0.5, 0, 0]),
+        ("Jet[pt < 50][1].soft", [0.75, np.nan, np.nan]),
+        ("!any(abs(Jet.eta) < 3 && Jet.veto > 0)", [0, 1, 1]),
+        ("where(pt < 85, where(eta == 0, era, 0), 0)", [7, 0, 0, 0]),
+        ("fill_none(where(run > 1, run, pt[9]), era)", [7, 5, 5]),
+    ],
+)
+def test_a_named_correction_is_evaluated_only_where_it_is_needed(named, text, expected):
+    assert_allclose(named.value(text).floats, expected)
+
+
+def test_a_named_correction_is_evaluated_only_for_what_the_caller_needs(named):
+    jets = named.collection.objects(named.available, "pt")
+    assert_allclose(named.for_objects(jets.where(jets["pt"] < 50), "soft"), [0.5, 0.75])
+    assert_allclose(named.for_events("era", np.array([0, 0])), [7, 7])
+    assert named.needs("where(eta > 0, soft, era)") == ["Jet_eta", "Jet_pt", "run"]
+    assert "in range" in refusal(named.for_objects, jets, "soft")
+    assert "in range" in refusal(named.for_objects, jets, "where(pt < 85, soft, 1)")
+
+
+def test_a_correction_cannot_have_a_leafs_name_or_one_that_expressions_cannot_read(named):
+    soft = named.defined["soft"]
+    clashing = Namespace(named.available, "cut", named.collection, defined={"eta": soft})
+    assert "both a correction and a quantity" in refusal(clashing.needs, "eta > 1")
+    for name in ("pi", "not", "jet-veto"):
+        assert "cannot use a correction called" in refusal(as_corrections, {name: soft})
