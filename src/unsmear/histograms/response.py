@@ -35,6 +35,7 @@ from unsmear.histograms.validate_response import (
     refuse_probabilities,
     refuse_swapped,
     remainder,
+    with_sound_variances,
 )
 from unsmear.numerics.arrays import Bools, Ints
 
@@ -338,6 +339,11 @@ def _compared(
         refuse_swapped("truth", true.values, cells.values.T, rows.inside)
     if measured:
         refuse_excess("measured", rows, remainder(seen.at(rows.inside), inside.total(1))[1])
+        seen = with_sound_variances(
+            "measured", seen, cells.at(np.s_[:, columns.inside]).total(1), rows
+        )
+    if truth:
+        true = with_sound_variances("truth", true, cells.at(rows.inside).total(0), columns)
     two_weights = truth is not None and has_two_weights(
         inside, true.at(columns.inside), columns, stated
     )

@@ -5,7 +5,7 @@ Telling a matrix of probabilities from a response of counts, which may have smal
 
 import numpy as np
 
-from unsmear.exceptions import InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import (
@@ -48,6 +48,39 @@ def remainder(whole: WeightSums, part: WeightSums) -> tuple[WeightSums, Bools]:
     return WeightSums(
         np.where(rounded, 0, values), np.maximum(variances, 0)
     ), values < -rounding - noise
+
+
+def with_sound_variances(
+    level: str, whole: WeightSums, part: WeightSums, bins: Binning
+) -> WeightSums:
+    """Return a spectrum, with the weights of the response's events if its own variances are wrong.
+
+    ``part`` is the response's projection onto this level, and both have their flow bins. The
+    variances are wrong if they only copy the contents while the response's show other weights, or
+    if they are below those of the response, whose events the spectrum holds. Either would spoil
+    the variance of the misses or the fakes, which is the difference. Scale factors can put a
+    truth's variances below the response's rightly; `has_two_weights` deals with those.
+    """
+    own, inner = whole.at(bins.inside), part.at(bins.inside)
+    if not knows_weights(inner):
+        return whole
+    implied = np.abs(whole.values) * part.event_weights
+    holds_part = whole.values >= (1 - DRIFT) * part.values
+    too_small = holds_part & (whole.variances < (1 - DRIFT) * part.variances)
+    if not knows_weights(own):
+        wrong = ~np.isclose(whole.variances, implied, rtol=DRIFT, atol=0)
+    else:
+        wrong = too_small & (level == "measured")
+    if not wrong[bins.inside].any():
+        return whole
+    rest = "misses" if level == "truth" else "fakes"
+    cause = (
+        f"the {level} histogram's variances do not fit those of the response, which is part of "
+        f"it, in bins {bins.list_bins(wrong[bins.inside])}, as when it was scaled before Sumw2; "
+        f"the {rest} are taken to weigh as the response's events do"
+    )
+    warn(Diagnostic(cause, "if they do not, give it its variances"))
+    return WeightSums(whole.values, np.where(wrong, implied, whole.variances))
 
 
 def refuse_excess(level: str, bins: Binning, excess: Bools) -> None:
@@ -96,17 +129,25 @@ def has_two_weights(
             f"they are assumed to be one factor in each truth bin. If there are none, {TRANSPOSED}"
         )
         return True
+    heavier = bool((columns.variances > (1 + DRIFT) * truth.variances).any())
     if not (knows_weights(columns) and knows_weights(truth)):
+        if heavier and knows_weights(truth):
+            cause = (
+                "the response's variances are not those of its weights, and exceed those of the "
+                "truth histogram, so the simulation's error is wrong"
+            )
+            warn(Diagnostic(cause, "fill the response with Sumw2 before scaling it"))
         return False
     factor = _scale_factor(columns, truth)
-    if not 1 / 2 < factor < MOST_EFFICIENT:
-        warn(
-            f"the response's events weigh {factor:.3g} times as much as the truth histogram's, "
-            "which is taken "
-            "as a detector-level weight and scales the efficiency; if it is not, normalise the "
-            "two alike"
+    shown = weight_ratio(columns, truth) if heavier and factor == 1 else factor
+    if not 1 / 2 < shown < MOST_EFFICIENT:
+        cause = (
+            f"the response's events weigh {shown:.3g} times as much as the truth histogram's, "
+            "which is taken as a detector-level weight and scales the efficiency"
         )
-    return factor != 1 or bool((columns.variances > (1 + DRIFT) * truth.variances).any())
+        remedies = "if it is not, normalise the two alike", "give both their right variances"
+        warn(Diagnostic(cause, *remedies))
+    return factor != 1 or heavier
 
 
 def _scale_factor(columns: WeightSums, truth: WeightSums) -> float:
