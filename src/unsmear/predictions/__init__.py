@@ -1,0 +1,1 @@
+"""Theory predictions of the measured spectra, and their agreement with the results."""
