@@ -37,3 +37,16 @@ def hadd(target, *sources, flags=("-f",)):
         capture_output=True,
     )
     return target
+
+
+def run_with_yoda(program, *arguments):
+    """Run a program in the Python that YODA_PYTHON names, which CI must have, and give its output.
+
+    That Python has conda-forge's yoda, and hepdata-converter.
+    """
+    if "YODA_PYTHON" not in os.environ and not os.environ.get("CI"):
+        pytest.skip("needs YODA_PYTHON, a Python with conda-forge's yoda and hepdata-converter")
+    command = [os.environ["YODA_PYTHON"], "-I", "-c", program, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

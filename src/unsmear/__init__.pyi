@@ -24,6 +24,8 @@ from .export.hepdata import save_hepdata as save_hepdata
 from .export.pyhf import save_pyhf as save_pyhf
 from .io.files import load as load
 from .io.files import save as save
+from .predictions.agreement import compare as compare
+from .predictions.prediction import Prediction as Prediction
 from .processing.process import process as process
 from .processing.read import read as read
 from .response.detector import Estimate as Estimate
