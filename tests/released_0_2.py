@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 from unittest import mock
 
+import awkward as ak
 import hist
 import numpy as np
 import uproot
@@ -252,10 +253,23 @@ def _exported():
     }
 
 
+def _harder_jets(events):
+    """Make the example's background with a power in double precision.
+
+    The last bit of a single-precision power depends on the processor. A jet's bits seed its
+    smearing, so the error from the jet resolution would differ by 1% between machines.
+    """
+    harder = {}
+    for name in ("Jet", "GenJet"):
+        pt = 20 * (ak.values_astype(events[name].pt, np.float64) / 20) ** 1.4
+        harder[name] = ak.with_field(events[name], ak.values_astype(pt, np.float32), "pt")
+    return events | harder
+
+
 def _cms_example():
-    runpy.run_path(str(REPO / "examples" / "cms_z_jet" / "make_samples.py"))["make_samples"](
-        Path("samples")
-    )
+    script = runpy.run_path(str(REPO / "examples" / "cms_z_jet" / "make_samples.py"))
+    with mock.patch.dict(script["make_samples"].__globals__, as_background=_harder_jets):
+        script["make_samples"](Path("samples"))
     shutil.copy(FIXTURES / "cms_z_jet_0_2.toml", "analysis.toml")
     assert main(["run", "--config", "analysis.toml", "--no-plots", "--no-checks", "-o", "out"]) == 0
     return _spectrum(unsmear.load("out/unfolded.root"))

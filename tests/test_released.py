@@ -1,21 +1,13 @@
 """Programs written against an earlier release keep working, with the same numbers."""
 
-import json
 import warnings
 
 import numpy as np
 import pytest
-import released
 import released_0_2
-from support import FIXTURES
+from released_numbers import CALLS, RECORDS, pinned, tolerances
 
 import unsmear
-
-RECORDS = {
-    "0.1.0": json.loads((FIXTURES / "released.json").read_text()),
-    "0.2.0": json.loads((FIXTURES / "released_0_2.json").read_text()),
-}
-CALLS = {"0.1.0": released.CALLS, "0.2.0": released_0_2.CALLS}
 
 
 @pytest.fixture(autouse=True)
@@ -33,14 +25,8 @@ def _quietly_in_an_empty_folder(tmp_path, monkeypatch):
 )
 def test_numbers(release, call):
     found = CALLS[release][call]()
-    for name, expected in RECORDS[release]["numbers"][call].items():
-        # An iterative fit repeats to its own precision, which is far below its statistical error.
-        tolerance = (
-            1e-5 if any(word in call for word in ("spline", "likelihood", "forward")) else 1e-7
-        )
-        np.testing.assert_allclose(
-            found[name], expected, tolerance, tolerance * np.abs(expected).max(), err_msg=name
-        )
+    for name, expected in pinned(release, call).items():
+        np.testing.assert_allclose(found[name], expected, *tolerances(call, expected), err_msg=name)
 
 
 def test_flags_and_their_defaults():
