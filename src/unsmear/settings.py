@@ -1,9 +1,7 @@
-"""Settings objects (selections, estimators, methods) to and from names and plain data.
-
-Settings that are tables: a dict that cannot change, and a settings object from a dict.
-"""
+"""Settings (of selections, estimators and methods) are checked, and kept as plain data."""
 
 import dataclasses
+import inspect
 import math
 import numbers
 import re
@@ -18,9 +16,7 @@ T = TypeVar("T")
 
 
 class Named:
-    """A settings object. A subclass that states no ``name`` goes by its class's, and never by its
-    parent's.
-    """
+    """A settings object has a name: the one that its class states, or else its class's own."""
 
     name: ClassVar[str]
 
@@ -30,15 +26,13 @@ class Named:
             cls.name = cls.__name__
 
     def description(self) -> dict[str, Any]:
-        """The name and the settings, for the record: a dataclass's fields, or else the public
-        attributes.
-        """
+        """Return the name and the settings: a dataclass's fields, or the public attributes."""
         own = {key: item for key, item in vars(self).items() if not key.startswith("_")}
         return _fields(self) | ({} if dataclasses.is_dataclass(self) else own)
 
 
 def choose(name: object, known: Iterable[str], what: str) -> str:
-    """The known name that ``name`` spells, whatever its letter case and punctuation."""
+    """Return the known name that ``name`` spells, whatever its letter case and punctuation."""
     by_letters = {letters_of(choice): choice for choice in known}
     if isinstance(name, str) and letters_of(name) in by_letters:
         return by_letters[letters_of(name)]
@@ -46,15 +40,17 @@ def choose(name: object, known: Iterable[str], what: str) -> str:
 
 
 def same_name(first: str, second: str) -> bool:
+    """Say whether two names differ at most in letter case and punctuation."""
     return letters_of(first) == letters_of(second)
 
 
 def letters_of(name: str) -> str:
+    """Return the name's letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
 def respell(options: Mapping[str, Any], known: Iterable[str], what: str) -> dict[str, Any]:
-    """The options under their known spellings; an unknown or repeated key is refused."""
+    """Return the options under their known spellings, and refuse unknown or repeated keys."""
     known = list(known)
     result: dict[str, Any] = {}
     for key, value in options.items():
@@ -66,17 +62,28 @@ def respell(options: Mapping[str, Any], known: Iterable[str], what: str) -> dict
 
 
 def build(kind: type[T], options: Mapping[str, Any], what: str) -> T:
-    """A settings dataclass from plain options."""
-    known = [field.name for field in dataclasses.fields(kind) if field.init]  # type: ignore[arg-type]
-    if options and not known:
+    """Return a settings dataclass from plain options, whose keys may be any of its arguments."""
+    parameters = inspect.signature(kind).parameters
+    if options and not parameters:
         raise InputError(f"{what} takes no settings, but got {', '.join(options)}")
-    return kind(**respell(options, known, f"{what} setting"))
+    options = respell(options, parameters, f"{what} setting")
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in options:
+            raise InputError(f"{what} needs a {key!r}; its settings are {', '.join(parameters)}")
+    return kind(**options)
+
+
+def from_table(kind: type[T], table: Mapping[str, Any], what: str) -> T:
+    """Return a settings dataclass from a config file's table, or from its own description."""
+    is_class_name = table.get("name") == kind.__name__
+    options = {key: value for key, value in table.items() if key != "name" or not is_class_name}
+    return build(kind, options, what)
 
 
 def resolve(
     choice: object, registry: Mapping[str, type[T]], what: str, base: type | None = None
 ) -> T:
-    """A settings object from itself, its class, its name, or what `describe` made of it.
+    """Return a settings object from itself, its class, its name, or its description.
 
     With ``base``, any subclass of it is taken too, as a user's own is in no registry.
     """
@@ -102,7 +109,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def describe(value: Any) -> Any:
-    """Settings as plain data for JSON. A function is recorded by its name alone."""
+    """Return settings as plain data for JSON. A function is recorded by its name alone."""
     if value is None or type(value) in (str, int, bool):
         return value
     if isinstance(value, Named):
@@ -123,46 +130,44 @@ def describe(value: Any) -> Any:
 
 
 def require_number(value: object, what: str, *, zero: bool = False) -> float:
-    """A finite number above zero, or equal to it where ``zero`` allows."""
+    """Return a finite number above zero, or equal to it where ``zero`` allows."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (number > 0 or (zero and number == 0)):
             return number
-    raise InputError(
-        f"{what} must be a {'non-negative' if zero else 'positive'} number, not {value!r}"
-    )
+    sign = "non-negative" if zero else "positive"
+    raise InputError(f"{what} must be a {sign} number, not {value!r}")
 
 
 def require_count(value: object, what: str, low: int, high: int) -> int:
-    """A whole number within limits."""
-    if (
-        isinstance(value, numbers.Integral)
-        and not isinstance(value, bool)
-        and low <= int(value) <= high
-    ):
-        return int(value)
+    """Return a whole number from ``low`` to ``high``, and refuse anything else."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if is_whole and low <= (count := int(cast(int, value))) <= high:
+        return count
     raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
 
 def require_flag(value: object, what: str) -> bool:
-    """True or false; the text "false" would otherwise count as true."""
+    """Return true or false, and refuse the rest: the text "false" would count as true."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise InputError(f"{what} must be true or false, not {value!r}")
 
 
 def require_seed(value: object) -> int:
+    """Return a seed for random numbers."""
     return require_count(value, "the seed", 0, 2**63)
 
 
 def require_name(value: object, what: str) -> str:
+    """Return text that is not empty, and refuse anything else."""
     if isinstance(value, str) and value:
         return value
     raise InputError(f"{what} must be a name, not {value!r}")
 
 
 class FrozenDict(Mapping[str, T]):
-    """A dict that is hashable, as the selection that holds it is."""
+    """A frozen dict cannot change, and so is hashable like the settings that hold it."""
 
     def __init__(self, items: Mapping[str, T]) -> None:
         self._items = dict(items)
@@ -181,17 +186,3 @@ class FrozenDict(Mapping[str, T]):
 
     def __repr__(self) -> str:
         return repr(self._items)
-
-
-def from_table(kind: type[T], table: Mapping[str, Any], what: str) -> T:
-    """A settings dataclass from a config file's table, or from its own description."""
-    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
-    known = [field.name for field in fields]
-    options = {
-        key: value for key, value in table.items() if (key, value) != ("name", kind.__name__)
-    }
-    options = respell(options, known, f"{what} setting")
-    for field in fields:
-        if field.default is dataclasses.MISSING and field.name not in options:
-            raise InputError(f"{what} needs a {field.name!r}; its settings are {', '.join(known)}")
-    return kind(**options)
