@@ -1,10 +1,7 @@
-"""Systematic variations: a few alternatives to the nominal, and the rule that makes an uncertainty
-of them.
+"""A systematic variation is a few alternatives to the nominal, and a rule for their uncertainty.
 
 The same containers serve every stage. Their members are first weights or selections, then tallies,
 then responses, and at last the signed shifts of a result.
-
-The named variations of a sample, member by member.
 """
 
 import dataclasses
@@ -24,37 +21,38 @@ U = TypeVar("U")
 
 
 class Varied(ABC, Generic[T]):
-    """The members of one variation, as a sequence."""
+    """The members of one variation form a sequence, whatever their rule."""
 
     name: ClassVar[str]
     members: Sequence[T]
 
     @abstractmethod
     def with_members(self, members: Iterable[U]) -> "Varied[U]":
-        """The same rule for as many other members."""
+        """Return the same rule for as many other members."""
 
     @abstractmethod
-    def _modes(self, shifts: Floats) -> Floats: ...
+    def _modes(self, shifts: Floats) -> Floats:
+        """Apply the rule to signed shifts, which are given as [member, bin]."""
 
     @property
     def rule(self) -> dict[str, Any]:
-        """All but the members, as plain data."""
+        """The rule is all but the members, as plain data."""
         return {"name": self.name}
 
     def same_rule(self, other: "Varied[Any]") -> bool:
-        """Whether this and the other can be paired member by member."""
+        """Say whether this and the other can be paired member by member."""
         return self.rule == other.rule and len(self) == len(other)
 
     def map(self, function: Callable[[T], U]) -> "Varied[U]":
-        """The same rule for what a function makes of each member."""
+        """Return the same rule for what a function makes of each member."""
         return self.with_members([function(member) for member in self])
 
     def modes(self) -> Floats:
-        """For members that are signed shifts: independent one-sigma shifts, as [mode, bin]."""
+        """Return independent one-sigma shifts as [mode, bin], if the members are signed shifts."""
         return self._modes(np.array(self.members, float))
 
     def covariance(self) -> Floats:
-        """For members that are signed shifts: the sum of the modes' outer products."""
+        """Return the sum of the modes' outer products, if the members are signed shifts."""
         modes = self.modes()
         return modes.T @ modes
 
@@ -70,7 +68,7 @@ class Varied(ABC, Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class Variation(Varied[T]):
-    """A systematic shift by one sigma, to one side or both.
+    """A variation is a systematic shift by one sigma, to one side or both.
 
     The covariance is the mean of the shifts' outer products, so that two shifts of one sign do not
     cancel.
@@ -92,22 +90,20 @@ class Variation(Varied[T]):
     down: T | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "members", tuple(side for side in (self.up, self.down) if side is not None)
-        )
+        object.__setattr__(self, "members", tuple(getattr(self, side) for side in self.sides))
 
     @property
     def sides(self) -> tuple[str, ...]:
-        """The members' names."""
+        """The sides are the members' names: "up", "down" or both."""
         return tuple(side for side in ("up", "down") if getattr(self, side) is not None)
 
     @property
     def rule(self) -> dict[str, Any]:
-        """All but the members, as plain data."""
+        """The rule is all but the members, as plain data."""
         return {"name": self.name, "sides": list(self.sides)}
 
     def with_members(self, members: Iterable[U]) -> "Variation[U]":
-        """The same sides, with other members."""
+        """Return the same sides with other members."""
         return _on_sides(self.sides, members)
 
     def _modes(self, shifts: Floats) -> Floats:
@@ -131,14 +127,13 @@ class _Set(Varied[T]):
             )
 
     def with_members(self, members: Iterable[U]) -> "Varied[U]":
-        """The same rule for as many other members."""
+        """Return the same rule for as many other members."""
         return dataclasses.replace(self, members=tuple(members))  # type: ignore[arg-type, return-value]
 
 
 @dataclass(frozen=True, eq=False)
 class Envelope(_Set[T]):
-    """Alternatives of which the largest shift in each bin counts, as for renormalisation and
-    factorisation scales.
+    """An envelope takes the largest shift of its members in each bin, as for the QCD scales.
 
     An envelope fixes only each bin's error. The correlations are those of the members' shifts taken
     together, so that bins which move oppositely stay anticorrelated.
@@ -150,9 +145,8 @@ class Envelope(_Set[T]):
 
     Examples
     --------
-    >>> unsmear.Envelope([[3.0, 0.0], [-1.0, 0.0], [0.0, 2.0]]).covariance().diagonal().round(
-    ...     9
-    ... ).tolist()
+    >>> envelope = unsmear.Envelope([[3.0, 0.0], [-1.0, 0.0], [0.0, 2.0]])
+    >>> envelope.covariance().diagonal().round(9).tolist()
     [9.0, 4.0]
     """
 
@@ -165,8 +159,7 @@ class Envelope(_Set[T]):
 
 @dataclass(frozen=True, eq=False)
 class Replicas(_Set[T]):
-    """Monte Carlo replicas, as of NNPDF's parton densities: their sample covariance, about their
-    own mean.
+    """Monte Carlo replicas, such as NNPDF's, give their sample covariance about their own mean.
 
     Parameters
     ----------
@@ -187,7 +180,7 @@ class Replicas(_Set[T]):
 
 @dataclass(frozen=True, eq=False)
 class Hessian(_Set[T]):
-    """The eigenvectors of a Hessian set of parton densities, whose shifts add in quadrature.
+    """A Hessian set of parton densities has eigenvectors whose shifts add in quadrature.
 
     Parameters
     ----------
@@ -220,7 +213,7 @@ class Hessian(_Set[T]):
 
     @property
     def rule(self) -> dict[str, Any]:
-        """All but the members, as plain data."""
+        """The rule is all but the members, as plain data."""
         return {"name": self.name, "paired": self.paired, "scale": self.scale}
 
     def _modes(self, shifts: Floats) -> Floats:
@@ -231,7 +224,7 @@ _SETS: dict[str, type[_Set[Any]]] = {kind.name: kind for kind in (Envelope, Repl
 
 
 def from_rule(rule: Mapping[str, Any], members: Iterable[T]) -> Varied[T]:
-    """A variation from its ``rule`` and its members."""
+    """Return a variation from its ``rule`` and its members."""
     options = dict(rule)
     name = choose(options.pop("name", None), [Variation.name, *_SETS], "kind of variation")
     if name == Variation.name:
@@ -241,14 +234,12 @@ def from_rule(rule: Mapping[str, Any], members: Iterable[T]) -> Varied[T]:
 
 
 def as_varied(given: Any, name: str = "") -> Varied[Any]:
-    """A variation from itself, a pair (up, down), or its one member. A pair of numbers is a
-    spectrum.
+    """Return a variation from itself, from a pair (up, down), or from its one member.
+
+    A pair of numbers is one member: a spectrum of two bins.
     """
-    if (
-        isinstance(given, tuple | list)
-        and len(given) == 2
-        and not isinstance(given[0], int | float | np.number)
-    ):
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if is_pair and not isinstance(given[0], int | float | np.number):
         given = Variation(*given)
     varied = given if isinstance(given, Varied) else Variation(given)
     if not len(varied):
@@ -264,32 +255,47 @@ def _on_sides(sides: Sequence[str], members: Iterable[T]) -> Variation[T]:
 def map_members(
     variations: Mapping[str, Varied[T]], function: Callable[[T], U]
 ) -> dict[str, Varied[U]]:
-    """The same variations, of what a function makes of each member."""
+    """Return the same variations, of what a function makes of each member."""
     return {name: varied.map(function) for name, varied in variations.items()}
+
+
+def zip_by_name(by_owner: Mapping[str, Mapping[str, Varied[T]]]) -> dict[str, Varied[dict[str, T]]]:
+    """Put the members of variations of one name side by side, so that they move together.
+
+    ``by_owner`` has the variations of each sample, under the words by which a message names it.
+    Each member of the result is a dict of the owners that have that variation.
+    """
+    by_name: dict[str, dict[str, Varied[T]]] = {}
+    for owner, variations in by_owner.items():
+        for name, varied in variations.items():
+            by_name.setdefault(name, {})[owner] = varied
+    return {name: _zipped(name, owned) for name, owned in by_name.items()}
 
 
 def pair_members(
     first: Mapping[str, Varied[T]], second: Mapping[str, Varied[T]], nominals: tuple[T, T]
 ) -> dict[str, Varied[tuple[T, T]]]:
-    """The variations of two samples, side by side. A sample's nominal stands in for one that it
-    lacks.
-    """
-    paired = {}
-    for name, varied in {**first, **second}.items():
-        if name in first and not varied.same_rule(first[name]):
+    """Zip the variations of two tallies. A tally's nominal stands in for one that it lacks."""
+    one, other = "one tally", "the other"
+    zipped = zip_by_name({one: first, other: second})
+    return map_members(zipped, lambda own: (own.get(one, nominals[0]), own.get(other, nominals[1])))
+
+
+def _zipped(name: str, owned: Mapping[str, Varied[T]]) -> Varied[dict[str, T]]:
+    (first_owner, first), *others = owned.items()
+    for owner, other in others:
+        if not first.same_rule(other):
             raise InputError(
-                f"variation {name!r} is {_described(first[name])} in one tally and "
-                f"{_described(varied)} in the other, so they cannot be added; fill both alike, or "
-                "give the two different names"
+                f"variation {name!r} is {_described(first)} in {first_owner} but "
+                f"{_described(other)} in {owner}, so they cannot move together; fill both alike, "
+                "or give them different names"
             )
-        sides = [
-            own.get(name, [nominal] * len(varied))
-            for own, nominal in zip((first, second), nominals, strict=True)
-        ]
-        paired[name] = varied.with_members(zip(*sides, strict=True))
-    return paired
+    side_by_side = zip(*owned.values(), strict=True)
+    return first.with_members(dict(zip(owned, members, strict=True)) for members in side_by_side)
 
 
 def _described(varied: Varied[T]) -> str:
+    if isinstance(varied, Variation):
+        return " and ".join(varied.sides)
     settings = "".join(f", {key} {value}" for key, value in varied.rule.items() if key != "name")
-    return f"{type(varied).__name__} ({len(varied)} member(s){settings})"
+    return f"{varied.name} of {len(varied)} members{settings}"
