@@ -1,3 +1,4 @@
+import json
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from events.samples import refusal
 from numpy.testing import assert_array_equal
 
 from unsmear import Pairs
+from unsmear.events.provenance import Provenance
 
 NAN = np.nan
 
@@ -189,3 +191,22 @@ def test_variations_are_never_lost_or_mismatched():
     assert (shifted + shifted).variations["scale"].up.measured.tolist() == [5, 6, 5, 6]
     assert "'scale'" in refusal(shifted.__add__, Pairs([1], [1]))
     assert "rows of its own" in refusal(shifted.__getitem__, [True])
+
+
+def test_observables_of_the_same_events_number_them_alike():
+    first = Pairs([1, NAN, 3], [NAN, NAN, 3], variations={"other": {"measured": [1, 2, NAN]}})
+    second = Pairs(ak.Array([[], [1, 2], [3]]), None)
+    total = pickle.loads(pickle.dumps(first + first))
+    assert total.entry.tolist() == [0, 2, 3, 5]
+    assert total.variations["other"].up.entry.tolist() == [0, 1, 2, 3, 4, 5]
+    assert (second[[True, False, True]] + second).entry.tolist() == [1, 2, 4, 4, 5]
+    labelled = Pairs([1, NAN, 3], None, event=[7, 8, 9])
+    assert labelled.entry.tolist() == [7, 9]
+    assert second[1:].entry is (labelled + labelled).entry is None
+
+
+def test_a_record_has_all_of_a_provenance():
+    provenance = Provenance(3, 2.5, {"detector": {"cut": 1}}, kind="recut", roles={"pt": "cut"})
+    record = json.loads(json.dumps(provenance.record()))
+    assert record.keys() == vars(provenance).keys()
+    assert vars(Provenance.of_record(record)) == vars(provenance)

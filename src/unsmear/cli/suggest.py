@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsmear.events.jagged import Values
+from unsmear.events.jagged import Column
 from unsmear.events.pairs import Pairs, concatenate
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError
@@ -114,7 +114,7 @@ def _flat(file: EventFile, truth: str, measured: str, notes: list[str]) -> Guess
         ]
     span = file.spans([file.columns[name] for name in (truth, measured) if name in file.columns])[0]
     branches = [
-        Values.of(file.load(file.columns[name], span), name)
+        Column.of(file.load(file.columns[name], span), name)
         for name in (truth, measured)
         if name in file.columns
     ]

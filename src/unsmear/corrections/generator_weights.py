@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unsmear.events.jagged import Origin, event_weights
+from unsmear.events.jagged import event_weights
 from unsmear.events.pairs import Pairs, changed
+from unsmear.events.rows import Origin
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.chunk import Chunk, Namespace
 from unsmear.ntuples.schemas import generator_weight

@@ -103,6 +103,24 @@ class Particles:
         return np.asarray(rows[pt[rows] > -np.inf])
 
 
+def pair_mass(
+    pt_a: Floats, eta_a: Floats, phi_a: Floats, mass_a: Floats,
+    pt_b: Floats, eta_b: Floats, phi_b: Floats, mass_b: Floats,
+) -> Floats:  # fmt: skip
+    """Return the mass of the sum of two objects, from m² = ma² + mb² + 2 (Ea Eb − pa·pb)."""
+    pz_a, pz_b = longitudinal(pt_a, eta_a), longitudinal(pt_b, eta_b)
+    energies = np.sqrt((pt_a**2 + pz_a**2 + mass_a**2) * (pt_b**2 + pz_b**2 + mass_b**2))
+    momenta = pt_a * pt_b * np.cos(phi_a - phi_b) + pz_a * pz_b
+    return np.asarray(np.sqrt(np.maximum(mass_a**2 + mass_b**2 + 2 * (energies - momenta), 0)))
+
+
+def longitudinal(pt: Floats, eta: Floats) -> Floats:
+    """Return pz = pT sinh η."""
+    # This is five times as fast as np.sinh. Delphes gives a particle along the beam an η of 999.9.
+    growth = np.exp(np.clip(eta, -100, 100))
+    return np.asarray(pt * (growth - 1 / growth) / 2)
+
+
 def dimuon_mass(a: Particles, b: Particles) -> Floats:
     pz_a, pz_b = _pz(a), _pz(b)
     energies = np.sqrt(

@@ -1,7 +1,4 @@
-"""The observable at both levels, one row for each event or object.
-
-What a selection gives: `Pairs`, or those of each observable.
-"""
+"""`Pairs` hold the observable at both levels, with a row for each event or object."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.events.jagged import Origin, absent, arrays_to_rows
+from unsmear.events.jagged import absent
 from unsmear.events.provenance import Provenance
+from unsmear.events.rows import Origin, arrays_to_rows
 from unsmear.exceptions import InputError
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.settings import respell
-from unsmear.variations import Varied, as_varied
+from unsmear.variations import Varied, as_varied, map_members, zip_by_name
 
 ARRAYS = ("truth", "measured", "weight", "measured_weight", "event")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Pairs:
-    """True and measured values with their weights. ``+`` concatenates.
+    """Pairs are true and measured values with their weights. ``+`` concatenates them.
 
     NaN, None or a masked value marks a level that failed: no ``measured`` is a miss, and no
     ``truth`` a fake. Rows with neither are dropped, after their weights are summed.
@@ -61,6 +59,12 @@ class Pairs:
         The events and the sum of ``weight`` before any cut, and more.
     origin
         Which entry of the given arrays each row came from, while that is known.
+    entry
+        Each row's event, numbered alike in all Pairs that were selected from the same events: by
+        its position among them, or as given in ``event``. None if that is not known, as when a
+        function has dropped events.
+    is_labelled
+        Whether ``entry`` holds the numbers that were given as ``event``.
 
     Examples
     --------
@@ -80,6 +84,8 @@ class Pairs:
     variations: Mapping[str, Varied["Pairs"]]
     provenance: Provenance
     origin: Origin | None
+    entry: Ints | None
+    is_labelled: bool
 
     def __init__(
         self,
@@ -107,37 +113,34 @@ class Pairs:
     def _member(self, member: Any, given: dict[str, Any]) -> "Pairs":
         if isinstance(member, Pairs):
             return member.with_variations({})
-        changes = (
-            respell(member, ARRAYS, "argument of Pairs")
-            if isinstance(member, Mapping)
-            else {"weight": member}
-        )
+        if isinstance(member, Mapping):
+            changes = respell(member, ARRAYS, "argument of Pairs")
+        else:
+            changes = {"weight": member}
         fields = arrays_to_rows(**given | changes)
-        if (
-            "weight" in changes
-            and "measured_weight" not in changes
-            and given["measured_weight"] is not None
-        ):
+        has_factors = given["measured_weight"] is not None and "measured_weight" not in changes
+        if "weight" in changes and has_factors:
             before = arrays_to_rows(**given | changes | {"weight": given["weight"]})
-            fields["measured_weight"] = fields["weight"] * ratio(
-                before["measured_weight"], before["weight"]
-            )
+            scale_factors = ratio(before["measured_weight"], before["weight"])
+            fields["measured_weight"] = fields["weight"] * scale_factors
         # A stated provenance counts events that are not in the arrays, so the member's follows it.
         counted = self.origin.weights.sum() if self.origin else 0
         share = fields["provenance"].sum_weights / counted if counted else 1.0
         fields["provenance"] = self.provenance.times(share)
         if not changes.keys() & {"truth", "measured", "event"}:
-            shared = ["truth", "measured", "event"] + ["weight"] * ("weight" not in changes)
+            shared = ["truth", "measured", "event", "entry"] + ["weight"] * (
+                "weight" not in changes
+            )
             fields |= {name: getattr(self, name) for name in shared}
         return assemble(**fields)
 
     @property
     def cutflow(self) -> Mapping[str, Mapping[str, int]]:
-        """``cutflow[level][cut]``: the events that pass this cut and those before it."""
+        """``cutflow[level][cut]`` counts the events that pass this cut and those before it."""
         return self.provenance.cutflow
 
     def with_provenance(self, provenance: Provenance) -> "Pairs":
-        """The same rows with other bookkeeping.
+        """Return the same rows with other bookkeeping.
 
         Parameters
         ----------
@@ -147,7 +150,7 @@ class Pairs:
         return changed(self, provenance=provenance)
 
     def with_variations(self, variations: Mapping[str, Varied["Pairs"]]) -> "Pairs":
-        """The same rows with these variations instead of their own.
+        """Return the same rows with these variations instead of their own.
 
         Parameters
         ----------
@@ -166,19 +169,17 @@ class Pairs:
         return self if other == 0 else NotImplemented  # so that sum() works
 
     def __getitem__(self, rows: Any) -> "Pairs":
-        """A mask is a further cut, so the count of generated events stays. Other rows take their
-        share.
+        """Pick rows. A mask is a further cut, so the count of generated events stays.
+
+        A slice or an array of row numbers takes its share of the events and of their weights.
         """
-        index = (
-            rows if isinstance(rows, slice) else np.asarray(rows, None if np.size(rows) else int)
-        )
+        index = rows
+        if not isinstance(rows, slice):
+            index = np.asarray(rows, None if np.size(rows) else int)
         if not isinstance(index, slice) and index.ndim != 1:
             raise TypeError("Pairs are indexed by a mask, a slice or an array of row numbers")
         for name, variation in self.variations.items():
-            if any(
-                member.truth is not self.truth or member.measured is not self.measured
-                for member in variation
-            ):
+            if not all(_has_rows_of(member, self) for member in variation):
                 raise InputError(
                     f"variation {name!r} has rows of its own, so these cannot be picked from it; "
                     "cut in the selection, or drop the variations with pairs.with_variations({})"
@@ -199,25 +200,33 @@ class Pairs:
 
 
 def assemble(**fields: Any) -> Pairs:
-    """Pairs from finished rows, which are neither checked nor copied."""
+    """Return Pairs of finished rows, which are neither checked nor copied."""
     return _fill(object.__new__(Pairs), **fields)
 
 
 def changed(pairs: Pairs, **fields: Any) -> Pairs:
-    """Pairs that share all other fields with these."""
+    """Return Pairs that share all other fields with these."""
     return assemble(**vars(pairs) | fields)
 
 
+def of_chunk(pairs: Pairs, size: int) -> Pairs:
+    """Return a user's Pairs, without their ``entry`` unless it counts a chunk's ``size`` events."""
+    is_whole = pairs.origin is not None and len(pairs.origin.weights) == size
+    entry = pairs.entry if is_whole or pairs.is_labelled else None
+    members = map_members(pairs.variations, lambda member: of_chunk(member, size))
+    return changed(pairs, entry=entry, variations=members)
+
+
 def require_variations(variations: object) -> Mapping[str, Any]:
-    if not isinstance(variations, Mapping) or not all(
-        isinstance(name, str) and name for name in variations
-    ):
+    """Return the variations, and refuse them unless they are a mapping by name."""
+    is_table = isinstance(variations, Mapping)
+    if not is_table or not all(isinstance(name, str) and name for name in variations):  # type: ignore[attr-defined]
         raise InputError('variations must be a dict by name, as in {"jet_scale": (up, down)}')
-    return variations
+    return variations  # type: ignore[return-value]
 
 
 def concatenate(parts: Iterable[Pairs]) -> Pairs:
-    """The sum of one or more Pairs, copying each array once."""
+    """Return the sum of one or more Pairs, copying each array once."""
     parts = list(parts)
     if len({(part.truth.shape[1:], part.measured.shape[1:]) for part in parts}) > 1:
         raise InputError(
@@ -229,12 +238,11 @@ def concatenate(parts: Iterable[Pairs]) -> Pairs:
 def _fill(
     pairs: Pairs, *, variations: Mapping[str, Varied[Pairs]] | None = None, **fields: Any
 ) -> Pairs:
-    for name in ARRAYS:
-        if fields[name] is not None:
+    for name in (*ARRAYS, "entry"):
+        if fields.get(name) is not None:
             fields[name].flags.writeable = False
-    vars(pairs).update(
-        {"origin": None} | fields, variations=MappingProxyType(dict(variations or {}))
-    )
+    defaults = {"origin": None, "entry": None, "is_labelled": False}
+    vars(pairs).update(defaults | fields, variations=MappingProxyType(dict(variations or {})))
     return pairs
 
 
@@ -242,54 +250,64 @@ def _unpickled(fields: dict[str, Any]) -> Pairs:
     return assemble(**fields)
 
 
-# In these two, `done` has the result for each array by its identity, so that what was shared stays
-# shared.
+def _has_rows_of(member: Pairs, nominal: Pairs) -> bool:
+    return member.truth is nominal.truth and member.measured is nominal.measured
 
 
 def _taken(pairs: Pairs, index: Any, done: dict[int, Any]) -> Pairs:
-    arrays = {name: getattr(pairs, name) for name in ARRAYS}
-    done |= {
-        id(array): array[index]
-        for array in arrays.values()
-        if array is not None and id(array) not in done
-    }
-    fields = {name: done.get(id(array)) for name, array in arrays.items()}
-    provenance, origin, kept = pairs.provenance, None, len(done[id(pairs.weight)])
+    """Pick rows. ``done`` has the result for each array, so that shared arrays stay shared."""
+
+    def take(array: Any) -> Any:
+        if array is not None and id(array) not in done:
+            done[id(array)] = array[index]
+        return done.get(id(array))
+
+    fields = {name: take(getattr(pairs, name)) for name in (*ARRAYS, "entry")}
+    provenance, origin, kept = pairs.provenance, None, len(fields["weight"])
     if not isinstance(index, slice) and index.dtype == bool:
-        origin = pairs.origin and pairs.origin._replace(entry=pairs.origin.entry[index])
+        origin = pairs.origin and pairs.origin._replace(entry=take(pairs.origin.entry))
     elif kept != len(pairs):
-        share = kept / len(pairs)
+        share, fields["entry"] = kept / len(pairs), None
         events, skimmed = round(provenance.events * share), round(provenance.skimmed * share)
         provenance = dataclasses.replace(
             provenance.times(share), events=events, skimmed=skimmed, cutflow={}
         )
-    variations = {
-        name: one.map(lambda member: _taken(member, index, done))
-        for name, one in pairs.variations.items()
-    }
-    return assemble(**fields, variations=variations, provenance=provenance, origin=origin)
+    variations = map_members(pairs.variations, lambda member: _taken(member, index, done))
+    return changed(pairs, **fields, variations=variations, provenance=provenance, origin=origin)
 
 
-def _joined(parts: Sequence[Pairs], done: dict[tuple[int, ...], Any]) -> Pairs:
-    fields = {}
-    for name in ARRAYS:
-        arrays = [getattr(part, name) for part in parts]
-        key = tuple(map(id, arrays))
+def _joined(parts: Sequence[Pairs], done: dict[Any, Any]) -> Pairs:
+    """Concatenate. ``done`` has the result for each set of arrays, so that they stay shared."""
+
+    def once(arrays: list[Any], join: Callable[[Any], Any], kind: str = "rows") -> Any:
+        key = (kind, *map(id, arrays))
         if key not in done:
-            done[key] = _distinct_events(parts) if name == "event" else np.concatenate(arrays)
-        fields[name] = done[key]
-    variations = {
-        name: ones[0].with_members([_joined(members, done) for members in zip(*ones, strict=True)])
-        for name, ones in _matched_variations(parts).items()
+            done[key] = join(arrays)
+        return done[key]
+
+    fields = {
+        name: once([getattr(part, name) for part in parts], np.concatenate)
+        for name in ARRAYS
+        if name != "event"
     }
-    return assemble(
-        **fields,
-        variations=variations,
-        provenance=sum((part.provenance for part in parts), Provenance()),
+    fields["event"] = once([part.event for part in parts], lambda _: _distinct_events(parts))
+    if all(part.entry is not None and not part.is_labelled for part in parts):
+        fields["entry"] = once([part.entry for part in parts], lambda _: _entries(parts), "entries")
+    variations = map_members(
+        _matched_variations(parts), lambda members: _joined(list(members.values()), done)
     )
+    provenance = sum((part.provenance for part in parts), Provenance())
+    return assemble(**fields, variations=variations, provenance=provenance)
+
+
+def _entries(parts: Sequence[Pairs]) -> Ints:
+    """Number the events of several parts on from one another."""
+    firsts = np.cumsum([0, *(part.provenance.events for part in parts[:-1])])
+    return np.concatenate([part.entry + first for part, first in zip(parts, firsts, strict=True)])
 
 
 def _distinct_events(parts: Sequence[Pairs]) -> Ints | None:
+    """Renumber the events of the parts, so that no two parts share a number."""
     if all(part.event is None for part in parts):
         return None
     own = [
@@ -300,12 +318,16 @@ def _distinct_events(parts: Sequence[Pairs]) -> Ints | None:
     return np.concatenate([numbers + start for numbers, start in zip(own, first, strict=False)])
 
 
-def _matched_variations(parts: Sequence[Pairs]) -> dict[str, list[Varied[Pairs]]]:
-    parts = [part for part in parts if part.variations or len(part) or part.provenance.events]
-    matched = {}
-    for name in dict.fromkeys(name for part in parts for name in part.variations):
-        matched[name] = ones = [part.variations[name] for part in parts if name in part.variations]
-        if len(ones) < len(parts) or not all(ones[0].same_rule(one) for one in ones):
+def _matched_variations(parts: Sequence[Pairs]) -> dict[str, Varied[dict[str, Pairs]]]:
+    """Return the members of all parts side by side. Every part with events must have them all."""
+    by_part = {
+        f"part {number} of the Pairs that are added": part.variations
+        for number, part in enumerate(parts, 1)
+        if part.variations or len(part) or part.provenance.events
+    }
+    matched = zip_by_name(by_part)
+    for name, members in matched.items():
+        if len(members[0]) < len(by_part):
             raise InputError(
                 f"Pairs that are added must have the same variations, but they differ in {name!r}"
             )
@@ -313,21 +335,22 @@ def _matched_variations(parts: Sequence[Pairs]) -> dict[str, list[Varied[Pairs]]
 
 
 Selected = Pairs | Mapping[str, Pairs]
+"""A selection gives Pairs, or Pairs by the name of each observable."""
 
 
 def each_pairs(selected: Selected, change: Callable[[Pairs], Pairs]) -> Selected:
-    return (
-        change(selected)
-        if isinstance(selected, Pairs)
-        else {name: change(one) for name, one in selected.items()}
-    )
+    """Apply a change to the Pairs of each observable."""
+    if isinstance(selected, Pairs):
+        return change(selected)
+    return {name: change(pairs) for name, pairs in selected.items()}
 
 
 def provenance_of(selected: Selected) -> Provenance:
-    """The first observable's, which has read the same events as the others."""
-    return (selected if isinstance(selected, Pairs) else next(iter(selected.values()))).provenance
+    """Return the first observable's provenance, which has read the same events as the others."""
+    first = selected if isinstance(selected, Pairs) else next(iter(selected.values()))
+    return first.provenance
 
 
 def with_notes(selected: Selected, more: Provenance) -> Selected:
-    """With more bookkeeping added to each nominal's."""
+    """Return the Pairs with more bookkeeping added to each nominal's."""
     return each_pairs(selected, lambda pairs: pairs.with_provenance(pairs.provenance + more))

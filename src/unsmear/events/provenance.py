@@ -1,59 +1,19 @@
-"""The attributes of a user's selection as a short record, whatever they hold.
-
-The bookkeeping that travels with events from the files to the result.
-"""
+"""The provenance is the bookkeeping that travels with events from the files to the result."""
 
 import dataclasses
-import hashlib
 import math
-import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from unsmear.events.urls import public, without_secrets
 from unsmear.exceptions import InputError
-from unsmear.settings import describe
-
-MOST_ITEMS, MOST_DEPTH, MOST_LETTERS = 100, 4, 1_000
-"""Beyond these, an attribute is no setting but data, or refers back to its owner."""
-
-
-def in_brief(value: Any, depth: int = 0) -> Any:
-    """Plain data, with a large array as its shape and a checksum, and any other object as the name
-    of its class.
-    """
-    if isinstance(value, str | os.PathLike):
-        return without_secrets(os.fsdecode(value))[:MOST_LETTERS]
-    if isinstance(value, np.ndarray) and value.size > MOST_ITEMS and value.dtype.kind in "biuf":
-        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:12]}"
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if value is None or isinstance(value, str | int | float):
-        return describe(value)
-    if isinstance(value, set | frozenset):
-        value = sorted(value, key=str)  # or else each worker would record its own order
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {
-            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
-        }
-    if (
-        isinstance(value, Mapping | list | tuple)
-        and len(value) <= MOST_ITEMS
-        and depth < MOST_DEPTH
-    ):
-        if isinstance(value, Mapping):
-            return {str(key): in_brief(item, depth + 1) for key, item in value.items()}
-        return [in_brief(item, depth + 1) for item in value]
-    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where events came from, and what the selection did to them. ``+`` merges.
+    """A provenance says where events came from, and what the selection did. ``+`` merges two.
 
     Attributes
     ----------
@@ -88,6 +48,11 @@ class Provenance:
         arrived.
     cautions
         What the user was warned of while the events were read and added.
+    kind
+        For a member of a variation, what it does: "reweight", "correct", "recut" or "replace".
+    roles
+        The role of each setting in ``selections``, which decides whether data must share it. None
+        if it was not recorded.
     """
 
     events: int = 0
@@ -104,11 +69,36 @@ class Provenance:
     thresholds: Mapping[str, float] = field(default_factory=dict)
     unread: Mapping[str, int] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    # Older pickles lack these two, so their defaults must be plain class attributes.
+    kind: str | None = field(default=None, compare=False)
+    roles: Mapping[str, str] | None = field(default=None, compare=False)
+
+    def record(self) -> dict[str, Any]:
+        """Return the plain data that a file keeps, under keys that no renaming changes."""
+        return {
+            "events": self.events,
+            "sum_weights": self.sum_weights,
+            "cutflow": {level: dict(cuts) for level, cuts in self.cutflow.items()},
+            "inputs": self.inputs,
+            "skipped": dict(self.skipped),
+            "selections": self.selections,
+            "luminosity": self.luminosity,
+            "skimmed": self.skimmed,
+            "skim_sums": self.skim_sums,
+            "weight_factors": self.weight_factors,
+            "mean_factor": self.mean_factor,
+            "thresholds": dict(self.thresholds),
+            "unread": dict(self.unread),
+            "cautions": self.cautions,
+            "kind": self.kind,
+            "roles": None if self.roles is None else dict(self.roles),
+        }
 
     @classmethod
     def of_record(cls, record: Mapping[str, Any]) -> "Provenance":
-        """From what `dataclasses.asdict` and JSON made of one. Format 1 kept URLs whole, so they
-        are stripped.
+        """Return the provenance of a `record` of any release, before or after JSON.
+
+        Format 1 kept URLs whole, so their credentials are stripped.
         """
         fields: dict[str, Any] = {
             key: tuple(each) if isinstance(each, list) else each for key, each in record.items()
@@ -121,14 +111,15 @@ class Provenance:
 
     @property
     def generated_weights(self) -> float:
-        """What `Tally.normalised` divides by: a skim's generated sum, unless ``sum_weights`` was
-        set by hand.
+        """The sum by which `Tally.normalised` divides.
+
+        It is a skim's generated sum, unless ``sum_weights`` was set by hand.
         """
         read, generated = self.skim_sums or (self.sum_weights, self.sum_weights)
         return generated if read == self.sum_weights else self.sum_weights
 
     def times(self, factor: float) -> "Provenance":
-        """With the sums of weights multiplied by ``factor``."""
+        """Return the provenance with its sums of weights multiplied by ``factor``."""
         sums = self.skim_sums and (self.sum_weights * factor, self.generated_weights * factor)
         return dataclasses.replace(self, sum_weights=self.sum_weights * factor, skim_sums=sums)
 
@@ -136,10 +127,8 @@ class Provenance:
         cutflow: dict[str, Counter[str]] = {}
         for level, cuts in [*self.cutflow.items(), *other.cutflow.items()]:
             cutflow.setdefault(level, Counter()).update(cuts)
-        sums = (
-            self.sum_weights + other.sum_weights,
-            self.generated_weights + other.generated_weights,
-        )
+        read = self.sum_weights + other.sum_weights
+        generated = self.generated_weights + other.generated_weights
         bare = sum(part.sum_weights / part.mean_factor for part in (self, other))
         unread = Counter(self.unread)
         unread.update(other.unread)
@@ -148,28 +137,29 @@ class Provenance:
             for part in (self, other)
             if part.events or part.weight_factors is not None
         }
+        new_selections = tuple(each for each in other.selections if each not in self.selections)
+        luminosities = [part.luminosity for part in (self, other) if part.luminosity is not None]
+        has_roles = self.roles is not None or other.roles is not None
         return Provenance(
             events=self.events + other.events,
-            sum_weights=sums[0],
+            sum_weights=read,
             cutflow={level: dict(cuts) for level, cuts in cutflow.items()},
             inputs=tuple(sorted({*self.inputs, *other.inputs})),
             skipped={**self.skipped, **other.skipped},
-            selections=self.selections
-            + tuple(s for s in other.selections if s not in self.selections),
-            luminosity=max(
-                (part.luminosity for part in (self, other) if part.luminosity is not None),
-                default=None,
-            ),
+            selections=self.selections + new_selections,
+            luminosity=max(luminosities, default=None),
             skimmed=self.skimmed + other.skimmed,
-            skim_sums=sums if self.skim_sums or other.skim_sums else None,
+            skim_sums=(read, generated) if self.skim_sums or other.skim_sums else None,
             weight_factors=factors.pop() if len(factors) == 1 else None,
-            mean_factor=sums[0] / bare if bare and sums[0] and math.isfinite(bare) else 1.0,
+            mean_factor=read / bare if bare and read and math.isfinite(bare) else 1.0,
             thresholds={
                 name: min(value, self.thresholds.get(name, value))
                 for name, value in {**self.thresholds, **other.thresholds}.items()
             },
             unread={name: count for name, count in unread.items() if count},
             cautions=tuple(dict.fromkeys([*self.cautions, *other.cautions])),
+            kind=self.kind or other.kind,
+            roles={**(self.roles or {}), **(other.roles or {})} if has_roles else None,
         )
 
     def require_sum_weights(self, whose: str = "") -> None:
@@ -186,8 +176,9 @@ class Provenance:
             )
 
     def share(self, part: int, parts: int) -> "Provenance":
-        """That of one of so many random parts, which add up to this. The first keeps the cut flow
-        and the inputs.
+        """Return the provenance of one of so many random parts, which add up to this one.
+
+        The first part keeps the cut flow and the inputs.
         """
         events, skimmed = (
             total // parts + (part < total % parts) for total in (self.events, self.skimmed)
@@ -197,5 +188,5 @@ class Provenance:
 
 
 def cuts_in_order(flows: Iterable[Mapping[str, int]]) -> list[str]:
-    """The cuts of several cut flows. Those that only the longest has are placed by it."""
+    """Return the cuts of several cut flows, in the order of the longest."""
     return list(dict.fromkeys(cut for flow in sorted(flows, key=len, reverse=True) for cut in flow))

@@ -6,22 +6,59 @@ What all selections share: they name the columns that they need, and turn those 
 """
 
 import dataclasses
+import hashlib
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
+
 from unsmear.corrections.correction import ScaleFactor, as_scale_factors, shifted_factors
 from unsmear.corrections.generator_weights import recounted
-from unsmear.events.jagged import MAX_DIMENSIONS, is_lazy
-from unsmear.events.pairs import Pairs, concatenate
-from unsmear.events.provenance import in_brief
+from unsmear.events.jagged import is_lazy
+from unsmear.events.pairs import Pairs, concatenate, of_chunk
+from unsmear.events.rows import MAX_DIMENSIONS
+from unsmear.events.urls import without_secrets
 from unsmear.exceptions import InputError, suggest, warn
 from unsmear.ntuples.chunk import Chunk, Events, Fields, find_column
 from unsmear.ntuples.runs_tree import delayed_with_generated_sums, with_generated_sums
 from unsmear.ntuples.schemas import generator_weight, is_collision_data, kind_of
 from unsmear.settings import Named, describe, require_name
+
+MOST_ITEMS, MOST_DEPTH, MOST_LETTERS = 100, 4, 1_000
+"""Beyond these, an attribute is no setting but data, or refers back to its owner."""
+
+
+def in_brief(value: Any, depth: int = 0) -> Any:
+    """Plain data, with a large array as its shape and a checksum, and any other object as the name
+    of its class.
+    """
+    if isinstance(value, str | os.PathLike):
+        return without_secrets(os.fsdecode(value))[:MOST_LETTERS]
+    if isinstance(value, np.ndarray) and value.size > MOST_ITEMS and value.dtype.kind in "biuf":
+        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:12]}"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return describe(value)
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)  # or else each worker would record its own order
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {
+            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
+        }
+    if (
+        isinstance(value, Mapping | list | tuple)
+        and len(value) <= MOST_ITEMS
+        and depth < MOST_DEPTH
+    ):
+        if isinstance(value, Mapping):
+            return {str(key): in_brief(item, depth + 1) for key, item in value.items()}
+        return [in_brief(item, depth + 1) for item in value]
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
 
 
 @dataclass(frozen=True)
@@ -229,7 +266,7 @@ class Selection(Named, ABC):
     def _run(self, needs: Needs, description: dict[str, Any], chunk: Chunk) -> Pairs:
         pairs = require_pairs(self.select(chunk.for_roles(needs.columns)))
         if not self._counts_its_events():
-            pairs = recounted(pairs, chunk, trusted=True)
+            pairs = recounted(of_chunk(pairs, chunk.size), chunk, trusted=True)
         cautions = (*needs.cautions, *pairs.provenance.cautions)
         return pairs.with_provenance(
             dataclasses.replace(pairs.provenance, selections=(description,), cautions=cautions)
@@ -365,7 +402,7 @@ class FunctionSelection(Composite):
         return chunk.once(id(self.function), lambda: self.function(_events_of(chunk)))
 
     def counted(self, result: object, chunk: Chunk) -> Pairs:
-        pairs = recounted(require_pairs(result), chunk, trusted=False)
+        pairs = recounted(of_chunk(require_pairs(result), chunk.size), chunk, trusted=False)
         return pairs.with_provenance(
             dataclasses.replace(pairs.provenance, selections=(self.description(),))
         )

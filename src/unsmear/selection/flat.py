@@ -15,7 +15,7 @@ import numpy as np
 
 from unsmear.corrections.correction import Formula, ScaleFactor, formula_needs, formula_values
 from unsmear.corrections.generator_weights import weight_factors, weight_needs
-from unsmear.events.jagged import Column, Values, finite
+from unsmear.events.jagged import Column, finite
 from unsmear.events.pairs import Pairs, changed
 from unsmear.exceptions import InputError
 from unsmear.ntuples.chunk import Chunk, Namespace
@@ -222,16 +222,17 @@ class Columns(Configured):
                 for one in (measured_weight, weight, Column(np.ones(chunk.size)))
                 if one is not None
             )
-            measured_weight = _product(
-                before, self._factor(chunk, factor.value, Column(*measured[0][1:]))
-            )
+            measured_weight = _product(before, self._factor(chunk, factor.value, measured[0]))
         event = None if self.event is None else chunk.column(self.event).flat
         pairs = Pairs(truth, measured, weight, measured_weight=measured_weight, event=event)
         # A variation of the weights alone is given the same rows as the nominal, and so is quick to
         # fill.
         key = dataclasses.replace(self, weight=None, measured_weight=None, scale_factors=())
         rows = chunk.once(
-            key, lambda: {name: getattr(pairs, name) for name in ("truth", "measured", "event")}
+            key,
+            lambda: {
+                name: getattr(pairs, name) for name in ("truth", "measured", "event", "entry")
+            },
         )
         factors = () if self.weight is None else weight_factors(self.weight)
         return changed(
@@ -252,13 +253,13 @@ class Columns(Configured):
             )
         return column
 
-    def _level(self, chunk: Chunk, level: str, cut: str) -> tuple[Values, ...]:
+    def _level(self, chunk: Chunk, level: str, cut: str) -> tuple[Column, ...]:
         values = []
         for text in self._levels()[level]:
             column = self._scope(chunk, level, checked=self.check_missing).value(text)
             if getattr(self, cut) is not None:
                 column = _passing(column, self._scope(chunk, cut).value(getattr(self, cut)), cut)
-            values.append(Values.of(column, _called(text, level, chunk)))
+            values.append(Column.of(column, _called(text, level, chunk)))
         return tuple(values)
 
     def _weights(self, chunk: Chunk, what: str) -> Column | None:
@@ -301,15 +302,8 @@ def _called(text: str, what: str, chunk: Chunk) -> str:
 
 def _like(values: Column, other: Column, what: str) -> Floats:
     """The other column for each of the values. Where there are none, it may be of any length."""
-    shared = other.lengths == 1
-    if (~shared & (other.lengths != values.lengths) & (values.lengths > 0)).any():
-        raise InputError(f"{what} must have one value for each event, or one for each object")
-    position = (
-        np.arange(len(values.flat)) - (values.lengths.cumsum() - values.lengths)[values.event]
-    )
-    return other.at(
-        (other.lengths.cumsum() - other.lengths)[values.event] + position * ~shared[values.event]
-    )
+    refusal = f"{what} must have one value for each event, or one for each object"
+    return other.broadcast(values.counts, refusal)
 
 
 def _passing(values: Column, cut: Column, what: str) -> Column:

@@ -18,9 +18,10 @@ from unsmear.corrections.correction import Formula, ScaleFactor, as_formula
 from unsmear.corrections.generator_weights import mean_factor, weight_factors, weight_needs
 from unsmear.corrections.jet_energy import QUANTITIES, JetEnergy, Smearing, as_smearing
 from unsmear.corrections.lumi_mask import as_lumi_mask
-from unsmear.events.jagged import Origin, absent, finite, stacked
+from unsmear.events.jagged import absent, finite
 from unsmear.events.pairs import Pairs, assemble
 from unsmear.events.provenance import Provenance
+from unsmear.events.rows import Origin, stacked
 from unsmear.exceptions import InputError
 from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
 from unsmear.ntuples.formula.evaluation import names_in, require_expression
@@ -290,6 +291,7 @@ class JetSelection(Configured):
             weight=weight,
             measured_weight=measured_weight,
             event=observed.event if detector.all_jets else None,
+            entry=observed.event,
             provenance=provenance,
             origin=Origin(observed.event, generated),
         )

@@ -29,8 +29,9 @@ from unsmear.corrections.generator_weights import (
     weight_factors,
     weight_set,
 )
-from unsmear.events.jagged import Origin, absent, event_weights, finite
+from unsmear.events.jagged import absent, event_weights, finite
 from unsmear.events.pairs import Pairs, changed, require_variations
+from unsmear.events.rows import Origin
 from unsmear.exceptions import InputError
 from unsmear.ntuples.chunk import Chunk, Namespace
 from unsmear.ntuples.formula.evaluation import quoted, require_expression
