@@ -8,8 +8,10 @@ import pytest
 from events.samples import refusal
 from numpy.testing import assert_allclose
 
-from unsmear.ntuples.chunk import Chunk, NamedObjects, Namespace, StoredCollection
-from unsmear.ntuples.schemas import DELPHES
+from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.formula.evaluation import evaluate_tree, expanded
+from unsmear.ntuples.formula.expansion import Vocabulary
+from unsmear.ntuples.formula.tree import names
 
 RNG, EVENTS, NAN = np.random.default_rng(5), 60, math.nan
 RANGES = {"PT": (10, 100), "Eta": (-3, 3), "Phi": (-3, 3), "Mass": (1, 9), "BTag": (0, 1)}
@@ -30,17 +32,22 @@ COLUMNS["Muon.Charge"] = ak.where(COLUMNS["Muon.Phi"] > 0, 1, -1)
 DEFINED = {"z": "muons[0] + muons[1]", "hard": "jets[jets.pt > 50]", "central": "abs(eta) < 1"}
 
 
-def namespace(available=None, **options):
-    """The jets are those above 30 GeV, so their rows are not the stored ones."""
-    chunk = Chunk.of(COLUMNS)
-    jet, muon, met = (StoredCollection(DELPHES, one, one) for one in ("Jet", "Muon", "MissingET"))
-    jets = jet.objects(chunk, "pt", "eta", "phi")
-    objects = {
-        "jets": NamedObjects(jet, lambda: jets.where(jets["pt"] > 30)),
-        "muons": NamedObjects(muon, lambda: muon.objects(chunk, "pt", "eta", "phi")),
-        "met": NamedObjects(met, lambda: met.single(chunk, "pt", "phi"), single=True),
-    }
-    return Namespace(available or chunk, "cut", objects=objects, **{"defined": DEFINED} | options)
+LEAVES = {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass", "BTag": "BTag"}
+JETS = {name: COLUMNS[f"Jet.{leaf}"][COLUMNS["Jet.PT"] > 30] for name, leaf in LEAVES.items()}
+NAMED = {f"jets.{name}": column for name, column in JETS.items()}
+NAMED |= {f"muons.{name}": COLUMNS[f"Muon.{name.title()}"] for name in ("eta", "phi", "charge")}
+NAMED |= {"muons.pt": COLUMNS["Muon.PT"], "muons.mass": 0 * COLUMNS["Muon.PT"]}
+NAMED |= {"met.pt": COLUMNS["MissingET.MET"][:, 0], "met.phi": COLUMNS["MissingET.Phi"][:, 0]}
+NAMED |= {"met.eta": 0 * NAMED["met.pt"], "met.mass": 0 * NAMED["met.pt"]}
+VOCABULARY = Vocabulary(
+    DEFINED | {"a": "b", "b": "2 * a"}, ("jets", "muons", "met"), exists=NAMED.__contains__
+)
+
+
+def value(text):
+    tree, chunk = expanded(text, "cut", VOCABULARY), Chunk.of(NAMED)
+    columns = {name: chunk.column(name) for name in names(tree)}
+    return evaluate_tree(tree, columns, EVENTS, "cut").floats
 
 
 class Momentum:
@@ -119,28 +126,17 @@ CASES = {
 def test_equals_a_plain_loop(text):
     expected = list(looped(CASES[text]))
     assert np.isfinite(expected).sum() > 5
-    assert_allclose(namespace().for_events(text), expected, rtol=1e-9, atol=1e-9)
+    assert_allclose(value(text), expected, rtol=1e-9, atol=1e-9)
 
 
 def test_a_stored_collection_needs_no_name():
-    assert_allclose(namespace().for_events("Muon[0].pt"), COLUMNS["Muon.PT"][:, 0])
+    scope = Namespace(Chunk.of(COLUMNS), "cut")
+    assert_allclose(scope.for_events("(Muon[0] + Muon[1]).pt"), value("z.pt"))
 
 
 def test_only_the_leaves_that_are_used_are_needed():
-    scope = namespace(set(COLUMNS))
-    assert scope.needs("hard[0].BTag > 0.5") == ["Jet.BTag", "Jet.PT"]
-    assert set(scope.needs("z.mass + met.pz")) == {
-        *("Muon.PT", "Muon.Eta", "Muon.Phi", "MissingET.MET", "MissingET.Phi")
-    }
-    assert scope.uses("z.mass + len(hard)") == {"muons", "jets"}
-
-
-def test_a_cut_on_objects_may_use_the_events_others():
-    stored = StoredCollection(DELPHES, "jets", "Jet")
-    scope = namespace(collection=stored)
-    found = scope.for_objects(stored.objects(scope.available, "pt"), "central * pt / met.pt")
-    expected = (abs(COLUMNS["Jet.Eta"]) < 1) * COLUMNS["Jet.PT"] / COLUMNS["MissingET.MET"][:, 0]
-    assert_allclose(found, ak.flatten(expected))
+    assert names(expanded("hard[0].BTag > 0.5", "cut", VOCABULARY)) == ["jets.BTag", "jets.pt"]
+    assert names(expanded("z.pt", "cut", VOCABULARY)) == ["muons.pt", "muons.phi"]
 
 
 @pytest.mark.parametrize(
@@ -149,14 +145,11 @@ def test_a_cut_on_objects_may_use_the_events_others():
         ("jets[0] > 30", "as in jets.pt"),
         ("z", "as a number"),
         ("z.BTag", "asks a sum of objects for 'BTag'"),
-        ("jets[0].btg", "did you mean 'BTag'"),
         ("(2 * jets[0]).pt", "only objects have"),
         ("min(delta_r(jets, muons))", "different lengths"),
         ("jets[len(jets):].pt", "no position"),
         ("a + 1", "a → b → a"),
-        ("zz.mass", "no branch 'zz.mass'"),
     ],
 )
 def test_refuses(text, cause):
-    scope = namespace(defined=DEFINED | {"a": "b", "b": "2 * a"})
-    assert cause in refusal(scope.value, text)
+    assert cause in refusal(value, text)

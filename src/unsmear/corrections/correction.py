@@ -9,6 +9,7 @@ import keyword
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +22,7 @@ from unsmear.ntuples.chunk import Namespace
 from unsmear.ntuples.formula.evaluation import quoted, require_expression
 from unsmear.ntuples.formula.parsing import parse
 from unsmear.numerics.arrays import Floats
-from unsmear.settings import FrozenDict, choose, from_table, require_name, same_name
+from unsmear.settings import FrozenDict, from_table, require_name, same_name
 from unsmear.variations import Variation
 
 USUAL_FACTORS = (0.5, 2)
@@ -255,7 +256,8 @@ class ScaleFactor:
         A number, a branch, an expression or a `Correction`.
     per
         What it is evaluated for: the ``"event"``; each ``"muon"`` of the two, multiplied; the
-        ``"leading_muon"``; the row's ``"jet"``; or ``"all_jets"`` that pass, multiplied. For
+        ``"leading_muon"``; the row's ``"jet"``; or ``"all_jets"`` that pass, multiplied. With
+        `Objects`, a collection such as ``"leptons"``, or one of it such as ``"leptons[0]"``. For
         objects, names such as ``pt`` are their leaves. By default the event, unless the value is
         just a branch of the muons or of the jets.
     up, down
@@ -281,14 +283,22 @@ class ScaleFactor:
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", as_formula(self.value, "a scale factor"))
         if self.per is not None:
-            is_plural = same_name(str(self.per), "muons")
-            per = "muon" if is_plural else choose(self.per, TARGETS, "per of a scale factor")
-            object.__setattr__(self, "per", per)
+            object.__setattr__(self, "per", _target(self.per))
         for side in ("up", "down"):
             if (given := getattr(self, side)) is not None:
                 shifted = as_formula(given, f"a scale factor's {side}", like=self.value)
                 object.__setattr__(self, side, shifted)
                 require_name(self.name, "the name of a scale factor with up or down")
+
+
+def _target(per: object) -> str:
+    """Return what a scale factor is for. The selection checks the name of a collection."""
+    name = require_name(per, "per of a scale factor")
+    usual = next((target for target in TARGETS if same_name(name, target)), None)
+    is_plain = re.fullmatch(r"[a-z][a-z0-9_]*(\[\d+\])?", name)
+    if not is_plain and same_name(name, "muons"):
+        return "muon"
+    return name if is_plain or usual is None else usual
 
 
 def as_scale_factor(given: Any) -> ScaleFactor:

@@ -22,7 +22,7 @@ MATCH_SIGMAS = 3
 
 @dataclass(frozen=True)
 class Smearing:
-    """A wider or narrower jet energy resolution in the simulation, by CMS's hybrid method.
+    """A smearing changes the simulation's momentum resolution, by CMS's hybrid method.
 
     A jet with a generator jet is scaled by 1 + (s − 1)(pT − pT,gen) / pT. Any other is scaled by
     1 + σ √max(s² − 1, 0) z, where z is a standard normal number that follows from the jet's stored
@@ -52,24 +52,22 @@ class Smearing:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "factor", as_formula(self.factor, "jet_resolution"))
+        checked = {
+            "factor": as_formula(self.factor, "a smearing's factor"),
+            "match_dr": require_number(self.match_dr, "a smearing's match_dr"),
+            "seed": require_count(self.seed, "a smearing's seed", 0, 2**32),
+        }
         if self.resolution is not None:
-            object.__setattr__(
-                self, "resolution", as_formula(self.resolution, "jet_resolution's resolution")
-            )
-        object.__setattr__(
-            self, "match_dr", require_number(self.match_dr, "jet_resolution's match_dr")
-        )
-        object.__setattr__(
-            self, "seed", require_count(self.seed, "jet_resolution's seed", 0, 2**32)
-        )
+            checked["resolution"] = as_formula(self.resolution, "a smearing's resolution")
+        for setting, value in checked.items():
+            object.__setattr__(self, setting, value)
 
 
-def as_smearing(given: Any) -> Smearing:
-    """From itself, its table, or its factor alone."""
+def as_smearing(given: Any, what: str = "jet_resolution") -> Smearing:
+    """Return the smearing of the setting ``what``, from itself, its table or its factor alone."""
     if isinstance(given, Mapping) and "file" not in given:
-        return from_table(Smearing, given, "jet_resolution")
-    return given if isinstance(given, Smearing) else Smearing(given)
+        return from_table(Smearing, given, what)
+    return given if isinstance(given, Smearing) else Smearing(as_formula(given, what))
 
 
 @dataclass(frozen=True)
@@ -181,13 +179,12 @@ class JetEnergy:
         )
         key = (self._before(), self.gen, resolution, reach)
         gen_pt = chunk.once(
-            key,
-            lambda: _own_gen_pt(jets.precise("the jets"), gen.precise("the jets"), sigma, reach),
+            key, lambda: own_gen_pt(jets.precise("the jets"), gen.precise("the jets"), sigma, reach)
         )
         noise = (
             0.0
             if sigma is None
-            else sigma * chunk.once((self.stored, seed), lambda: _normals(stored, seed))
+            else sigma * chunk.once((self.stored, seed), lambda: normals(stored, seed))
         )
         return self._for_stored(
             chunk, hybrid(jets["pt"], gen_pt, self._values(chunk, factor, "jet_resolution"), noise)
@@ -195,20 +192,24 @@ class JetEnergy:
 
 
 def hybrid(pt: Floats, gen_pt: Floats, factor: Floats, noise: Floats | float) -> Floats:
-    """The factors of `Smearing`, never negative. ``gen_pt`` is NaN where there is none, and
-    ``noise`` is σz.
+    """Return each jet's factor by the formulas of `Smearing`, and 0 where that is negative.
+
+    ``gen_pt`` is NaN for a jet with no generator jet, and ``noise`` is σz.
     """
     scaled = (factor - 1) * ratio(pt - gen_pt, pt)
     random = np.sqrt(np.maximum(factor**2 - 1, 0)) * noise
     return np.asarray(np.maximum(1 + np.where(np.isnan(gen_pt), random, scaled), 0))
 
 
-def _own_gen_pt(jets: Particles, gen: Particles, sigma: Floats | None, reach: float) -> Floats:
+def own_gen_pt(jets: Particles, gen: Particles, sigma: Floats | None, reach: float) -> Floats:
+    """Return the pT of each jet's nearest generator jet within ΔR = ``reach``, or NaN.
+
+    With the relative resolutions ``sigma``, only those count whose pT agree within `MATCH_SIGMAS`.
+    """
     left, right = close_pairs(jets, gen, reach)
     if sigma is not None:
-        agree = (
-            np.abs(jets["pt"][left] - gen["pt"][right]) < MATCH_SIGMAS * (sigma * jets["pt"])[left]
-        )
+        difference = np.abs(jets["pt"][left] - gen["pt"][right])
+        agree = difference < MATCH_SIGMAS * (sigma * jets["pt"])[left]
         left, right = left[agree], right[agree]
     matched, nearest = np.unique(left, return_index=True)
     found = np.full(len(jets), np.nan)
@@ -216,9 +217,10 @@ def _own_gen_pt(jets: Particles, gen: Particles, sigma: Floats | None, reach: fl
     return found
 
 
-def _normals(jets: Particles, seed: int) -> Floats:
-    """A standard normal number for each jet, from a hash of its bits by SplitMix64 (Steele, Lea and
-    Flood, 2014).
+def normals(jets: Particles, seed: int) -> Floats:
+    """Return a standard normal number for each jet, from a hash of its pT, η and φ.
+
+    The hash is SplitMix64 (Steele, Lea and Flood, 2014).
     """
     from scipy.special import ndtri
 

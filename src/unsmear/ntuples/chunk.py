@@ -8,17 +8,16 @@ import copy
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from unsmear.events.jagged import Column, is_lazy, unpack
 from unsmear.events.objects import Particles
 from unsmear.exceptions import InputError, suggest
-from unsmear.ntuples.formula.evaluation import evaluate, names_in, quoted
+from unsmear.ntuples.formula.evaluation import evaluate_tree, expanded, quoted
 from unsmear.ntuples.formula.expansion import Vocabulary
-from unsmear.ntuples.formula.operations import KINEMATICS, POLAR
-from unsmear.ntuples.formula.tree import LookupTable
+from unsmear.ntuples.formula.tree import LookupTable, has_lookup, names
 from unsmear.ntuples.schemas import LAYOUTS, Schema
 from unsmear.numerics.arrays import Floats, Ints
 
@@ -169,54 +168,13 @@ class StoredCollection:
         columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
         return Particles.of(columns, self.setting)
 
-    def single(self, chunk: Chunk, *quantities: str) -> Particles:
-        """Return the one object of each event, such as the missing momentum.
-
-        NanoAOD stores it as numbers, and Delphes as a list of one.
-        """
-        columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
-        if any((column.lengths != 1).any() for column in columns.values()):
-            raise InputError(f"{self.name} must have exactly one object in each event")
-        lists = {name: Column(column.flat, column.lengths) for name, column in columns.items()}
-        return Particles.of(lists, self.setting)
-
-
-class NamedObjects(NamedTuple):
-    """Named objects are a collection as expressions see it: corrected, cut and sorted."""
-
-    stored: StoredCollection
-    particles: Callable[[], Particles] | None = None
-    """Gives the objects. A leaf that they do not carry is read from ``stored`` at their rows."""
-    single: bool = False
-    """Whether each event has one, as of the missing momentum, so that its pT is not a list."""
-
-    def find(self, leaf: str, available: Collection[str]) -> str | None:
-        """Return the stored column of a leaf. The missing momentum has none along the beam."""
-        return None if self.single and leaf == "eta" else self.stored.find(leaf, available)
-
-    def has(self, leaf: str, available: Collection[str]) -> bool:
-        return leaf in POLAR or self.find(leaf, available) is not None
-
-    def column(self, leaf: str, chunk: Chunk) -> Column:
-        """Return one leaf of the objects. An η or a mass that is not stored is 0."""
-        assert self.particles is not None
-        objects = self.particles()
-        if leaf in objects.fields:
-            flat = objects[leaf]
-        elif stored := self.find(leaf, chunk):
-            flat = chunk.column(stored).at(objects.row)
-        else:
-            flat = np.zeros(len(objects))
-        lists = Column(flat, objects.counts())
-        return lists.item(0) if self.single else lists
-
 
 @dataclass(frozen=True)
 class Namespace:
     """A namespace gives meaning to the names in one setting's text.
 
     A name is looked for among the leaves of ``collection``, if the text is about objects, then in
-    ``objects`` and ``defined``, and last among the file's branches.
+    ``defined``, and last among the file's branches.
     """
 
     available: Collection[str]
@@ -226,15 +184,12 @@ class Namespace:
     collection: StoredCollection | None = None
     replaced: Mapping[str, Callable[[], Column]] = field(default_factory=dict)
     """Columns that are not taken as stored, such as the pT of jets with a shifted energy."""
-    objects: Mapping[str, NamedObjects] = field(default_factory=dict)
     defined: Mapping[str, str | LookupTable] = field(default_factory=dict)
     """The expression or the correction for which each of these names stands."""
 
     def column(self, name: str) -> str | None:
         """Return the stored column that a name reads, if there is one."""
         head, _, leaf = name.rpartition(".")
-        if head in self.objects:
-            return self.objects[head].find(leaf, self.available)
         if found := self._leaf(name) or find_column(name, self.available):
             return found
         usual = (layout.column(head, leaf, self.available) for layout in LAYOUTS if head)
@@ -242,11 +197,9 @@ class Namespace:
 
     def names(self, text: str) -> list[str]:
         """Return the names that the text reads, through all definitions and corrections."""
-        return [text] if self._is_branch(text) else names_in(text, self.what, self._vocabulary)
-
-    def uses(self, text: str) -> set[str]:
-        """Return the names of the ``objects`` that the text reads."""
-        return {name.rpartition(".")[0] for name in self.names(text)} & self.objects.keys()
+        if self._is_branch(text):
+            return [text]
+        return names(expanded(text, self.what, self._vocabulary))
 
     def missing(self, text: str) -> list[str]:
         """Return the names in the text that mean nothing in this file."""
@@ -268,7 +221,10 @@ class Namespace:
         """
         if self._is_branch(text):
             return self._lookup(text)
-        return evaluate(text, self._lookup, self._chunk.size, self.what, self._vocabulary, needed)
+        tree = expanded(text, self.what, self._vocabulary)
+        columns = {name: self._lookup(name) for name in names(tree)}
+        flags = needed() if needed and has_lookup(tree) else None
+        return evaluate_tree(tree, columns, self._chunk.size, quoted(text, self.what), flags)
 
     def for_events(self, text: str, events: Ints | None = None) -> Floats:
         """Return the text's value in each event, or in the ``events`` at these positions."""
@@ -302,30 +258,21 @@ class Namespace:
 
     @property
     def _vocabulary(self) -> Vocabulary:
-        return Vocabulary(
-            self.defined, self.objects, lambda name: bool(self._leaf(name)), self._exists
-        )
+        return Vocabulary(self.defined, (), lambda name: bool(self._leaf(name)), self._exists)
 
     def _is_branch(self, text: str) -> bool:
         """Say whether the whole text is a branch, whose name may be no expression or another."""
-        head = text.partition(".")[0]
-        return text in self.available and head not in self.objects and head not in self.defined
+        return text in self.available and text.partition(".")[0] not in self.defined
 
     def _leaf(self, name: str) -> str | None:
         return self.collection.find(name, self.available) if self.collection else None
 
     def _exists(self, name: str) -> bool:
-        head, _, leaf = name.rpartition(".")
-        if head in self.objects:
-            return self.objects[head].has(leaf, self.available)
         return bool(self.column(name) or self._counted(name))
 
     def _lookup(self, name: str) -> Column:
         if not self._exists(name):
             raise self._unknown(name, self.what)
-        head, _, leaf = name.rpartition(".")
-        if head in self.objects:
-            return self.objects[head].column(leaf, self._chunk)
         if (column := self.column(name)) is None:
             return Column(self._chunk.column(str(self._counted(name))).lengths)
         return self.replaced[column]() if column in self.replaced else self._chunk.column(column)
@@ -340,11 +287,7 @@ class Namespace:
         return next(filter(None, found), collection if collection in self.available else None)
 
     def _unknown(self, name: str, place: str) -> InputError:
-        head, _, leaf = name.rpartition(".")
-        if head in self.objects:
-            known = [*self._leaves(self.objects[head].stored), *KINEMATICS, *self.defined]
-            return InputError(f"{head} have no {leaf!r}, for {place}; {suggest(leaf, known)}")
-        known = [*self._leaves(self.collection), *self.objects, *self.defined, *self._branches()]
+        known = [*self._leaves(self.collection), *self.defined, *self._branches()]
         advice, stem = suggest(name, known), name.partition("_")[0]
         if stem in self.available:
             advice += (

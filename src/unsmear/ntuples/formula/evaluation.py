@@ -4,7 +4,8 @@ Plain operations are computed everywhere. A lookup table may fail outside its ra
 computed only where the rest of the expression leaves it to decide, and is absent elsewhere.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -13,31 +14,27 @@ import numpy as np
 from unsmear.events.jagged import Column
 from unsmear.exceptions import Diagnostic, InputError
 from unsmear.ntuples.formula.expansion import Vocabulary
-from unsmear.ntuples.formula.operations import (
-    COMPARISONS,
-    CONVERSIONS,
-    FUNCTIONS,
-    OPERATORS,
-    is_true,
-)
+from unsmear.ntuples.formula.operations import COMPARISONS, OPERATIONS, is_true
 from unsmear.ntuples.formula.parsing import parse
-from unsmear.ntuples.formula.tree import Call, LookupTable, Tree, has_lookup, names
+from unsmear.ntuples.formula.tree import Call, LookupTable, Tree, has_lookup, names, nodes
 from unsmear.numerics.arrays import Bools, Floats, Ints
 
 Needed = Callable[[Column], Bools]
 """Given any column, this says for which of its numbers a value is needed."""
 
-_OPERATIONS = OPERATORS | FUNCTIONS | CONVERSIONS
 _LOGICAL = (*COMPARISONS, "and", "or", "not", "~")
 
 
-def names_in(text: str, what: str, vocabulary: Vocabulary | None = None) -> list[str]:
-    """Return the names in an expression, which is the setting ``what``.
+def expanded(text: str, what: str, vocabulary: Vocabulary) -> Tree:
+    """Return the tree to evaluate for an expression, which is the setting ``what``."""
+    with _blaming(quoted(text, what)):
+        return vocabulary.expanded(text)
 
-    With a ``vocabulary``, they are the names of the columns that the expanded expression reads.
-    """
-    with _blaming(text, what):
-        return names(parse(text) if vocabulary is None else vocabulary.expanded(text))
+
+def names_in(text: str, what: str) -> list[str]:
+    """Return the names that are written in an expression, which is the setting ``what``."""
+    with _blaming(quoted(text, what)):
+        return names(parse(text))
 
 
 def require_expression(text: object, what: str) -> str:
@@ -48,28 +45,31 @@ def require_expression(text: object, what: str) -> str:
     return text
 
 
-def evaluate(
-    text: str,
-    lookup: Callable[[str], Column],
-    size: int,
-    what: str,
-    vocabulary: Vocabulary | None = None,
-    needed: Callable[[], Column] | None = None,
-) -> Column:
-    """Return an expression's value in each of ``size`` events, from the value of each name in it.
+def evaluate(text: str, lookup: Callable[[str], Column], size: int, what: str) -> Column:
+    """Return an expression's value in each of ``size`` events, from the value of each name."""
+    tree = expanded(text, what, Vocabulary())
+    columns = {name: lookup(name) for name in names(tree)}
+    return evaluate_tree(tree, columns, size, quoted(text, what))
 
-    ``needed`` gives a flag for each event or object for which the caller will use the value.
+
+def evaluate_tree(
+    tree: Tree, columns: Mapping[str, Column], size: int, blame: str, needed: Column | None = None
+) -> Column:
+    """Return an expanded tree's value in each of ``size`` events, from the column of each name.
+
+    ``needed`` has a flag for each event or object, which is set if the caller will use the value
+    there. A refusal opens with ``blame``.
     """
-    with _blaming(text, what):
-        tree = (vocabulary or Vocabulary()).expanded(text)
-    evaluation = _Evaluation(size, {name: lookup(name) for name in names(tree)})
-    with _blaming(text, what), np.errstate(all="ignore"):
-        if has_lookup(tree):
-            wanted = _everywhere if needed is None else _only_if(needed(), _everywhere)
-            value = evaluation.value_where(tree, wanted)
-        else:
-            value = evaluation.value(tree)
-    return evaluation.for_each_event(value)
+    calls = Counter(node for node in nodes(tree) if isinstance(node, Call))
+    evaluation = _Evaluation(size, columns, {call for call, count in calls.items() if count > 1})
+    wanted = _everywhere if needed is None else _only_if(needed, _everywhere)
+    with _blaming(blame), np.errstate(all="ignore"):
+        return evaluation.for_each_event(evaluation.value_where(tree, wanted))
+
+
+def takes_lists(operation: str | LookupTable) -> bool:
+    """Say whether an operation takes whole lists, as ``sum`` and indexing do."""
+    return isinstance(operation, str) and OPERATIONS[operation].on_lists
 
 
 def quoted(text: str, what: str) -> str:
@@ -79,19 +79,20 @@ def quoted(text: str, what: str) -> str:
 
 
 @contextmanager
-def _blaming(text: str, what: str) -> Iterator[None]:
+def _blaming(subject: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(Diagnostic.of(error).about(quoted(text, what))) from None
+        raise InputError(Diagnostic.of(error).about(subject)) from None
 
 
 @dataclass(frozen=True)
 class _Evaluation:
     size: int
-    columns: dict[str, Column]
-    picked: dict[Tree, Column] = field(default_factory=dict)
-    """What indexing gave. Every component of a four-vector asks for the same items."""
+    columns: Mapping[str, Column]
+    repeated: set[Call]
+    """The subtrees that occur more than once. Only their values are kept."""
+    known: dict[Call, Column] = field(default_factory=dict)
 
     def for_each_event(self, value: Column) -> Column:
         return Column(np.full(self.size, value.flat)) if value.flat.ndim == 0 else value
@@ -100,11 +101,11 @@ class _Evaluation:
         """Compute a tree that has no lookup table."""
         if not isinstance(tree, Call):
             return self.columns[tree] if isinstance(tree, str) else Column(np.array(tree))
-        if tree.operation == "[]" and tree in self.picked:
-            return self.picked[tree]
+        if tree in self.known:
+            return self.known[tree]
         value = _applied(str(tree.operation), [self.value(operand) for operand in tree.operands])
-        if tree.operation == "[]":
-            self.picked[tree] = value
+        if tree in self.repeated:
+            self.known[tree] = value
         return value
 
     def value_where(self, tree: Tree, needed: Needed) -> Column:
@@ -142,8 +143,7 @@ class _Evaluation:
             case Call("[]" | "[:]" as symbol, (items, *place)):
                 places = [self.value_where(operand, _in_events(needed)) for operand in place]
                 return [self.value_where(items, _if_picked(symbol, places, needed)), *places]
-        is_reduction = _OPERATIONS[str(call.operation)].on_lists
-        wanted = _in_events(needed) if is_reduction else needed
+        wanted = _in_events(needed) if takes_lists(call.operation) else needed
         return [self.value_where(operand, wanted) for operand in call.operands]
 
     def _looked_up(self, table: LookupTable, inputs: Sequence[Column], needed: Needed) -> Column:
@@ -204,7 +204,7 @@ def _fits(place: Column, column: Column) -> bool:
 
 
 def _applied(name: str, operands: Sequence[Column]) -> Column:
-    operation = _OPERATIONS[name]
+    operation = OPERATIONS[name]
     if operation.on_lists:
         return operation.function(*operands)  # type: ignore[no-any-return]
     numbers, counts = _aligned(operands)

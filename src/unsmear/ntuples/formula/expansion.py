@@ -8,9 +8,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 from unsmear.exceptions import InputError, suggest
-from unsmear.ntuples.formula.operations import CARTESIAN, KINEMATICS, OF_TWO_OBJECTS, POLAR
+from unsmear.ntuples.formula.operations import OF_TWO_OBJECTS
 from unsmear.ntuples.formula.parsing import parse
 from unsmear.ntuples.formula.tree import Call, Field, LookupTable, Tree
+from unsmear.ntuples.formula.vectors import CARTESIAN, CONVERSIONS, KINEMATICS, POLAR
 
 _PICKING = ("[]", "[:]")
 _ADDING = ("+", "-", "negative", "sum")
@@ -19,6 +20,10 @@ _ADDITIVE = (*CARTESIAN, "charge")
 
 def _never(name: str) -> bool:
     return False
+
+
+def _is_sum(tree: Tree) -> bool:
+    return isinstance(tree, Call) and tree.operation in (*_ADDING, "where")
 
 
 @dataclass(frozen=True)
@@ -133,14 +138,19 @@ class Vocabulary:
     def _each(self, of: Tree, quantities: Collection[str]) -> tuple[Tree, ...]:
         return tuple(self._quantity(of, name) for name in quantities)
 
+    def _converted(self, of: Tree, conversion: str) -> Tree:
+        return Call(conversion, self._each(of, CONVERSIONS[conversion].components))
+
     def _quantity(self, of: Tree, name: str) -> Tree:
         """Rewrite one quantity of a tree that must stand for objects."""
         match of:
+            case Call("+", (a, b)) if name == "mass" and not (_is_sum(a) or _is_sum(b)):
+                return Call("pair_mass", (*self._each(a, POLAR), *self._each(b, POLAR)))
             case Call(operation, terms) if operation in _ADDING:
                 if name in _ADDITIVE:
                     return Call(operation, tuple(self._quantity(term, name) for term in terms))
                 if name in KINEMATICS:
-                    return Call(f"{name} of cartesian", self._each(of, CARTESIAN))
+                    return self._converted(of, f"{name} of cartesian")
                 advice = suggest(name, (*KINEMATICS, "charge"))
                 raise InputError(f"asks a sum of objects for {name!r}; {advice}")
             case Call("where", (condition, *choices)):
@@ -148,7 +158,7 @@ class Vocabulary:
                 return Call("where", (self._numbers(condition), *taken))
             case _ if name in KINEMATICS and name not in POLAR:
                 # Picking objects first leaves fewer to convert.
-                return Call(f"{name} of polar", self._each(of, POLAR))
+                return self._converted(of, f"{name} of polar")
             case Call(operation, (objects, *place)) if operation in _PICKING:
                 return Call(operation, (self._quantity(objects, name), *map(self._numbers, place)))
             case str(collection):

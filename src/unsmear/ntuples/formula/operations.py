@@ -14,12 +14,8 @@ import numpy as np
 from unsmear.events.jagged import Column
 from unsmear.events.objects import delta_phi
 from unsmear.exceptions import InputError
+from unsmear.ntuples.formula.vectors import CONVERSIONS, pair_mass
 from unsmear.numerics.arrays import Bools, Floats
-
-POLAR = ("pt", "eta", "phi", "mass")
-CARTESIAN = ("px", "py", "pz", "energy")
-KINEMATICS = (*POLAR, *CARTESIAN, "p", "rapidity")
-"""Every object has these quantities, in GeV and radians."""
 
 
 class Operation(NamedTuple):
@@ -144,19 +140,6 @@ def _transverse_mass(pt_a: Floats, phi_a: Floats, pt_b: Floats, phi_b: Floats) -
     return np.asarray(np.sqrt(2 * pt_a * pt_b * (1 - np.cos(phi_a - phi_b))))
 
 
-def _converted(quantity: str, coordinates: tuple[str, ...], *components: Floats) -> Floats:
-    """Return one quantity of four-vectors that are given by their components in ``coordinates``."""
-    import vector
-
-    named = dict(zip(coordinates, components, strict=True))
-    is_undefined = np.isnan(sum(components))
-    if "eta" in named:  # Delphes gives a particle along the beam an η of 999.9, and sinh overflows
-        named["eta"] = named["eta"].clip(-100, 100)
-    elif quantity in ("eta", "phi"):  # a sum of no objects has no direction
-        is_undefined |= (named["px"] == 0) & (named["py"] == 0)
-    return np.where(is_undefined, np.nan, getattr(vector.array(named), quantity))
-
-
 COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 COMPARISONS |= {"==": np.equal, "!=": np.not_equal}
 
@@ -217,11 +200,12 @@ OF_TWO_OBJECTS = {
 }
 """These functions are written with two objects, and computed from these quantities of each."""
 
-CONVERSIONS = {
-    f"{quantity} of {system}": Operation(4, partial(_converted, quantity, coordinates))
-    for system, coordinates in (("polar", POLAR), ("cartesian", CARTESIAN))
-    for quantity in KINEMATICS
+OPERATIONS = OPERATORS | FUNCTIONS | {"pair_mass": Operation(8, pair_mass)}
+OPERATIONS |= {
+    name: Operation(len(components), function)
+    for name, (components, function) in CONVERSIONS.items()
 }
+"""An expanded tree may call any of these."""
 
 OTHER_SPELLINGS = {"fabs": "abs", "absolute": "abs", "power": "pow", "arctan2": "atan2"}
 OTHER_SPELLINGS |= {"alt$": "fill_none", "length$": "len", "num": "len", "sum$": "sum"}
