@@ -1,4 +1,4 @@
-"""``python -m unsmear``."""
+"""``python -m unsmear`` runs the command line."""
 
 from unsmear.cli import main
 

@@ -1,4 +1,4 @@
-"""The errors and warnings of the package, and the diagnostics that they carry."""
+"""The package's errors and warnings carry diagnostics: a cause, and its remedies."""
 
 import difflib
 import sys
@@ -13,7 +13,7 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class UnsmearError(Exception):
-    """Base of the package's errors."""
+    """Every error of the package is an UnsmearError."""
 
 
 class InputError(UnsmearError, ValueError):
@@ -21,7 +21,7 @@ class InputError(UnsmearError, ValueError):
 
 
 class UnsmearWarning(UserWarning):
-    """Base of the package's warnings."""
+    """Every warning of the package is an UnsmearWarning."""
 
 
 class FitWarning(UnsmearWarning):
@@ -39,14 +39,14 @@ def warn(message: str, category: type[UnsmearWarning] = UnsmearWarning) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without the package's warnings, for work that provokes them on purpose."""
+    """Silence the package's warnings, for work that provokes them on purpose."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnsmearWarning)
         yield
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the near matches, or else the choices."""
+    """Return the end of a message about an unknown name: near matches, or else the choices."""
     by_lower = {choice.lower(): choice for choice in known}
     near = [by_lower[match] for match in difflib.get_close_matches(name.lower(), by_lower, n=4)]
     if near:
@@ -56,7 +56,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 class Setting:
-    """A setting that advice names, as data, so that Python and the config file can each spell it.
+    """A Setting is one that advice names, kept as data for Python and the config file to spell.
 
     ``owner`` is the public class or function that takes the ``values``. A value of ``...`` stands
     for one that the user must choose.
@@ -100,7 +100,7 @@ class Remedy:
 
 
 class Diagnostic(str):
-    """A finding about an input or a result, with its ``cause`` and its alternative ``remedies``.
+    """A diagnostic is a finding about an input or a result: a ``cause``, and ``remedies``.
 
     A diagnostic is also its own text, in Python's terms. So it can be raised, warned of and listed
     wherever a message can, and the command line can still word its remedies in config keys.

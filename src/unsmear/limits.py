@@ -1,14 +1,14 @@
-"""Sizes beyond which a request is refused at once, before it can exhaust memory or time."""
+"""A request beyond these sizes is refused at once, before it can exhaust memory or time."""
 
 BINS = 2_000
-"""Bins at one level, over all its axes."""
+"""A level may have this many bins, over all its axes."""
 SMOOTH_BINS = 400
-"""Bins at one level, for a smooth estimator."""
+"""A smooth estimator takes this many bins at one level."""
 SCAN_BINS = 400
-"""Bins at one level, for choosing the regularisation from the data."""
+"""The regularisation is chosen from the data for this many bins at one level."""
 FINE_CELLS = 16_384
-"""Bins times subdivisions."""
+"""The bins times their subdivisions may make this many cells."""
 ITERATIONS = 100_000
 REPLICAS = 10_000
 LINEAR_TERMS = 130_000_000
-"""Truth bins squared times measured bins: the derivatives that linear propagation holds."""
+"""Linear propagation holds this many derivatives: truth bins squared times measured bins."""

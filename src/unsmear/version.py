@@ -1,4 +1,4 @@
-"""The installed version."""
+"""The version is read from the installed package."""
 
 from importlib.metadata import version
 

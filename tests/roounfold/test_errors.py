@@ -90,7 +90,7 @@ def test_systematics_are_those_of_our_own_interface(estimator, most, monkeypatch
     """Its derivatives are analytic. With too many cells, n random mixtures find an error to 1 /
     √2n.
     """
-    monkeypatch.setattr("unsmear.roounfold.storage._MOST_REPLICAS", most)
+    monkeypatch.setattr("unsmear.roounfold.training._MOST_REPLICAS", most)
     response, data = toy.response(estimator, 5000, fakes=0), toy.tally(seed=1, fakes=0).measured
     bayes = RooUnfoldBayes(response, data)
     bayes.IncludeSystematics(2)

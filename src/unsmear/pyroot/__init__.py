@@ -1,7 +1,7 @@
-"""`unsmear.roounfold`'s names, giving ROOT's own TH1D, TH2D, TVectorD and TMatrixD. It needs ROOT.
+"""This package has `unsmear.roounfold`'s names, and gives ROOT's TH1D, TH2D, TVectorD and TMatrixD.
 
-As RooUnfold's own import does, this one also makes the classes available as ``ROOT.RooUnfoldBayes``
-and so on, and lets ROOT's files read and write responses.
+It needs ROOT. As RooUnfold's own import does, this one also makes the classes available as
+``ROOT.RooUnfoldBayes`` and so on, and lets ROOT's files read and write responses.
 """
 
 try:

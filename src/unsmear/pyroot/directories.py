@@ -12,7 +12,7 @@ from unsmear.pyroot.wrappers import RooUnfoldResponse
 
 
 def teach_directories() -> None:
-    """Extend the calls below. For any object but a response, they do what they did."""
+    """Extend ROOT's Get, WriteObject and WriteTObject to responses, and to nothing else."""
     kind = ROOT.TDirectoryFile
     kind.Get = _getting(kind.Get)
     kind.WriteObject = _writing(kind.WriteObject)
@@ -20,8 +20,9 @@ def teach_directories() -> None:
 
 
 def _getting(get: Callable[..., Any]) -> Callable[..., Any]:
-    """A saved response would have no methods, or worse those of a TList, whose ``Add`` adds no
-    counts.
+    """Wrap ``Get``, so that a saved response comes back with its methods.
+
+    It would otherwise have none, or worse those of a TList, whose ``Add`` adds no counts.
     """
 
     @functools.wraps(get)

@@ -1,4 +1,4 @@
-"""Our histograms and arrays as ROOT's objects."""
+"""These functions turn histograms and arrays into ROOT's objects."""
 
 from collections import deque
 from typing import Any
@@ -17,7 +17,7 @@ _RECENT_ARRAYS: deque[Any] = deque(maxlen=32)
 
 
 def root_histogram(histogram: Hist, name: str, title: str) -> Any:
-    """A TH1D, TH2D or TH3D that belongs to no file."""
+    """Return a TH1D, TH2D or TH3D that belongs to no file."""
     axes, values, variances, _ = decode_python(histogram, name)
     limits = [number for axis in axes for number in (len(axis), axis.edges[0], axis.edges[-1])]
     with ROOT.TDirectory.TContext(ROOT.nullptr):
@@ -37,7 +37,7 @@ def root_histogram(histogram: Hist, name: str, title: str) -> Any:
 
 
 def root_array(values: Floats) -> Any:
-    """A TVectorD or a TMatrixD."""
+    """Return a TVectorD or a TMatrixD."""
     made = (ROOT.TVectorD if values.ndim == 1 else ROOT.TMatrixD)(
         *values.shape, np.ascontiguousarray(values).ravel()
     )

@@ -1,6 +1,4 @@
-"""Classes that pass each call on to `unsmear.roounfold`, and turn what it returns into ROOT's
-objects.
-"""
+"""Wrappers pass each call on to `unsmear.roounfold`, and return ROOT's objects."""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +21,7 @@ _USING_THE_COUNTS = ("Add", "Clone", "ApplyToTruth", "Vfolded", "to_response")
 
 
 class Wrapper:
-    """Holds an object of `unsmear.roounfold`, as ``wrapped``."""
+    """A wrapper holds an object of `unsmear.roounfold`, as ``wrapped``."""
 
     wraps: ClassVar[type]
     _classes: ClassVar[dict[type, type["Wrapper"]]] = {}
@@ -100,9 +98,7 @@ class Wrapper:
         return made
 
     def handed_on(self) -> Any:
-        """The wrapped object, with a warning if the script meant to change it through a histogram
-        that it lent.
-        """
+        """Return the wrapped object, and warn if a script changed a histogram that it lent."""
         for call, (given, made) in self._lent.items():
             if isinstance(given, hist.Hist):
                 before, now = (read_histogram(each, call).sums.values for each in (given, made))
@@ -115,7 +111,7 @@ class Wrapper:
 
 
 def wrapper(wrapped: Any) -> Any:
-    """Of an object of `unsmear.roounfold`."""
+    """Wrap an object of `unsmear.roounfold` in the class of the same name."""
     made = object.__new__(Wrapper._classes[type(wrapped)])
     made._hold(wrapped)
     return made
@@ -148,8 +144,9 @@ class RooUnfoldResponse(Wrapper):
         return float(self.wrapped(measured, truth))
 
     def Write(self, name: str = "", option: int = 0) -> int:
-        """Write the three histograms to the current directory, as one TList that ``Get`` makes a
-        response again.
+        """Write the three histograms to the current directory, as one TList.
+
+        ``Get`` makes a response of it again.
         """
         response = self.handed_on()
         title = WITH_OVERFLOW if response.UseOverflowStatus() else ""
@@ -169,7 +166,7 @@ class RooUnfold(Wrapper, roounfold.RooUnfolding):
 
     @staticmethod
     def New(*arguments: Any, **keywords: Any) -> Any:
-        """The unfolding of a number; see `unsmear.roounfold.RooUnfold.New`."""
+        """Return the unfolding of a given number; see `unsmear.roounfold.RooUnfold.New`."""
         return wrapper(_called(roounfold.RooUnfold.New, arguments, keywords))
 
 

@@ -1,4 +1,4 @@
-"""RooUnfold's classes, conventions and numbers, over this package's engine."""
+"""This package offers RooUnfold's classes, conventions and numbers over unsmear's engine."""
 
 from unsmear.roounfold.algorithms import (
     RooUnfoldBayes,

@@ -1,10 +1,4 @@
-"""RooUnfold's methods that are ours with other conventions: each states how its inputs map to a
-`Problem`.
-
-RooUnfold's IDS, Gaussian process and Poisson fit, on its own conventions.
-
-One unfolding: a method with all its inputs, and the errors and toys that follow from them.
-"""
+"""Solvers put RooUnfold's conventions onto unsmear's methods, and a `Task` runs one of them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -29,7 +23,7 @@ from unsmear.roounfold.numerics import (
     posterior,
     smoothed,
 )
-from unsmear.roounfold.storage import Training
+from unsmear.roounfold.training import Training
 from unsmear.unfolding.linear_problem import LinearProblem, measurable, spread_out
 from unsmear.unfolding.methods.dagostini import DAgostini
 from unsmear.unfolding.methods.ids import IDS, linearised
@@ -38,33 +32,36 @@ from unsmear.unfolding.methods.tikhonov import PENALTIES, SVD, LeastSquares, Tik
 
 
 class Solved(NamedTuple):
+    """A solver's answer has the unfolded counts, flat over the truth bins."""
+
     values: Floats
     covariance: Callable[[], Floats]
-    """From the data's, on demand."""
-    complaints: tuple[str, ...] = ()
+    """This call propagates the data's covariance to [truth, truth], on demand."""
+    diagnostics: tuple[str, ...] = ()
 
 
 class Solver(ABC):
-    """The settings of one method, which never change."""
+    """A solver holds the settings of one method, which never change."""
 
     needs_counts: ClassVar[bool] = False
-    """Whether it refuses negative data."""
+    """This flag says whether the method refuses negative data."""
 
     @abstractmethod
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved: ...
 
     def held(self, training: Training, data: Floats, covariance: Floats) -> "Solver":
-        """With whatever it chooses from the data fixed, as toys and replicas need it."""
+        """Return the solver with what it chooses from the data fixed, for toys and replicas."""
         return self
 
-    def fakes_cure(self) -> str | None:
-        """What to do about fakes, if it ignores them."""
+    def fakes_remedy(self) -> str | None:
+        """Say what to do about fakes, if the method ignores them."""
         return None
 
 
-def posed(training: Training, data: Floats, covariance: Floats) -> LinearProblem:
-    """Without the empty columns. With flow bins, or a bin for the fakes, the bins are simply
-    numbered.
+def problem_of(training: Training, data: Floats, covariance: Floats) -> LinearProblem:
+    """Return the linear problem without its empty columns.
+
+    With flow bins, or a bin for the fakes, the bins are simply numbered.
     """
     matrix, truth = training.matrix, training.truth
     columns = measurable(matrix, truth)
@@ -86,7 +83,7 @@ def posed(training: Training, data: Floats, covariance: Floats) -> LinearProblem
 def solved(
     method: LinearMethod, problem: LinearProblem, covariance: Floats, bins: int | None = None
 ) -> Solved:
-    """In the first ``bins`` truth bins, by default all."""
+    """Solve the problem, and keep the first ``bins`` truth bins, by default all."""
     solution = method.solve_problem(problem)
     return Solved(
         spread_out(solution.values, problem.columns)[:bins],
@@ -98,7 +95,7 @@ def solved(
 
 
 class Copy(Solver):
-    """No unfolding: the measured bins stand in for the truth bins of the same number."""
+    """This solver does not unfold: measured bins stand in for truth bins of the same number."""
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         copying = np.eye(len(training.truth), len(data))
@@ -107,13 +104,15 @@ class Copy(Solver):
 
 @dataclass(frozen=True, eq=False)
 class Bayes(Solver):
+    """This solver iterates as RooUnfoldBayes does."""
+
     iterations: int = 4
     smooth: bool = False
     fakes: bool = False
-    """Whether they get a truth bin of their own. A prior has no such bin, and so turns this off."""
+    """This flag gives the fakes a truth bin. A prior has no such bin, and so turns it off."""
     prior: Floats | None = None
 
-    def fakes_cure(self) -> str | None:
+    def fakes_remedy(self) -> str | None:
         if self.prior is not None:
             return (
                 "SetPriors turns handleFakes off; use unsmear.unfold(data, res.to_response(), "
@@ -130,13 +129,13 @@ class Bayes(Solver):
                 covariance,
                 bins,
             )
-        values, jacobian, _, complaints = self.stepwise(training, data, covariance)
-        return Solved(values, lambda: propagate(jacobian, covariance), complaints)
+        values, jacobian, _, diagnostics = self.stepwise(training, data, covariance)
+        return Solved(values, lambda: propagate(jacobian, covariance), diagnostics)
 
     def stepwise(
         self, training: Training, data: Floats, covariance: Floats
     ) -> tuple[Floats, Floats, Floats, tuple[str, ...]]:
-        """The values, their Jacobian J, the last step's matrix M, and complaints.
+        """Return the values, their Jacobian J, the last step's matrix M, and diagnostics.
 
         Each step is x = M(q) y, so J becomes M + (∂x/∂q) J. As in RooUnfold, this leaves out the
         smoothing's part.
@@ -146,34 +145,34 @@ class Bayes(Solver):
                 "smoothing between iterations is for one-dimensional observables"
             )
         problem = self._problem(training, data, covariance)
-        columns, jacobian, complaints = problem.columns, np.zeros(problem.matrix.T.shape), None
+        columns, jacobian, diagnostics = problem.columns, np.zeros(problem.matrix.T.shape), None
         for _ in range(self.iterations):
             step = DAgostini(1).solve_problem(problem)
             matrix, by_prior, _ = step.jacobians(False)
             jacobian, values = matrix + by_prior @ jacobian, spread_out(step.values, columns)
             problem = replace(problem, truth=(smoothed(values) if self.smooth else values)[columns])
-            complaints = step.complaints if complaints is None else complaints
+            diagnostics = step.complaints if diagnostics is None else diagnostics
         bins = len(training.truth)
         return (
             values[:bins],
             spread_out(jacobian, columns)[:bins],
             spread_out(matrix, columns),
-            complaints or (),
+            diagnostics or (),
         )
 
     def _problem(self, training: Training, data: Floats, covariance: Floats) -> LinearProblem:
-        """Its truth is the prior."""
+        """Return the linear problem whose truth is the prior."""
         if self.prior is not None:
             if len(self.prior) != len(training.truth):
                 raise InputError("the response's truth bins have changed; call SetPriors again")
             training = replace(training, truth=self.prior)
         elif self.fakes:
             training = with_bin_for_fakes(training)
-        return posed(training, data, covariance)
+        return problem_of(training, data, covariance)
 
 
 def with_bin_for_fakes(training: Training) -> Training:
-    """A last truth bin, all of whose events are measured as the fakes are."""
+    """Add a last truth bin, all of whose events are measured as the fakes are."""
     total = training.fakes.sum()
     matrix = np.column_stack([training.matrix, ratio(training.fakes, total)])
     return replace(training, matrix=matrix, truth=np.append(training.truth, total))
@@ -186,10 +185,12 @@ class _PulledSVD(SVD):
 
 @dataclass(frozen=True)
 class Svd(Solver):
-    k: int = 0
-    """0 for half the number of bins."""
+    """This solver pulls slightly towards 0, as RooUnfoldSvd does."""
 
-    def fakes_cure(self) -> str:
+    k: int = 0
+    """A k of 0 stands for half the number of bins."""
+
+    def fakes_remedy(self) -> str:
         return "use unsmear.unfold(data, res.to_response(), unsmear.SVD(k))"
 
     def rank(self, training: Training) -> int:
@@ -197,16 +198,17 @@ class Svd(Solver):
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         return solved(
-            _PulledSVD(self.rank(training)), posed(training, data, covariance), covariance
+            _PulledSVD(self.rank(training)), problem_of(training, data, covariance), covariance
         )
 
     def rotated(
         self, training: Training, data: Floats, covariance: Floats
     ) -> tuple[Floats, Floats]:
-        """|d| = |Uᵀ W y| and s, where W R C⁻¹ = U diag(s) Vᵀ, W whitens the data and C is the
-        curvature.
+        """Return |d| = |Uᵀ W y| and s, where W R C⁻¹ = U diag(s) Vᵀ.
+
+        W whitens the data, and C is the curvature.
         """
-        problem = posed(training, data, covariance)
+        problem = problem_of(training, data, covariance)
         scaled = np.linalg.solve(
             curvature_of(problem), (problem.whitened_matrix * problem.truth).T
         ).T
@@ -215,14 +217,20 @@ class Svd(Solver):
 
 
 class Invert(Solver):
+    """This solver inverts without weights, as RooUnfoldInvert does."""
+
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         unweighted = np.ones(len(data))
         return solved(
-            LeastSquares(), posed(training, training.without_fakes(data), unweighted), covariance
+            LeastSquares(),
+            problem_of(training, training.without_fakes(data), unweighted),
+            covariance,
         )
 
 
 class Factors(Solver):
+    """This solver applies RooUnfoldBinByBin's correction factors."""
+
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
         data = training.without_fakes(data)
         # Its factors divide by all that is measured and not fake.
@@ -230,17 +238,19 @@ class Factors(Solver):
             training = replace(
                 training, matrix=np.diag(ratio(training.measured - training.fakes, training.truth))
             )
-        return solved(BinByBin(), posed(training, data, covariance), covariance)
+        return solved(BinByBin(), problem_of(training, data, covariance), covariance)
 
 
 @dataclass(frozen=True)
 class Regularised(Solver):
+    """This solver is Tikhonov's with an area constraint, as RooUnfoldTUnfold is."""
+
     tau: float | None = None
-    """None for the corner of the L-curve."""
+    """A tau of None stands for the corner of the L-curve."""
     mode: TUnfold = TUnfold.kRegModeDerivative
     fakes: bool = False
 
-    def fakes_cure(self) -> str | None:
+    def fakes_remedy(self) -> str | None:
         return None if self.fakes else "pass handleFakes=True"
 
     def held(self, training: Training, data: Floats, covariance: Floats) -> "Regularised":
@@ -265,7 +275,9 @@ class Regularised(Solver):
         )
 
     def _problem(self, training: Training, data: Floats, covariance: Floats) -> LinearProblem:
-        return posed(training, training.without_fakes(data) if self.fakes else data, covariance)
+        return problem_of(
+            training, training.without_fakes(data) if self.fakes else data, covariance
+        )
 
 
 _FEW_EVENTS = 3  # what a bin may expect and yet be empty by chance, at 95%
@@ -276,8 +288,8 @@ class Ids(Solver):
     settings: IDS = field(default_factory=IDS)
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
-        """Fakes get a truth bin, and both levels are padded with empty bins to one size."""
-        posed(training, data, covariance)  # refuses an empty response
+        """Give the fakes a truth bin, pad both levels with empty bins to one size, and iterate."""
+        problem_of(training, data, covariance)  # refuses an empty response
         bins = len(training.truth)
         whole = with_bin_for_fakes(training) if training.fakes.any() else training
         size = max(whole.matrix.shape)
@@ -296,18 +308,17 @@ class Ids(Solver):
             jacobian, nonlinear = linearised(unfolded, data, covariance)
             return propagate(jacobian, covariance) + nonlinear
 
-        return Solved(unfolded(data), spread, tuple(_ids_complaints(training, data)))
+        return Solved(unfolded(data), spread, tuple(_ids_diagnostics(training, data)))
 
 
-def _ids_complaints(training: Training, data: Floats) -> Iterator[str]:
+def _ids_diagnostics(training: Training, data: Floats) -> Iterator[str]:
     if not training.rows.bins.matches(training.columns.bins):
         yield (
             "as in RooUnfold, IDS leaves an insignificant excess in the truth bin of the same "
             "number, which is not the same place when the two levels have different bins"
         )
-    if (
-        lacking := training.measured[data <= 0].sum() * ratio(data.sum(), training.measured.sum())
-    ) > _FEW_EVENTS:
+    lacking = training.measured[data <= 0].sum() * ratio(data.sum(), training.measured.sum())
+    if lacking > _FEW_EVENTS:
         yield (
             f"as in RooUnfold, IDS skips empty data bins, so the {lacking:.3g} events that the "
             "simulation expects there stay in the result; use unsmear.unfold(data, "
@@ -318,7 +329,7 @@ def _ids_complaints(training: Training, data: Floats) -> Iterator[str]:
 @dataclass(frozen=True)
 class GaussianProcess(Solver):
     prior: tuple[float, float] | None = None
-    """a and l; None to fit them."""
+    """The prior's amplitude a and length l are fitted if this is None."""
 
     def held(self, training: Training, data: Floats, covariance: Floats) -> "GaussianProcess":
         return self if self.prior else GaussianProcess(best_prior(*_inverted(training, data)))
@@ -337,8 +348,8 @@ class GaussianProcess(Solver):
 
 
 def _inverted(training: Training, data: Floats) -> tuple[Floats, Floats]:
-    """z = K⁺ (y − fakes), and W = K⁺ diag(m) K⁺ᵀ."""
-    posed(training, data, np.abs(data))  # refuses an empty response
+    """Return z = K⁺ (y − fakes), and its covariance W = K⁺ diag(m) K⁺ᵀ."""
+    problem_of(training, data, np.abs(data))  # refuses an empty response
     inverse: Floats = np.linalg.pinv(training.matrix).astype(float)
     return inverse @ training.without_fakes(data), propagate(inverse, np.abs(training.measured))
 
@@ -348,11 +359,11 @@ class BoundedPoisson(Solver):
     needs_counts: ClassVar[bool] = True
     tau: float = 1e-30
 
-    def fakes_cure(self) -> str:
+    def fakes_remedy(self) -> str:
         return "use unsmear.unfold(data, res.to_response(), unsmear.Likelihood())"
 
     def solve(self, training: Training, data: Floats, covariance: Floats) -> Solved:
-        problem = posed(training, data, covariance)
+        problem = problem_of(training, data, covariance)
         reached, columns = problem.matrix.any(1), problem.columns
         matrix, counts = problem.matrix[reached], data[reached]
         if (counts < 0).any() or not counts.any():
@@ -370,14 +381,14 @@ class BoundedPoisson(Solver):
             jacobian = spread_out(poisson_jacobian(matrix, counts, penalty, values), columns)
             return propagate(jacobian, covariance[np.ix_(reached, reached)])
 
-        complaints = [] if converged else ["the Poisson fit did not converge"]
+        diagnostics = [] if converged else ["the Poisson fit did not converge"]
         if np.ptp(widths) > 1e-6 * widths.max() and np.sum((penalty @ values) ** 2) > 0.01:
-            complaints.append(
+            diagnostics.append(
                 "as in RooUnfold, the penalty gives each bin the previous one's width, which "
                 "distorts a spectrum in unequal bins; use unsmear.unfold(data, res.to_response(), "
                 "unsmear.Likelihood())"
             )
-        return Solved(spread_out(values, columns), spread, tuple(complaints))
+        return Solved(spread_out(values, columns), spread, tuple(diagnostics))
 
 
 # Of a standard deviation: small beside any method's curvature, and large beside its rounding.
@@ -386,11 +397,13 @@ _STEP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """A task is one unfolding: a method with its inputs, and the errors and toys that follow."""
+
     solver: Solver
     training: Training
     data: Floats
     covariance: Floats
-    """The data's, as a matrix."""
+    """The data's covariance is a matrix, as [measured, measured]."""
 
     @cached_property
     def held(self) -> Solver:
@@ -407,8 +420,8 @@ class Task:
 
     @cached_property
     def simulation_covariance(self) -> Floats:
-        """Σ d dᵀ, over the first-order changes d that each independent fluctuation of the
-        simulation makes.
+        """Return Σ d dᵀ, over the changes d that each independent fluctuation of the simulation
+        makes.
         """
         moved = [
             self.held.solve(each, self.data, self.covariance).values
@@ -418,7 +431,7 @@ class Task:
         return np.asarray(changes.T @ changes)
 
     def toy_covariance(self, toys: int) -> Floats:
-        """From Gaussian fluctuations of the data."""
+        """Return the covariance of the results of Gaussian fluctuations of the data."""
         spectra = np.random.default_rng(0).multivariate_normal(
             self.data, self.covariance, toys, method="eigh"
         )
@@ -428,28 +441,28 @@ class Task:
         return np.atleast_2d(np.cov(values, rowvar=False))
 
     def pseudo_experiment(self, expected: Floats, rng: np.random.Generator) -> "Task":
-        """The same unfolding of Poisson counts. An empty bin has the variance of one event."""
+        """Return the same task on Poisson counts. An empty bin has the variance of one event."""
         counts = rng.poisson(np.maximum(expected, 0)).astype(float)
         return replace(
             self, solver=self.held, data=counts, covariance=np.diag(np.maximum(counts, 1))
         )
 
-    def cautions(self) -> list[str]:
-        """What the method complains of, and what RooUnfold's conventions lose."""
-        training, said = self.training, list(self.solved.complaints)
-        if (cure := self.solver.fakes_cure()) and training.fakes.any() and _has_fakes(training):
-            said.append(f"as in RooUnfold, the response's fakes are ignored: {cure}")
+    def diagnostics(self) -> list[str]:
+        """List the method's diagnostics, and what RooUnfold's conventions lose."""
+        training, found = self.training, list(self.solved.diagnostics)
+        if (remedy := self.solver.fakes_remedy()) and training.fakes.any() and _has_fakes(training):
+            found.append(f"as in RooUnfold, the response's fakes are ignored: {remedy}")
         if training.variances.migrated_in.any():
-            said.append(
+            found.append(
                 "as in RooUnfold, events that migrate in from outside the truth range are not "
                 "corrected for: call UseOverflow() on the response, or use unsmear.unfold(data, "
                 "res.to_response())"
             )
-        return said
+        return found
 
 
 def _has_fakes(training: Training) -> bool:
-    """Not counting what single precision leaves between the measured histogram and the response."""
+    """Say whether there are more fakes than single precision leaves between two histograms."""
     others = training.variances.migration.sum(1) + training.variances.migrated_in
     measured = WeightSums(training.measured, others + training.variances.fakes)
     fakes = remainder(measured, WeightSums(training.measured - training.fakes, others))[0].values

@@ -1,8 +1,4 @@
-"""RooUnfold's unfolding classes. Each turns C++'s arguments and setters into the settings of its
-solver.
-
-RooUnfold's classes for IDS, the Gaussian process and the Poisson fit.
-"""
+"""Each of RooUnfold's unfolding classes turns C++'s arguments into the settings of a solver."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +28,7 @@ from unsmear.settings import require_count, require_number
 
 
 class RooUnfoldBayes(RooUnfold):
-    """D'Agostini's iteration.
+    """RooUnfoldBayes unfolds by D'Agostini's iteration.
 
     Parameters
     ----------
@@ -86,7 +82,7 @@ class RooUnfoldBayes(RooUnfold):
         )
 
     def GetIterations(self) -> int:
-        """The number of iterations."""
+        """Return the number of iterations."""
         return int(self.solver.iterations)
 
     def SetRegParm(self, parm: float) -> None:
@@ -96,20 +92,21 @@ class RooUnfoldBayes(RooUnfold):
     GetRegParm = GetIterations
 
     def SetSmoothing(self, smoothit: bool = False) -> None:
-        """If ``smoothit``, smooth each iteration's prior."""
+        """Smooth each iteration's prior if ``smoothit`` is true."""
         self.solver = replace(self.solver, smooth=bool(smoothit))
 
     def GetSmoothing(self) -> bool:
-        """Whether each iteration's prior is smoothed."""
+        """Say whether each iteration's prior is smoothed."""
         return bool(self.solver.smooth)
 
     def HandleFakes(self, handle: bool = True) -> None:
-        """If ``handle``, give the fakes a truth bin of their own."""
+        """Give the fakes a truth bin of their own if ``handle`` is true."""
         self.solver = replace(self.solver, fakes=bool(handle))
 
     def SetPriors(self, priors: Any) -> None:
-        """Start from the spectrum ``priors``, not the simulation's truth. As in RooUnfold, fakes
-        are then ignored.
+        """Start from the spectrum ``priors``, and not from the simulation's truth.
+
+        As in RooUnfold, fakes are then ignored.
         """
         prior = self.response().levels()[1].read(priors, "the prior").values
         if (prior < 0).any() or not prior.any():
@@ -117,8 +114,9 @@ class RooUnfoldBayes(RooUnfold):
         self.solver = replace(self.solver, prior=prior)
 
     def UnfoldingMatrix(self) -> Floats:
-        """The last iteration's M, with x = M y, as [truth, measured]. With ``handleFakes``, a last
-        row gives those.
+        """Return the last iteration's M, with x = M y, as [truth, measured].
+
+        With ``handleFakes``, a last row gives the fakes.
         """
         self.Vunfold()  # with its warnings
         task = self.task()
@@ -126,24 +124,25 @@ class RooUnfoldBayes(RooUnfold):
 
 
 class SVDUnfold:
-    """The decomposition behind `RooUnfoldSvd`: the ``rotated`` data and the ``singular`` values."""
+    """SVDUnfold holds the ``rotated`` data and the ``singular`` values of `RooUnfoldSvd`."""
 
     def __init__(self, rotated: Floats, singular: Floats) -> None:
         self._rotated, self._singular = rotated, singular
 
     def GetD(self) -> Hist:
-        """|d|: the data along each singular vector, in standard deviations. Choose k where it falls
-        to about 1.
+        """Return |d|, the data along each singular vector, in standard deviations.
+
+        Choose k where it falls to about 1.
         """
         return Binning.of(np.arange(len(self._rotated) + 1)).hist(self._rotated)
 
     def GetSV(self) -> Floats:
-        """The singular values, from the largest."""
+        """Return the singular values, from the largest."""
         return self._singular.copy()
 
 
 class RooUnfoldSvd(RooUnfold):
-    """Hoecker and Kartvelishvili's SVD unfolding. Fakes are ignored, with a warning.
+    """RooUnfoldSvd unfolds by Hoecker and Kartvelishvili's SVD. It ignores fakes, and warns.
 
     Parameters
     ----------
@@ -175,7 +174,7 @@ class RooUnfoldSvd(RooUnfold):
         self.solver = Svd(require_count(kreg, "k", 0, limits.BINS))
 
     def GetKterm(self) -> int:
-        """k."""
+        """Return k."""
         return int(self.solver.k or self.solver.rank(self.response().training()))
 
     def SetRegParm(self, parm: float) -> None:
@@ -185,13 +184,14 @@ class RooUnfoldSvd(RooUnfold):
     GetRegParm = GetKterm
 
     def Impl(self) -> SVDUnfold:
-        """The decomposition, with ``GetD`` and ``GetSV``."""
+        """Return the decomposition, with ``GetD`` and ``GetSV``."""
         task = self.task()
         return SVDUnfold(*self.solver.rotated(task.training, task.data, task.covariance))
 
     def Wunfold(self, withError: int = kCovariance) -> Floats:
-        """The inverse covariance. As in RooUnfold, the default ``withError`` gives the
-        unregularised Kᵀ V⁻¹ K.
+        """Return the inverse covariance, as [truth, truth].
+
+        As in RooUnfold, the default ``withError`` gives the unregularised Kᵀ V⁻¹ K.
         """
         if withError != kCovariance or self.SystematicsIncluded():
             return super().Wunfold(withError)
@@ -200,8 +200,9 @@ class RooUnfoldSvd(RooUnfold):
 
 
 class RooUnfoldInvert(RooUnfold):
-    """The unweighted pseudo-inverse. See `RooUnfold` for ``res``, ``meas``, ``names``,
-    ``keywords``.
+    """RooUnfoldInvert applies the unweighted pseudo-inverse.
+
+    See `RooUnfold` for ``res``, ``meas``, ``names`` and ``keywords``.
     """
 
     algorithm = constants.kInvert
@@ -212,8 +213,9 @@ class RooUnfoldInvert(RooUnfold):
 
 
 class RooUnfoldBinByBin(RooUnfold):
-    """The simulation's correction factors. See `RooUnfold` for ``res``, ``meas``, ``names``,
-    ``keywords``.
+    """RooUnfoldBinByBin applies the simulation's correction factors.
+
+    See `RooUnfold` for ``res``, ``meas``, ``names`` and ``keywords``.
     """
 
     algorithm = constants.kBinByBin
@@ -224,7 +226,7 @@ class RooUnfoldBinByBin(RooUnfold):
 
 
 class RooUnfoldTUnfold(RooUnfold):
-    """Least squares with a penalty and an area constraint.
+    """RooUnfoldTUnfold fits by least squares, with a penalty and an area constraint.
 
     Parameters
     ----------
@@ -298,7 +300,7 @@ class RooUnfoldTUnfold(RooUnfold):
         self.solver = replace(self.solver, tau=None)
 
     def GetTau(self) -> float:
-        """tau, as it was set or chosen."""
+        """Return tau, as it was set or chosen."""
         held = self.task().held
         assert isinstance(held, Regularised)
         return held.tau or 0.0
@@ -311,8 +313,9 @@ class RooUnfoldTUnfold(RooUnfold):
 
 
 class RooUnfoldIds(RooUnfold):
-    """Malaescu's iterative, dynamically stabilised unfolding; see `unsmear.IDS`. Fakes get a truth
-    bin of their own.
+    """RooUnfoldIds is Malaescu's iterative, dynamically stabilised unfolding; see `unsmear.IDS`.
+
+    Fakes get a truth bin of their own.
 
     Parameters
     ----------
@@ -339,7 +342,7 @@ class RooUnfoldIds(RooUnfold):
         self._set(iterations=niter)
 
     def GetNIter(self) -> int:
-        """The number of iterations."""
+        """Return the number of iterations."""
         return int(self.solver.settings.iterations)
 
     def SetRegParm(self, parm: float) -> None:
@@ -365,24 +368,24 @@ class RooUnfoldIds(RooUnfold):
         self._set(lambda_subtraction=lambdaS)
 
     def GetLambdaL(self) -> float:
-        """λ of the first unfolding."""
+        """Return the λ of the first unfolding."""
         return float(self.solver.settings.lambda_first)
 
     def GetLambdaU(self) -> float:
-        """λ of the later unfoldings."""
+        """Return the λ of the later unfoldings."""
         return float(self.solver.settings.lambda_unfolding)
 
     def GetLambdaM(self) -> float:
-        """λ of the reweighting."""
+        """Return the λ of the reweighting."""
         return float(self.solver.settings.lambda_matrix)
 
     def GetLambdaS(self) -> float:
-        """λ of the background's fluctuations."""
+        """Return the λ of the background's fluctuations."""
         return float(self.solver.settings.lambda_subtraction)
 
 
 class RooUnfoldGP(RooUnfold):
-    """The inverted spectrum, smoothed by a Gaussian process whose size and length are fitted to it.
+    """RooUnfoldGP smooths the inverted spectrum by a Gaussian process that is fitted to it.
 
     Parameters
     ----------
@@ -411,13 +414,14 @@ class RooUnfoldGP(RooUnfold):
             raise UnsupportedError(f"the Gaussian process has only kernel 1, not {parm!r}")
 
     def GetRegParm(self) -> int:
-        """The kernel."""
+        """Return the kernel's number."""
         return 1
 
 
 class RooUnfoldPoisson(RooUnfold):
-    """The Poisson likelihood, with a penalty on the density's curvature. Fakes are ignored, with a
-    warning.
+    """RooUnfoldPoisson fits the Poisson likelihood, with a penalty on the density's curvature.
+
+    Fakes are ignored, with a warning.
 
     Parameters
     ----------
@@ -445,5 +449,5 @@ class RooUnfoldPoisson(RooUnfold):
         self.solver = BoundedPoisson(require_number(parm, "regparm", zero=True))
 
     def GetRegParm(self) -> float:
-        """The penalty's strength."""
+        """Return the penalty's strength."""
         return float(self.solver.tau)

@@ -1,9 +1,4 @@
-"""The part of RooUnfold's base class that takes the inputs and settings.
-
-The part of RooUnfold's base class that gives the result and its errors.
-
-RooUnfold's base class: its choice of a method by number, and its studies of bias and coverage.
-"""
+"""RooUnfold's base class takes the inputs, gives the result, and studies bias and coverage."""
 
 import copy
 import io
@@ -40,9 +35,38 @@ from unsmear.settings import require_count, require_number
 from unsmear.summary import Summary
 from unsmear.unfolding.inputs import read_covariance
 
+_UNSET = -1e30  # C++'s way to leave regparm out
 
-class UnfoldingInputs(TNamed):
-    """The response, the data and the settings, all copied as they are given."""
+
+class _Study(NamedTuple):
+    task: Task
+    deviations: Floats
+    """The deviations are the toys' results less the truth, as [toy, bin]."""
+
+
+class RooUnfold(TNamed, RooUnfolding):
+    """RooUnfold is the base of the unfolding classes. By itself it copies the data.
+
+    As in RooUnfold, the errors are the data's alone, unless `IncludeSystematics` adds the
+    simulation's.
+
+    Parameters
+    ----------
+    res : RooUnfoldResponse or Response
+        Ours, or C++'s from uproot or PyROOT. Without it and ``meas``, call `Setup`.
+    meas : histogram or array
+        The data.
+    *names, name, title : str, optional
+        A name and a title: after the other arguments, in place of them, or by keyword.
+    estimator : str or Estimator, optional
+        To estimate the response's matrix in another way, such as "spline".
+    """
+
+    algorithm: ClassVar[int] = kNone
+    _kinds: ClassVar[dict[int, type["RooUnfold"]]] = {}
+    _study: _Study | None = None
+    _rng: np.random.Generator | None = None
+    _warned = False
 
     def __init__(
         self,
@@ -86,14 +110,14 @@ class UnfoldingInputs(TNamed):
         return self
 
     def Clone(self, name: str | None = None) -> Self:
-        """A copy, optionally of another ``name``."""
+        """Return a copy, optionally of another ``name``."""
         other = copy.copy(self)
         other._response = self._response and self._response.Clone()
         other.SetNameTitle(name)
         return other
 
     def task(self) -> Task:
-        """The method with all its inputs, as plain arrays."""
+        """Return the method with all its inputs, as plain arrays."""
         if self._task is None:
             training, data = self.response().training(), self._measured().values
             if len(data) != len(training.measured):
@@ -106,7 +130,7 @@ class UnfoldingInputs(TNamed):
 
     @property
     def solver(self) -> Any:
-        """The method's settings. Setting them drops the result."""
+        """The solver holds the method's settings. Setting it drops the result."""
         return self._solver
 
     @solver.setter
@@ -122,18 +146,17 @@ class UnfoldingInputs(TNamed):
             self.SetMeasured(*self._waiting)
 
     def SetMeasured(self, meas: Any, errors: Any = None) -> None:
-        """Take the data ``meas``, and optionally their ``errors`` or covariance. An earlier
-        covariance is dropped.
+        """Take the data ``meas``, and optionally their ``errors`` or covariance.
+
+        An earlier covariance is dropped.
         """
         what = "the measured spectrum"
         if is_null(meas):
             raise InputError(f"{what} is a null pointer; check its name")
         errors = None if errors is None else read_array(errors, "the errors")
         if self._response is None:
-            self._waiting = (
-                (read_histogram if is_histogram(meas) else read_array)(meas, what),
-                errors,
-            )
+            read = read_histogram if is_histogram(meas) else read_array
+            self._waiting = read(meas, what), errors
             return
         training = self._response.training()
         self._data = training.rows.read_data(meas, what, training.measured, errors=errors is None)
@@ -147,7 +170,8 @@ class UnfoldingInputs(TNamed):
 
     def SetTruth(self, truth: Any, errors: Any = None) -> None:
         """Replace the response's ``truth``, which as in RooUnfold changes the efficiency.
-        ``errors`` are not used.
+
+        The ``errors`` are not used.
         """
         self._truth, self._task = self.response().levels()[1].read(truth, "the truth").values, None
 
@@ -156,15 +180,15 @@ class UnfoldingInputs(TNamed):
         raise UnsupportedError(f"{type(self).__name__} has no regularisation parameter")
 
     def GetRegParm(self) -> float:
-        """The strength of the regularisation, or −1 if the method has none."""
+        """Return the strength of the regularisation, or −1 if the method has none."""
         return -1
 
     def SetVerbose(self, level: int) -> None:
-        """Nothing is printed at any ``level``, unless it is asked for."""
+        """Keep the ``level``. At any level, only what is asked for is printed."""
         self._verbose = level
 
     def verbose(self) -> int:
-        """The level that was set."""
+        """Return the level that was set."""
         return self._verbose
 
     def SetNToys(self, toys: int) -> None:
@@ -172,7 +196,7 @@ class UnfoldingInputs(TNamed):
         self._toys = require_count(toys, "the number of toys", 2, limits.REPLICAS)
 
     def NToys(self) -> int:
-        """How many toys are thrown."""
+        """Return how many toys are thrown."""
         return self._toys
 
     def IncludeSystematics(self, dosys: int = 4) -> None:
@@ -188,15 +212,15 @@ class UnfoldingInputs(TNamed):
         )
 
     def SystematicsIncluded(self) -> int:
-        """What `IncludeSystematics` chose."""
+        """Return what `IncludeSystematics` chose."""
         return self._systematics
 
     def Overflow(self) -> int:
-        """1 if the flow bins are unfolded."""
+        """Return 1 if the flow bins are unfolded, and 0 otherwise."""
         return int(self.response().UseOverflowStatus())
 
     def response(self) -> RooUnfoldResponse:
-        """This unfolding's copy of the response."""
+        """Return this unfolding's copy of the response."""
         if self._response is None:
             raise InputError(
                 f"the {type(self).__name__} has no response; call Setup or SetResponse"
@@ -210,46 +234,42 @@ class UnfoldingInputs(TNamed):
         return self._data
 
     def Vmeasured(self) -> Floats:
-        """The data, flat."""
+        """Return the data, flat over the measured bins."""
         return self._measured().values.copy()
 
     def Emeasured(self) -> Floats:
-        """The data's errors."""
+        """Return the data's errors, flat over the measured bins."""
         return np.sqrt(self.GetMeasuredCov().diagonal())
 
     def Hmeasured(self) -> Hist:
-        """The data."""
+        """Return the data as a histogram."""
         return self.response().levels()[0].bins.hist(*self._measured())
 
     def GetMeasuredCov(self) -> Floats:
-        """The data's covariance matrix."""
-        return as_matrix(
-            self._measured().variances if self._covariance is None else self._covariance
-        ).copy()
+        """Return the data's covariance, as [measured, measured]."""
+        covariance = self._measured().variances if self._covariance is None else self._covariance
+        return as_matrix(covariance).copy()
 
     def has_own_truth(self) -> bool:
-        """Whether `SetTruth` has replaced the response's."""
+        """Say whether `SetTruth` has replaced the response's truth."""
         return self._truth is not None
 
-
-class UnfoldingOutputs(UnfoldingInputs):
-    """The unfolding is done when a result is first asked for."""
-
-    _warned = False
+    # The result and its errors
 
     def _checked(self) -> Task:
+        """Return the task, solved on first use, and warn once of its diagnostics."""
         task = self.task()
-        if not self._warned and (cautions := task.cautions()):
+        if not self._warned and (diagnostics := task.diagnostics()):
             self._warned = True
-            warn("; ".join(cautions))
+            warn("; ".join(diagnostics))
         return task
 
     def Vunfold(self) -> Floats:
-        """The unfolded spectrum, flat."""
+        """Return the unfolded counts, flat over the truth bins."""
         return self._checked().solved.values.copy()
 
     def Eunfold(self, withError: int = kCovariance) -> Floats:
-        """The unfolded spectrum's covariance matrix.
+        """Return the unfolded spectrum's covariance, as [truth, truth].
 
         Parameters
         ----------
@@ -273,12 +293,13 @@ class UnfoldingOutputs(UnfoldingInputs):
         )
 
     def EunfoldV(self, withError: int = kErrors) -> Floats:
-        """The unfolded spectrum's errors; `Eunfold` describes ``withError``."""
+        """Return the unfolded spectrum's errors; `Eunfold` describes ``withError``."""
         return np.sqrt(self.Eunfold(withError).diagonal())
 
     def Wunfold(self, withError: int = kCovariance) -> Floats:
-        """The inverse covariance. A diagonal ``withError`` keeps the diagonal of that, and kNoError
-        gives 1 / x.
+        """Return the inverse covariance, as [truth, truth].
+
+        A diagonal ``withError`` keeps the diagonal of that, and kNoError gives 1 / x.
         """
         if withError == kNoError:
             return np.diag(ratio(1, self.Vunfold()))
@@ -289,40 +310,39 @@ class UnfoldingOutputs(UnfoldingInputs):
         return np.asarray(np.linalg.pinv(self.Eunfold(withError), hermitian=True))
 
     def Hunfold(self, withError: int = kErrors) -> Hist:
-        """The unfolded spectrum with its errors; `Eunfold` describes ``withError``."""
+        """Return the unfolded spectrum with its errors; `Eunfold` describes ``withError``."""
         return self.task().training.columns.bins.hist(self.Vunfold(), self.EunfoldV(withError) ** 2)
 
     def Hreco(self, withError: int = kErrors) -> Hist:
-        """The older name of `Hunfold`, with the same ``withError``."""
+        """Return `Hunfold` for ``withError``, under its older name."""
         return self.Hunfold(withError)
 
     def Vreco(self) -> Floats:
-        """The older name of `Vunfold`."""
+        """Return `Vunfold`, under its older name."""
         return self.Vunfold()
 
     def Ereco(self, withError: int = kCovariance) -> Floats:
-        """The older name of `Eunfold`, with the same ``withError``."""
+        """Return `Eunfold` for ``withError``, under its older name."""
         return self.Eunfold(withError)
 
     def ErecoV(self, withError: int = kErrors) -> Floats:
-        """The older name of `EunfoldV`, with the same ``withError``."""
+        """Return `EunfoldV` for ``withError``, under its older name."""
         return self.EunfoldV(withError)
 
     def Wreco(self, withError: int = kCovariance) -> Floats:
-        """The older name of `Wunfold`, with the same ``withError``."""
+        """Return `Wunfold` for ``withError``, under its older name."""
         return self.Wunfold(withError)
 
     def Chi2(self, hTrue: Any, DoChi2: int = kCovariance) -> float:
-        """Against the spectrum ``hTrue``, over its filled bins, with the error treatment
-        ``DoChi2``.
-        """
+        """Return the χ² against the filled bins of ``hTrue``, for the treatment ``DoChi2``."""
         truth = self.task().training.columns.read(hTrue, "the truth")
         residuals = (self.Vunfold() - truth.values) * ((truth.variances > 0) | (truth.values != 0))
         return float(residuals @ np.linalg.pinv(self.Eunfold(DoChi2), hermitian=True) @ residuals)
 
     def PrintTable(self, *arguments: Any) -> None:
-        """Print each bin. The ``arguments`` are a stream (ROOT's cout will do), a truth and an
-        error treatment.
+        """Print a row for each bin.
+
+        The ``arguments`` are a stream (ROOT's cout will do), a truth and an error treatment.
         """
         rest = list(arguments)
         stream = (
@@ -358,38 +378,7 @@ class UnfoldingOutputs(UnfoldingInputs):
         text = Summary(type(self).__name__, facts, ["Bin", *columns], rows).text()
         print(text, file=stream if isinstance(stream, io.TextIOBase) else None)
 
-
-_UNSET = -1e30  # C++'s way to leave regparm out
-
-
-class _Study(NamedTuple):
-    task: Task
-    deviations: Floats
-    """The toys' results less the truth, as [toy, bin]."""
-
-
-class RooUnfold(UnfoldingOutputs, RooUnfolding):
-    """The base of the unfolding classes. By itself it copies the data.
-
-    As in RooUnfold, the errors are the data's alone, unless `IncludeSystematics` adds the
-    simulation's.
-
-    Parameters
-    ----------
-    res : RooUnfoldResponse or Response
-        Ours, or C++'s from uproot or PyROOT. Without it and ``meas``, call `Setup`.
-    meas : histogram or array
-        The data.
-    *names, name, title : str, optional
-        A name and a title: after the other arguments, in place of them, or by keyword.
-    estimator : str or Estimator, optional
-        To estimate the response's matrix in another way, such as "spline".
-    """
-
-    algorithm: ClassVar[int] = kNone
-    _kinds: ClassVar[dict[int, type["RooUnfold"]]] = {}
-    _study: _Study | None = None
-    _rng: np.random.Generator | None = None
+    # The choice of a method by number, and the studies with toys
 
     def __init_subclass__(cls) -> None:
         cls._kinds.setdefault(cls.algorithm, cls)  # a user's subclass does not replace ours
@@ -398,7 +387,7 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
     def New(
         alg: int, res: Any, meas: Any, regparm: Any = _UNSET, *names: Any, estimator: Any = None
     ) -> "RooUnfold":
-        """An unfolding with its defaults, chosen by number.
+        """Return the unfolding of a given number, with its defaults.
 
         Parameters
         ----------
@@ -423,13 +412,11 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return made
 
     def GetAlgorithm(self) -> int:
-        """This method's number for `New`."""
+        """Return this method's number for `New`."""
         return self.algorithm
 
     def _pseudo_experiment(self) -> Task:
-        """Poisson around the simulation's measured spectrum, or after `SetTruth` around that truth
-        folded.
-        """
+        """Draw Poisson data around the simulation's measured spectrum, or `SetTruth`'s folded."""
         task = self.task()
         self._rng = self._rng or np.random.default_rng(0)
         folded = task.training.matrix @ task.training.truth
@@ -438,9 +425,7 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         )
 
     def RunToy(self, x: Any, xe: Any) -> float:
-        """Unfold one toy of the simulation into the vectors ``x`` and ``xe``, and return its χ²
-        against the truth.
-        """
+        """Unfold a toy of the simulation into ``x`` and ``xe``, and return its χ² to the truth."""
         toy = self._pseudo_experiment()
         values, covariance = toy.solved.values, toy.data_covariance
         for vector, numbers in ((x, values), (xe, np.sqrt(covariance.diagonal()))):
@@ -449,9 +434,7 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return float(residuals @ np.linalg.pinv(covariance, hermitian=True) @ residuals)
 
     def CalculateBias(self, ntoys: int = 50, hTrue: Any = None) -> None:
-        """Unfold ``ntoys`` toys of the simulation, and compare them with its truth or with
-        ``hTrue``.
-        """
+        """Unfold ``ntoys`` toys of the simulation, and compare them with its truth or ``hTrue``."""
         self.Vunfold()  # with its warnings
         task = self.task()
         truth = (
@@ -466,12 +449,11 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
                 "res.ApplyToTruth(spectrum)"
             )
         count = require_count(ntoys, "the number of toys", 2, limits.REPLICAS)
-        self._study = _Study(
-            task, np.array([self._pseudo_experiment().solved.values for _ in range(count)]) - truth
-        )
+        toys = np.array([self._pseudo_experiment().solved.values for _ in range(count)])
+        self._study = _Study(task, toys - truth)
 
     def CalculatePull(self, ntoys: int = 50, hTrue: Any = None) -> None:
-        """`CalculateBias` with ``ntoys`` and ``hTrue``, whose toys give the pulls too."""
+        """Call `CalculateBias` with ``ntoys`` and ``hTrue``, whose toys give the pulls too."""
         self.CalculateBias(ntoys, hTrue)
 
     def _deviations(self) -> Floats:
@@ -481,11 +463,11 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return self._study.deviations
 
     def Vbias(self) -> Floats:
-        """The toys' mean less the truth."""
+        """Return the toys' mean less the truth, in each truth bin."""
         return np.asarray(self._deviations().mean(0))
 
     def Ebias(self, E_type: int = kBiasSDM) -> Floats:
-        """The bias's error.
+        """Return the bias's error in each truth bin.
 
         Parameters
         ----------
@@ -499,16 +481,17 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return np.asarray(choices[require_count(E_type, "the kind of error", 0, 2)])
 
     def GetPull(self) -> Floats:
-        """Each toy's result less the truth, over the toys' standard deviation, as [toy, bin]."""
+        """Return each toy's result less the truth, over the toys' spread, as [toy, bin]."""
         return ratio(self._deviations(), self.Ebias(self.kBiasSD))
 
     def VAvgPull(self) -> Floats:
-        """The mean of `GetPull` in each bin."""
+        """Return the mean of `GetPull` in each truth bin."""
         return np.asarray(self.GetPull().mean(0))
 
     def CoverageProbV(self, sigma: float = 1) -> Floats:
-        """How often ±``sigma`` errors hold the truth: Φ(b/σ + k) − Φ(b/σ − k), for the toys' bias b
-        and spread σ.
+        """Return how often ±``sigma`` errors hold the truth, in each truth bin.
+
+        That is Φ(b/σ + k) − Φ(b/σ − k), for the toys' bias b and spread σ, and k = ``sigma``.
 
         References
         ----------
@@ -519,28 +502,27 @@ class RooUnfold(UnfoldingOutputs, RooUnfolding):
         return np.asarray((ndtr(pulls + width) - ndtr(pulls - width)) * (self.Ebias() > 0))
 
     def ScanCoverage(self, regparms: Any, bin: int = -1, sigma: float = 1) -> Floats:
-        """`CoverageProbV` for ``sigma`` at each of ``regparms``: in one ``bin``, from 0, or else
-        their mean.
+        """Return `CoverageProbV` for ``sigma`` at each of ``regparms``.
+
+        It is that of one ``bin``, counted from 0, or else the mean over the bins.
         """
         return np.array(
             [_picked(each.CoverageProbV(sigma), bin) for each in self._at_strengths(regparms)]
         )
 
     def ScanBias2Var(self, regparms: Any, bin: int = -1) -> Floats:
-        """RooUnfold's b² + (σ / x)² at each of ``regparms``: in one ``bin``, from 0, or else their
-        mean.
+        """Return RooUnfold's b² + (σ / x)² at each of ``regparms``.
+
+        It is that of one ``bin``, counted from 0, or else the mean over the bins.
         """
-        return np.array(
-            [
-                _picked(
-                    each.Vbias() ** 2 + ratio(each.Ebias(self.kBiasSD), each.Vunfold()) ** 2, bin
-                )
-                for each in self._at_strengths(regparms)
-            ]
-        )
+        scanned = []
+        for each in self._at_strengths(regparms):
+            relative_spread = ratio(each.Ebias(self.kBiasSD), each.Vunfold())
+            scanned.append(_picked(each.Vbias() ** 2 + relative_spread**2, bin))
+        return np.array(scanned)
 
     def _at_strengths(self, regparms: Any) -> list["RooUnfold"]:
-        """Copies that all throw the same toys, so that a scan is smooth."""
+        """Return copies that all throw the same toys, so that a scan is smooth."""
         self.Vunfold()  # warn once, not for each copy
         copies = [
             (self.Clone(), strength) for strength in read_array(regparms, "the strengths").ravel()

@@ -1,4 +1,4 @@
-"""RooUnfold's constants, under each name that scripts use for them."""
+"""RooUnfold's constants stand here under each name that scripts use for them."""
 
 from enum import IntEnum
 
@@ -6,7 +6,7 @@ from unsmear.exceptions import InputError
 
 
 class UnsupportedError(InputError, NotImplementedError):
-    """An option of RooUnfold's that this layer lacks."""
+    """A script asked for an option of RooUnfold's that this layer lacks."""
 
 
 kDefault, kNoError, kErrors, kCovariance, kErrorsToys, kCovToys = range(-1, 5)
@@ -17,12 +17,10 @@ kBiasSD, kBiasSDM, kBiasRMS = range(3)
 
 
 class RooUnfolding:
-    """The error treatments, algorithms, choices of systematics and errors of the bias."""
+    """RooUnfolding holds the constants for errors, algorithms, systematics and the bias."""
 
     class ErrorTreatment(int):
-        """C++'s enum, for scripts that write ``ErrorTreatment.kErrors`` or
-        ``ErrorTreatment(1)``.
-        """
+        """This enum serves scripts with ``ErrorTreatment.kErrors`` or ``ErrorTreatment(1)``."""
 
         kDefault, kNoError, kErrors, kCovariance, kErrorsToys, kCovToys = range(
             kDefault, kCovToys + 1
@@ -38,8 +36,9 @@ class RooUnfolding:
 
 
 class TUnfold(IntEnum):
-    """The penalties. Not plain numbers, because RooUnfoldTUnfold's third argument may be either
-    this or tau.
+    """TUnfold names the penalties.
+
+    They are not plain numbers, because RooUnfoldTUnfold's third argument may be a penalty or tau.
     """
 
     kRegModeNone = 0

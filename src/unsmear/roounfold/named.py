@@ -1,4 +1,4 @@
-"""What the layer's classes have from ROOT's TNamed, and how they read C++'s arguments."""
+"""The layer's classes have ROOT's names and titles, and read their arguments as C++ does."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ class _LackingError(UnsupportedError, AttributeError):
 
 
 class TNamed:
-    """Part of a C++ class, with a name and a title. Asking for the rest of it says so."""
+    """A TNamed has a name and a title, and refuses clearly the C++ members that it lacks."""
 
     _name, _title = "response", ""
 
@@ -20,7 +20,7 @@ class TNamed:
         raise _LackingError(f"{type(self).__name__} has no {name} in unsmear.roounfold")
 
     def ClassName(self) -> str:
-        """The class's name."""
+        """Return the class's name."""
         return type(self).__name__
 
     def Print(self, option: str = "") -> None:
@@ -28,14 +28,14 @@ class TNamed:
         print(self.ClassName(), self._name, self._title)
 
     def Delete(self) -> None:
-        """Nothing, as Python frees what is no longer used."""
+        """Do nothing, since Python frees what is not used."""
 
     def GetName(self) -> str:
-        """The name, which `unsmear.pyroot` gives to the unfolded histogram."""
+        """Return the name, which `unsmear.pyroot` gives to the unfolded histogram."""
         return self._name
 
     def GetTitle(self) -> str:
-        """The title."""
+        """Return the title."""
         return self._title
 
     def SetName(self, name: str) -> None:
@@ -52,7 +52,7 @@ class TNamed:
 
 
 def split_names(arguments: Sequence[Any]) -> tuple[list[Any], list[str]]:
-    """The other arguments, and the name and title among them."""
+    """Return the arguments that are not text, and the name and title among them."""
     names = [str(each) for each in arguments if is_text(each)]
     if len(names) > 2:
         raise UnsupportedError(f"a name and a title are expected, not {names}")
@@ -64,8 +64,9 @@ def is_text(argument: Any) -> bool:
 
 
 def is_null(argument: Any) -> bool:
-    """Whether it stands for C++'s null pointer: None, 0, ROOT's nullptr, or what TFile.Get gives
-    for a wrong name.
+    """Say whether an argument stands for C++'s null pointer.
+
+    Those are None, 0, ROOT's nullptr, and what TFile.Get gives for a wrong name.
     """
     if hasattr(type(argument), "__cpp_name__"):
         return is_null_pointer(argument)

@@ -1,9 +1,8 @@
-"""A Gaussian process as the prior of the inverted spectrum (Bozson, Cowan and Spanò,
-arXiv:1811.01242).
+"""Three numerical methods belong to RooUnfold alone.
 
-The Poisson likelihood with a penalty on the density's curvature, as RooUnfoldPoisson has it.
-
-ROOT's smoothing of a histogram, "353QH twice" (J. Friedman, 1974 CERN School of Computing).
+They are a Gaussian process as the prior of the inverted spectrum (Bozson, Cowan and Spanò,
+arXiv:1811.01242), a Poisson fit with a penalty on the density's curvature, and ROOT's smoothing
+"353QH twice" (J. Friedman, 1974 CERN School of Computing).
 """
 
 from itertools import product
@@ -20,7 +19,7 @@ _SHORTEST = 0.01
 
 
 def prior(bins: int, amplitude: float, length: float) -> Floats:
-    """G_jk = exp(a − (j − k)² / (2 l² (bins − 2)²))."""
+    """Return the process's covariance G_jk = exp(a − (j − k)² / (2 l² (bins − 2)²))."""
     distances = np.subtract.outer(np.arange(bins), np.arange(bins)) / (length * max(bins - 2, 1))
     return np.asarray(np.exp(amplitude - distances**2 / 2))
 
@@ -28,7 +27,7 @@ def prior(bins: int, amplitude: float, length: float) -> Floats:
 def posterior(
     inverted: Floats, noise: Floats, amplitude: float, length: float
 ) -> tuple[Floats, Floats]:
-    """x = A z with A = G (G + W)⁻¹, and its covariance G − A G.
+    """Return x = A z with A = G (G + W)⁻¹, and its covariance G − A G.
 
     That equals (1 − A) G (1 − A)ᵀ + A W Aᵀ, a sum of squares, in which rounding cannot make a
     variance negative.
@@ -40,7 +39,7 @@ def posterior(
 
 
 def deviance(inverted: Floats, noise: Floats, amplitude: float, length: float) -> float:
-    """−2 ln of the marginal likelihood, up to a constant: zᵀ (G + W)⁻¹ z + ln det(G + W)."""
+    """Return −2 ln of the marginal likelihood, up to a constant: zᵀ (G + W)⁻¹ z + ln det(G + W)."""
     sizes, directions = eigh(prior(len(inverted), amplitude, length) + noise)
     return (
         float(((inverted @ directions) ** 2 / sizes + np.log(sizes)).sum())
@@ -50,8 +49,9 @@ def deviance(inverted: Floats, noise: Floats, amplitude: float, length: float) -
 
 
 def best_prior(inverted: Floats, noise: Floats) -> tuple[float, float]:
-    """The a and l of least deviance. That has several minima and is flat at short lengths, so a
-    scan comes first.
+    """Return the a and l of least deviance.
+
+    The deviance has several minima and is flat at short lengths, so a scan comes first.
     """
 
     def objective(point: Floats) -> float:
@@ -77,8 +77,9 @@ _LEAST_EXPECTED = 1e-9
 
 
 def curvature(widths: Floats) -> Floats:
-    """D, with d = D x the second derivative of the density x / w. RooUnfold gives each bin the
-    previous one's width.
+    """Return D, for which D x is the second derivative of the density x / w.
+
+    RooUnfold gives each bin the previous one's width.
     """
     widths = np.r_[widths.mean(), widths[:-1]]
     spacings = (widths[:-1] + widths[1:]) / 2
@@ -87,7 +88,7 @@ def curvature(widths: Floats) -> Floats:
 
 
 def cost(matrix: Floats, data: Floats, penalty: Floats, values: Floats) -> float:
-    """Σ(μ − y ln μ) + |L x|², with μ = K x, less its value at μ = y."""
+    """Return Σ(μ − y ln μ) + |L x|², with μ = K x, less its value at μ = y."""
     expected = matrix @ values
     if (expected[data > 0] <= 0).any():
         return np.inf
@@ -98,7 +99,7 @@ def cost(matrix: Floats, data: Floats, penalty: Floats, values: Floats) -> float
 
 
 def fit(matrix: Floats, data: Floats, penalty: Floats, start: Floats) -> tuple[Floats, bool]:
-    """The x ≥ 0 of least `cost`, and whether it was reached.
+    """Return the x ≥ 0 of least `cost`, and whether it was reached.
 
     Fisher scoring: each step minimises Σ(y − K x)² / 2μ + |L x|² at the current μ, and is halved
     until it helps.
@@ -124,8 +125,9 @@ def fit(matrix: Floats, data: Floats, penalty: Floats, start: Floats) -> tuple[F
 
 
 def poisson_jacobian(matrix: Floats, data: Floats, penalty: Floats, values: Floats) -> Floats:
-    """∂x/∂y = (Kᵀ (y / μ²) K + 2 Lᵀ L)⁻¹ Kᵀ / μ, as if no x were held at 0. An empty bin curves as
-    its expectation.
+    """Return ∂x/∂y = (Kᵀ (y / μ²) K + 2 Lᵀ L)⁻¹ Kᵀ / μ, as [truth, measured].
+
+    No x is taken to be held at 0, and an empty bin curves as its expectation.
     """
     expected = _expected(matrix, data, values)
     roots = np.sqrt(np.where(data > 0, data, expected))
@@ -138,8 +140,9 @@ def _expected(matrix: Floats, data: Floats, values: Floats) -> Floats:
 
 
 def smoothed(values: Floats) -> Floats:
-    """S(x) + S(x − S(x)), and not below 0 unless some x is. Fewer than three bins stay as they
-    are.
+    """Return S(x) + S(x − S(x)), and not below 0 unless some x is.
+
+    Fewer than three bins stay as they are.
     """
     if len(values) < 3:
         return values
@@ -149,9 +152,7 @@ def smoothed(values: Floats) -> Floats:
 
 
 def _smoothed_once(values: Floats) -> Floats:
-    """S: running medians of 3, 5 and 3, parabolas through what they leave flat, and weights ¼, ½,
-    ¼.
-    """
+    """Apply S: running medians of 3, 5 and 3, parabolas through flats, and weights ¼, ½, ¼."""
     z = _running_median(values, 3)
     for end, near, far in ((0, 1, 2), (-1, -2, -3)):
         z[end] = np.median([z[end], z[near], 3 * z[near] - 2 * z[far]])
@@ -160,7 +161,7 @@ def _smoothed_once(values: Floats) -> Floats:
 
 
 def _running_median(values: Floats, width: int) -> Floats:
-    """The window narrows towards the ends, which are kept."""
+    """Return the running median, whose window narrows towards the ends, which are kept."""
     result = values.copy()
     for half in range(1, min(width // 2, (len(values) - 1) // 2) + 1):
         result[half:-half] = np.median(sliding_window_view(values, 2 * half + 1), axis=1)
@@ -168,9 +169,7 @@ def _running_median(values: Floats, width: int) -> Floats:
 
 
 def _rounded(z: Floats) -> Floats:
-    """Round off a flat top or bottom of three bins, from its middle and its two outer
-    neighbours.
-    """
+    """Round off a flat top or bottom of three bins, from its middle and outer neighbours."""
     result = z.copy()
     for i in range(2, len(z) - 2):
         before, after = z[i - 2] - z[i], z[i + 2] - z[i]

@@ -1,4 +1,4 @@
-"""RooUnfoldResponse."""
+"""RooUnfoldResponse is the layer's response, filled event by event or made from histograms."""
 
 from typing import Any
 
@@ -14,13 +14,15 @@ from unsmear.response.estimator import Estimator
 from unsmear.response.response import Response
 from unsmear.roounfold.constants import UnsupportedError
 from unsmear.roounfold.named import TNamed, is_null, split_names
-from unsmear.roounfold.storage import Store, Training, TrainingLevel, measured, response_hist, truth
+from unsmear.roounfold.storage import Store, measured, response_hist, truth
+from unsmear.roounfold.training import Training, TrainingLevel
 from unsmear.settings import resolve
 
 
 class RooUnfoldResponse(TNamed):
-    """The simulation's migration, truth and measured spectrum. Matrices are indexed [measured,
-    truth].
+    """A RooUnfoldResponse holds the simulation's migration, truth and measured spectrum.
+
+    Matrices are indexed [measured, truth].
 
     Parameters
     ----------
@@ -71,9 +73,7 @@ class RooUnfoldResponse(TNamed):
         self.SetNameTitle(name, title)
 
     def Setup(self, *arguments: Any, truth_axis: Any = None) -> "RooUnfoldResponse":
-        """Start again from the constructor's ``arguments`` and ``truth_axis``, and return this
-        response.
-        """
+        """Start again from the constructor's ``arguments`` and ``truth_axis``, and return self."""
         original = arguments[0] if len(arguments) == 1 else None
         if isinstance(original, Response) and self._estimator is not None:
             raise UnsupportedError(
@@ -93,7 +93,7 @@ class RooUnfoldResponse(TNamed):
         self._held = None
 
     def Clone(self, name: str | None = None) -> "RooUnfoldResponse":
-        """A copy, optionally of another ``name``."""
+        """Return a copy, optionally of another ``name``."""
         return RooUnfoldResponse(self, name=name)
 
     @property
@@ -107,16 +107,17 @@ class RooUnfoldResponse(TNamed):
         return self._store.estimated().table
 
     def levels(self) -> tuple[TrainingLevel, TrainingLevel]:
-        """The measured bins and the truth bins, as they are unfolded."""
+        """Return the measured bins and the truth bins, as they are unfolded."""
         return self._store.levels
 
     def training(self) -> Training:
-        """The matrix and the spectra as plain arrays, which is all that an unfolding sees."""
+        """Return the matrix and the spectra as plain arrays: all that an unfolding sees."""
         return self._store.estimated().training
 
     def to_response(self) -> Response:
-        """For `unsmear.unfold`, which corrects for all fakes and includes the simulation's
-        errors.
+        """Return a `Response` for `unsmear.unfold`.
+
+        That corrects for all fakes, and includes the simulation's errors.
         """
         return self._store.response()
 
@@ -133,15 +134,11 @@ class RooUnfoldResponse(TNamed):
         self._store.take("Fill", values, w)
 
     def Miss(self, *values: Any, w: Any = None) -> None:
-        """As `Fill`, for events that were lost: the ``values`` are the true coordinates, with the
-        weight ``w``.
-        """
+        """Add lost events as `Fill` does: ``values`` are the true coordinates, ``w`` the weight."""
         self._store.take("Miss", values, w)
 
     def Fake(self, *values: Any, w: Any = None) -> None:
-        """As `Fill`, for events without a truth: the ``values`` are the measured coordinates, with
-        the weight ``w``.
-        """
+        """Add fakes as `Fill` does: ``values`` are the measured coordinates, ``w`` the weight."""
         self._store.take("Fake", values, w)
 
     def Add(self, other: Any) -> None:
@@ -149,88 +146,87 @@ class RooUnfoldResponse(TNamed):
         self._store.add(as_response(other, "Add takes")._store)
 
     def UseOverflow(self, use: bool = True) -> None:
-        """If ``use``, unfold the underflow and overflow bins like any other."""
+        """Unfold the underflow and overflow bins like any other if ``use`` is true."""
         if self._held is not None:
             self._held.configure(overflow=bool(use))
         self._overflow = bool(use)
 
     def UseOverflowStatus(self) -> bool:
-        """Whether the flow bins are unfolded."""
+        """Say whether the flow bins are unfolded."""
         return self._overflow if self._held is None else self._held.overflow
 
     def Hmeasured(self) -> Hist:
-        """The measured spectrum, with the fakes."""
+        """Return the measured spectrum, with the fakes."""
         return self._store.rows.hist(*measured(self._table))
 
     def Htruth(self) -> Hist:
-        """The true spectrum, with the misses."""
+        """Return the true spectrum, with the misses."""
         return self._store.columns.hist(*truth(self._table))
 
     def Hfakes(self) -> Hist:
-        """The measured events that have no truth, not even outside the bins."""
+        """Return the measured events that have no truth, not even outside the bins."""
         return self._store.rows.hist(*self._table.at(np.s_[:-1, -1]))
 
     def Hresponse(self) -> Hist:
-        """The migration's counts, over the flat bin numbers if there are several dimensions."""
+        """Return the migration's counts, over flat bin numbers if there are several dimensions."""
         return response_hist(self._table, self._store.rows, self._store.columns)
 
     def HresponseNoOverflow(self) -> Hist:
-        """`Hresponse` with nothing in its flow bins. With `UseOverflow`, they become numbered bins
-        like the others.
+        """Return `Hresponse` with nothing in its flow bins.
+
+        With `UseOverflow`, they become numbered bins like the others.
         """
         training = self.training()
         cells = self._table.at(np.ix_(training.rows.used, training.columns.used))
         return matrix_hist(training.rows.unfolded_bins, training.columns.unfolded_bins, *cells)
 
     def Vmeasured(self) -> Floats:
-        """The contents of `Hmeasured`, flat."""
+        """Return the contents of `Hmeasured`, flat."""
         return self.training().measured.copy()
 
     def Emeasured(self) -> Floats:
-        """The errors of `Vmeasured`."""
+        """Return the errors of `Vmeasured`."""
         return np.sqrt(measured(self._table).variances[self.training().rows.used])
 
     def Vtruth(self) -> Floats:
-        """The contents of `Htruth`, flat."""
+        """Return the contents of `Htruth`, flat."""
         return self.training().truth.copy()
 
     def Etruth(self) -> Floats:
-        """The errors of `Vtruth`."""
+        """Return the errors of `Vtruth`."""
         return np.sqrt(truth(self._table).variances[self.training().columns.used])
 
     def Vfakes(self) -> Floats:
-        """The contents of `Hfakes`, flat."""
+        """Return the contents of `Hfakes`, flat."""
         return self.training().fakes.copy()
 
     def HasFakes(self) -> bool:
-        """Whether there are any."""
+        """Say whether there are any fakes."""
         return bool(self.Vfakes().any())
 
     def FakeEntries(self) -> int:
-        """The effective number of fakes."""
+        """Return the effective number of fakes."""
         return round(float(self._table.at(np.s_[:-1, -1]).entries.sum()))
 
     def Vefficiency(self) -> Floats:
-        """The share of each truth bin's events that is measured within the bins."""
+        """Return the share of each truth bin's events that is measured within the bins."""
         return np.asarray(self.Mresponse().sum(0))
 
     def Vpurity(self) -> Floats:
-        """The share of each measured bin's events that comes from the truth bin of the same
-        number.
-        """
+        """Return the share of each measured bin that comes from the truth bin of its number."""
         diagonal = self.Mresponse(norm=False).diagonal()
         return ratio(diagonal, self.Vmeasured()[: len(diagonal)])
 
     def Vfolded(self, truth: Any) -> Floats:
-        """`ApplyToTruth` of ``truth``, flat."""
+        """Return `ApplyToTruth` of ``truth``, flat."""
         return self.training().matrix @ self.training().columns.read(truth, "the truth").values
 
     def Mresponse(self, norm: bool = True) -> Floats:
-        """The probabilities, or the counts if not ``norm``."""
+        """Return the probabilities as [measured, truth], or the counts if not ``norm``."""
         return self._in_bins(self._table.values, norm)
 
     def Eresponse(self, norm: bool = True) -> Floats:
-        """The errors of the counts, over the truth if ``norm``."""
+        """Return the errors of the counts as [measured, truth], over the truth if ``norm``."""
         return self._in_bins(np.sqrt(np.abs(self._table.variances)), norm)
 
     def _in_bins(self, cells: Floats, norm: bool) -> Floats:
@@ -244,24 +240,25 @@ class RooUnfoldResponse(TNamed):
         return float(self.training().matrix[measured, truth])
 
     def GetNbinsMeasured(self) -> int:
-        """Over all axes, without the flow bins."""
+        """Return the number of measured bins over all axes, without the flow bins."""
         return self._store.rows.size
 
     def GetNbinsTruth(self) -> int:
-        """Over all axes, without the flow bins."""
+        """Return the number of truth bins over all axes, without the flow bins."""
         return self._store.columns.size
 
     def GetDimensionMeasured(self) -> int:
-        """The number of axes."""
+        """Return the number of measured axes."""
         return len(self._store.rows.axes)
 
     def GetDimensionTruth(self) -> int:
-        """The number of axes."""
+        """Return the number of truth axes."""
         return len(self._store.columns.axes)
 
     def ApplyToTruth(self, truth: Any = None, name: str = "") -> Hist:
-        """``truth``, by default the response's own, folded without fakes. `unsmear.pyroot` gives it
-        the ``name``.
+        """Return ``truth``, by default the response's own, folded without fakes.
+
+        `unsmear.pyroot` gives the histogram the ``name``.
         """
         training = self.training()
         values, variances = training.columns.read(
@@ -270,9 +267,9 @@ class RooUnfoldResponse(TNamed):
         return training.rows.bins.hist(training.matrix @ values, training.matrix**2 @ variances)
 
 
-def as_response(response: Any, complaint: str, estimator: Any = None) -> RooUnfoldResponse:
-    """A copy of any kind of response."""
+def as_response(response: Any, opening: str, estimator: Any = None) -> RooUnfoldResponse:
+    """Return a RooUnfoldResponse that copies any kind of response."""
     if not isinstance(response, RooUnfoldResponse | Response) and not is_cpp_response(response):
         kind = "a null pointer" if is_null(response) else type(response).__name__
-        raise InputError(f"{complaint} a RooUnfoldResponse or a Response, not {kind}")
+        raise InputError(f"{opening} a RooUnfoldResponse or a Response, not {kind}")
     return RooUnfoldResponse(response, estimator=estimator)

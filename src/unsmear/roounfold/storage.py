@@ -1,17 +1,12 @@
-"""Events that come one at a time, or as arrays, into a tally.
+"""A `Store` keeps what a RooUnfoldResponse was given, and the estimate that is made of it.
 
-What a RooUnfoldResponse holds, and the estimate that is made of it.
-
-RooUnfold's three histograms as one table: [measured, truth] with flow bins, and "absent" last.
-
-The simulation as RooUnfold's methods see it, and how it fluctuates.
+RooUnfold's three histograms are one table, as [measured, truth] with the flow bins. Its last row
+holds the misses, and its last column the fakes.
 """
 
 import copy
 import math
 import numbers
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,23 +16,17 @@ from unsmear.events.pairs import Pairs
 from unsmear.exceptions import InputError
 from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
-from unsmear.histograms.convert import (
-    evident_order,
-    is_histogram,
-    read_array,
-    read_histogram,
-    read_spectrum,
-)
+from unsmear.histograms.convert import is_histogram, read_array, read_histogram
 from unsmear.histograms.response import flat_axis_cells, read_response_histograms
 from unsmear.histograms.root import is_cpp_response, read_cpp_response
 from unsmear.histograms.sumw import WeightSums
-from unsmear.histograms.validate import checked_counts, read_counts
-from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
+from unsmear.numerics.arrays import Floats, ratio
 from unsmear.response.detector import Detector, Noise
 from unsmear.response.estimator import Estimator, Histogram
 from unsmear.response.response import Response
 from unsmear.roounfold.constants import UnsupportedError
 from unsmear.roounfold.named import is_null
+from unsmear.roounfold.training import Sources, Training, TrainingLevel
 from unsmear.tally.tally import Tally
 
 _BUFFERED = 100_000
@@ -45,7 +34,7 @@ _NUMBERS = frozenset({float, int, np.float64, np.float32, np.int64, np.int32})
 
 
 class BufferedFiller:
-    """Single events wait in a list, as one NumPy call for each would take minutes for a million."""
+    """A filler keeps single events in a list, as a NumPy call for each is far too slow."""
 
     def __init__(self, rows: Binning, columns: Binning) -> None:
         self.rows, self.columns = rows, columns
@@ -55,7 +44,7 @@ class BufferedFiller:
         self._pending: dict[str, list[tuple[Any, ...]]] = {kind: [] for kind in self._widths}
 
     def take(self, kind: str, values: tuple[Any, ...], weight: Any) -> None:
-        """The arguments of Fill, Miss or Fake."""
+        """Take the arguments of Fill, Miss or Fake."""
         coordinates = sum(self._widths[kind])
         if len(values) == coordinates:
             values += (1.0 if weight is None else weight,)
@@ -80,7 +69,7 @@ class BufferedFiller:
         self._tally = self.tally() + other.tally()
 
     def tally(self) -> Tally:
-        """With every event so far."""
+        """Return the tally of every event so far."""
         for kind, rows in self._pending.items():
             if rows:
                 self._fill(kind, np.array(rows, dtype=float).T)
@@ -106,167 +95,12 @@ class BufferedFiller:
         self._tally.fill(Pairs(truth, measured, weight))
 
 
-# Beyond so many sources of noise, random mixtures of them find an error to 1.6%.
-_MOST_REPLICAS = 2000
-
-
-@dataclass(frozen=True)
-class TrainingLevel:
-    """The bins of the truth or of the measured. With ``overflow``, the flow bins are unfolded like
-    any other.
-    """
-
-    bins: Binning
-    overflow: bool
-
-    @property
-    def used(self) -> Ints:
-        """The cells that are bins of the unfolding."""
-        return flat_axis_cells(self.bins) if self.overflow else self.bins.inside
-
-    @property
-    def unfolded_bins(self) -> Binning:
-        """With the flow bins, they are simply numbered."""
-        return Binning.of(np.arange(len(self.used) + 1)) if self.overflow else self.bins
-
-    def read_data(self, data: Any, what: str, like: Floats, *, errors: bool) -> WeightSums:
-        """`read`, with the checks of `read_counts`. A flat array's order is doubted only if
-        ``like`` is against it.
-        """
-        if self.overflow:
-            checked = (
-                checked_counts(read_histogram(data, what), what, errors=errors)
-                if is_histogram(data)
-                else data
-            )
-            return self.read(checked, what)
-        if not is_histogram(data):
-            data = read_array(data, what)
-            if data.shape == like.shape and evident_order(data, self.bins.shape, like) != "C":
-                data = data.reshape(self.bins.shape, order="F")
-        return read_counts(data, self.bins, what, like=like, errors=errors).on(self.bins, what)
-
-    def read(self, spectrum: Any, what: str) -> WeightSums:
-        """A histogram or an array in the bins of the unfolding. A flat array has RooUnfold's
-        order.
-        """
-        if not is_histogram(spectrum):
-            values = read_array(spectrum, what)
-            if values.shape == self.used.shape:
-                return WeightSums(values, np.abs(values))
-            if self.overflow:
-                raise InputError(
-                    f"{what} has shape {values.shape}, but there are {len(self.used)} bins with "
-                    "the flow"
-                )
-            return read_spectrum(values, self.bins, what)
-        histogram = read_histogram(spectrum, what)
-        if not self.overflow:
-            return histogram.on(self.bins, what)
-        if not Binning(histogram.axes).matches(self.bins):
-            raise InputError(
-                f"with UseOverflow, {what} must have the response's bins ({self.bins})"
-            )
-        return histogram.flat
-
-
-class Sources(NamedTuple):
-    """One number for each set of simulated events. The sets share none."""
-
-    migration: Floats
-    lost: Floats
-    fakes: Floats
-    migrated_in: Floats
-    """Measured events whose truth lies outside the bins: RooUnfold has them neither in K nor in the
-    fakes.
-    """
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """K, t, m and F in the bins of the unfolding."""
-
-    rows: TrainingLevel
-    columns: TrainingLevel
-    matrix: Floats
-    truth: Floats
-    measured: Floats
-    fakes: Floats
-    variances: Sources
-    noise: Noise | None
-    """How an estimated matrix fluctuates; None where only a bootstrap can tell."""
-
-    def without_fakes(self, data: Floats) -> Floats:
-        """y − F Σy / Σm."""
-        return np.asarray(data - self.fakes * ratio(data.sum(), self.measured.sum()))
-
-    def with_truth(self, truth: Floats) -> "Training":
-        """The same migration, of another truth."""
-        return replace(self, matrix=ratio(self.matrix * self.truth, truth), truth=truth)
-
-    def replicas(self, step: float) -> Iterator["Training"]:
-        """Copies that are each moved by ``step`` times an independent one-sigma fluctuation of the
-        simulation.
-        """
-        if self.noise is None:
-            raise UnsupportedError(
-                "this estimator's error needs a bootstrap; use unsmear.unfold(data, "
-                "res.to_response())"
-            )
-        own = (self.noise.column_modes**2).sum(1) > 0
-        errors = [*map(np.sqrt, self.variances), np.ones(len(self.noise.modes)), own * 1.0]
-        flat = np.concatenate([each.ravel() for each in errors])
-        ends = np.cumsum([each.size for each in errors])[:-1]
-        for draw in _unit_draws(flat > 0):
-            parts = np.split(step * draw * flat, ends)
-            *counts, modes, columns = (
-                part.reshape(each.shape) for part, each in zip(parts, errors, strict=True)
-            )
-            fitted = np.tensordot(modes, self.noise.modes, 1) + np.einsum(
-                "kj,kij->ij", columns, self.noise.column_modes
-            )
-            yield self._moved(Sources(*counts), self.noise.counted, fitted)
-
-    def _moved(self, more: Sources, counted: Floats, fitted: Floats) -> "Training":
-        """More events in a cell raise it and the truth, and so lower their whole column of K."""
-        more_truth = more.migration.sum(0) + more.lost
-        matrix = (
-            self.matrix
-            + counted * ratio(more.migration - self.matrix * more_truth, self.truth)
-            + fitted
-        )
-        truth = self.truth + more_truth
-        measured = (
-            self.measured
-            + matrix @ truth
-            - self.matrix @ self.truth
-            + more.fakes
-            + more.migrated_in
-        )
-        return replace(
-            self, matrix=matrix, truth=truth, measured=measured, fakes=self.fakes + more.fakes
-        )
-
-
-def _unit_draws(active: Bools) -> Iterator[Floats]:
-    """Vectors whose outer products sum to 1 on the active entries: exactly if those are few, else
-    on average.
-    """
-    if active.sum() <= _MOST_REPLICAS:
-        yield from (np.eye(1, len(active), int(k))[0] for k in np.flatnonzero(active))
-    else:
-        rng = np.random.default_rng(0)
-        yield from (
-            rng.choice([-1, 1], len(active)) / np.sqrt(_MOST_REPLICAS)
-            for _ in range(_MOST_REPLICAS)
-        )
-
-
 def from_histograms(
     measured: Any, truth: Any, response: Any, truth_axis: Any
 ) -> tuple[Binning, Binning, WeightSums]:
-    """A spectrum that is a null pointer or empty is replaced by the response's projection, as in
-    RooUnfold.
+    """Return the measured bins, the truth bins and the table of RooUnfold's three histograms.
+
+    As in RooUnfold, the response's projection replaces a spectrum that is a null pointer or empty.
     """
     spectra = [None if is_null(each) else each for each in (measured, truth)]
     filled = [
@@ -321,9 +155,7 @@ def from_detector(detector: Detector) -> WeightSums:
 
 
 def with_matrix(table: WeightSums, detector: Detector) -> WeightSums:
-    """The table with its migration inside the bins taken from an estimate, and that estimate's
-    truth.
-    """
+    """Return the table with an estimate's migration and truth inside the bins."""
     rows, columns = detector.measured_bins.inside, detector.truth_bins.inside
     values: Floats = table.values.copy()
     values[np.ix_(rows, columns)] = detector.matrix * detector.truth
@@ -340,7 +172,7 @@ def truth(table: WeightSums) -> WeightSums:
 
 
 def response_hist(table: WeightSums, rows: Binning, columns: Binning) -> Hist:
-    """With flat bin numbers for several dimensions, all of whose flow is the underflow."""
+    """Return the migration; several dimensions get flat numbers, and all flow underflows."""
     by_row, by_column = (np.eye(bins.flow_size)[flat_axis_cells(bins)] for bins in (rows, columns))
     for summing in (by_row, by_column):
         summing[0, ~summing.any(0)] = 1
@@ -351,7 +183,7 @@ def response_hist(table: WeightSums, rows: Binning, columns: Binning) -> Hist:
 def training(
     table: WeightSums, rows: TrainingLevel, columns: TrainingLevel, noise: Noise | None
 ) -> Training:
-    """The part of the table that is unfolded."""
+    """Return the part of the table that is unfolded."""
     cells, spectrum = np.ix_(rows.used, columns.used), truth(table).values[columns.used]
     variances = np.maximum(table.variances, 0)
     sources = Sources(
@@ -368,12 +200,12 @@ def training(
 
 class Estimated(NamedTuple):
     table: WeightSums
-    """With the estimator's matrix."""
+    """This table has the estimator's matrix."""
     training: Training
 
 
 class Store:
-    """The histograms that were given, and the events that were filled since."""
+    """A store holds the histograms that were given, and the events that were filled since."""
 
     def __init__(self, rows: Binning, columns: Binning, given: WeightSums | None = None) -> None:
         self.rows, self.columns = rows, columns
@@ -385,7 +217,7 @@ class Store:
 
     @classmethod
     def of(cls, given: list[Any], truth_axis: Any) -> "Store":
-        """From the arguments of RooUnfoldResponse."""
+        """Make a store from the arguments of RooUnfoldResponse."""
         if len(given) == 1 and is_cpp_response(given[0]):
             return cls.of(list(read_cpp_response(given[0])), truth_axis)
         if len(given) == 1 and isinstance(given[0], Response):
@@ -431,7 +263,7 @@ class Store:
         return TrainingLevel(self.rows, self._overflow), TrainingLevel(self.columns, self._overflow)
 
     def configure(self, estimator: Estimator | None = None, overflow: bool | None = None) -> None:
-        """Change those that are given."""
+        """Change the estimator and the use of flow bins, where they are given."""
         estimator, overflow = (
             estimator or self._estimator,
             self._overflow if overflow is None else overflow,
@@ -458,7 +290,7 @@ class Store:
         self._origin = self._estimated = None
 
     def response(self) -> Response:
-        """As our own interface would estimate it."""
+        """Return the response as `unsmear.estimate` would give it."""
         if self._given is None:
             return estimate(self._filler.tally(), self._estimator)
         cells = self._counted()

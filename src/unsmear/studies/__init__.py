@@ -1,4 +1,4 @@
-"""The paper's two studies and the coverage study. Each returns plain data that JSON can hold."""
+"""The paper's two studies and the coverage study each return plain data that JSON can hold."""
 
 from unsmear.studies.coverage import coverage
 from unsmear.studies.drell_yan import drell_yan

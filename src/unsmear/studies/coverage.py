@@ -1,4 +1,4 @@
-"""How often one-sigma intervals hold the truth, on the jet study."""
+"""The coverage study counts how often one-sigma intervals hold the truth of the paper's jets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,7 +35,7 @@ def coverage(
     workers: int | None = None,
     progress: ProgressReport | None = None,
 ) -> dict[str, Any]:
-    """How often D'Agostini's one-sigma intervals hold the truth of the paper's jets, as plain data.
+    """Count how often D'Agostini's one-sigma intervals hold the truth of the paper's jets.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def _trial(
     spectra: Sequence[tuple[Floats, Floats]],
     rng: np.random.Generator,
 ) -> Bools:
-    """Whether the truth was covered, as [spectrum, with all errors or the data's only, bin]."""
+    """Say whether the truth was covered, as [spectrum, all errors or the data's only, bin]."""
     response, covered = estimate(JETS.tally(mc_events, rng), estimator), []
     for truth, expected in spectra:
         result = unfold(rng.poisson(expected), response, method, simulation=simulation)

@@ -1,4 +1,4 @@
-"""Section 6 of the paper: one split of a Drell-Yan sample."""
+"""The Drell-Yan study repeats section 6 of the paper on one split of a sample."""
 
 from typing import Any
 
@@ -24,8 +24,7 @@ METHODS: dict[str, Method] = {
 
 
 def drell_yan(pairs: Pairs, *, mc_events: int = 100_000, seed: int | None = None) -> dict[str, Any]:
-    """Repeat the paper's Drell-Yan study: each estimator's matrix and unfolded spectra, as plain
-    data.
+    """Repeat the paper's Drell-Yan study, and return each estimator's matrix and spectra.
 
     Parameters
     ----------

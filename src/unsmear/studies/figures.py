@@ -1,4 +1,4 @@
-"""The studies' figures and printed tables, from their numbers."""
+"""These functions make the studies' figures and printed tables from their numbers."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -85,9 +85,10 @@ def _solutions(numbers: Numbers, method: str) -> Figure:
             ratios.append(ratio(solution, truth))
             top.stairs(solution, edges, **_look(name))
             bottom.stairs(ratios[-1], edges, **_look(name))
-        reach = 1.3 * np.quantile(np.abs(np.subtract(ratios, 1)), 0.95, axis=1).take(
-            np.argsort(np.abs(np.subtract(ratios, 1)).mean(1))[-2]
-        )
+        # The worst estimator may leave the panel, so that the others can be told apart.
+        deviations = np.abs(np.subtract(ratios, 1))
+        second_worst = np.argsort(deviations.mean(1))[-2]
+        reach = 1.3 * np.quantile(deviations[second_worst], 0.95)
         if reach < 100:
             top.set(yscale="log", ylim=(truth[truth > 0].min() / 5, truth.max() * 20))
         else:
@@ -116,6 +117,7 @@ def _errors(numbers: Numbers, method: str) -> Figure:
 
 
 def jets(numbers: Numbers) -> tuple[Summary, Figures]:
+    """Return the jet study's table, and its figures by name."""
     estimators = numbers["estimators"]
     methods = list(estimators["true"]["unfolded"])
     rows = [
@@ -144,6 +146,7 @@ def jets(numbers: Numbers) -> tuple[Summary, Figures]:
 
 
 def drell_yan(numbers: Numbers) -> tuple[Summary, Figures]:
+    """Return the Drell-Yan study's table, and its figures by name."""
     estimators = numbers["estimators"]
     methods = list(estimators["spline"]["unfolded"])
     filled = np.array(numbers["truth"]) > 0
@@ -166,6 +169,7 @@ def drell_yan(numbers: Numbers) -> tuple[Summary, Figures]:
 
 
 def coverage(numbers: Numbers) -> tuple[Summary, Figures]:
+    """Return the coverage study's table, and its figure by name."""
     estimators, edges = numbers["estimators"], numbers["edges"]
     spectra = list(next(iter(estimators.values()))["spectra"])
     rows = []

@@ -1,6 +1,4 @@
-"""The paper's inclusive jet model at 7 TeV: spectrum, smearing and true response. Momenta are in
-GeV.
-"""
+"""The paper's model of inclusive jets at 7 TeV has a spectrum, a smearing and a true response."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +11,7 @@ JET_EDGES = tuple(np.linspace(400.0, 1000.0, 41).tolist())
 
 
 def jet_spectrum(pt: ArrayLike) -> Floats:
-    """The expected jets per GeV in 5.1 / fb.
+    """Return the expected jets per GeV in 5.1 / fb.
 
     Parameters
     ----------
@@ -26,7 +24,7 @@ def jet_spectrum(pt: ArrayLike) -> Floats:
 
 
 def jet_resolution(pt: ArrayLike) -> Floats:
-    """The standard deviation of the measured pT.
+    """Return the standard deviation of the measured pT, in GeV.
 
     Parameters
     ----------
@@ -41,7 +39,7 @@ JETS = Toy(JET_EDGES, jet_spectrum, (gaussian(jet_resolution),))
 
 
 def jet_pairs(events: int, seed: int | np.random.Generator = 0) -> Pairs:
-    """Jets drawn on [400, 1000] GeV, and smeared.
+    """Draw jets on [400, 1000] GeV, and smear them.
 
     Parameters
     ----------
@@ -54,7 +52,7 @@ def jet_pairs(events: int, seed: int | np.random.Generator = 0) -> Pairs:
 
 
 def jet_matrix(edges: ArrayLike = JET_EDGES, measured_edges: ArrayLike | None = None) -> Floats:
-    """The true response matrix, as [measured, truth].
+    """Return the true response matrix, as [measured, truth].
 
     Parameters
     ----------
@@ -65,7 +63,7 @@ def jet_matrix(edges: ArrayLike = JET_EDGES, measured_edges: ArrayLike | None = 
 
 
 def jet_truth(edges: ArrayLike = JET_EDGES) -> Floats:
-    """The spectrum's integral over each bin.
+    """Return the spectrum's integral over each bin.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Sections 4 and 5 of the paper: matrices and unfolded spectra on simulated inclusive jets."""
+"""The jet study repeats sections 4 and 5 of the paper on simulated inclusive jets."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class _Trial(NamedTuple):
     matrices: Floats
     conditions: Floats
     solutions: Floats
-    """As [estimator, method, bin]."""
+    """The solutions are indexed [estimator, method, bin]."""
 
 
 def jets(
@@ -40,8 +40,7 @@ def jets(
     workers: int | None = None,
     progress: ProgressReport | None = None,
 ) -> dict[str, Any]:
-    """Repeat the paper's jet study: each estimator's matrix, and the spectra that it unfolds, as
-    plain data.
+    """Repeat the paper's jet study, and return each estimator's matrix and unfolded spectra.
 
     Parameters
     ----------
@@ -66,15 +65,10 @@ def jets(
     matrix, truth = JETS.matrix(), JETS.truth()
     truth *= data_events / truth.sum()
 
-    first, errors, conditions, solutions = (
-        None,
-        np.zeros((len(ESTIMATORS) + 1, *matrix.shape)),
-        [],
-        [],
-    )
-    for trial in repeat(
-        partial(_trial, mc_events, matrix, truth), repetitions, seed, workers, progress
-    ):
+    first, conditions, solutions = None, [], []
+    errors = np.zeros((len(ESTIMATORS) + 1, *matrix.shape))
+    run_trial = partial(_trial, mc_events, matrix, truth)
+    for trial in repeat(run_trial, repetitions, seed, workers, progress):
         first = first or trial
         errors += np.abs(trial.matrices - matrix) / repetitions
         conditions.append(trial.conditions)

@@ -1,7 +1,4 @@
-"""Repeating a trial, with the same numbers on any number of workers.
-
-The estimators as the paper sets them, with ours beside them.
-"""
+"""The studies repeat their trials with the same numbers on any number of workers."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -30,7 +27,7 @@ def repeat(
     workers: int | None,
     progress: ProgressReport | None,
 ) -> Iterator[Outcome]:
-    """The outcomes in order, so that sums over them round alike."""
+    """Yield the trials' outcomes in order, so that sums over them round alike."""
     require_count(count, "the number of repetitions", 1, 100_000)
     require_seed(seed)
     workers = (
@@ -56,8 +53,9 @@ def _run(trial: Callable[[np.random.Generator], Outcome], seed: int, index: int)
 
 
 def paper_estimators(window_length: float, spectrum: Any = "smooth") -> dict[str, Estimator]:
-    """The paper may assume the true ``spectrum`` within the bins. The spline always fits its
-    own.
+    """Return the estimators as the paper sets them, and the spline, by name.
+
+    The paper may assume the true ``spectrum`` within the bins. The spline always fits its own.
     """
     chosen = (
         Histogram(),
