@@ -5,11 +5,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
 _PACKAGE = str(Path(__file__).parent)
+_COLLECTORS: ContextVar[tuple[list["Diagnostic"], ...]] = ContextVar("collectors", default=())
 
 
 class UnsmearError(Exception):
@@ -30,6 +32,8 @@ class FitWarning(UnsmearWarning):
 
 def warn(message: str, category: type[UnsmearWarning] = UnsmearWarning) -> None:
     """Warn from the user's line, however deep in the package the cause was found."""
+    for found in _COLLECTORS.get():
+        found.append(Diagnostic.of(message))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -42,7 +46,22 @@ def quietly() -> Iterator[None]:
     """Silence the package's warnings, for work that provokes them on purpose."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnsmearWarning)
-        yield
+        token = _COLLECTORS.set(())
+        try:
+            yield
+        finally:
+            _COLLECTORS.reset(token)
+
+
+@contextmanager
+def collected() -> Iterator[list["Diagnostic"]]:
+    """Give a list of the package's warnings within the block, which are still raised as usual."""
+    found: list[Diagnostic] = []
+    token = _COLLECTORS.set((*_COLLECTORS.get(), found))
+    try:
+        yield found
+    finally:
+        _COLLECTORS.reset(token)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -12,7 +12,8 @@ from unsmear.numerics.covariance import as_matrix, propagate, resolved_chi2, whi
 from unsmear.unfolding.linear_problem import linear_problem, spread_out, spread_out_square
 from unsmear.unfolding.method import jacobian_by_truth
 from unsmear.unfolding.methods.linear import LinearMethod, as_solved
-from unsmear.unfolding.model import Model, smoothed
+from unsmear.unfolding.methods.smoothed import smoothed
+from unsmear.unfolding.model import Model
 from unsmear.unfolding.propagation import folding_covariance, of_shared_events
 from unsmear.unfolding.result.result import Check, Result
 from unsmear.unfolding.result.statistics import counting_variances, measured_chi2

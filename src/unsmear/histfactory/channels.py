@@ -144,8 +144,9 @@ class StackedExpectation:
 def stack(channels: Mapping[str, StackedChannel]) -> AnyYieldModel:
     """Join the channels' models. A single channel without a name is returned as it is.
 
-    Variations, normalisations and the luminosity are shared by their names. The statistics of a
-    sample take the name of the first channel that uses its events, and so are shared only by those.
+    Variations, normalisations, the luminosity and the spectrum's shape are shared by their names.
+    The statistics of a sample take the name of the first channel that uses its events, and so are
+    shared only by those.
     """
     if list(channels) == [""]:
         return channels[""].model
@@ -161,8 +162,11 @@ def _with_joint_names(name: str, channels: Mapping[str, StackedChannel]) -> Yiel
     def statistics(source: str, channel: str, label: object) -> Parameter:
         return Parameter(f"{source}_{channel}_{label}", source, "statistics", source)
 
-    all_modes = []
+    all_modes, common = [], {each.source for each in parameters if each.kind == "spectrum"}
     for source, modes in _modes_by_source(model).items():
+        if source in common:
+            all_modes.append(modes)
+            continue
         owner = own.samples.get(source, name)
         theirs = _modes_by_source(channels[owner].model).get(source)
         shared, private = modes.shapes[:0], modes.shapes

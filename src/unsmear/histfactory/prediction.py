@@ -13,7 +13,7 @@ import numpy as np
 from unsmear.histfactory.interpolation import even_part, factor
 from unsmear.numerics.arrays import Bools, Floats, Ints
 
-Kind = Literal["free", "normalisation", "shape", "statistics"]
+Kind = Literal["free", "normalisation", "shape", "spectrum", "statistics"]
 
 
 class Parameter(NamedTuple):

@@ -22,6 +22,7 @@ Parts = Mapping[str, Mapping[str, float]]
 """The sources that are split: for each, its independent parts and their factors on its shift."""
 
 SHIFTS = "data shifts"
+SHAPE = "shape"
 # A normalisation cannot fall by 100% or more, so a larger uncertainty than 90% only adds to its
 # upper side.
 _LEAST_DOWN = 0.1
@@ -69,15 +70,17 @@ def predict(
     luminosity: float = 0.0,
     simulation: Floats | None = None,
     correlated: Floats | None = None,
+    shape: Floats | None = None,
     parts: Parts | None = None,
     templates_of: Callable[[Any], Templates] = lambda member: member,
 ) -> YieldModel:
     """Return the model of the expected counts, with a nuisance parameter for each uncertainty.
 
     ``luminosity`` is a relative uncertainty. ``simulation`` has the signal's relative one-sigma
-    changes, and ``correlated`` the data's common shifts, both as [mode, cell]. A variation's rule
-    must be linear: no envelopes. Its members are `Templates`, or what ``templates_of`` makes those
-    of, so that they need not all be held at once.
+    changes from the simulation's statistics, ``shape`` those from the true spectrum within the
+    bins, and ``correlated`` the data's common shifts, all as [mode, cell]. A variation's rule must
+    be linear: no envelopes. Its members are `Templates`, or what ``templates_of`` makes those of,
+    so that they need not all be held at once.
     """
     cells, first = nominal.signal.shape
     # The last sample is nominally empty. It takes the shifts that are the data's, and that nothing
@@ -90,9 +93,9 @@ def predict(
         variations, lambda member: change(templates_of(member), nominal), templates.shape, parts
     )
 
-    modes = {}
-    if simulation is not None:
-        modes["simulation"] = Modes(simulation, templates * (np.arange(templates.shape[1]) < first))
+    signal = templates * (np.arange(templates.shape[1]) < first)
+    of_signal = {SHAPE: shape, "simulation": simulation}
+    modes = {name: Modes(each, signal) for name, each in of_signal.items() if each is not None}
     if correlated is not None and len(correlated):
         modes["data"] = _added(correlated, templates, -1)
     errors = np.zeros_like(templates)
@@ -106,7 +109,8 @@ def predict(
     others = (*backgrounds, SHIFTS)
     parameters = [_parameter(name, name, "free") for name in free] + scaled + morphed
     for name, own in modes.items():
-        parameters += [_parameter(f"{name}_{k}", name) for k in range(len(own.shapes))]
+        kind: Kind = "spectrum" if name == SHAPE and shape is not None else "statistics"
+        parameters += [_parameter(f"{name}_{k}", name, kind) for k in range(len(own.shapes))]
     for k, cell in zip(samples - first, places, strict=True):
         parameters.append(_parameter(f"{others[k]}_bin_{cell}", others[k]))
     return YieldModel(

@@ -3,11 +3,11 @@
 Warnings of profiled variations whose share of the covariance is too small.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from unsmear.exceptions import warn
+from unsmear.exceptions import Diagnostic, Remedy, warn
 from unsmear.histfactory.interpolation import even_part
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.histograms.sumw import WeightSums
@@ -113,10 +113,16 @@ _MATTERS = 0.2  # of a bin's variance, which is a tenth of its error
 _NOISE = 10
 
 
-def doubts(model: Model, errors: Errors, slopes: Floats, cure: str) -> Iterator[str]:
-    """``slopes`` are the result's derivatives, as [bin, coefficient], and ``cure`` has a place for
-    a list of names.
+def doubts(
+    model: Model, errors: Errors, slopes: Floats, cure: Callable[[list[str]], Remedy] | str
+) -> Iterator[Diagnostic]:
+    """Yield the profiled variations whose share of the covariance is too small.
+
+    ``slopes`` are the result's derivatives, as [bin, coefficient], and ``cure`` gives the remedy
+    that keeps some variations out of the fit.
     """
+    if isinstance(text := cure, str):
+        cure = lambda names: Remedy("use " + text.format(names))  # noqa: E731
     prediction, size = errors.at.objective.prediction, errors.at.objective.coefficients
     morphs = np.flatnonzero(
         [each.kind == "shape" and each.whole in model.variations for each in prediction.parameters]
@@ -129,16 +135,18 @@ def doubts(model: Model, errors: Errors, slopes: Floats, cure: str) -> Iterator[
         return list(dict.fromkeys(prediction.parameters[k].whole for k in morphs[marked]))
 
     for name in sources(_lopsided(errors, slopes, morphs, variances)):
-        yield (
-            f"both sides of variation {name!r} move the result the same way, which the covariance "
-            f"misses; give one side only, or use {cure.format([name])}"
+        cause = f"both sides of variation {name!r} move the result the same way"
+        yield Diagnostic(
+            f"{cause}, which the covariance misses", "give one side only", cure([name])
         )
     if noisy := sources(_held_by_noise(model, errors, slopes, morphs, variances)):
-        yield (
+        counted = any(each.model.detector.smooth is None for each in model.channels.values())
+        yield Diagnostic(
             f"the fit constrains {', '.join(map(repr, noisy))} no more than the simulation's "
-            "noise in them could, so "
-            "the errors may be too small; use a smooth estimator or more simulation, of any "
-            f"backgrounds that move too, or {cure.format(noisy)}"
+            "noise in them could, so the errors may be too small",
+            *["use a smooth estimator"] * counted,
+            "use more simulation, of any backgrounds that move too",
+            cure(noisy),
         )
 
 
@@ -169,7 +177,11 @@ def _held_by_noise(
     fitted = errors.nuisances(slopes)
     statistical = (1 - fitted.constraints**2) * np.not_equal(fitted.names, fitted.sources)
     varied = [errors.at.objective.prediction.parameters[k].whole for k in morphs]
-    noisy = {name: np.isin(fitted.sources, _noisy_samples(model, name)) for name in set(varied)}
+    models = [each.model for each in model.channels.values()]
+    noisy = {
+        name: np.isin(fitted.sources, [key for own in models for key in _noisy_samples(own, name)])
+        for name in set(varied)
+    }
     of_noise = np.array([statistical[noisy[name]].sum() for name in varied])
     information = 1 / fitted.constraints[morphs] ** 2 - 1
     # What the constraint takes from each bin's variance.
@@ -181,7 +193,7 @@ def _noisy_samples(model: Model, name: str) -> list[str]:
     """The sources of the signal and the backgrounds whose shapes a variation takes from simulated
     events.
     """
-    members = model.variations[name]
+    members = list(model.variations.get(name, ()))
     detectors = [member.detector for member in members if member.detector is not model.detector]
     samples = ["simulation"] * any(each.counts.migration.variances.any() for each in detectors)
     for key, nominal in model.backgrounds.items():

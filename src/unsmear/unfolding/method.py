@@ -1,10 +1,10 @@
-"""What a method is, and what it returns.
+"""What a method is and returns, and how one is called, whoever wrote it.
 
-Calling a method, whoever wrote it, and finding the derivatives that it does not give.
+The derivatives that a method does not give are found here, by differences.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from unsmear.exceptions import InputError, warn
+from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import diagonal, propagate
@@ -84,6 +85,15 @@ class Solution:
     with_shared_rows : bool, optional
         Whether the "simulation" covariance already allows for rows of one event. By default
         `unfold` adds that.
+    refit_model : function, optional
+        From a model with other inputs to the values of the same fit. It serves for replicas as
+        ``refit`` does, and for the variations that ``shifts`` lacks.
+    free_bins : Solution, optional
+        A fit to the same data that does not assume this one's smoothness, with its errors.
+        `Result.chi2` compares with it, and bins whose error is far below its own are marked.
+    expected_by_sample : mapping of str to array, optional
+        Each background's fitted counts in the measured bins. By default they are as they were
+        given.
     """
 
     values: Floats
@@ -100,6 +110,9 @@ class Solution:
     complaints: tuple[str, ...] = ()
     refit: Callable[[Detector], Floats] | None = None
     with_shared_rows: bool = False
+    refit_model: Callable[[Model], Floats] | None = None
+    free_bins: "Solution | None" = None
+    expected_by_sample: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class Method(Named, ABC):
@@ -112,6 +125,9 @@ class Method(Named, ABC):
     fits_backgrounds : bool
         Whether `solve` fits the normalisation of a free background. If not, such a background is
         refused.
+    fits_channels : bool
+        Whether `solve` fits all of ``model.channels`` together. If not, `unfold_channels` solves
+        each, and combines the results.
 
     Examples
     --------
@@ -124,6 +140,27 @@ class Method(Named, ABC):
     """
 
     fits_backgrounds: ClassVar[bool] = False
+    fits_channels: ClassVar[bool] = False
+
+    @property
+    def regularised(self) -> bool:
+        """Whether the result may lean on an assumption, such as a prior or smoothness.
+
+        If not, `Result.chi2` compares a theory with the result itself.
+        """
+        return True
+
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Raise `InputError` if the bins and the settings alone show that `solve` must fail.
+
+        Parameters
+        ----------
+        truth_bins : Binning
+        measured_bins : sequence of Binning
+            Those of each channel that is to be solved at once.
+        free : int
+            The number of backgrounds with a free normalisation.
+        """
 
     @abstractmethod
     def solve(self, model: Model) -> Solution:
@@ -173,6 +210,12 @@ class Method(Named, ABC):
         rest = (propagate(sums, own) - propagate(jacobian, model.covariance)).diagonal()
         below, above = widened(np.array(counting), rest, z)
         return sums @ solution.values - below, sums @ solution.values + above
+
+
+def require_unused(model: Model, name: str) -> None:
+    """Refuse a background or a variation with a ``name`` that the method needs for a source."""
+    if name in {*model.backgrounds, *model.variations}:
+        raise InputError(f"{name!r} already names a source of uncertainty; choose another name")
 
 
 # Of a bin's error: large beside a minimiser's noise, and small beside a method's curvature.

@@ -1,32 +1,32 @@
-"""The sources of uncertainty that a method leaves to `unfold`.
-
-How the simulation's statistics are to reach the result, and the bootstrap that does it for any
-method.
-"""
+"""The sources of uncertainty that a method leaves to `unfold`, and the bootstrap."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, partial
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from unsmear import limits
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.histfactory.templates import parts_of
 from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.response.detector import Detector
 from unsmear.response.estimator import Histogram
 from unsmear.response.response import Response
 from unsmear.settings import choose, require_count, require_seed, resolve
+from unsmear.unfolding.joined import JoinedModel, sample_covariance, variations_of
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, Solution, values_of
-from unsmear.unfolding.methods.linear import as_solved
+from unsmear.unfolding.methods.linear import LinearMethod, as_solved
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.propagation import of_shared_events
 from unsmear.variations import Variation, Varied
 
-_CACHED_CELLS = 20_000_000
+_CACHED_NUMBERS = 20_000_000
+_PER_FINE_CELL = 10  # numbers, with the fit to the cells
 # A replica has the sample's own noise and the resampling's; a fit must not take that for structure.
 _DISPERSION = 2.0
 
@@ -69,30 +69,38 @@ def parse_propagation(choice: Any) -> Bootstrap | str:
 
 
 def bootstrap_covariance(
-    response: Response, bootstrap: Bootstrap, solve: Callable[[Detector], Floats]
+    response: Response, bootstrap: Bootstrap, solve: Callable[[Detector], Floats], fine: bool = True
 ) -> Floats:
-    """The sample covariance of what ``solve`` makes of each replica."""
-    replicas = _kept(response, bootstrap) or _replicas(response, bootstrap)
-    return np.atleast_2d(np.cov([solve(replica) for replica in replicas], rowvar=False))
+    """Return the sample covariance of what ``solve`` makes of each replica.
 
-
-@lru_cache(maxsize=1)
-def _kept(response: Response, bootstrap: Bootstrap) -> list[Detector]:
-    """A place for the last response's replicas, so that unfolding other data with it does not
-    estimate them again.
+    ``fine`` is False if it reads nothing of a detector but its numbers in the bins.
     """
-    return []
+    key, replicas = _KEPT.get(response, (None, []))
+    drawn = replicas if key == (bootstrap, fine) else _replicas(response, bootstrap, fine)
+    return np.atleast_2d(np.cov([solve(replica) for replica in drawn], rowvar=False))
 
 
-def _replicas(response: Response, bootstrap: Bootstrap) -> Iterator[Detector]:
-    rng, light = np.random.default_rng(bootstrap.seed), []
-    size = bootstrap.replicas * response.detector.matrix.size
-    keep = size <= _CACHED_CELLS and not isinstance(response.estimator, Histogram)
+# The last response's replicas, so that unfolding other data with it does not fit them again. They
+# go when the response does.
+_KEPT: WeakKeyDictionary[Response, tuple[tuple[Bootstrap, bool], list[Detector]]]
+_KEPT = WeakKeyDictionary()
+
+
+def _replicas(response: Response, bootstrap: Bootstrap, fine: bool) -> Iterator[Detector]:
+    rng, detector, kept = np.random.default_rng(bootstrap.seed), response.detector, []
+    numbers = detector.matrix.size
+    if fine and detector.cells is not None:
+        numbers += _PER_FINE_CELL * len(detector.cells.keys)
+    fitted = not isinstance(response.estimator, Histogram)
+    keep = fitted and bootstrap.replicas * numbers <= _CACHED_NUMBERS
     for _ in range(bootstrap.replicas):
         yield (replica := _drawn(response, rng))
         if keep:
-            light.append(replace(replica, noise=None))
-    _kept(response, bootstrap).extend(light)
+            light = replace(replica, noise=None)
+            kept.append(light if fine else replace(light, smooth=None, cells=None))
+    if keep:
+        _KEPT.clear()
+        _KEPT[response] = (bootstrap, fine), kept
 
 
 def _drawn(response: Response, rng: np.random.Generator) -> Detector:
@@ -111,11 +119,9 @@ def _drawn(response: Response, rng: np.random.Generator) -> Detector:
 
 
 def settle_propagation(
-    asked: Bootstrap | str, solution: Solution, response: Response
+    asked: Bootstrap | str, solution: Solution, responses: Mapping[str, Response]
 ) -> Bootstrap | str | None:
-    """How the simulation's statistics do reach the result: "linear" by the method itself, a
-    bootstrap, or not.
-    """
+    """Say how the simulation's statistics reach the result: "linear", by a bootstrap, or not."""
     if asked == "none":
         return None
     if isinstance(asked, Bootstrap):
@@ -123,13 +129,12 @@ def settle_propagation(
     if "simulation" in solution.covariances:
         return "linear"
     if asked == "linear":
-        unknown = response.detector.noise is None
+        unknown = [each.estimator.name for each in responses.values() if not each.detector.noise]
         cause = (
-            f"the {response.estimator.name} estimator"
-            if unknown
-            else "this method, or not for this many bins"
+            f"the {unknown[0]} estimator" if unknown else "this method, or not for this many bins"
         )
-        raise InputError(f'linear propagation is not available for {cause}; use "bootstrap"')
+        remedy = Remedy("use {}", Setting("unfold", simulation="bootstrap"))
+        raise InputError(Diagnostic(f"linear propagation is not available for {cause}", remedy))
     return Bootstrap()
 
 
@@ -137,21 +142,25 @@ def statistical(
     method: Method,
     model: Model,
     solution: Solution,
-    response: Response,
+    responses: Mapping[str, Response],
     propagation: Bootstrap | str | None,
 ) -> dict[str, Floats]:
-    """The covariances from the statistics of the data, the simulation and each background."""
+    """Return the covariances from the statistics of the data, the simulation and each background.
+
+    ``responses`` has that of each of the model's channels.
+    """
     matrices = {"data": solution.covariances["data"]}
     if isinstance(propagation, Bootstrap):
-        matrices["simulation"] = _bootstrapped(method, model, solution, response, propagation)
+        matrices["simulation"] = _bootstrapped(method, model, solution, responses, propagation)
     elif propagation:
         matrices["simulation"] = solution.covariances["simulation"]
-    if propagation and model.detector.shared is not None and not solution.with_shared_rows:
+    shared = any(each.model.detector.shared is not None for each in model.channels.values())
+    if propagation and shared and not solution.with_shared_rows:
         matrices["simulation"] = _with_shared_events(
             matrices["simulation"], as_solved(method, model), solution
         )
     for name, background in model.backgrounds.items():
-        if not _is_own(name, solution):
+        if name not in solution.covariances and name not in solution.shifts:
             matrices[name] = propagate(solution.by_background[name], background.covariance)
     return matrices | {
         name: own for name, own in solution.covariances.items() if name != "simulation"
@@ -159,53 +168,130 @@ def statistical(
 
 
 def systematic(method: Method, model: Model, solution: Solution) -> dict[str, Varied[Floats]]:
-    """The signed shifts from each background's normalisation, each variation and the luminosity."""
-    shifts: dict[str, Varied[Floats]] = {}
-    for name, background in model.backgrounds.items():
-        if background.uncertainty and not _is_own(name, solution):
-            shifts[name] = Variation(
-                background.uncertainty * solution.by_background[name] @ background.spectrum.values
-            )
-    if left := {
-        name: varied for name, varied in model.variations.items() if not _is_own(name, solution)
-    }:
-        # Not the solution's own values: those may have been fitted together with other variations.
-        nominal = values_of(method, model)
-        shifts |= {
-            name: varied.map(lambda each: values_of(method, each) - nominal)
-            for name, varied in left.items()
-        }
-    if model.luminosity_uncertainty and not _is_own("luminosity", solution):
-        shifts["luminosity"] = Variation(
-            model.luminosity_uncertainty * by_luminosity(model, solution)
-        )
-    shifts |= solution.shifts
-    order = [*model.backgrounds, *model.variations, *shifts]
-    return {name: shifts[name] for name in order if name in shifts}
+    """Return the signed shifts from each background's normalisation, variation and luminosity.
 
-
-def by_luminosity(model: Model, solution: Solution) -> Floats:
-    """The derivative by ln L of the counts at the nominal luminosity, x L₀ / L.
-
-    It is −x + Σ (∂x/∂b) b, over the backgrounds b that are proportional to L.
+    A source that the method gave is taken as it is, and only split into its parts if it is whole.
     """
-    following = {name: each for name, each in model.backgrounds.items() if each.follows_luminosity}
-    moved = sum(
-        solution.by_background[name] @ each.spectrum.values for name, each in following.items()
+    nominal = cache(lambda: values_of(method, model))
+
+    def moved(member: Model) -> Floats:
+        if solution.refit_model:
+            return solution.refit_model(member) - solution.values
+        # Not the solution's own values: those may have been fitted together with other variations.
+        return values_of(method, member) - nominal()
+
+    shifts: dict[str, Varied[Floats]] = {}
+    own = dict(solution.shifts)
+    for source in sources_of(model):
+        parts = parts_by_channel(model, source)
+        if all(part in own for part in parts):
+            shifts |= {part: own.pop(part) for part in parts}
+        elif source in own:
+            whole = own.pop(source)
+            shifts |= {part: _scaled(whole, max(each.values())) for part, each in parts.items()}
+        elif source in solution.covariances and not method.fits_channels:
+            continue
+        elif source in model.variations:
+            shifts |= variation_shifts(model, source, moved)
+        else:
+            shifts |= normalisation_shifts(model, source, solution)
+    return shifts | own
+
+
+def sources_of(model: Model) -> list[str]:
+    """List the systematic sources: uncertain backgrounds, the variations, and the luminosity."""
+    normalised = [name for name, each in model.backgrounds.items() if each.uncertainty]
+    luminosity = any(each.model.luminosity_uncertainty for each in model.channels.values())
+    return [*normalised, *model.variations, *["luminosity"] * luminosity]
+
+
+def parts_by_channel(model: Model, source: str) -> dict[str, dict[str, float]]:
+    """Return a source's independent parts, each with its factor in every channel that it moves."""
+    parts: dict[str, dict[str, float]] = {}
+    for name, channel in model.channels.items():
+        if source in sources_of(channel.model):
+            for part, factor in parts_of(source, channel.model.parts).items():
+                parts.setdefault(part, {})[name] = factor
+    return parts
+
+
+def variation_shifts(
+    model: Model, source: str, moved: Callable[[Model], Floats]
+) -> dict[str, Varied[Floats]]:
+    """Return the shifts of a variation's parts; ``moved`` gives that of one varied model."""
+
+    @cache
+    def of_channels(moving: tuple[str, ...]) -> Varied[Floats]:
+        if isinstance(model, JoinedModel):
+            return variations_of(model, moving, source)[source].map(moved)
+        return model.variations[source].map(moved)
+
+    return {
+        part: _scaled(of_channels(tuple(factors)), max(factors.values()))
+        for part, factors in parts_by_channel(model, source).items()
+    }
+
+
+def normalisation_shifts(
+    model: Model, source: str, solution: Solution
+) -> dict[str, Varied[Floats]]:
+    """Return the first-order shifts of the parts of a background's normalisation or of
+    "luminosity".
+    """
+
+    def one_sigma(name: str) -> Floats:
+        channel = model.channels[name]
+        if source == "luminosity":
+            return channel.model.luminosity_uncertainty * by_luminosity(model, solution, name)
+        own = channel.model.backgrounds[source]
+        return (
+            own.uncertainty * solution.by_background[source][:, channel.rows] @ own.spectrum.values
+        )
+
+    return {
+        part: Variation(np.sum([factor * one_sigma(name) for name, factor in factors.items()], 0))
+        for part, factors in parts_by_channel(model, source).items()
+    }
+
+
+def by_luminosity(model: Model, solution: Solution, channel: str | None = None) -> Floats:
+    """Return the derivative by ln L of the values at the nominal luminosity, x L₀ / L.
+
+    It is −x + Σ (∂x/∂b) b, over the backgrounds b that are proportional to L. For the luminosity of
+    one ``channel``, x is that channel's share of the result.
+    """
+    channels = model.channels
+    if channel is None:
+        return np.sum([by_luminosity(model, solution, name) for name in channels], axis=0)
+    own = channels[channel]
+    share = solution.values
+    if len(channels) > 1:
+        assert solution.by_data is not None
+        # The linear shares add up to the result only as far as the method is linear.
+        rest = solution.values - solution.by_data @ model.net
+        fraction = own.luminosity / sum(each.luminosity for each in channels.values())
+        share = solution.by_data[:, own.rows] @ own.model.net + fraction * rest
+    following = (
+        solution.by_background[name][:, own.rows] @ each.spectrum.values
+        for name, each in own.model.backgrounds.items()
+        if each.follows_luminosity
     )
-    return moved - solution.values
+    return np.asarray(sum(following) - share)
 
 
-def _is_own(name: str, solution: Solution) -> bool:
-    return name in solution.covariances or name in solution.shifts
+def _scaled(shifts: Varied[Floats], factor: float) -> Varied[Floats]:
+    return shifts if factor == 1 else shifts.map(lambda shift: factor * shift)
 
 
 def _with_shared_events(covariance: Floats, model: Model, solution: Solution) -> Floats:
-    """The simulation's covariance, which took its rows as independent, with what the rows of one
-    event add.
-    """
+    """Add what the rows of one event contribute to a covariance that took them as independent."""
     assert solution.by_data is not None
-    total = covariance + propagate(solution.by_data, of_shared_events(model, solution.values))
+    added = sample_covariance(
+        model.channels,
+        "simulation",
+        lambda each: of_shared_events(each.model, each.luminosity * solution.values),
+    )
+    total = covariance + propagate(solution.by_data, added)
     scale = np.sqrt(np.abs(total.diagonal()))
     sizes, directions = eigh(ratio(total, np.outer(scale, scale)))
     # The addition alone need not be positive.
@@ -213,13 +299,39 @@ def _with_shared_events(covariance: Floats, model: Model, solution: Solution) ->
 
 
 def _bootstrapped(
-    method: Method, model: Model, solution: Solution, response: Response, bootstrap: Bootstrap
+    method: Method,
+    model: Model,
+    solution: Solution,
+    responses: Mapping[str, Response],
+    bootstrap: Bootstrap,
 ) -> Floats:
-    detector = model.detector
-    # An exact matrix.
-    if not (detector.counts.truth.variances.any() or detector.fakes.variances.any()):
-        return np.zeros((detector.truth_bins.size,) * 2)
-    solve = solution.refit or (lambda each: values_of(method, replace(model, detector=each)))
-    spread = bootstrap_covariance(response, bootstrap, solve)
-    filled = measurable(detector.matrix, detector.truth) | (solution.values != 0)
+    """Return the simulation's covariance from replicas, of each independent simulation in turn."""
+    owners = {name: each.samples.get("simulation", name) for name, each in model.channels.items()}
+    solve = solution.refit_model or partial(values_of, method)
+
+    def with_replica(owner: str, replica: Detector) -> Floats:
+        if not isinstance(model, JoinedModel):
+            return (
+                solution.refit(replica)
+                if solution.refit
+                else solve(replace(model, detector=replica))
+            )
+        sharing = {
+            name: each.model for name, each in model.channels.items() if owners[name] == owner
+        }
+        return solve(
+            model.with_models(
+                {name: replace(own.bare(), detector=replica) for name, own in sharing.items()}
+            )
+        )
+
+    fine = method.smooths if isinstance(method, LinearMethod) else True
+    spread = np.zeros((len(solution.values),) * 2)
+    for owner in dict.fromkeys(owners.values()):
+        counts = responses[owner].detector.counts
+        if counts.truth.variances.any() or counts.fakes.variances.any():  # else it is exact
+            spread += bootstrap_covariance(
+                responses[owner], bootstrap, partial(with_replica, owner), fine
+            )
+    filled = measurable(model.detector.matrix, model.detector.truth) | (solution.values != 0)
     return np.asarray(spread * np.outer(filled, filled))

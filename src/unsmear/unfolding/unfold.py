@@ -164,9 +164,9 @@ def solve_model(
         model.detector.truth_bins, solution.values, truth=data.counts.truth if data.counts else None
     )
     if model.errors:
-        propagation = settle_propagation(asked, solution, response)
+        propagation = settle_propagation(asked, solution, {"": response})
         solution = with_derivatives(solution, model)
-        matrices = statistical(held, model, solution, response, propagation)
+        matrices = statistical(held, model, solution, {"": response}, propagation)
         unfolded = replace(unfolded, matrices=matrices, shifts=systematic(held, model, solution))
     settings = {
         "estimator": describe(response.estimator),
@@ -179,7 +179,11 @@ def solve_model(
     if model.luminosity_uncertainty:
         settings["luminosity_uncertainty"] = model.luminosity_uncertainty
     return Result(
-        unfolded, Measurement(data, model, replace(solution, refit=None)), response, held, settings
+        unfolded,
+        Measurement(data, model, replace(solution, refit=None, refit_model=None)),
+        response,
+        held,
+        settings,
     )
 
 

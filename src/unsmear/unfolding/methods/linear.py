@@ -33,7 +33,8 @@ from unsmear.unfolding.linear_problem import (
     spread_out_square,
 )
 from unsmear.unfolding.method import Method, Scan, Solution
-from unsmear.unfolding.model import Model, SmoothedDetector, smoothed, smoothed_covariance
+from unsmear.unfolding.methods.smoothed import SmoothedDetector, smoothed, smoothed_covariance
+from unsmear.unfolding.model import Model
 
 
 class Candidates(NamedTuple):
