@@ -1,8 +1,7 @@
-"""Detectors whose response is known exactly, to measure estimators against.
+"""Detectors whose response is known exactly, to measure estimators and methods against.
 
-Kernels on which smoothing is dangerous.
-
-A toy of the leading jet's pT beside a Z boson, with data whose spectrum is not the simulation's.
+`HARD_KERNELS` and `CHARGED_JETS` have kernels on which smoothing is dangerous. `SIMULATION` is the
+leading jet's pT beside a Z boson, and `SHAPES` are the ways in which its data may differ.
 """
 
 from collections.abc import Callable
@@ -17,7 +16,10 @@ from scipy.special import ndtr
 
 from unsmear.events.pairs import Pairs
 from unsmear.histograms.binning import Binning, Hist
-from unsmear.numerics.arrays import Floats
+from unsmear.histograms.sumw import WeightSums
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.tally.cells import FineCells
+from unsmear.tally.grid import Grid
 from unsmear.tally.tally import Tally
 
 Curve = Callable[[Floats], Any]
@@ -26,7 +28,7 @@ _CHUNK = 1_000_000
 
 @dataclass(frozen=True)
 class Component:
-    """One part of a kernel: y = location(x) + scale(x) e, for e from a SciPy distribution."""
+    """A part of a kernel has y = location(x) + scale(x) e, for e from a SciPy distribution."""
 
     noise: Any
     scale: Curve
@@ -35,12 +37,13 @@ class Component:
 
 
 def gaussian(scale: Curve, location: Curve = np.asarray, share: Curve = np.ones_like) -> Component:
+    """Return a Gaussian component."""
     return Component(stats.norm, scale, location, share)
 
 
 @dataclass(frozen=True)
 class Toy:
-    """True values are drawn within the edges. What the components' shares leave is missed."""
+    """A toy draws true values within its edges, and misses what the components' shares leave."""
 
     edges: tuple[float, ...]
     spectrum: Curve
@@ -55,6 +58,7 @@ class Toy:
         return below / below[-1], x
 
     def pairs(self, events: int, rng: np.random.Generator) -> Pairs:
+        """Draw so many unweighted events."""
         x = np.interp(rng.random(events), *self._quantiles)
         y, pick = np.full(events, np.nan), rng.random(events)
         for part in self.components:
@@ -67,15 +71,14 @@ class Toy:
         return Pairs(x, y)
 
     def tally(self, events: int, rng: np.random.Generator) -> Tally:
+        """Draw so many events, and fill them into the toy's own bins."""
         tally = Tally(self.edges)
         for done in range(0, events, _CHUNK):
             tally.fill(self.pairs(min(_CHUNK, events - done), rng))
         return tally
 
     def _nodes(self, edges: ArrayLike) -> tuple[Floats, Floats]:
-        """Gauss-Legendre nodes and the spectrum's weight at them, as [bin, node], in 20 pieces a
-        bin.
-        """
+        """Return Gauss-Legendre nodes and the spectrum's weight at them, as [bin, node]."""
         bins = np.asarray(edges, dtype=float)
         nodes, weights = np.polynomial.legendre.leggauss(6)
         within = ((np.arange(20)[:, None] + (nodes + 1) / 2) / 20).ravel()
@@ -83,12 +86,14 @@ class Toy:
         return x, self.spectrum(x) * np.tile(weights, 20) * np.diff(bins)[:, None] / 40
 
     def truth(self, edges: ArrayLike | None = None) -> Floats:
+        """Return the spectrum's integral over each bin."""
         totals: Floats = self._nodes(self.edges if edges is None else edges)[1].sum(1)
         return totals
 
     def matrix(
         self, edges: ArrayLike | None = None, measured_edges: ArrayLike | None = None
     ) -> Floats:
+        """Return the true response, as [measured, truth]."""
         edges = self.edges if edges is None else edges
         x, weights = self._nodes(edges)
         coarse = np.asarray(edges if measured_edges is None else measured_edges, dtype=float)
@@ -166,6 +171,18 @@ HARD_KERNELS = {
     ),
 }
 
+CHARGED_JETS = Toy(
+    (3.0, 250.0),
+    _falling,
+    (
+        gaussian(lambda x: x * (0.006 + 0.0002 * x), share=lambda x: 0.3),
+        Component(stats.expon, lambda x: 1.5, share=lambda x: 0.05),
+        Component(stats.beta(3.5, 1.2), np.asarray, np.zeros_like, lambda x: 0.55),
+        Component(stats.beta(3.5, 1.2), np.asarray, lambda x: 1.5, lambda x: 0.1),
+    ),
+)
+"""Jets of tracks have a sharp peak, where all tracks were found, on a long tail."""
+
 Random = np.random.Generator | None
 
 BINNINGS = {
@@ -196,15 +213,14 @@ SIMULATION = Toy(
 
 
 def reshaped(toy: Toy, shape: Curve) -> Toy:
-    """The same detector, with the spectrum times ``shape``."""
+    """Return the same detector, with the spectrum times ``shape``."""
     return replace(toy, spectrum=lambda x: toy.spectrum(x) * shape(x))
 
 
 def pseudo_data(
     toy: Toy, bins: Floats, events: float, pieces: int = 240
 ) -> tuple[Floats, Callable[[Random], Hist]]:
-    """The expected truth in the bins, and a function from a random generator to a finely binned
-    measurement.
+    """Return the expected truth in the bins, and a function that draws a fine measurement.
 
     Drawing Poisson counts about the exact expectation costs far less than drawing the events. With
     None for the generator, the measurement is that expectation.
@@ -225,3 +241,80 @@ def pseudo_data(
         return Binning.of(edges).hist(counts, counts)
 
     return toy.truth(bins) * events / truth.sum(), draw
+
+
+class ToyCells:
+    """A toy's expectation on a tally's fine grid, from which a sample of any size costs the same.
+
+    Parameters
+    ----------
+    toy
+        The detector and the simulation's spectrum.
+    bins, measured_bins
+        The edges of the tally's bins.
+    weight
+        An event's weight as a function of its true value. The events are drawn from the spectrum
+        over this weight.
+    """
+
+    def __init__(
+        self, toy: Toy, bins: ArrayLike, measured_bins: ArrayLike, weight: Curve = np.ones_like
+    ) -> None:
+        self.grids = Grid.of(Binning.of(bins)), Grid.of(Binning.of(measured_bins))
+        x_edges = np.r_[-np.inf, self.grids[0].edges[0], np.inf].clip(toy.edges[0], toy.edges[-1])
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        widths = np.diff(x_edges)[:, None]
+        self._x = x_edges[:-1, None] + widths * (nodes + 1) / 2
+        self._spectrum = toy.spectrum(self._x) * widths * weights
+        self._spectrum /= self._spectrum.sum()
+        self._chances = _outcomes(toy, self._x, self.grids[1].edges[0])
+        drawn = self._spectrum / weight(self._x)
+        self._drawn = self._expected(drawn / drawn.sum())
+        self._weights = ratio(self._expected(self._spectrum), self._drawn)
+
+    def _expected(self, spectrum: Floats) -> Floats:
+        """Return the events of a spectrum at the nodes, as [truth cell, measured cell]."""
+        return np.asarray(np.einsum("xn,xny->xy", spectrum, self._chances))
+
+    def simulation(self, events: float, rng: np.random.Generator) -> Tally:
+        """Draw a simulation of so many events on average."""
+        counts = rng.poisson(events * self._drawn)
+        truth, measured = np.nonzero(counts)
+        counts, weights = counts[truth, measured], self._weights[truth, measured]
+        sums = WeightSums(counts * weights, counts * weights**2)
+        return Tally.of_cells(FineCells.of(*self.grids, truth, measured, sums))
+
+    def data(
+        self, events: float, rng: np.random.Generator, shape: Curve = np.ones_like
+    ) -> tuple[Floats, Hist]:
+        """Draw data whose spectrum is the simulation's times ``shape``.
+
+        Returns the expected truth in the bins, and the measured counts in the fine cells.
+        """
+        spectrum = self._spectrum * shape(self._x)
+        spectrum *= events / spectrum.sum()
+        truth = np.bincount(self.grids[0].bins[:-1], spectrum.sum(1))[1:-1]
+        counts = rng.poisson(np.tensordot(spectrum, self._chances)[1:-2]).astype(float)
+        return truth, Binning.of(self.grids[1].edges[0]).hist(counts, counts)
+
+    def matrix(self) -> Floats:
+        """Return the true response in the bins, as [measured, truth]."""
+        expected = self._expected(self._spectrum)
+        truth, measured = np.nonzero(expected)
+        sums = WeightSums(expected[truth, measured], expected[truth, measured])
+        return FineCells.of(*self.grids, truth, measured, sums).counts.matrix
+
+
+def _outcomes(toy: Toy, x: Floats, y_edges: Floats) -> Floats:
+    """Return the chance of each measured cell along a new last axis, with flow and "absent"."""
+    x, edges = x[..., None], np.r_[-np.inf, y_edges, np.inf]
+    below = sum(
+        part.share(x) * part.noise.cdf((edges - part.location(x)) / part.scale(x))
+        for part in toy.components
+    )
+    measured = np.maximum(np.diff(below), 0)
+    if toy.acceptance:
+        within = np.linspace(y_edges[:-1], y_edges[1:], 41)[1::2]
+        measured *= np.pad(np.mean(toy.acceptance(within), axis=0), 1, "edge")
+    missed = np.maximum(1 - measured.sum(-1, keepdims=True), 0)
+    return np.concatenate([measured, missed * (missed > 1e-12)], -1)

@@ -1,0 +1,219 @@
+"""The smooth response against counting, from ten thousand to a billion simulated events.
+
+The fine cells are drawn directly; "events" confirms that once with events drawn one by one.
+"""
+
+import argparse
+import time
+import warnings
+from collections import defaultdict
+
+import hist
+import numpy as np
+from common import samples, table
+
+import unsmear
+from unsmear import Tally
+from unsmear.studies.toys import (
+    CHARGED_JETS,
+    HARD_KERNELS,
+    SHAPES,
+    SIMULATION,
+    ToyCells,
+    pseudo_data,
+    reshaped,
+)
+
+Z_JET_BINS = np.array([30, 40, 50, 65, 85, 110, 150, 220, 400.0])
+CHARGED_BINS = np.array([10, 15, 20, 25, 30, 40, 50, 60, 80, 100, 150.0])
+MOST_DATA = 1e11
+ALARMS = "converge", "does not describe", "peak or a step", "describes the data", "too wide"
+
+
+def halved(bins):
+    return np.sort(np.r_[bins, (bins[1:] + bins[:-1]) / 2])
+
+
+def case(name):
+    """Return a toy's cells, with two measured bins in each truth bin, and its data's shape."""
+    if name == "Z+jet":
+        return ToyCells(SIMULATION, Z_JET_BINS, halved(Z_JET_BINS)), SHAPES["softer"]
+    if name == "charged jets":
+        cells = ToyCells(CHARGED_JETS, CHARGED_BINS, halved(CHARGED_BINS), lambda x: x**-3.0)
+        return cells, SHAPES["softer"]
+    toy = HARD_KERNELS[name]
+    bins = np.array(toy.edges[::5])
+    return ToyCells(toy, bins, halved(bins)), lambda x: np.exp(-x / np.ptp(bins))
+
+
+def as_histograms(tally):
+    """Return the tally of histograms that have five bins in a truth bin, and ten measured."""
+    cells, axes, places = tally.cells, [], []
+    for grid, cell, step in (
+        (cells.measured_grid, cells.measured, cells.measured_grid.subdivisions // 3),
+        (cells.truth_grid, cells.truth, cells.truth_grid.subdivisions // 6),
+    ):
+        fine, bins = grid.edges[0], np.array(grid.binning.axes[0].edges)
+        first, last = np.searchsorted(fine, bins[[0, -1]])
+        outer = np.r_[np.arange(first, first - 61, -6), np.arange(last, last + 61, 6)]
+        kept = np.union1d(np.arange(first, last, step), outer)
+        axes.append(hist.axis.Variable(fine[kept]))
+        places.append(np.where(cell == grid.absent, -1, np.searchsorted(kept, cell - 1, "right")))
+
+    def filled(*levels):
+        histogram = hist.Hist(*(axes[level] for level in levels), storage="weight")
+        present = np.all([places[level] >= 0 for level in levels], axis=0)
+        where, view = tuple(places[level][present] for level in levels), histogram.view(flow=True)
+        np.add.at(view.value, where, cells.sums.values[present])
+        np.add.at(view.variance, where, cells.sums.variances[present])
+        return histogram
+
+    truth_bins, measured_bins = (grid.binning.axes[0].edges for grid in tally_grids(tally))
+    return Tally.from_histograms(
+        filled(0, 1), filled(1), filled(0), bins=truth_bins, measured_bins=measured_bins
+    )
+
+
+def tally_grids(tally):
+    return tally.cells.truth_grid, tally.cells.measured_grid
+
+
+def watched(work, *arguments):
+    """Return what some work gives, and whether it raised a warning that would be false here."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = work(*arguments)
+    said = [str(each.message) for each in caught]
+    return found, [alarm for alarm in ALARMS if any(alarm in each for each in said)]
+
+
+def trial(cells, shape, events, source, rng):
+    """Yield each fit's name, pulls, relative errors and false warnings; first the matrix's."""
+    tally = cells.simulation(events, rng)
+    response, alarms = watched(unsmear.estimate, as_histograms(tally) if source else tally)
+    yield "matrix", response.matrix.values(), tally.counts.matrix, alarms
+    for data_events in (events, min(1000 * events, MOST_DATA)):
+        # `Likelihood` takes the spectrum within the bins from the simulation.
+        for method, own in (("forward_fold", shape), ("likelihood", np.ones_like)):
+            truth, data = cells.data(data_events, rng, own)
+            result, more = watched(unsmear.unfold, data, response, method)
+            values, errors = result.spectrum.values(), np.sqrt(result.spectrum.variances())
+            name = method, data_events > events
+            yield name, (values - truth) / errors, errors / truth, alarms + more
+
+
+def coverage(arguments):
+    rows = []
+    for name in arguments.cases:
+        cells, shape = case(name)
+        exact = cells.matrix()
+        for source in arguments.sources:
+            before = None
+            for events in arguments.sizes:
+                found = defaultdict(list)
+                for seed in range(arguments.trials):
+                    rng = np.random.default_rng([arguments.seed, seed, int(events)])
+                    for fit, *outcome in trial(cells, shape, events, source == "histograms", rng):
+                        found[fit].append(outcome)
+                smooth, counted, _ = zip(*found.pop("matrix"), strict=True)
+                distances = [np.mean((np.array(each) - exact) ** 2) for each in (smooth, counted)]
+                row = {"Toy": name, "From": source, "Events": f"{events:.0e}"}
+                row["Matrix"] = f"{np.sqrt(np.divide(*distances)):.2f}"
+                errors, alarms = [], []
+                for (method, more), outcomes in found.items():
+                    pulls, relative, said = zip(*outcomes, strict=True)
+                    covered = np.mean(np.abs(pulls) < 1.96, axis=0)
+                    spread = np.sqrt(np.mean(np.square(pulls)))
+                    row[method + ", more data" * more] = (
+                        f"{covered.mean():.0%}, {covered.min():.0%}, {spread:.2f}"
+                    )
+                    errors.append(np.median(relative, axis=0))
+                    alarms += said
+                row["Growth"] = "" if before is None else f"{np.max(np.divide(errors, before)):.2f}"
+                kinds = " ".join(sorted({alarm for each in alarms for alarm in each}))
+                row["Warned"] = f"{np.mean([bool(each) for each in alarms]):.0%} {kinds}"
+                before = errors
+                rows.append(row)
+    print("Each fit has the mean and the lowest coverage of 95% intervals, and the RMS pull.")
+    print("Matrix is its error over counting's; Growth the most that a bin's error is multiplied.")
+    table(f"By the simulation's size, {arguments.trials} trials", rows)
+
+
+def events(arguments):
+    """Confirm the largest size that is practical with events that are drawn one by one."""
+    rng, rows = np.random.default_rng(arguments.seed), []
+    truth, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), Z_JET_BINS, 3e7)
+    for _ in range(2):
+        tally = Tally(Z_JET_BINS)
+        for _ in range(30):
+            tally.fill(SIMULATION.pairs(1_000_000, rng))
+        response, alarms = watched(unsmear.estimate, tally)
+        result, more = watched(unsmear.unfold, draw(rng), response, "forward_fold")
+        errors = np.sqrt(result.spectrum.variances())
+        pulls = (result.spectrum.values() - truth) / errors
+        first = f"{errors[0] / truth[0]:.2%}"
+        rows.append({"First bin's error": first, "Pulls": pulls.round(1), "Warned": alarms + more})
+    table("Z+jet, 3e7 events drawn one by one", rows)
+
+
+REAL_BINS = {
+    "alice_charged_jets": [10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 100, 120, 150, 200],
+    "cms_lund_plane_herwig": (np.linspace(0, 3.6, 19), np.linspace(-1, 4, 11)),
+}
+
+
+def real(_):
+    """Unfold each real response's own measured histogram."""
+    rows = []
+    for path in samples("public/[ac]*.npz"):
+        stored = np.load(path)
+        filled = hist.new.Var(stored["x_edges"]).Var(stored["y_edges"]).Weight()
+        filled.view(flow=True).value = stored["values"]
+        filled.view(flow=True).variance = stored["variances"]
+        how = {"bins": REAL_BINS.get(path.stem), "truth_axis": str(stored["truth_axis"])}
+        tally = watched(lambda: Tally.from_histograms(filled, **how))[0]  # noqa: B023
+        counted = watched(unsmear.estimate, tally, "histogram")[0]
+        truth = counted.truth.values()
+        for method in ("forward_fold", "likelihood", "dagostini"):
+            for estimator in ("histogram", "spline"):
+                start = time.process_time()
+                response, alarms = watched(unsmear.estimate, tally, estimator)
+                result, more = watched(unsmear.unfold, counted.measured, response, method)
+                seconds = time.process_time() - start
+                off = np.abs(result.spectrum.values() - truth)
+                allowed = np.maximum(0.01 * truth, 0.5 * np.sqrt(result.spectrum.variances()))
+                worst = np.max(off[truth > 0] / allowed[truth > 0])
+                row = {"Response": path.stem, "Method": method, "Estimator": estimator}
+                row |= {"Worst bin over 1% or half a sigma": f"{worst:.2f}"}
+                rows.append(row | {"CPU s": f"{seconds:.2f}", "Warned": alarms + more})
+    if rows:
+        table("Real responses, given their own measured histogram", rows)
+
+
+def cost(arguments):
+    rows = []
+    for name in arguments.cases:
+        cells, seconds = case(name)[0], []
+        for size in (1e5, 1e9):
+            tallies = [cells.simulation(size, np.random.default_rng(seed)) for seed in range(3)]
+            start = time.process_time()
+            for tally in tallies:
+                watched(unsmear.estimate, tally)
+            seconds.append((time.process_time() - start) / len(tallies))
+        times = {"1e5 events": f"{seconds[0]:.2f} s", "1e9": f"{seconds[1]:.2f} s"}
+        rows.append({"Toy": name, **times, "Ratio": f"{seconds[1] / seconds[0]:.1f}"})
+    table("CPU time to estimate", rows)
+
+
+if __name__ == "__main__":
+    parts = {"coverage": coverage, "events": events, "real": real, "time": cost}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--cases", nargs="+", default=["Z+jet", "charged jets", *HARD_KERNELS])
+    parser.add_argument("--sizes", nargs="+", type=float, default=np.logspace(4, 9, 6))
+    parser.add_argument("--sources", nargs="+", default=["events", "histograms"])
+    parser.add_argument("--trials", type=int, default=40)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    for part in given.parts:
+        parts[part](given)
