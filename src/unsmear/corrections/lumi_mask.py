@@ -1,7 +1,8 @@
-"""The luminosity blocks that CMS has certified."""
+"""A lumi mask lists the luminosity blocks that CMS has certified."""
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,50 +14,84 @@ from unsmear.numerics.arrays import Bools, Floats
 from unsmear.settings import FrozenDict
 
 LumiMask = FrozenDict[tuple[tuple[int, int], ...]]
-"""For each run, the first and last block of each good range. The contents travel, so a saved tally
-needs no file.
+"""A mask holds the first and last block of each good range, by run.
+
+The contents travel, so a saved tally needs no file.
 """
 
 BRANCHES = ("run", "luminosityBlock")
 _BLOCKS = 2**32
-"""More than a run has, so that run × this + block puts all blocks in order."""
+"""No run has so many blocks, so run × this + block puts all blocks in order."""
+_FORM = 'a certification JSON, as in {"315257": [[1, 88], [91, 92]]}'
+
+
+class _Entries(list[tuple[str, Any]]):
+    """These are the keys and values of a JSON object, in which a key may come twice."""
 
 
 def as_lumi_mask(given: Any) -> LumiMask:
-    """From the path of a certification JSON, or from its contents."""
+    """Return the mask from the path of a certification JSON, or from its contents.
+
+    A run that is listed twice, as when two files were joined by hand, keeps all its ranges.
+    """
     source = "lumi_mask"
     if isinstance(given, str | os.PathLike):
         source = f"lumi_mask {os.fspath(given)}"
-        try:
-            given = json.loads(Path(given).expanduser().read_bytes())
-        except OSError as error:
-            raise InputError(f"{source}: {error.strerror}; check the path") from None
-        except (ValueError, RecursionError):
-            given = None
-    if (
-        not isinstance(given, Mapping)
-        or not given
-        or not all(_is_run(*item) for item in given.items())
-    ):
-        raise InputError(
-            f'{source} must be a certification JSON, as in {{"315257": [[1, 88], [91, 92]]}}'
-        )
-    return FrozenDict(
-        {str(run): tuple((first, last) for first, last in ranges) for run, ranges in given.items()}
-    )
+        given = _read(Path(given).expanduser(), source)
+    entries = list(given.items()) if isinstance(given, Mapping) else given
+    if not isinstance(given, Mapping | _Entries) or not entries:
+        found = "is empty" if isinstance(given, Mapping | _Entries) else "is no table of runs"
+        raise InputError(f"{source} must be {_FORM}, but {found}")
+    mask: dict[str, tuple[tuple[int, int], ...]] = {}
+    for run, ranges in entries:
+        if fault := _fault(run, ranges):
+            raise InputError(f"{source} must be {_FORM}, but {fault}")
+        number = str(int(str(run)))
+        mask[number] = mask.get(number, ()) + tuple((first, last) for first, last in ranges)
+    return FrozenDict(mask)
 
 
-def _is_run(run: object, ranges: object) -> bool:
-    if not (str(run).isdecimal() and int(str(run)) < 2**31 and isinstance(ranges, list | tuple)):
-        return False
-    is_pairs = all(
-        isinstance(one, list | tuple) and [type(end) for end in one] == [int, int] for one in ranges
-    )
-    return is_pairs and all(0 <= first <= last < _BLOCKS for first, last in ranges)
+def _read(path: Path, source: str) -> Any:
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        entries = json.loads(text, object_pairs_hook=_Entries)
+    except OSError as error:
+        raise InputError(f"{source}: {error.strerror}; check the path") from None
+    except json.JSONDecodeError as error:
+        fault = f"line {error.lineno}, column {error.colno} cannot be read: {error.msg}"
+        raise InputError(f"{source} must be {_FORM}, but {fault}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{source} must be {_FORM}, but is no JSON text") from None
+    for run, ranges in entries if isinstance(entries, _Entries) else ():
+        if fault := _fault(run, ranges):
+            earlier = [one for one, _ in entries[: entries.index((run, ranges))] if one == run]
+            place = _line(text, run, len(earlier))
+            raise InputError(f"{source} must be {_FORM}, but {place}{fault}")
+    return entries
+
+
+def _line(text: str, key: str, skipped: int) -> str:
+    """Return the words for the line of a key, after ``skipped`` earlier keys of that name."""
+    starts = [match.start() for match in re.finditer(re.escape(f'"{key}"'), text)][skipped:]
+    return f"in line {len(text[: starts[0] + 1].splitlines())}, " if starts else ""
+
+
+def _fault(run: object, ranges: object) -> str | None:
+    """Return what is wrong with one run's entry, if anything."""
+    if not (str(run).isdecimal() and len(str(run)) < 11 and int(str(run)) < 2**31):
+        return f"{str(run)[:40]!r} is no run number"
+    if not isinstance(ranges, list | tuple) or isinstance(ranges, _Entries):
+        return f"run {run} has no list of ranges"
+    for one in ranges:
+        if not isinstance(one, list | tuple) or [type(end) for end in one] != [int, int]:
+            return f"run {run} has {str(one)[:40]} in place of a first and a last block"
+        if not 0 <= one[0] <= one[1] < _BLOCKS:
+            return f"run {run} has the range {list(one)}, which runs backwards or is out of bounds"
+    return None
 
 
 def certified(mask: LumiMask, run: Floats, block: Floats) -> Bools:
-    """Where the block is in one of its run's ranges, both ends included."""
+    """Say where the block is in one of its run's ranges, both ends included."""
     ends = [
         [int(number) * _BLOCKS + end for end in one]
         for number, ranges in mask.items()
