@@ -179,3 +179,17 @@ def test_a_factor_that_normalising_takes_out_is_warned_of(tmp_path):
     with pytest.warns(UnsmearWarning, match="on average 1.2 times the generator's"):
         tally.normalised(7)
     process(path, BINS, selection=DrellYan(weight="genWeight * LHEScaleWeight[8]")).normalised(7)
+
+
+@pytest.mark.parametrize("kept", [KEPT, np.ones(GENERATED, bool)], ids=["skimmed", "whole"])
+def test_a_file_that_nanoaod_tools_split_counts_once(tmp_path, kept):
+    runs = runs_of(EVENTS)
+    for index, rows in enumerate([slice(0, 100), slice(100, 400), slice(400, None)]):
+        path = write_tree(tmp_path / f"{index}.root", columns_of(EVENTS[rows][kept[rows]]))
+        write_tree(path, {name: one[: 0 if index else None] for name, one in runs.items()}, "Runs")
+    parts = [
+        process(tmp_path / f"{index}.root", BINS, variations=VARIATIONS) for index in (2, 0, 1)
+    ]
+    for tally in (process(tmp_path / "*", BINS, variations=VARIATIONS, chunk_size=77), sum(parts)):
+        assert sums_of(tally) == pytest.approx(generated_sums())
+        assert tally.provenance.skimmed == GENERATED - kept.sum()

@@ -1,16 +1,15 @@
-"""The generated sums of a NanoAOD file that has lost events, from its ``Runs`` tree.
+"""NanoAOD's ``Runs`` tree gives the generated sums of a file that is a skim, or a part of another.
 
 Each row of that tree has ``genEventCount`` and ``genEventSumw`` of the events as they were
 generated, and for each set of weights the ratios Σ genWeight × weight[i] / genEventSumw. Some
-versions end these names with ``_``.
-
-The files behind coffea's NanoEvents, which alone know whether the events are a skim, or all there
-are.
+versions end these names with ``_``. When nanoAOD-tools split a file, the first part gets the whole
+tree and the others an empty one, so that only the sum over all parts means anything.
 """
 
 import dataclasses
 import math
 import posixpath
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -40,31 +39,40 @@ _SUMMED_RATIOS = 1.5
 Factors = tuple[str, ...] | None
 
 
+def about_central(member: Floats, central: Floats) -> Floats:
+    """Return the factor 1 + w − c, by which a set's member w differs from its central one c.
+
+    The factor is linear in both, so it holds for single events and for their generated sums. Some
+    CMS samples store all of a set halved or doubled; a c of exactly ½ or 2 is taken out.
+    """
+    is_rescaled = (np.abs(central - 0.5) < 1e-4) | (np.abs(central - 2) < 4e-4)
+    return np.asarray(1 + (member - central) / np.where(is_rescaled, central, 1))
+
+
 @dataclass(frozen=True)
 class Skim:
-    """What was generated, and what the file still has."""
+    """A skim says what a file stands for, and what it still has."""
 
     entries: int
     dropped: int
+    """The generated events less the entries. It is negative for a later part of a split file."""
     generated: Mapping[Factors, float]
     """The sum of each weight that the tree knows, by its sorted factors."""
     kept: float
-    """The generator weights in the file, summed. Without that branch, each event is taken to have
-    the mean.
+    """The sum of the generator's weights in the file.
+
+    Without that branch, each event is taken to have the mean.
     """
 
     def restored(self, pairs: Pairs, span: Span) -> Pairs:
-        """A chunk's pairs and variations with its share of the generated sums, so that a file
-        counts once.
-        """
+        """Return a chunk's pairs and variations, with the chunk's share of the generated sums."""
         cautions = []
 
         def with_sums(one: Pairs) -> Pairs:
             read = one.provenance
-            is_nominals = (
-                read.weight_factors is None and read.sum_weights == pairs.provenance.sum_weights
-            )
-            if _key(read) not in self.generated and not is_nominals:
+            has_nominal_sum = read.sum_weights == pairs.provenance.sum_weights
+            is_unchanged = read.weight_factors is None and has_nominal_sum
+            if self._sum_of(read) is None and not is_unchanged and self.dropped > 0:
                 cautions.append(_estimated(read.weight_factors))
             return one.with_provenance(self._provenance(read, span))
 
@@ -72,119 +80,126 @@ class Skim:
         nominal = with_sums(pairs).with_variations(varied)
         return nominal.with_provenance(nominal.provenance + Provenance(cautions=tuple(cautions)))
 
+    def counted_elsewhere(self) -> "Skim":
+        """Return the skim for a second tree of the same file, whose sums must not count again."""
+        return Skim(self.entries, 0, dict.fromkeys(self.generated, 0.0), self.kept)
+
+    def _sum_of(self, read: Provenance) -> float | None:
+        """Return the generated sum of the weight that was read, if the tree knows it."""
+        if read.weight_factors is None:
+            return None
+        factors, whole = tuple(sorted(read.weight_factors)), self.generated[GENERATOR,]
+        if factors in self.generated:
+            return self.generated[factors]
+        others = [factor for factor in factors if factor != GENERATOR]
+        shifted = len(factors) == 2 and re.fullmatch(r"(\w+)(\[\d+\])-(\[\d+\])", "*".join(others))
+        if not shifted:
+            return None
+        keys = [_key(shifted[1] + index) for index in (shifted[2], shifted[3])]
+        if not all(key in self.generated for key in keys):
+            return None
+        member, central = (np.array(self.generated[key] / (whole or 1)) for key in keys)
+        return whole * float(about_central(member, central))
+
     def _provenance(self, read: Provenance, span: Span) -> Provenance:
         start, stop, entries = (*span, self.entries) if self.entries else (0, 1, 1)
-        share, skimmed = (
-            (stop - start) / entries,
-            self.dropped * stop // entries - self.dropped * start // entries,
-        )
-        whole = self.generated[GENERATOR,]
-        if _key(read) in self.generated or not self.kept:
-            total = share * self.generated.get(_key(read), whole)
-        # The dropped events are taken to weigh, relative to the generator, as those that were kept.
-        else:
+        share = (stop - start) / entries
+        skimmed = self.dropped * stop // entries - self.dropped * start // entries
+        whole, known = self.generated[GENERATOR,], self._sum_of(read)
+        if known is not None:
+            total = share * known
+        elif self.kept:
+            # The dropped events are taken to weigh, relative to the generator, as the kept ones.
             total = read.sum_weights * whole / self.kept
+        else:
+            total = share * whole
         return dataclasses.replace(read, skim_sums=(read.sum_weights, total), skimmed=skimmed)
-
-    def counted_elsewhere(self) -> "Skim":
-        """For a second tree of the same file."""
-        return Skim(self.entries, 0, dict.fromkeys(self.generated, 0.0), self.kept)
 
 
 def restored(selected: Selected, skim: Skim | None, span: Span) -> Selected:
-    """What was selected in a chunk, with its share of the generated sums if the file is a skim."""
-    return (
-        selected if skim is None else each_pairs(selected, lambda pairs: skim.restored(pairs, span))
-    )
+    """Return what was selected in a chunk, with its share of the sums if the file is a skim."""
+    if skim is None:
+        return selected
+    return each_pairs(selected, lambda pairs: skim.restored(pairs, span))
 
 
-def _key(read: Provenance) -> Factors:
-    return None if read.weight_factors is None else tuple(sorted(read.weight_factors))
+def _key(factor: str) -> Factors:
+    return tuple(sorted([GENERATOR, factor]))
 
 
 def _estimated(factors: Factors) -> str:
-    names = sorted({factor.partition("[")[0] for factor in factors or ()} - {GENERATOR}) or [
-        "a variation's weight"
-    ]
+    names = sorted({factor.partition("[")[0] for factor in factors or ()} - {GENERATOR})
+    weight = " × ".join(names) or "a variation's weight"
     return (
-        f"the files are skimmed, and their Runs tree has no usable sum for {' × '.join(names)}; "
+        f"the files are skimmed, and their Runs tree has no usable sum for {weight}; "
         "it is estimated from the events that are left, so that weight's effect on the skim's "
         "efficiency is lost"
     )
 
 
 def read_skim(file: EventFile) -> Skim | None:
-    """None unless a ``Runs`` tree beside the events says that more were generated than the file
-    has.
-    """
+    """Return a file's skim, or None if it has no ``Runs`` tree or just the events that it lists."""
     name = posixpath.join(posixpath.dirname(file.tree or ""), RUNS)
     with blamed_on(file.path):
-        if (
-            file.directory is None
-            or file.directory.classnames(cycle=False).get(name) not in TREE_CLASSES
-        ):
+        classes = {} if file.directory is None else file.directory.classnames(cycle=False)
+        if classes.get(name) not in TREE_CLASSES:
             return None
         runs = file.directory[name]
+        if not _spellings(runs, "genEventSumw"):  # as in collision data
+            return None
         counts, sums = (_rows(runs, column) for column in ("genEventCount", "genEventSumw"))
-        if not sums or (counts and sum(counts) <= file.entries):
+        count = sum(counts) if counts or not sums else None
+        if count == file.entries:
             return None
         if not np.isfinite(sums).all():
             raise InputError(
                 "has a genEventSumw in its Runs tree that is not a number; make the file again"
             )
+        whole, has_weights = float(sum(sums)), GENERATOR in file.columns
         kept = float(np.sum(_first(file, GENERATOR, file.entries), dtype=float))
-        # Without a count, only the sums can tell, to genWeight's single precision.
-        if not counts and (
-            GENERATOR not in file.columns or np.isclose(kept, sum(sums), rtol=1e-5, atol=0)
-        ):
-            return None
-        count = (
-            sum(counts)
-            if counts
-            else max(round(file.entries * sum(sums) / (kept or np.inf)), file.entries + 1)
-        )
-        if GENERATOR not in file.columns:
-            kept = sum(sums) * file.entries / count
-        generated: dict[Factors, float] = {(): float(count), (GENERATOR,): float(sum(sums))}
+        if count is None:
+            # Without a count, only the sums can tell, to genWeight's single precision.
+            if not has_weights or np.isclose(kept, whole, rtol=1e-5, atol=0):
+                return None
+            count = max(round(file.entries * whole / (kept or np.inf)), file.entries + 1)
+        if not has_weights:
+            kept = whole * file.entries / (count or 1)
+        generated: dict[Factors, float] = {(): float(count), (GENERATOR,): whole}
         for weight, ratios in _weight_ratios(file, runs).items():
             totals = np.asarray(sums) @ ratios
-            generated |= {
-                tuple(sorted([GENERATOR, f"{weight}[{k}]"])): float(one)
-                for k, one in enumerate(totals)
-            }
+            generated |= {_key(f"{weight}[{k}]"): float(total) for k, total in enumerate(totals)}
         return Skim(file.entries, int(count) - file.entries, generated, kept)
 
 
 def _weight_ratios(file: EventFile, runs: Any) -> dict[str, Floats]:
-    """For each set that every run has alike, its ratios as [run, member].
+    """Return the ratios, as [run, member], of each set that every run has alike.
 
     Some releases merged n files by adding their ratios. The central scale shows n, as it changes no
     weight. Where that is absent, a set whose ratios seem to be added up is left out.
     """
-    rows = {weight: _rows(runs, column) for weight, column in WEIGHT_SETS.items()}
-    ratios = {
-        weight: np.array(own, float)
-        for weight, own in rows.items()
-        if len(set(map(len, own))) == 1 and own[0]
-    }
-    ratios = {weight: own for weight, own in ratios.items() if np.isfinite(own).all()}
+    ratios = {}
+    for weight, column in WEIGHT_SETS.items():
+        rows = _rows(runs, column)
+        if len(set(map(len, rows))) == 1 and rows[0] and np.isfinite(rows).all():
+            ratios[weight] = np.array(rows, float)
     scales = ratios.get("LHEScaleWeight")
     if scales is None or scales.shape[1] != _SCALES:
-        return {
-            weight: own
-            for weight, own in ratios.items()
-            if np.median(own, axis=1).max() < _SUMMED_RATIOS
-        }
+        typical = {weight: np.median(own, axis=1).max() for weight, own in ratios.items()}
+        return {weight: own for weight, own in ratios.items() if typical[weight] < _SUMMED_RATIOS}
     first = _first(file, "LHEScaleWeight", 1).tolist()
     central = first[0][_CENTRAL] if first and len(first[0]) == _SCALES else 1.0
     merged = np.maximum(np.rint(scales[:, [_CENTRAL]] / (central or 1.0)), 1)
     return {weight: own / merged for weight, own in ratios.items()}
 
 
+def _spellings(runs: Any, column: str) -> list[str]:
+    columns = runs.keys()  # an RNTuple has no "in"
+    return [name for name in (column, f"{column}_") if name in columns]
+
+
 def _rows(runs: Any, column: str) -> list[Any]:
-    """A column under either spelling; empty if there is none."""
-    names = [name for name in (column, f"{column}_") if name in runs.keys()]  # noqa: SIM118 (an RNTuple has no "in")
-    spellings = [runs[name].array().tolist() for name in names]
+    """Return a column's rows under either spelling, and none if it is not there."""
+    spellings = [runs[name].array().tolist() for name in _spellings(runs, column)]
     # A merge of both versions has both columns, each with zeros in the other's rows.
     return [next((value for value in row if value), row[0]) for row in zip(*spellings, strict=True)]
 
