@@ -5,8 +5,8 @@ from . import studies as studies
 from .analysis.run import run as run
 from .corrections.correction import Correction as Correction
 from .corrections.correction import ScaleFactor as ScaleFactor
-from .corrections.generator_weights import weight_set as weight_set
 from .corrections.jet_energy import Smearing as Smearing
+from .corrections.weight_sets import weight_set as weight_set
 from .estimators.estimate import estimate as estimate
 from .estimators.kde import Kernel as Kernel
 from .estimators.kde import LocalKernel as LocalKernel

@@ -22,11 +22,12 @@ from unsmear.corrections.correction import (
     formula_needs,
     formula_values,
 )
-from unsmear.corrections.generator_weights import (
+from unsmear.corrections.generator_weights import is_whole, weight_factors
+from unsmear.corrections.weight_sets import (
     ABSOLUTE,
     StoredWeight,
-    is_whole,
-    weight_factors,
+    stored_factor,
+    stored_needs,
     weight_set,
 )
 from unsmear.events.jagged import absent, event_weights, finite
@@ -36,7 +37,7 @@ from unsmear.exceptions import InputError
 from unsmear.ntuples.chunk import Chunk, Namespace
 from unsmear.ntuples.formula.evaluation import quoted, require_expression
 from unsmear.ntuples.schemas import LAYOUTS
-from unsmear.numerics.arrays import Floats, ratio
+from unsmear.numerics.arrays import Floats
 from unsmear.selection.base import (
     BoundSelection,
     Composite,
@@ -100,32 +101,12 @@ def by_text(text: str, chunk: Chunk, pairs: Pairs) -> Pairs:
     return reweighted(pairs, chunk, factor, text, _with(pairs, weight_factors(text)))
 
 
-def stored_needs(stored: StoredWeight, available: Collection[str]) -> list[str]:
-    scope = Namespace(available, "the weights of a variation")
-    return scope.needs(stored.branch) + scope.needs(ABSOLUTE.get(stored.branch))
-
-
 def by_stored(stored: StoredWeight, chunk: Chunk, pairs: Pairs) -> Pairs:
-    scope, text = Namespace(chunk, WHAT), f"{stored.branch}[{stored.index}]"
-    weights = scope.value(stored.branch)
-    shortest = (weights.width or int(weights.lengths.min())) if len(weights) else None
-    if shortest is not None and (
-        shortest <= stored.index or stored.size not in (None, weights.width)
-    ):
-        wanted = (
-            f"and so no number {stored.index}"
-            if stored.size is None
-            else f"not the usual {stored.size}"
-        )
-        raise InputError(
-            f"{stored.branch} has {shortest} weight(s) in an event, {wanted}; "
-            "see the branch's title for their order, and choose the members"
-        )
-    factor, factors = finite(weights.item(stored.index).floats, text), _with(pairs, (text,))
-    if (nominal := ABSOLUTE.get(stored.branch)) is not None:
-        factor = ratio(factor, scope.for_events(nominal))
-        factors = factors and tuple(name for name in factors if name != nominal)
-    return reweighted(pairs, chunk, factor, text, factors)
+    factor = stored_factor(stored, chunk)
+    factors = _with(pairs, (factor.name,))
+    factors = factors and tuple(name for name in factors if name != factor.replaces)
+    member = reweighted(pairs, chunk, factor.values, factor.name, factors)
+    return member.with_provenance(dataclasses.replace(member.provenance, cautions=factor.cautions))
 
 
 def at_detector_level(formula: Formula, chunk: Chunk, pairs: Pairs) -> Pairs:
@@ -180,9 +161,8 @@ def as_variation(given: Any, name: str) -> Varied[Any]:
 def _container(given: Any, name: str) -> Varied[Any]:
     keys = given.keys() if isinstance(given, Mapping) else set()
     if "weights" in keys:
-        return weight_set(
-            **respell(given, ("weights", "members", "combine", "paired", "scale"), "setting")
-        )
+        known = ("weights", "members", "combine", "central", "size", "paired", "scale")
+        return weight_set(**respell(given, known, "setting"))
     if keys & {"up", "down"}:
         sides = respell(given, ("up", "down"), "side")
         return as_varied(Variation(sides.get("up"), sides.get("down")), name)
