@@ -49,7 +49,8 @@ from unsmear.selection.compatibility import (
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import default_selection
 from unsmear.selection.systematics import changed_selection, with_variations
-from unsmear.tally.tallies import Tallies, add_tallies, noted
+from unsmear.tally.samples import add_tallies
+from unsmear.tally.tallies import Tallies, noted
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import announce
 from unsmear.unfolding.result.result import Result

@@ -24,6 +24,7 @@ from unsmear.io.tally_format import (
     places,
     read_tallies,
     read_tally,
+    write_overlap,
     write_tally,
     write_tree,
 )
@@ -82,6 +83,8 @@ def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
     for directory, tally in places(file, item):
         _write_histograms(directory, tally)
         write_tally(directory, tally)
+    if isinstance(item, Tallies):
+        write_overlap(file, item)
     by_name = {"tally": item} if isinstance(item, Tally) else item
     return {
         "kind": "tally",

@@ -9,7 +9,6 @@ files of both formats.
 import json
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import awkward as ak
@@ -20,11 +19,14 @@ from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.io import records
-from unsmear.io.records import Record, variations_of, variations_record
+from unsmear.io.records import Arrays, Record, variations_of, variations_record
 from unsmear.numerics.arrays import Floats
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
-from unsmear.tally.tallies import Tallies, add_tallies
+from unsmear.tally.overlap import Overlap
+from unsmear.tally.reweighting import Reweighting
+from unsmear.tally.samples import add_tallies
+from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally
 
 RECORDS, CELLS, VALUES, FORMAT_1_RECORDS = (
@@ -33,7 +35,7 @@ RECORDS, CELLS, VALUES, FORMAT_1_RECORDS = (
     "tally_values",
     "tally_parts",
 )
-OBSERVABLES = "observables"
+OBSERVABLES, OVERLAP_RECORDS, OVERLAP_VALUES = "observables", "overlap_records", "overlap_values"
 _COLUMNS = ("cell", "sumw", "sumw2")
 _BASKET_ROWS = 4_000_000  # far below ROOT's limit of a gigabyte
 
@@ -71,7 +73,76 @@ def read_tallies(file: Any) -> Tally | Tallies:
             "was merged from tallies of different observables; merge only those that were filled "
             "alike"
         )
-    return Tallies({name: read_tally(directory) for name, directory in directories.items()})
+    tallies = {name: read_tally(directory) for name, directory in directories.items()}
+    parts = _read_records(file, OVERLAP_RECORDS)
+    if len(parts) != count_parts(next(iter(directories.values()))):  # some are of format 2
+        return Tallies(tallies)
+    reweighting = parts[0]["reweighting"]
+    is_common = reweighting and all(part["reweighting"] == reweighting for part in parts)
+    return Tallies.of_parts(
+        tallies,
+        _read_overlap(file, parts),
+        Reweighting.of_record(reweighting) if is_common else None,
+    )
+
+
+def write_overlap(file: Any, tallies: Tallies) -> None:
+    """Write what several observables have in common at the top of an open file."""
+    arrays, overlap = Arrays(), tallies.overlap
+    record = {
+        "overlap": overlap and overlap_record(overlap, arrays),
+        "reweighting": tallies.reweighting and tallies.reweighting.record(),
+    }
+    values = arrays.flat
+    _write_record(file, OVERLAP_RECORDS, record | {"values": len(values)})
+    write_tree(file, OVERLAP_VALUES, {"value": values})
+
+
+def overlap_record(overlap: Overlap, arrays: Arrays) -> Record:
+    """Return the record of an overlap, whose blocks go into ``arrays``."""
+    return {
+        kind: [[first, second, arrays.put(block)] for first, second, block in blocks]
+        for kind, blocks in overlap.record().items()
+    }
+
+
+def overlap_of_record(record: Record, arrays: Arrays) -> Overlap:
+    """Return the overlap that `overlap_record` was given."""
+    return Overlap.of_record(
+        {
+            kind: [[first, second, arrays.get(block)] for first, second, block in blocks]
+            for kind, blocks in record.items()
+        }
+    )
+
+
+def _read_overlap(file: Any, parts: list[Record]) -> Overlap | None:
+    """Return the sum of the merged parts' overlaps, or None if any of them is not known."""
+    total, start = Overlap(), 0
+    for part in parts:
+        if part["overlap"] is None:
+            return None
+        (values,) = _rows(file[OVERLAP_VALUES], ["value"], start, start + part["values"])
+        total += overlap_of_record(part["overlap"], Arrays(values))
+        start += part["values"]
+    return total
+
+
+def _write_record(directory: Any, name: str, record: Record) -> None:
+    """Write a tree with one row of JSON.
+
+    It is bytes, as hadd overruns a string branch's buffer when a later text is longer.
+    """
+    text = np.frombuffer(json.dumps(record).encode(), np.uint8)
+    directory.mktree(name, {"json": "var * uint8"}).extend(
+        {"json": ak.unflatten(text, [len(text)])}
+    )
+
+
+def _read_records(directory: Any, name: str) -> list[Record]:
+    """Return the JSON of each merged part, or nothing if there is no such tree."""
+    texts = directory[name]["json"].array(library="np") if name in directory else []
+    return [json.loads(text.tobytes()) for text in texts]
 
 
 def write_tally(directory: Any, tally: Tally) -> None:
@@ -100,12 +171,7 @@ def write_tally(directory: Any, tally: Tally) -> None:
         "variations": variations_record(tally.variations, member_record),
     }
     record["values"] = sum(map(len, values))
-    # Bytes, since hadd overruns a string branch's buffer when it recompresses a longer text than
-    # the first.
-    text = np.frombuffer(json.dumps(record).encode(), np.uint8)
-    directory.mktree(RECORDS, {"json": "var * uint8"}).extend(
-        {"json": ak.unflatten(text, [len(text)])}
-    )
+    _write_record(directory, RECORDS, record)
     write_tree(directory, CELLS, dict(zip(_COLUMNS, columns, strict=True)))
     write_tree(directory, VALUES, {"value": np.concatenate(values)})
 
@@ -115,7 +181,7 @@ def _sample_record(tally: Tally) -> Record:
     return {
         "cells": len(cells.keys),
         "sums": len(cells.weights.arrays),
-        "provenance": asdict(tally.provenance),
+        "provenance": tally.provenance.record(),
     }
 
 
@@ -140,8 +206,7 @@ def read_tally(directory: Any) -> Tally:
 
 def _parts(directory: Any) -> Iterator[Tally]:
     """One at a time, as a thousand jobs' variations would not fit in memory."""
-    texts = directory[RECORDS]["json"].array(library="np") if RECORDS in directory else []
-    parts = [json.loads(text.tobytes()) for text in texts]
+    parts = _read_records(directory, RECORDS)
     for part in parts:
         records.require_known_version(part)
     starts = np.cumsum([0, *(part["cells"] for part in parts)])[:-1].tolist()

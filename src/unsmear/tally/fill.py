@@ -89,6 +89,11 @@ class Filler:
             measured_grid, pairs.measured, "measured"
         )
 
+    def index(self, pairs: Pairs) -> Ints:
+        """Return each row's place among the occupied cells."""
+        index: Ints = self._occupied(*self._grids, *self._located(pairs))[1]
+        return index
+
     def cells(self, pairs: Pairs) -> FineCells:
         keys, index = self._occupied(*self._grids, *self._located(pairs))
         w, v = pairs.weight, pairs.measured_weight

@@ -58,11 +58,6 @@ def unpack_member(state: State, nominal: FineCells) -> FineCells:
     return FineCells(nominal.truth_grid, nominal.measured_grid, keys, PairedSums.of(*state["sums"]))
 
 
-def pack_provenance(provenance: Provenance) -> State:
-    """Return the bookkeeping as plain data."""
-    return dict(vars(provenance))
-
-
 class PackedNominal(NamedTuple):
     """This is how release 0.2 pickled a nominal's cells."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from unsmear.events.pairs import Pairs
 from unsmear.events.provenance import Provenance, cuts_in_order
-from unsmear.exceptions import InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_count, require_number
@@ -183,7 +183,7 @@ class Tally(Summarised):
             "Truth": str(self.truth_grid.binning),
             "Measured": str(self.measured_grid.binning),
             "Events read": f"{provenance.events:,}",
-            "Events skimmed away": f"{provenance.skimmed:,}" if provenance.skimmed else "",
+            "Events skimmed away": f"{provenance.skimmed:,}" if provenance.skimmed > 0 else "",
             "Weight at both levels": f"{measured[:-1, :-1].sum():,.6g}",
             "Weight of misses": f"{truth[-1, :-1].sum():,.6g}",
             "Weight of fakes": f"{measured[:-1, -1].sum():,.6g}",
@@ -223,13 +223,7 @@ class Tally(Summarised):
             raise InputError(
                 f"a tally is filled with Pairs(truth, measured), not {type(pairs).__name__}{cure}"
             )
-        filler = Filler(self.truth_grid, self.measured_grid)
-        members = map_members(
-            pairs.variations, lambda member: Tally.of_cells(filler.cells(member), member.provenance)
-        )
-        filled = Tally.of_cells(
-            filler.cells(pairs), pairs.provenance, members, filler.event_covariance(pairs)
-        )
+        filled = tally_of(pairs, Filler(self.truth_grid, self.measured_grid))
         vars(self).update(vars(self + filled))
         return self
 
@@ -314,6 +308,13 @@ class Tally(Summarised):
                 "divides by the whole weight's sum, which takes that out; if it is a K factor or "
                 "removes events, the cross section must include it"
             )
+        if self.provenance.skimmed < 0:
+            cause = (
+                f"the files have {-self.provenance.skimmed:,} more events than their Runs trees "
+                "say were generated, as when the first part of a split file is missing; they are "
+                "normalised to their own weights, which is wrong if they are a skim"
+            )
+            warn(Diagnostic(cause, "give all the parts"))
         for name, varied in self.variations.items():
             for member in varied:
                 member.provenance.require_sum_weights(f" of variation {name!r}")
@@ -373,12 +374,12 @@ class Tally(Summarised):
     def __getstate__(self) -> dict[str, Any]:
         def member_state(member: Tally) -> dict[str, Any]:
             cells = packing.pack_member(member.cells, self.cells)
-            return cells | {"provenance": packing.pack_provenance(member.provenance)}
+            return cells | {"provenance": member.provenance.record()}
 
         return {
             "version": packing.VERSION,
             "cells": packing.pack_cells(self.cells),
-            "provenance": packing.pack_provenance(self.provenance),
+            "provenance": self.provenance.record(),
             "event_covariance": self.event_covariance,
             "variations": {
                 name: {"rule": varied.rule, "members": list(map(member_state, varied))}
@@ -399,6 +400,15 @@ class Tally(Summarised):
             name: from_rule(varied["rule"], map(member_of, varied["members"]))
             for name, varied in state["variations"].items()
         }
+
+
+def tally_of(pairs: Pairs, filler: Filler) -> Tally:
+    """Return the tally of ``pairs`` alone, with their variations, on the filler's grids."""
+    members = map_members(
+        pairs.variations, lambda member: Tally.of_cells(filler.cells(member), member.provenance)
+    )
+    covariance = filler.event_covariance(pairs)
+    return Tally.of_cells(filler.cells(pairs), pairs.provenance, members, covariance)
 
 
 def is_empty(tally: Tally) -> bool:

@@ -55,7 +55,7 @@ def warn_of_skim(tally: Tally, what: str) -> None:
     its files.
     """
     read, dropped = tally.provenance.events, tally.provenance.skimmed
-    if dropped:
+    if dropped > 0:
         warn(
             f"{what} is a skim, with {read:,} of {read + dropped:,} generated events. If it was "
             "skimmed at the "
