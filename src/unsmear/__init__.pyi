@@ -41,6 +41,9 @@ from .selection.flat import Columns as Columns
 from .selection.presets import DrellYan as DrellYan
 from .selection.presets import InclusiveJets as InclusiveJets
 from .selection.systematics import with_variations as with_variations
+from .tally.samples import add_periods as add_periods
+from .tally.samples import add_slices as add_slices
+from .tally.samples import subtract as subtract
 from .tally.tallies import Tallies as Tallies
 from .tally.tally import Tally as Tally
 from .unfolding.inputs import Background as Background
