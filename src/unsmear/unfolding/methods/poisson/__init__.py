@@ -1,0 +1,1 @@
+"""The parts that the two Poisson fits, `Likelihood` and `ForwardFold`, are built from."""
