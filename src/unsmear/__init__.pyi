@@ -50,7 +50,7 @@ from .unfolding.inputs import Background as Background
 from .unfolding.method import Method as Method
 from .unfolding.method import Solution as Solution
 from .unfolding.methods.dagostini import DAgostini as DAgostini
-from .unfolding.methods.forward_fold.method import ForwardFold as ForwardFold
+from .unfolding.methods.forward_fold import ForwardFold as ForwardFold
 from .unfolding.methods.ids import IDS as IDS
 from .unfolding.methods.likelihood import Likelihood as Likelihood
 from .unfolding.methods.linear import BinByBin as BinByBin

@@ -19,7 +19,8 @@ from unsmear.histfactory.prediction import Prediction
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.numerics.arrays import Floats
 from unsmear.staging import staged
-from unsmear.unfolding.methods.likelihood import Likelihood, LikelihoodInputs, build_likelihood
+from unsmear.unfolding.methods.likelihood import Likelihood
+from unsmear.unfolding.methods.poisson.free_bins import LikelihoodInputs
 from unsmear.unfolding.result.result import Result
 
 # Errors on each side of the fit, so that no scan or interval meets a free factor's bounds.
@@ -77,9 +78,7 @@ def workspace_of(result: Result) -> Workspace:
     names = [f"truth_{j}" for j in np.flatnonzero(posed.columns)] + list(prediction.others)
     errors = Errors(minimise(objective, posed.start).at)
     factors = _factors(posed, errors, names)
-    sizes = np.concatenate(
-        [result.model.detector.truth[posed.columns], np.ones(len(prediction.others))]
-    )
+    sizes = np.concatenate([posed.truth, np.ones(len(prediction.others))])
     units = sizes / objective.data.weights[:, None]
     samples = [
         _sample(prediction, k, name, factors.get(k), units[:, k]) for k, name in enumerate(names)
@@ -119,7 +118,7 @@ def _posed(result: Result) -> LikelihoodInputs:
             f"{name!r} is the name of a truth bin's factor; rename the variation or background"
         )
     method = result.method if isinstance(result.method, Likelihood) else Likelihood()
-    posed = build_likelihood(model, method.tau, method.float_beyond, method.unprofiled)
+    posed = method.likelihood(model)
     prediction = posed.objective.prediction
     shapes = len(prediction.morphs.odd) + sum(len(modes.shapes) for modes in prediction.modes)
     if 2 * shapes * prediction.templates.size > _NUMBERS:

@@ -22,9 +22,10 @@ from unsmear.response.estimator import run_estimator
 from unsmear.response.response import Response
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, Solution, values_of
-from unsmear.unfolding.methods.forward_fold.fit import fit_curve
-from unsmear.unfolding.methods.forward_fold.templates import common_edges, pose
 from unsmear.unfolding.methods.linear import as_solved
+from unsmear.unfolding.methods.poisson.cells import common_edges
+from unsmear.unfolding.methods.poisson.curve_fit import fit_curve
+from unsmear.unfolding.methods.poisson.setup import folded_setup
 from unsmear.unfolding.model import FineSpectrum, Model
 
 
@@ -49,17 +50,17 @@ def data_shape(model: Model) -> FittedTruth:
     """That of a forward fold, without the part that only undoes the noise of the simulation's
     spectrum.
     """
-    posed = pose(model)
-    fit = fit_curve(posed, None, (), 1.0, None)
+    fit = fit_curve(folded_setup(model, None, counted=False))
+    (posed,) = fit.setup.channels.values()
     basis = fit.prior.basis.copy()
     basis[:, fit.prior.simulated] = 0
-    fitted = posed.reference * np.exp(basis @ fit.at.point[: basis.shape[1]])
+    fitted = fit.reference * np.exp(basis @ fit.at.point[: basis.shape[1]])
     # What the data leave open stays as it is in the simulation, so the rest of the prior's width is
     # no noise.
     by_source = Errors(fit.at, observed=False).modes(fitted[:, None] * basis)
     modes = np.vstack([by_source.pop(SMOOTHING)[fit.prior.simulated], *by_source.values()])
     matrix = posed.cells.into_bins @ posed.cells.summing @ posed.folding.matrix
-    return FittedTruth(posed.folding.spectrum, fitted, modes, matrix, posed.into_bins)
+    return FittedTruth(posed.folding.spectrum, fitted, modes, matrix, fit.into_bins)
 
 
 @lru_cache(maxsize=1)
@@ -173,7 +174,10 @@ def _observing(model: Model, counts: Floats) -> Model:
 def _finely_folded(model: Model, truth: Floats) -> Model:
     """The model that observes a truth's expectation, on the cells that a forward fold can use."""
     assert model.detector.smooth
-    bins, edges = model.detector.measured_bins, common_edges(model)
+    bins, edges = (
+        model.detector.measured_bins,
+        common_edges(model, model.detector.smooth.known_edges),
+    )
     folding = model.detector.smooth.folding(edges)
     counts = (
         folding.matrix

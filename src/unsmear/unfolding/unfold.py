@@ -25,7 +25,7 @@ from unsmear.unfolding.inputs import (
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, solve, with_derivatives
 from unsmear.unfolding.methods.dagostini import DAgostini
-from unsmear.unfolding.methods.forward_fold.method import ForwardFold
+from unsmear.unfolding.methods.forward_fold import ForwardFold
 from unsmear.unfolding.methods.ids import IDS
 from unsmear.unfolding.methods.likelihood import Likelihood
 from unsmear.unfolding.methods.linear import BinByBin

@@ -1,1 +1,0 @@
-"""`ForwardFold`, the fit of a smooth spectrum through the response."""
