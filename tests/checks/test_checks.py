@@ -153,7 +153,7 @@ def test_too_strong_a_regularisation_fails():
         result.checks[name].passed for name in ("Closure", "Reweighted closure", "Refolding")
     ] == [False] * 3
     assert all(bool(check.advice) == (check.passed is False) for check in result.checks.values())
-    assert "Regularise less" in result.checks["Refolding"].advice
+    assert "regularise less" in result.checks["Refolding"].advice
     assert "FAILED" in repr(result)
 
 
@@ -197,7 +197,7 @@ def test_softer_data_fail_the_reweighted_closure_by_their_real_bias(z_jets, esti
     truth, result = z_jet_result(z_jets, "softer", estimator, method)
     check, errors = checks.reweighted_closure(result), toy.errors(result.covariance)
     assert check.passed is False
-    assert "ForwardFold()" in check.advice
+    assert 'Likelihood(shape="data")' in check.advice
     bias = np.array(check.figures["relative_bias"]) * truth
     assert bias[0] > 10 * errors[0]
     # The found bias has about the result's own error, and so their difference √2 times that.
@@ -243,6 +243,28 @@ def test_a_check_that_cannot_be_made_says_why():
         "Bottom line"
     ]
     assert (found.passed, found.note) == (None, "not made: the result has no errors")
+
+
+def test_a_check_that_breaks_loses_no_result():
+    class Brittle(unsmear.LeastSquares):
+        def nearest(self, model):
+            raise np.linalg.LinAlgError("SVD did not converge")
+
+    result = unsmear.unfold(toy.pairs(), toy.response(), Brittle())
+    reviewed = checks.review(result)
+    assert reviewed.spectrum == result.spectrum
+    assert reviewed.checks["Closure"].passed is None
+    assert "LinAlgError: SVD did not converge" in reviewed.checks["Closure"].note
+    assert reviewed.checks["Refolding"].passed is not None
+
+
+@pytest.mark.filterwarnings("ignore::unsmear.UnsmearWarning")
+def test_advice_names_nothing_that_is_in_use():
+    pairs = toy.pairs(seed=1)
+    wrong = Pairs(pairs.truth, 1.05 * pairs.measured)
+    advice = checks.truth_agreement(unsmear.unfold(wrong, toy.response(), "likelihood")).advice
+    assert "check that they have the simulation's detector" in advice
+    assert "regularise less" not in advice
 
 
 def test_goodness_of_fit_tells_a_wrong_model():

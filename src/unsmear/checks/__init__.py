@@ -1,4 +1,4 @@
-"""Checks of a response against its simulation, and of a result."""
+"""These checks test a response against its simulation, and a result in several ways."""
 
 from unsmear.checks.closure import closure, reweighted_closure, truth_agreement
 from unsmear.checks.refolding import bottom_line, refold

@@ -1,15 +1,19 @@
-"""Checks against a known truth: the pseudo-data's own, or that of half the simulation.
-
-The check of what the simulation's spectrum does to the result.
-"""
+"""The closure checks compare with a known truth: the pseudo-data's, or the simulation's own."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from unsmear.checks.verdicts import chi2_check, groups_of, verdict
-from unsmear.exceptions import InputError, quietly
+from unsmear.checks.verdicts import (
+    FREE_BINS,
+    REGULARISE_LESS,
+    advice_for,
+    chi2_check,
+    groups_of,
+    verdict,
+)
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, quietly
 from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate, resolved_chi2
@@ -24,20 +28,12 @@ from unsmear.unfolding.result.result import Check, Result
 from unsmear.unfolding.uncertainties import Bootstrap, parse_propagation
 from unsmear.unfolding.unfold import solve_model
 
-_OWN_TRUTH = (
-    "Check that these pseudo-data have the simulation's detector, selection and weights, and that "
-    "every background "
-    "in them is given. If their spectrum is another, regularise less; ForwardFold() allows best "
-    "for that"
-)
-_CLOSURE = (
-    "The method does not get back the simulation's own truth. Regularise less, use wider bins, or "
-    "try another estimator; checks.closure(result, seed=1) tells whether it was chance"
-)
+# A fitted shape has noise, which must not pass for a bias in any of a few independent bins.
+_SIGNIFICANT = 3.0
 
 
 def truth_agreement(result: Result) -> Check:
-    """χ² of pseudo-data's result against their own particle level.
+    """Compare the result of pseudo-data with their own particle level, by a χ².
 
     It allows for the events that the two share, and for the errors of the simulation and the
     backgrounds, but not for variations. Bins of fewer than 25 events are merged.
@@ -47,12 +43,19 @@ def truth_agreement(result: Result) -> Check:
     result : Result
         Of data that have a particle level.
     """
-    return _agreement(result.counts, _OWN_TRUTH)
+    advice = advice_for(
+        result,
+        "The result differs from the pseudo-data's own truth",
+        "check that they have the simulation's detector, selection and weights, and that every "
+        "background in them is given",
+        REGULARISE_LESS,
+        FREE_BINS,
+    )
+    return _agreement(result.counts, advice)
 
 
 def closure(result: Result, seed: int = 0) -> Check:
-    """Split the simulation at random, unfold one half with the response of the other, and compare
-    with its truth.
+    """Unfold a random half of the simulation with the other half, and compare with its truth.
 
     Parameters
     ----------
@@ -83,12 +86,21 @@ def closure(result: Result, seed: int = 0) -> Check:
         )
         model = replace(model, simulation=asked == "auto")
         found = solve_model(result.method.nearest(model), model, half, data, asked)
-    return _agreement(found, _CLOSURE)
+    advice = advice_for(
+        result,
+        "The method does not get back the simulation's own truth",
+        REGULARISE_LESS,
+        "use wider bins",
+        "try another estimator",
+        "see by checks.closure(result, seed=1) whether it was chance",
+    )
+    return _agreement(found, advice)
 
 
 def _rows(response: Response) -> Tally | MigrationCounts:
-    """The nominal simulation. Its rows are dealt one by one, so the halves differ as if no two
-    shared an event.
+    """Return the nominal simulation, to be split.
+
+    Its rows are dealt one by one, so the halves differ as if no two rows shared an event.
     """
     if response.tally is None:
         return response.detector.counts
@@ -99,6 +111,7 @@ def _rows(response: Response) -> Tally | MigrationCounts:
 
 
 def _agreement(result: Result, advice: str) -> Check:
+    """Judge the χ² of a result against its data's own truth."""
     counts = result.measurement.data.counts
     by_data = result.measurement.by_data
     if counts is None:
@@ -107,7 +120,9 @@ def _agreement(result: Result, advice: str) -> Check:
     others = [
         covariance for name, covariance in result.unfolded.sources.items() if name not in left_out
     ]
-    covariance = _of_difference(by_data, counts, result.measurement.data.shared) + sum(others)
+    covariance = _difference_covariance(by_data, counts, result.measurement.data.shared) + sum(
+        others
+    )
     if result.curve is not None:  # it also feels how the events fall within the bins
         covariance += result.unfolded.sources["data"] - propagate(
             by_data, result.measurement.model.covariance
@@ -119,31 +134,18 @@ def _agreement(result: Result, advice: str) -> Check:
     return chi2_check(*resolved_chi2(residuals, propagate(groups, covariance)), advice)
 
 
-def _of_difference(by_data: Floats, counts: MigrationCounts, shared: Floats | None) -> Floats:
-    """The covariance of J m − t, where the measured m and the truth t have events in common."""
+def _difference_covariance(
+    by_data: Floats, counts: MigrationCounts, shared: Floats | None
+) -> Floats:
+    """Return the covariance of J m − t, where the measured m and the truth t share events."""
     both = counts.covariance()
     return propagate(
         np.hstack([by_data, -np.eye(len(by_data))]), both if shared is None else both + shared
     )
 
 
-# A fitted shape has noise, which must not pass for a bias in any of a few independent bins.
-_SIGNIFICANT = 3.0
-_KEEP = "or keep the bias as an uncertainty with unfold(non_closure=True)"
-_BINNED = (
-    "The result depends on the simulation's spectrum by more than its error. Use ForwardFold() "
-    "with a smooth "
-    "response, which fits the spectrum within the bins and beyond them; or unfold in finer bins "
-    f"over a wider range with less regularisation, and rebin; {_KEEP}"
-)
-_SMOOTHED = (
-    "The smoothing biases the result by more than its error. Use ForwardFold(smoothing=0.1), "
-    f"{_KEEP}"
-)
-
-
 def reweighted_closure(result: Result, weights: Any = None) -> Check:
-    """The method's bias: reweight the simulation's truth, fold it exactly, unfold it, and compare.
+    """Find the method's bias: reweight the simulation's truth, fold it exactly, and unfold it.
 
     It fails if some bin's bias exceeds its error, and is three times what the noise of the fitted
     shape explains.
@@ -167,10 +169,8 @@ def reweighted_closure(result: Result, weights: Any = None) -> Check:
         if callable(weights):
             weights = weights(*(along.reshape(bins.shape, order="F") for along in bins.centres))
         found = of_weights(result.method, model, read_spectrum(weights, bins, "the weights").values)
-    relative, pulls = (
-        ratio(found.shift, found.truth),
-        np.abs(ratio(found.shift, np.sqrt(result.unfolded.variances))),
-    )
+    relative = ratio(found.shift, found.truth)
+    pulls = np.abs(ratio(found.shift, result.unfolded.errors))
     failing = (pulls > 1) & (np.abs(found.shift) > _SIGNIFICANT * found.errors)
     worst = (pulls * failing if failing.any() else pulls).argmax()
     spread = f" ± {abs(ratio(found.errors, found.truth)[worst]):.2%}" if found.errors.any() else ""
@@ -180,4 +180,20 @@ def reweighted_closure(result: Result, weights: Any = None) -> Check:
         "largest_pull": float(pulls[worst]),
     }
     note = f"bias at most {pulls[worst]:.2f} of the error ({where}), for {found.shape}"
-    return verdict(not failing.any(), note, figures, _BINNED if result.curve is None else _SMOOTHED)
+    return verdict(not failing.any(), note, figures, _against_bias(result))
+
+
+def _against_bias(result: Result) -> Diagnostic:
+    """Return what to do about a bias, which has another cause if the method fitted a curve."""
+    keep = Remedy("keep the bias as an uncertainty with {}", Setting("unfold", non_closure=True))
+    if result.curve is None:
+        cause = "The result depends on the simulation's spectrum by more than its error"
+        change = Remedy("unfold in finer bins over a wider range, and rebin")
+    elif result.method.regularised:
+        cause = "The smoothing biases the result by more than its error"
+        change = Remedy("smooth less with {}", Setting("ForwardFold", smoothing=0.1))
+    else:
+        cause = "The spectrum within the bins biases the result by more than its error"
+        change = Remedy("use finer measured bins")
+    kept = "non_closure" in result.unfolded.sources
+    return advice_for(result, cause, FREE_BINS, change, *([] if kept else [keep]))

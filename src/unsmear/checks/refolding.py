@@ -1,10 +1,18 @@
-"""Checks against the data at the detector level."""
+"""The refolding checks compare with the data at the detector level."""
 
 from typing import Any
 
 import numpy as np
 
-from unsmear.checks.verdicts import NEGLIGIBLE, chi2_check, groups_of, verdict
+from unsmear.checks.verdicts import (
+    FREE_BINS,
+    NEGLIGIBLE,
+    REGULARISE_LESS,
+    advice_for,
+    chi2_check,
+    groups_of,
+    verdict,
+)
 from unsmear.histograms.convert import read_spectrum
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
@@ -21,21 +29,11 @@ from unsmear.unfolding.result.statistics import counting_variances, measured_chi
 _NONLINEAR = 0.15  # by how much the bottom line, exact for a linear method, may be exceeded
 _NO_FREEDOM = 1e-3  # degrees of freedom that are only rounding
 
-_REFOLDING = (
-    "The result, folded back, does not describe the data. Regularise less; if that does not help, "
-    "look for a missing background, or for a difference between the simulated detector and the "
-    "real one"
-)
-_BOTTOM_LINE = (
-    "The result seems to tell the data from the model better than the data themselves can, so its "
-    "errors are too small for its bias. Regularise less, and use no bin-by-bin correction where "
-    "events migrate"
-)
-
 
 def refold(result: Result) -> Check:
-    """χ² of the refolded result against the data, with the degrees of freedom that the unfolding
-    leaves.
+    """Fold the result back, and compare it with the data by a χ².
+
+    Its degrees of freedom are those that the unfolding leaves.
 
     It allows for the errors of the simulation and the backgrounds. A method that fits a likelihood
     gives its own.
@@ -46,10 +44,12 @@ def refold(result: Result) -> Check:
     """
     result = result.counts
     if {"chi2", "ndf"} <= result.details.keys():
-        return _refolding_check(float(result.details["chi2"]), float(result.details["ndf"]))
+        return _refolding_check(result, float(result.details["chi2"]), float(result.details["ndf"]))
     model = as_solved(result.method, result.measurement.model)
     covariance = (
-        as_matrix(model.signal_covariance) + folding_covariance(model) + _of_normalisations(model)
+        as_matrix(model.signal_covariance)
+        + folding_covariance(model)
+        + _normalisation_covariance(model)
     )
     covariance += of_shared_events(model, result.unfolded.values) * np.outer(
         model.genuine, model.genuine
@@ -66,17 +66,25 @@ def refold(result: Result) -> Check:
     left = propagate(whitening - whitening @ by_signal, covariance)
     left += propagate(whitening @ by_truth, model.detector.truth_variances)
     ndf = float(left.trace())
-    return _refolding_check(chi2, ndf, float(ratio(np.sum(left**2), ndf)))
+    return _refolding_check(result, chi2, ndf, float(ratio(np.sum(left**2), ndf)))
 
 
-def _refolding_check(chi2: float, ndf: float, unit: float = 1.0) -> Check:
+def _refolding_check(result: Result, chi2: float, ndf: float, unit: float = 1.0) -> Check:
     if ndf < _NO_FREEDOM:
         note = f"χ² = {chi2:.2g}, with no degree of freedom left"
         return Check(True, note, {"chi2": chi2, "ndf": 0.0, "p_value": 1.0})
-    return chi2_check(chi2, ndf, _REFOLDING, unit)
+    advice = advice_for(
+        result,
+        "The result, folded back, does not describe the data",
+        REGULARISE_LESS,
+        "look for a missing background",
+        "look for a difference between the simulated detector and the real one",
+    )
+    return chi2_check(chi2, ndf, advice, unit)
 
 
-def _of_normalisations(model: Model) -> Floats:
+def _normalisation_covariance(model: Model) -> Floats:
+    """Return the [measured, measured] covariance of the backgrounds' normalisations."""
     shifts = [
         each.uncertainty * each.spectrum.values * model.genuine
         for each in model.backgrounds.values()
@@ -85,9 +93,7 @@ def _of_normalisations(model: Model) -> Floats:
 
 
 def _jacobians(result: Result, model: Model) -> tuple[Floats, Floats]:
-    """Of the unfolded counts, by the data less backgrounds and fakes, and by the simulation's
-    truth.
-    """
+    """Return the result's derivatives by the signal in the data, and by the simulation's truth."""
     if not isinstance(result.method, LinearMethod):
         by_signal = ratio(result.measurement.by_data, model.genuine)
         return by_signal, jacobian_by_truth(result.method, model)
@@ -97,7 +103,7 @@ def _jacobians(result: Result, model: Model) -> tuple[Floats, Floats]:
 
 
 def bottom_line(result: Result, model: Any = None) -> Check:
-    """Unfolding must not tell the data from a model better than the detector level can.
+    """Test that unfolding does not tell the data from a model better than the detector level can.
 
     Both χ² use the statistics of the data and the backgrounds alone, and sparse truth bins are
     merged. The check fails if the unfolded one is larger by over 15% plus 1; it is exact only for a
@@ -133,7 +139,14 @@ def bottom_line(result: Result, model: Any = None) -> Check:
         f"χ² against the model is {unfolded:.1f} unfolded and {smeared:.1f} at the detector level"
     )
     figures: dict[str, object] = {"unfolded_chi2": unfolded, "smeared_chi2": smeared}
-    return verdict(unfolded <= (1 + _NONLINEAR) * smeared + NEGLIGIBLE, note, figures, _BOTTOM_LINE)
+    advice = advice_for(
+        result,
+        "The result seems to tell the data from the model better than the data themselves can, so "
+        "its errors are too small for its bias",
+        REGULARISE_LESS,
+        FREE_BINS,
+    )
+    return verdict(unfolded <= (1 + _NONLINEAR) * smeared + NEGLIGIBLE, note, figures, advice)
 
 
 def _unfolded_chi2(result: Result, residuals: Floats) -> float:

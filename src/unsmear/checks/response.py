@@ -1,7 +1,4 @@
-"""How well a response describes the simulation's raw counts.
-
-Which estimator predicts the user's own simulation best.
-"""
+"""These checks test how well a response describes the simulation's counts, and rank estimators."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -31,7 +28,7 @@ _LEAST_VARIANCE = 0.1  # of that for typical weights, as the correction could ta
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit(Summarised):
-    """What `goodness_of_fit` found.
+    """GoodnessOfFit holds what `goodness_of_fit` found.
 
     Attributes
     ----------
@@ -47,7 +44,7 @@ class GoodnessOfFit(Summarised):
     pulls: Hist
 
     def summary(self) -> Summary:
-        """The facts that printing shows."""
+        """Return the facts that printing shows."""
         return Summary(
             "Goodness of fit",
             {"χ² / ndf": f"{self.chi2:.1f} / {self.ndf:.1f}", "p": f"{self.p_value:.3g}"},
@@ -55,20 +52,20 @@ class GoodnessOfFit(Summarised):
 
 
 class _Outcomes(NamedTuple):
-    """What becomes of each truth bin's events, as [measured bin or none, truth bin], in units of a
-    typical event.
+    """The outcomes say what becomes of each truth bin's events, in units of a typical event.
+
+    Each array is indexed [measured bin or none, truth bin].
     """
 
     observed: Floats
     expected: Floats
     variances: Floats
     per_cell: Floats
-    """The events of a column for each unit of its cells."""
+    """A column has this many events for each unit of its cells."""
 
 
 def goodness_of_fit(response: Response) -> GoodnessOfFit:
-    """Test a smooth response against the raw counts, by Pearson's χ² over each column's cells and
-    its lost events.
+    """Test a smooth response against the raw counts, by Pearson's χ² over cells and misses.
 
     Rows of one event may be lost together, but are taken to be smeared independently.
     Cells that expect few events are pooled within their column. The spline's leverage on the cells
@@ -114,17 +111,17 @@ def goodness_of_fit(response: Response) -> GoodnessOfFit:
 
 
 def _outcomes(counts: MigrationCounts, matrix: Floats) -> _Outcomes:
-    """With two weights a cell holds β Σv, for the column's β = Σwv / Σv². The rest of Σw is then
+    """Return the counted and the expected outcomes of each truth bin.
+
+    With two weights a cell holds β Σv, for the column's β = Σwv / Σv². The rest of Σw is then
     independent of it.
 
     That rest is the last row: the lost events, and the measured ones' w − β v.
     """
     truth, seen = counts.truth, counts.paired.total(0)
     events = np.where(truth.values > 0, truth.entries, 0)
-    unit, overall = (
-        ratio(events, truth.values),
-        ratio(seen.cross.sum(), seen.measured.variances.sum()),
-    )
+    unit = ratio(events, truth.values)
+    overall = ratio(seen.cross.sum(), seen.measured.variances.sum())
     beta = np.where(
         seen.measured.variances > 0, ratio(seen.cross, seen.measured.variances), overall
     )
@@ -144,8 +141,9 @@ def _outcomes(counts: MigrationCounts, matrix: Floats) -> _Outcomes:
 
 
 def _chi2(observed: Floats, expected: Floats, variances: Floats) -> Floats:
-    """Of each column, whose total is free. That matters only where the variances are not the
-    expected counts.
+    """Return the χ² of each column, whose total is free.
+
+    That freedom matters only where the variances are not the expected counts.
     """
     total = ratio(
         ratio(observed * expected, variances).sum(0), ratio(expected**2, variances).sum(0)
@@ -154,7 +152,7 @@ def _chi2(observed: Floats, expected: Floats, variances: Floats) -> Floats:
 
 
 def _lost_together(tally: Tally, detector: Detector) -> Floats:
-    """By how much rows of one event raise the variance of each truth bin's efficiency: 1 + c h.
+    """Return the factor 1 + c h by which rows of one event raise each efficiency's variance.
 
     A row has h others of its event in its bin. Their being measured has the correlation c, which is
     taken to be the same in all bins: what such pairs add to the variance of measured − efficiency ×
@@ -173,6 +171,7 @@ def _lost_together(tally: Tally, detector: Detector) -> Floats:
 
 
 def _pulls(outcomes: _Outcomes) -> Floats:
+    """Return the signed root of each cell's Poisson deviance, as [measured, truth]."""
     seen, due = np.maximum(outcomes.observed[:-1], 0), np.maximum(outcomes.expected[:-1], 1e-12)
     return np.asarray(
         np.sign(seen - due) * np.sqrt(np.maximum(2 * (xlogy(seen, seen / due) - seen + due), 0))
@@ -180,9 +179,7 @@ def _pulls(outcomes: _Outcomes) -> Floats:
 
 
 def _alone(expected: Floats) -> Bools:
-    """The cells that are not pooled. A pool that is itself too small takes in the column's largest
-    cell.
-    """
+    """Mark the cells that are not pooled; too small a pool takes in its column's largest cell."""
     alone = expected >= _ENOUGH
     pool = (expected * ~alone).sum(0)
     largest = np.arange(len(expected))[:, None] == expected.argmax(0)
@@ -190,12 +187,12 @@ def _alone(expected: Floats) -> Bools:
 
 
 def _pooled(cells: Floats, alone: Bools) -> Floats:
-    """With one more row, which holds each column's pool."""
+    """Return the cells with one more row, which holds each column's pool."""
     return np.concatenate([cells * alone, (cells * ~alone).sum(-2, keepdims=True)], -2)
 
 
 def _leverage(noise: Noise, per_cell: Floats, alone: Bools, variances: Floats) -> Floats:
-    """The fit's variance over the counts', summed over each column's cells.
+    """Return the fit's variance over the counts', summed over each column's cells.
 
     The fit used finer cells, so only this part of its freedom shows in these ones.
     """
@@ -206,7 +203,7 @@ def _leverage(noise: Noise, per_cell: Floats, alone: Bools, variances: Floats) -
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Summarised):
-    """What `compare_estimators` found.
+    """Comparison holds what `compare_estimators` found.
 
     Attributes
     ----------
@@ -225,11 +222,11 @@ class Comparison(Summarised):
 
     @property
     def best(self) -> str:
-        """The name of the estimator with the least error."""
+        """The best estimator is the one with the least error; this is its name."""
         return next(iter(self.excess))
 
     def summary(self) -> Summary:
-        """The table that printing shows."""
+        """Return the table that printing shows."""
         rows = [
             [name, f"{excess:.3g}", f"{self.errors[name]:.2g}"]
             for name, excess in self.excess.items()
@@ -294,9 +291,8 @@ def compare_estimators(
         filled = counts.truth.values > 0
         for name in list(scores):
             try:
-                squares = (run_estimator(chosen[name], simulation).matrix - counts.matrix)[
-                    :, filled
-                ] ** 2
+                residuals = run_estimator(chosen[name], simulation).matrix - counts.matrix
+                squares = residuals[:, filled] ** 2
                 scores[name].append(float(ratio(squares.sum(), squares.size)))
             except InputError as error:
                 failures[name] = str(error)

@@ -1,6 +1,4 @@
-"""The checks that reviewers ask of an unfolded result. Each works on the counts as they were
-unfolded.
-"""
+"""A review makes the checks that a committee asks of a result, on the counts as unfolded."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,19 +6,14 @@ from dataclasses import replace
 from unsmear.checks.closure import closure, reweighted_closure, truth_agreement
 from unsmear.checks.refolding import bottom_line, refold
 from unsmear.checks.response import goodness_of_fit
-from unsmear.checks.verdicts import chi2_check
-from unsmear.exceptions import InputError
+from unsmear.checks.verdicts import advice_for, chi2_check
+from unsmear.exceptions import InputError, Remedy, Setting
 from unsmear.response.estimator import Histogram
 from unsmear.unfolding.result.result import Check, Result
 
-_RESPONSE_FIT = (
-    "The smooth response does not describe the simulation; its pulls show where. Try Spline(), "
-    "narrow the range, or count with Histogram()"
-)
-
 
 def review(result: Result) -> Result:
-    """The same result with every check that applies in ``checks``, where `save` keeps them.
+    """Return the result with every check that applies in ``checks``, where `save` keeps them.
 
     A check that cannot be made says why, and one that fails says what to do.
 
@@ -49,15 +42,26 @@ def review(result: Result) -> Result:
         del checks["Response fit"]
     if result.truth is None:
         del checks["Own truth"]
-    found = {}
-    for name, check in checks.items():
-        try:
-            found[name] = check(result)
-        except InputError as error:
-            found[name] = Check(None, f"not made: {error}")
-    return replace(result, checks=found)
+    return replace(result, checks={name: _made(check, result) for name, check in checks.items()})
+
+
+def _made(check: Callable[[Result], Check], result: Result) -> Check:
+    """Make a check. Whatever goes wrong in it, the result that took hours must not be lost."""
+    try:
+        return check(result)
+    except InputError as error:
+        return Check(None, f"not made: {error}")
+    except Exception as error:
+        return Check(None, f"not made: it ended in {type(error).__name__}: {error}")
 
 
 def _response_fit(result: Result) -> Check:
     fit = goodness_of_fit(result.response)
-    return chi2_check(fit.chi2, fit.ndf, _RESPONSE_FIT)
+    advice = advice_for(
+        result,
+        "The smooth response does not describe the simulation, and its pulls show where",
+        Remedy("try {}", Setting("Spline")),
+        "narrow the range",
+        Remedy("count with {}", Setting("Histogram")),
+    )
+    return chi2_check(fit.chi2, fit.ndf, advice)
