@@ -11,7 +11,7 @@ import uproot
 from support import DATA, FIXTURES, REPO
 
 import unsmear
-from unsmear.analysis.config_file import read_config
+from unsmear.analysis.config.file import read_config
 from unsmear.cli.schema import schema
 from unsmear.cli.suggest import propose_edges
 
@@ -203,7 +203,7 @@ def test_the_schema_takes_the_examples_and_refuses_mistakes():
     for line in [
         *mistakes,
         "method = { name = 'svd', iterations = 3 }",
-        "backgrounds.top.uncertainty = 0.1",
+        "backgrounds.top.uncertainty = -0.1",
     ]:
         assert not validator.is_valid(tomllib.loads(line)), line
 

@@ -3,7 +3,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -296,8 +295,7 @@ def test_an_interrupt_leaves_nothing(run, stop):
         text=True,
         preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),
     ) as process:
-        while not list(Path().glob("out/*/unfolded.root")) and process.poll() is None:
-            time.sleep(0.01)
+        assert process.stderr.readline().startswith("Reading")
         process.send_signal(stop)
         assert process.communicate()[1].splitlines()[-1] == "error: interrupted"
     assert (process.returncode, Path("out").exists()) == (130, False)

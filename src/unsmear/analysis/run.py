@@ -2,18 +2,28 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from unsmear.analysis import interrupts
 from unsmear.analysis.config import ONLY, Config
-from unsmear.analysis.config_file import as_config
-from unsmear.analysis.measure import measure, read_inputs
+from unsmear.analysis.config.file import as_config
+from unsmear.analysis.config.values import located
+from unsmear.analysis.inputs import read_channel
+from unsmear.analysis.measure import measure
 from unsmear.analysis.outcome import Outcome
-from unsmear.analysis.samples import Progress, check_files, loader, refuse_overwriting
-from unsmear.analysis.wording import blamed_on, in_config_keys, recorded, with_worded_checks
-from unsmear.exceptions import InputError, warn
-from unsmear.ntuples.paths import expand
+from unsmear.analysis.plan import (
+    ChannelPlan,
+    check_channel,
+    check_files,
+    plan_channel,
+    require_consistent,
+)
+from unsmear.analysis.predictions import SimulatedPrediction, plan_prediction
+from unsmear.analysis.samples import Progress, Reader, no_progress, reader
+from unsmear.analysis.wording import in_config_keys, recorded, with_worded_checks
+from unsmear.exceptions import InputError
+from unsmear.predictions.prediction import Prediction
 from unsmear.staging import staged
 
 
@@ -49,20 +59,52 @@ def run(config: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
     return outcome.results.get(ONLY, outcome.results)
 
 
-def analyse(config: Config, progress: Progress = lambda _: nullcontext()) -> Outcome:
-    """Read all the files, and then unfold each observable."""
+@dataclass(frozen=True)
+class RunPlan:
+    """A plan is all that a run reads: each channel's samples, and the predictions."""
+
+    channels: Mapping[str, ChannelPlan]
+    predictions: Mapping[str, Prediction | SimulatedPrediction]
+
+
+def planned(config: Config, files: Reader) -> RunPlan:
+    """Check all that can be known without reading an event, and return what is to be read."""
+    require_consistent(config)
+    channels, predictions = {}, {}
+    for name, own in config.by_channel.items():
+        with located(name and f"channels.{name}"):
+            check_files(own)
+            channels[name] = plan_channel(files, own, name)
+            check_channel(channels[name])
+    for name, section in config.predictions.items():
+        with located(f"predictions.{name}"):
+            predictions[name] = plan_prediction(files, section, name, channels)
+    if config.output:
+        from unsmear.analysis import outputs
+
+        with staged(config.output):
+            outputs.check(config)
+    return RunPlan(channels, predictions)
+
+
+def analyse(config: Config, progress: Progress = no_progress) -> Outcome:
+    """Check the config, read all the files, and then unfold each observable."""
     warnings: dict[str, list[str]] = {ONLY: []}
-    with recorded(warnings[ONLY]):
-        _check(config)
-        with loader(config, progress) as load:
-            inputs = read_inputs(load)
-    results = {}
-    for name, own in inputs.items():
-        subject = name and f"observable {name}"
-        with recorded(warnings.setdefault(name, []), name), blamed_on(subject):
-            results[name] = with_worded_checks(measure(config.of(name), own))
+    inputs, predictions, results = {}, {}, {}
+    with recorded(warnings[ONLY]), reader(config, progress) as files:
+        plan = planned(config, files)
+        for name, channel in plan.channels.items():
+            with located(name and f"channels.{name}"):
+                inputs[name] = read_channel(files, channel)
+        for name, own in plan.predictions.items():
+            with located(f"predictions.{name}"):
+                predictions[name] = own if isinstance(own, Prediction) else own.read(files)
+    for name in next(iter(inputs.values())):
+        own_inputs = {channel: by_name[name] for channel, by_name in inputs.items()}
+        with recorded(warnings.setdefault(name, []), name), located(name and f"observable {name}"):
+            results[name] = with_worded_checks(measure(config, name, own_inputs))
         interrupts.check()
-    return Outcome(config, results, {}, warnings)
+    return Outcome(config, results, predictions, warnings)
 
 
 def write(outcome: Outcome) -> Any:
@@ -78,24 +120,3 @@ def require_whole(written: Any) -> None:
     if written.refused:
         refused = " and ".join(dict.fromkeys(written.refused))
         raise InputError(f"{refused} could not be written, as said above; all else was")
-
-
-def _check(config: Config) -> None:
-    """Find what can be found wrong before the long part."""
-    config.require_consistent()
-    for key in ("mc", "data"):
-        if not getattr(config, key):
-            raise InputError(f"{key} must be given")
-    files = [source for sample in config.samples for source in check_files(config, sample)]
-    files += expand(config.covariance) if config.covariance else []
-    datasets = [dataset for sample in config.samples for dataset in sample]
-    users: list[Any] = [*datasets, config, *config.observables.values()]
-    if config.luminosity and not any(user.cross_section for user in users):
-        warn("the luminosity is not used, as there is no cross_section")
-    if config.output:
-        from unsmear.analysis import outputs
-
-        for name in (ONLY, *config.observables):
-            refuse_overwriting(files, config.output / name / outputs.RESULT)
-        with staged(config.output):
-            outputs.check(config)

@@ -1,378 +1,99 @@
-"""From the files that a user names to tallies, responses and histograms, whatever they turn out to
-hold.
+"""From the datasets that a config names to tallies, responses and histograms.
 
-What a named file holds: events, tallies, a response or a histogram.
-
-Which selection, with which variations, reads the events of a dataset.
+A sample is first prepared, which checks all that can be known without its events, and later read.
 """
 
 import functools
-import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, replace
-from enum import Enum, auto
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
-from unsmear.analysis.config import (
-    DEFAULT_BINS,
-    ONLY,
-    Config,
-    Dataset,
-    labelled,
-    parse_bins,
-    relabelled,
-)
-from unsmear.estimators.estimate import estimate
+from unsmear.analysis import contents
+from unsmear.analysis.config import ONLY, Config
+from unsmear.analysis.config.datasets import Dataset
+from unsmear.analysis.config.values import parse_bins
+from unsmear.analysis.selecting import Reading, Role, Template
 from unsmear.events.provenance import Provenance
-from unsmear.events.urls import local_path, public
+from unsmear.events.urls import is_url, public
 from unsmear.exceptions import InputError, suggest, warn
 from unsmear.histograms.binning import Binning
-from unsmear.histograms.convert import ForeignHistogram
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import read_counts
-from unsmear.io.files import METADATA, load
-from unsmear.io.root_read import find_response, load_histogram, read_response
-from unsmear.io.tally_format import OBSERVABLES
-from unsmear.ntuples.paths import BadFile, Source, expand, open_root, without_cycle
-from unsmear.ntuples.readers import TREE_CLASSES, is_parquet, open_events
+from unsmear.ntuples.paths import BadFile, Source, expand
+from unsmear.ntuples.readers import open_events
 from unsmear.processing.process import process
 from unsmear.response.response import Response
-from unsmear.selection.base import Configured, Selection, factors_of
-from unsmear.selection.compatibility import (
-    changed_cuts,
-    differing_settings,
-    recorded_member,
-    selection_for_data,
-)
-from unsmear.selection.flat import Columns
+from unsmear.selection.base import Selection
 from unsmear.selection.registry import default_selection
-from unsmear.selection.systematics import changed_selection, with_variations
-from unsmear.tally.samples import add_tallies
-from unsmear.tally.tallies import Tallies, noted
+from unsmear.selection.systematics import with_variations
+from unsmear.tally.samples import add_slices, add_tallies
+from unsmear.tally.tallies import Tallies, each_tally, noted
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import announce
-from unsmear.unfolding.result.result import Result
-from unsmear.variations import Varied, map_members
 
-HISTOGRAMS = ("TH1", "TH2", "TH3", "THn")
+DEFAULT_BINS = "40:20:400"
 
-
-def is_bad(source: Source) -> bool:
-    try:
-        return not holds_events(source) and not classes_in(source)
-    except BadFile:
-        return True
-
-
-def is_ours(source: Source) -> bool:
-    return not is_parquet(source.path) and METADATA in classes_in(source)
-
-
-def classes_in(source: Source) -> dict[str, str]:
-    with open_root(source.path) as file:
-        return dict(file.classnames(cycle=False))
-
-
-def is_spectrum(source: Source) -> bool:
-    """Whether it names one histogram, and so neither a tally nor a response."""
-    name, classes = source.name or "", classes_in(source)
-    is_response = "," in name or classes.get(name, "").startswith("RooUnfoldResponse")
-    return bool(name) and not is_response and f"{OBSERVABLES}/{name}" not in classes
-
-
-def holds_events(source: Source) -> bool:
-    if is_parquet(source.path) or not (classes := classes_in(source)):
-        with open_events(source):  # which says what is wrong with an empty file
-            return True
-    trees = [name for name, kind in classes.items() if kind in TREE_CLASSES]
-    name = without_cycle(source.name or "")
-    if name in trees:
-        return True
-    # A name that is of nothing in the file is a misspelt tree's, which reading will say.
-    in_a_list = any(
-        name.startswith(f"{key}/") and "Directory" not in kind for key, kind in classes.items()
-    )
-    return (
-        bool(trees)
-        and METADATA not in classes
-        and not (name in classes or "," in name or in_a_list)
-    )
-
-
-def _require_saved(source: Source) -> None:
-    if holds_events(source):
-        raise InputError(
-            f"{source}: holds events, but the files before it do not; make a tally of it first"
-        )
-
-
-def load_simulation(
-    source: Source, config: Config, *, as_tally: bool
-) -> Tally | Tallies | Response:
-    """What unsmear saved, as it is. Histograms are counted, unless they are wanted ``as_tally`` to
-    be smoothed.
-    """
-    _require_saved(source)
-    names: list[Any] = source.name.split(",") if source.name else [None]
-    if len(names) not in (1, 3):
-        raise InputError(f"{source}: name three histograms, as file.root:response,truth,measured")
-    classes = classes_in(source)
-    if METADATA in classes and (source.name is None or f"{OBSERVABLES}/{source.name}" in classes):
-        found: Tally | Tallies | Response | Result = load(source)
-        return found.response if isinstance(found, Result) else found
-    with open_root(source.path) as file:
-        name, truth, measured = names if len(names) == 3 else (names[0], None, None)
-        if not as_tally:
-            counted = read_response(file, name, truth, measured, config.truth_axis)
-            if not other_bins(counted, config):
-                return counted
-        bins = {
-            "bins": config.bins,
-            "measured_bins": config.measured_bins,
-            "truth_axis": config.truth_axis,
-        }
-        tally = Tally.from_histograms(*find_response(file, name, truth, measured), **bins)
-    return tally if as_tally else estimate(tally, "histogram")
-
-
-def other_bins(simulation: Tally | Response, config: Config) -> str | None:
-    """How its bins differ from those that the config asks for, if they do."""
-    own = simulation.counts if isinstance(simulation, Tally) else simulation.detector
-    for wanted, saved in ((config.bins, own.truth_bins), (config.measured_bins, own.measured_bins)):
-        if wanted is not None and not wanted.matches(saved):
-            return f"has {saved}, not the {wanted} asked for"
-    return None
-
-
-def load_spectrum(source: Source) -> Tally | Tallies | ForeignHistogram:
-    _require_saved(source)
-    classes = classes_in(source)
-    if source.name and f"{OBSERVABLES}/{source.name}" not in classes:
-        return load_histogram(source)
-    found = load(source) if METADATA in classes else None
-    if isinstance(found, Tally | Tallies):
-        return found
-    has = (
-        ", ".join([name for name, kind in classes.items() if kind.startswith(HISTOGRAMS)][:12])
-        or "none"
-    )
-    raise InputError(
-        f"{source}: holds no events; name a histogram as file.root:name (it has {has})"
-    )
-
-
-_OF_THE_TRUTH = {"weight", "truth", "match_dr", "prompt_muons"} | {
-    f"gen_{name}" for name in ("muons", "jets", "event_cut", "muon_cut", "jet_cut")
-}
-_CORRECTIONS = {"scale_factors", "measured_weight", "jet_scale", "jet_resolution"}
-_UNKNOWN = object()  # a member that was a function, a whole selection or an array
-
-
-class Role(Enum):
-    """What files are read as."""
-
-    SIMULATION = auto()
-    BACKGROUND = auto()
-    DATA = auto()
-    EITHER = auto()
-    """Simulation or collision data, as their branches tell."""
-
-
-def selection_of(
-    config: Config,
-    observable: str,
-    dataset: Dataset,
-    role: Role,
-    columns: Collection[str],
-    like: Response | None,
-) -> tuple[Selection | None, bool]:
-    """The dataset's own, or else the common one or the saved simulation's; and whether the files
-    play the data.
-
-    None leaves the choice to each file.
-    """
-    selection: Selection | None = (
-        dataset.selection or config.selection or _saved(like, dataset, role, columns)
-    )
-    if observable in config.observables:
-        changes = config.observables[observable].selection
-        try:
-            selection = changed_selection(
-                selection or default_selection(columns),
-                {"observable": observable} if changes is None else changes,
-            )
-        except InputError as error:
-            raise InputError(f"observables.{observable}.selection: {error}") from None
-    as_data = role is Role.DATA
-    if not isinstance(selection, Configured):
-        return selection, as_data
-    selection = _without_variations(selection, dataset.skip_variations)
-    if dataset.selection:
-        return selection, as_data
-    if (
-        role is Role.EITHER
-        and isinstance(selection, Columns)
-        and selection.for_data(columns) != selection
-    ):
-        warn("the files have no truth branch, so they are tallied as collision data")
-        as_data = True
-    return selection.uncorrected(columns) if as_data else selection, as_data
-
-
-def _without_variations(selection: Configured, names: Collection[str]) -> Any:
-    """With the scale factors of these names at their nominal."""
-    factors = [
-        replace(one, up=None, down=None) if one.name in names else one
-        for one in factors_of(selection)
-    ]
-    return changed_selection(selection, {"scale_factors": factors})
-
-
-def _saved(
-    like: Response | None, dataset: Dataset, role: Role, columns: Collection[str]
-) -> Selection | None:
-    """The simulation's selection, unless the files are a plain ntuple that it adds nothing to, or
-    does not fit.
-    """
-    if like is None or not like.provenance.selections:
-        return None
-    saved = selection_for_data(like.provenance)
-    if Columns.recognise(columns) is None:
-        unknown = (
-            {*differing_settings(like.provenance)}
-            - _OF_THE_TRUTH
-            - (_CORRECTIONS if role is Role.DATA else set())
-        )
-        if saved is None or unknown:
-            cause = (
-                "cannot be rebuilt"
-                if saved is None
-                else f"differs in {', '.join(sorted(unknown))} among its parts"
-            )
-            warn(
-                f"{public(dataset.files[0])}: the simulation's selection {cause}, so defaults are "
-                "used; give selection"
-            )
-        return saved
-    if not isinstance(saved, Columns) or saved == Columns(
-        saved.truth and "truth", weight=saved.weight and "weight"
-    ):
-        return None
-    try:
-        saved.for_data(columns).prepare(columns)
-    except InputError:
-        return None
-    return saved
-
-
-def variations_of(
-    config: Config, dataset: Dataset, role: Role, like: Response | None
-) -> dict[str, Varied[Any]]:
-    """The config's, and those that a saved simulation was filled with: for the data, only its
-    changed cuts.
-    """
-    saved = _recorded_variations(like) if role is Role.BACKGROUND else _cut_variations(like)
-    variations = {**saved, **config.filled_variations}
-    return {
-        name: varied for name, varied in variations.items() if name not in dataset.skip_variations
-    }
-
-
-def variations_to_fill(
-    config: Config, dataset: Dataset, role: Role, like: Response | None
-) -> dict[str, Varied[Any]]:
-    """`variations_of` a dataset of events, which must all be known."""
-    selections = config.selection, dataset.selection, like and selection_for_data(like.provenance)
-    own = [name for selection in selections if selection for name in selection.own_variations()]
-    known = [*config.variations, *own, *(like.variations if like else ())]
-    for name in dataset.skip_variations:
-        if name not in known:
-            raise InputError(
-                f"skip_variations names {name!r}, which is no variation; {suggest(name, known)}"
-            )
-    variations = variations_of(config, dataset, role, like)
-    if unknown := [
-        name for name, varied in variations.items() if any(member is _UNKNOWN for member in varied)
-    ]:
-        raise InputError(
-            f"{public(dataset.files[0])}: the simulation does not record how to fill "
-            f"{', '.join(unknown)}; give that under variations, or keep the dataset at its "
-            "nominal with skip_variations"
-        )
-    return variations
-
-
-def _recorded_variations(response: Response | None) -> dict[str, Varied[Any]]:
-    """Those of a simulation, without the scale factors' own, which come with its selection."""
-    if response is None or response.tally is None:
-        return {}
-    selection = selection_for_data(response.provenance)
-    own = selection.own_variations() if selection else {}
-    others = {name: varied for name, varied in response.tally.variations.items() if name not in own}
-    return map_members(
-        others,
-        lambda tally: _UNKNOWN if (member := recorded_member(tally.provenance)) is None else member,
-    )
-
-
-def _cut_variations(response: Response | None) -> dict[str, Varied[Any]]:
-    """Those variations of a simulation that the data must follow, as the settings that each member
-    changes.
-    """
-    if response is None or response.tally is None:
-        return {}
-    nominal = response.provenance
-    found = map_members(
-        response.tally.variations, lambda member: changed_cuts(member.provenance, nominal)
-    )
-    return {name: varied for name, varied in found.items() if any(varied)}
-
-
-def as_wanted(part: Any, dataset: Dataset, role: Role, like: Response | None) -> Any:
-    """A tally without the variations that it should not have, of which pseudo-data's would cancel
-    the simulation's.
-    """
-    if not isinstance(part, Tally) or not part.variations:
-        return part
-    dropped = set(dataset.skip_variations)
-    if like and role is Role.DATA and part.counts.truth.values.any():
-        dropped |= like.variations.keys() - _cut_variations(like).keys()
-    kept = {name: varied for name, varied in part.variations.items() if name not in dropped}
-    return Tally.of_cells(part.cells, part.provenance, kept, part.event_covariance)
-
-
-def require_variations(
-    part: Any, config: Config, dataset: Dataset, role: Role, like: Response | None
-) -> None:
-    """What was filled before cannot be varied now. Data, and backgrounds taken from data, need only
-    changed cuts.
-    """
-    is_tally = isinstance(part, Tally)
-    simulated = role is Role.SIMULATION or (
-        is_tally and (dataset.cross_section or part.counts.truth.values.any())
-    )
-    needed = variations_of(config, dataset, role, like)
-    if role is Role.DATA or not simulated:
-        needed = {name: varied for name, varied in _cut_variations(like).items() if name in needed}
-    if lacking := [name for name in needed if name not in getattr(part, "variations", ())]:
-        raise InputError(
-            f"{public(dataset.files[0])}: was not filled with the variation(s) "
-            f"{', '.join(lacking)}; give its events, "
-            "tally them again with this config, or keep it at its nominal with the dataset's "
-            "skip_variations"
-        )
-
-
-Responses = Mapping[str, Response]
+Templates = Mapping[str, Template]
 Progress = Callable[[str], AbstractContextManager[Any]]
+"""Given a description, it opens a bar, and gives a function of the events done and in all."""
+
+
+def no_progress(description: str) -> AbstractContextManager[None]:
+    return nullcontext()
+
+
+def by_observable(item: Any) -> Mapping[str, Any]:
+    """Return what was read by each observable's name, which is `ONLY` if it has none."""
+    return item if isinstance(item, Tallies) else {ONLY: item}
+
+
+@dataclass(frozen=True)
+class EventFiles:
+    """These are a dataset's event files, with the bins and the selection of each observable."""
+
+    dataset: Dataset
+    sources: Sequence[Source]
+    truth: Mapping[str, Binning]
+    measured: Mapping[str, Binning]
+    selections: Mapping[str, Selection]
+    """Each has its variations."""
+    nominal: Mapping[str, Selection]
+
+
+@dataclass(frozen=True)
+class SavedFiles:
+    """This is a dataset that was filled before: the sum of its tallies, or else each object."""
+
+    dataset: Dataset
+    items: Sequence[Any]
+    skipped: Sequence[str]
+
+
+@dataclass(frozen=True)
+class PreparedSample:
+    """A sample is the datasets that are added up in one role, checked and ready to be read."""
+
+    name: str
+    role: Role
+    config: Config
+    parts: Sequence[EventFiles | SavedFiles]
+    templates: Templates
+
+    def __str__(self) -> str:
+        return f"the {self.name} ({public(self.parts[0].dataset.files[0])})"
+
+    @property
+    def events(self) -> list[EventFiles]:
+        """The parts whose events are still to be read."""
+        return [part for part in self.parts if isinstance(part, EventFiles)]
 
 
 @contextmanager
-def loader(config: Config, progress: Progress) -> Iterator["Loader"]:
+def reader(config: Config, progress: Progress = no_progress) -> Iterator["Reader"]:
+    """Open a reader, on the config's Dask cluster if it has one."""
     if config.scheduler is None:
-        yield Loader(config, progress)
+        yield Reader(progress)
         return
     try:
         from distributed import Client
@@ -385,245 +106,351 @@ def loader(config: Config, progress: Progress) -> Iterator["Loader"]:
             f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
         ) from None
     with client:
-        yield Loader(config, progress, client)
+        yield Reader(progress, client)
 
 
-def check_files(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
-    """The files of one sample, none of them missing or listed twice."""
-    return expand(
-        [name for dataset in datasets for name in dataset.files],
-        allow_missing=config.skip_bad_files,
-    )
+def tally_files(config: Config, progress: Progress, *, varied: bool = True) -> Tally | Tallies:
+    """Fill the config's ``mc``, which may as well be collision data or tallies, into one sum."""
+    with reader(config, progress) as files:
+        filled = files.read(files.prepare(config, config.mc, "events", Role.EITHER, varied=varied))
+    if not isinstance(filled, Tally | Tallies):
+        first = public(config.mc[0].files[0])
+        raise InputError(f"{first}: holds a response, but events or tallies are needed")
+    labelled = {
+        name: contents.relabelled(tally, config.of(name).axis_label)
+        for name, tally in by_observable(filled).items()
+    }
+    if isinstance(filled, Tally):
+        return labelled[ONLY]  # type: ignore[no-any-return]
+    return Tallies.of_parts(labelled, filled.overlap, filled.reweighting)
 
 
-def refuse_overwriting(inputs: Iterable[Source], output: Path) -> None:
-    for source in inputs:
-        if (path := local_path(source.path)) and os.path.realpath(path) == os.path.realpath(output):
-            raise InputError(
-                f"{source}: is an input, and the output would overwrite it; choose another output"
-            )
+def files_of(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
+    """Return the files of one sample, of which none may be missing or listed twice."""
+    names = [name for dataset in datasets for name in dataset.files]
+    return expand(names, allow_missing=config.skip_bad_files)
 
 
 @dataclass(frozen=True)
-class Loader:
-    """Whatever it reads, it gives by the name of each observable, which is `ONLY` if they have no
-    names.
-    """
+class Reader:
+    """A reader prepares samples, and reads them."""
 
-    config: Config
-    progress: Progress
+    progress: Progress = no_progress
     client: Any = None
-    varied: bool = True
-    """Whether events are filled with the variations too."""
-    skipped_data: list[str] = field(default_factory=list)
+    thorough: bool = False
+    """Whether preparing checks the branches of every file, and not only those of the first."""
+    _seen: dict[tuple[Source, str], Any] = field(default_factory=dict)
 
-    def simulation(
+    def prepare(
         self,
+        config: Config,
         datasets: Sequence[Dataset],
-        what: str,
-        like: Responses | None = None,
-        role: Role = Role.SIMULATION,
-    ) -> dict[str, Tally | Response]:
-        """Events are filled into the bins of ``like``, or else the configured ones."""
-        found, first = {}, public(datasets[0].files[0])
-        for name, parts in self._parts(datasets, what, like, role).items():
-            if len(parts) > 1 and not all(isinstance(part, Tally) for part in parts):
-                raise InputError(
-                    f"{first}: responses cannot be added; give one, or give events or tallies"
-                )
-            config, whole = (
-                self.config.of(name),
-                parts[0] if len(parts) == 1 else add_tallies(parts),
-            )
-            if difference := other_bins(whole, config):
-                raise InputError(f"{first}: {difference}; leave out the bins")
-            tally = whole if isinstance(whole, Tally) else whole.tally
-            if config.subdivisions not in (None, tally and tally.truth_grid.subdivisions):
-                warn(
-                    f"{first}: subdivisions do not apply to it, as it is filled already or has no "
-                    "fine grid"
-                )
-            found[name] = relabelled(whole, config.axis_label) if config.axis_label else whole
-        return found
-
-    def tallies(self, datasets: Sequence[Dataset]) -> dict[str, Tally]:
-        found = self.simulation(datasets, "events", role=Role.EITHER)
-        tallies = {name: tally for name, tally in found.items() if isinstance(tally, Tally)}
-        if len(tallies) < len(found):
-            raise InputError(
-                f"{public(datasets[0].files[0])}: holds a response, but events or tallies are "
-                "needed"
-            )
-        return tallies
-
-    def spectra(
-        self, datasets: Sequence[Dataset], what: str, like: Responses, role: Role
-    ) -> dict[str, Any]:
-        """The data or a background, as a tally or a histogram."""
-        called, by_name = (
-            f"the {what} ({public(datasets[0].files[0])})",
-            self._parts(datasets, what, like, role),
-        )
-        if role is Role.DATA:
-            tallies = [part for part in next(iter(by_name.values())) if isinstance(part, Tally)]
-            self.skipped_data.extend(file for tally in tallies for file in tally.provenance.skipped)
-        return {
-            name: self._summed(parts, called, like[name], role) for name, parts in by_name.items()
-        }
-
-    def _summed(self, parts: list[Any], what: str, like: Response, role: Role) -> Any:
-        if all(isinstance(part, Tally) for part in parts):
-            return add_tallies(parts)
-        bins = like.detector.measured_bins
-        if len(parts) == 1:
-            parts[0].on(bins, what)  # which names the file if its bins do not fit
-            return parts[0]  # with its own bins, which may be finer
-        errors, simulated = (
-            role is not Role.DATA or not self.config.covariance,
-            role is Role.BACKGROUND,
-        )
-        histograms = (part.measured if isinstance(part, Tally) else part for part in parts)
-        sums = [
-            read_counts(each, bins, what, errors=errors, simulated=simulated).on(bins, what)
-            for each in histograms
-        ]
-        return bins.hist(*functools.reduce(WeightSums.plus, sums))
-
-    def _parts(
-        self, datasets: Sequence[Dataset], what: str, like: Responses | None, role: Role
-    ) -> dict[str, list[Any]]:
-        """For each observable, all that is to be added up."""
-        names = list(like or self.config.observables)
-        parts: dict[str, list[Any]] = {}
-        for dataset in datasets:
-            sources = check_files(self.config, [dataset])
-            # Opening every file here would be slow for thousands, so the first good one speaks for
-            # all.
-            first = next((source for source in sources if not self._skips(source)), sources[0])
-            if events := holds_events(first):
-                read = [self._process(dataset, sources, first, names or [ONLY], what, like, role)]
-            else:
-                read = self._saved(sources, self._reader(dataset, role), role)
-            names = names or (list(read[0]) if isinstance(read[0], Tallies) else [ONLY])
-            for name in names:
-                own, response = (
-                    [_observable(item, name, first) for item in read],
-                    like[name] if like else None,
-                )
-                for part in own if self.varied and not events else ():
-                    require_variations(part, self.config, dataset, role, response)
-                own = [as_wanted(part, dataset, role, response) for part in own]
-                parts[name] = parts.get(name, []) + self._scaled(own, dataset, what, role)
-        return parts
-
-    def _scaled(self, parts: list[Any], dataset: Dataset, what: str, role: Role) -> list[Any]:
-        if dataset.cross_section is None:
-            return parts
-        first, luminosity = public(dataset.files[0]), self.config.data_luminosity
-        if not all(isinstance(part, Tally) for part in parts):
-            raise InputError(
-                f"{first}: a cross_section needs events or tallies, which know their generator "
-                "weights"
-            )
-        if role in (Role.DATA, Role.BACKGROUND) and luminosity is None:
-            raise InputError(f"{first}: scaling the {what} to a cross_section needs the luminosity")
-        return [add_tallies(parts).normalised(dataset.cross_section, luminosity or 1.0)]
-
-    def _skips(self, source: Source) -> bool:
-        return self.config.skip_bad_files and is_bad(source)
-
-    def _reader(self, dataset: Dataset, role: Role) -> Callable[[Source], Any]:
-        if role in (Role.DATA, Role.BACKGROUND):
-            return load_spectrum
-        config = self.config.model_copy(
-            update={"truth_axis": dataset.truth_axis} if dataset.truth_axis is not None else {}
-        )
-        smoothed = config.estimator is not None and config.estimator.name != "histogram"
-        return functools.partial(
-            load_simulation, config=config, as_tally=smoothed or role is Role.EITHER
-        )
-
-    def _saved(self, sources: list[Source], load: Callable[[Source], Any], role: Role) -> list[Any]:
-        parts, skipped = [], {}
-        for source in sources:
-            try:
-                parts.append(load(source))
-            except InputError as error:
-                if not self._skips(source):
-                    raise
-                skipped[str(source)] = str(error)
-                warn(f"skipped {error}")
-        for part in parts:
-            if isinstance(
-                filled := part.tally if isinstance(part, Response) else part, Tally | Tallies
-            ):
-                announce(filled)
-        if isinstance(parts[0], Tally | Tallies):
-            return [noted(parts[0], Provenance(skipped=skipped)), *parts[1:]]
-        if role is Role.DATA:  # a histogram has no provenance to say so
-            self.skipped_data.extend(skipped)
-        return parts
-
-    def _process(
-        self,
-        dataset: Dataset,
-        sources: list[Source],
-        first: Source,
-        names: Sequence[str],
-        what: str,
-        like: Responses | None,
+        name: str,
         role: Role,
-    ) -> Any:
-        """One pass over the files, for every observable and variation."""
-        config, tree = self.config, dataset.tree or self.config.tree
-        with open_events(first, tree) as file:
-            columns = file.columns
-        truth, measured, selections = {}, {}, {}
-        for name in names:
-            response = like[name] if like else None
-            if name != ONLY and response is None and config.of(name).bins is None:
-                raise InputError(f"observables.{name} needs bins")
-            nominal, as_data = selection_of(config, name, dataset, role, columns, response)
-            variations = variations_to_fill(config, dataset, role, response) if self.varied else {}
-            selections[name] = with_variations(nominal, variations, as_data=as_data)
-            truth[name], measured[name] = _bins(
-                config.of(name), response, (nominal or default_selection(columns)).labels()
-            )
-        with self.progress(f"Reading {what}") as progress:
+        like: Templates | None = None,
+        *,
+        varied: bool = True,
+        region: Mapping[str, Any] | None = None,
+    ) -> PreparedSample:
+        """Load a sample's saved objects, and check its event files against their selections.
+
+        Parameters
+        ----------
+        like
+            The simulation's templates, for any sample but the simulation itself.
+        varied
+            Whether events are filled with the variations too.
+        region
+            The changes to the selection that make a control region.
+        """
+        files_of(config, datasets)
+        found = [(Reading(config, one, role, region), files_of(config, [one])) for one in datasets]
+        names = list(like or config.observables)
+        parts: dict[int, EventFiles | SavedFiles] = {}
+        for place, (reading, sources) in enumerate(found):
+            if not self._holds_events(config, sources):
+                parts[place] = saved = _saved(reading, sources, names, like, varied=varied)
+                names = list(by_observable(saved.items[0]))
+        templates = like or _templates_of_saved(config, list(parts.values()))
+        for place, (reading, sources) in enumerate(found):
+            if place not in parts:
+                bins = {name: (templates or {}).get(name) for name in names or [ONLY]}
+                parts[place] = self._events(reading, sources, bins, like, varied=varied)
+        ordered = [parts[place] for place in sorted(parts)]
+        sample = PreparedSample(
+            name, role, config, ordered, templates or _templates_of(config, ordered)
+        )
+        _require_addable(sample)
+        return sample
+
+    def read(self, sample: PreparedSample, **options: Any) -> Any:
+        """Return the sum of a sample: a `Tally`, `Tallies`, a `Response` or a histogram."""
+        parts = self.read_parts(sample, **options)
+        items = [item for own in parts for item in own]
+        if not all(isinstance(item, Tally | Tallies) for item in items):
+            return items[0] if len(items) == 1 else _sum_of_histograms(sample, items)
+        datasets = [part.dataset for part in sample.parts]
+        if datasets[0].cross_section is None:
+            return add_tallies(items)
+        # A dataset with its own luminosity stands for that share of the whole.
+        whole = sample.config.data_luminosity or 1.0
+        shares = [one.cross_section * (one.luminosity or whole) / whole for one in datasets]  # type: ignore[operator]
+        return add_slices(items, shares, whole)
+
+    def read_parts(self, sample: PreparedSample, **options: Any) -> list[Sequence[Any]]:
+        """Return what each dataset holds, as it was filled. The ``options`` go to `process`."""
+        return [
+            part.items if isinstance(part, SavedFiles) else [self._process(sample, part, options)]
+            for part in sample.parts
+        ]
+
+    def _process(self, sample: PreparedSample, part: EventFiles, options: Mapping[str, Any]) -> Any:
+        """Make one pass over a dataset's files, for every observable and variation."""
+        config = sample.config
+        truth, measured, selection = (
+            by_name.get(ONLY, by_name) for by_name in (part.truth, part.measured, part.selections)
+        )
+        with self.progress(f"Reading {sample.name}") as progress:
             return process(
-                sources,
-                truth.get(ONLY, truth),
-                measured.get(ONLY, measured),
-                selections.get(ONLY, selections),
-                tree,
+                part.sources,
+                truth,
+                measured,
+                selection,
+                part.dataset.tree or config.tree,
                 self.client,
                 workers=config.workers,
                 skip_bad_files=config.skip_bad_files,
                 subdivisions=config.subdivisions,
                 progress=progress,
+                **options,
             )
 
+    def _events(
+        self,
+        reading: Reading,
+        sources: Sequence[Source],
+        bins: Mapping[str, Template | None],
+        like: Templates | None,
+        *,
+        varied: bool,
+    ) -> EventFiles:
+        config, tree = reading.config, reading.dataset.tree or reading.config.tree
+        first = self._first(config, sources)
+        columns = self._columns(config, first, tree)
+        truth, measured, selections, nominal = {}, {}, {}, {}
+        for name, template in bins.items():
+            own = like[name] if like else None
+            chosen, as_data = reading.selection(name, columns, own)
+            variations = reading.variations_to_fill(own) if varied else {}
+            selections[name] = with_variations(chosen, variations, as_data=as_data)
+            nominal[name] = chosen or default_selection(columns)
+            truth[name], measured[name] = _bins(config, name, template, nominal[name].labels())
+        if not config.skip_bad_files:
+            for source in sources if self.thorough else [first]:
+                _require_branches(source, self._columns(config, source, tree), selections)
+            # A remote file takes too long to open in turn, so it waits for the workers.
+            for source in sources:
+                if not is_url(source.path):
+                    self._holds_events(config, [source])
+        return EventFiles(reading.dataset, sources, truth, measured, selections, nominal)
 
-def _bins(config: Config, like: Response | None, labels: Sequence[str]) -> tuple[Binning, Binning]:
+    def _first(self, config: Config, sources: Sequence[Source]) -> Source:
+        """Return the first file that is not skipped, which speaks for all of its dataset."""
+        if not config.skip_bad_files:
+            return sources[0]
+        good = (one for one in sources if not self._look(config, one, "bad", contents.is_bad))
+        return next(good, sources[0])
+
+    def _holds_events(self, config: Config, sources: Sequence[Source]) -> bool:
+        first = self._first(config, sources)
+        return bool(self._look(config, first, "events", contents.holds_events))
+
+    def _columns(self, config: Config, source: Source, tree: str | None) -> list[str]:
+        def columns(source: Source) -> list[str]:
+            with open_events(source, tree) as file:
+                return list(file.columns)
+
+        return self._look(config, source, f"columns of {tree}", columns)  # type: ignore[no-any-return]
+
+    def _look(
+        self, config: Config, source: Source, what: str, find: Callable[[Source], Any]
+    ) -> Any:
+        """Find something out about a file, and open it for that only once."""
+        if (source, what) not in self._seen:
+            self._seen[source, what] = find(source)
+        return self._seen[source, what]
+
+
+def _require_branches(
+    source: Source, columns: Sequence[str], selections: Mapping[str, Selection]
+) -> None:
+    for selection in selections.values():
+        try:
+            selection.prepare(dict.fromkeys(columns))
+        except InputError as error:
+            raise BadFile.of(source, error) from error
+
+
+def _bins(
+    config: Config, observable: str, like: Template | None, labels: Sequence[str]
+) -> tuple[Binning, Binning]:
+    """Return the truth and the measured bins: the simulation's, or else the config's."""
     if like is not None:
-        return like.detector.truth_bins, like.detector.measured_bins
-    truth = config.bins or parse_bins(DEFAULT_BINS)
-    measured = config.measured_bins or truth
+        return like.truth_bins, like.measured_bins
+    own = config.of(observable)
+    if observable != ONLY and own.bins is None:
+        raise InputError(f"observables.{observable} needs bins")
+    truth = own.bins or parse_bins(DEFAULT_BINS)
+    measured = own.measured_bins or truth
+    if own.axis_label:  # which are put on after the reading, so that the cache outlives them
+        contents.labelled(truth, own.axis_label)
     if len(labels) == len(truth.axes) == len(measured.axes):
-        return labelled(truth, labels), labelled(measured, labels)
+        return contents.labelled(truth, labels), contents.labelled(measured, labels)
     return truth, measured
 
 
-def _observable(item: Any, name: str, source: Source) -> Any:
+def _saved(
+    reading: Reading,
+    sources: Sequence[Source],
+    names: Sequence[str],
+    like: Templates | None,
+    *,
+    varied: bool,
+) -> SavedFiles:
+    """Load a dataset of saved objects, with the observables of these ``names`` if there are any."""
+    config, load = reading.config, _loader(reading)
+    if reading.region:
+        raise InputError(f"{reading.name}: a control_region needs events, but this is filled")
+    items, skipped = [], {}
+    for source in sources:
+        try:
+            item = load(source)
+        except InputError as error:
+            if not (config.skip_bad_files and contents.is_bad(source)):
+                raise
+            skipped[str(source)] = str(error)
+            warn(f"skipped {error}")
+            continue
+        names = names or list(by_observable(item))
+        items.append(_as_wanted(_with_observables(item, names, source), reading, like, varied))
+    if not items:
+        raise InputError(f"{next(iter(skipped.values()))} (and no other file could be read)")
+    if not all(isinstance(item, Tally | Tallies) for item in items):
+        return SavedFiles(reading.dataset, items, list(skipped))
+    return SavedFiles(reading.dataset, [noted(add_tallies(items), Provenance(skipped=skipped))], [])
+
+
+def _loader(reading: Reading) -> Callable[[Source], Any]:
+    if reading.role not in (Role.SIMULATION, Role.EITHER):
+        return contents.load_spectrum
+    config, truth_axis = reading.config, reading.dataset.truth_axis
+    if truth_axis is not None:
+        config = config.model_copy(update={"truth_axis": truth_axis})
+    is_smoothed = config.estimator is not None and config.estimator.name != "histogram"
+    as_tally = is_smoothed or reading.role is Role.EITHER
+    return functools.partial(contents.load_simulation, config=config, as_tally=as_tally)
+
+
+def _with_observables(item: Any, names: Sequence[str], source: Source) -> Any:
+    """Return what a file holds of the observables of these ``names``, which it must all have."""
     if not isinstance(item, Tallies):
-        if name != ONLY:
-            raise InputError(f"{source}: holds one observable with no name, but {name!r} is needed")
+        if ONLY not in names:
+            raise InputError(
+                f"{source}: holds one observable with no name, but {names[0]!r} is needed"
+            )
         return item
-    if name == ONLY:
+    if ONLY in names:
         raise InputError(
             f"{source}: has the observables {', '.join(item)}; pick one, as "
             f"file.root:{next(iter(item))}"
         )
-    if name not in item:
-        raise InputError(f"{source}: has no observable {name!r}; {suggest(name, item)}")
-    return item[name]
+    for name in names:
+        if name not in item:
+            raise InputError(f"{source}: has no observable {name!r}; {suggest(name, item)}")
+    return item.select(names)
+
+
+def _as_wanted(item: Any, reading: Reading, like: Templates | None, varied: bool) -> Any:
+    """Check a saved object's variations, and drop those that it is not to have."""
+    for name, own in by_observable(item).items() if varied else ():
+        reading.require_variations(own, like[name] if like else None)
+    if isinstance(filled := item.tally if isinstance(item, Response) else item, Tally | Tallies):
+        announce(filled)
+    wanted = functools.partial(reading.as_wanted, like=next(iter((like or {}).values()), None))
+    if isinstance(item, Tallies):
+        return item.map(wanted)
+    return wanted(item) if isinstance(item, Tally) else item
+
+
+def _templates_of_saved(config: Config, parts: Sequence[Any]) -> Templates:
+    """Return the templates of a simulation's saved parts; there are none if it has only events."""
+    items = [item for part in parts for item in part.items]
+    if not items:
+        return {}
+    is_summable = all(isinstance(item, Tally | Tallies) for item in items)
+    whole = sum(items[1:], items[0]) if is_summable else items[0]
+    first, templates = public(parts[0].dataset.files[0]), {}
+    for name, own in by_observable(whole).items():
+        if difference := contents.other_bins(own, config.of(name)):
+            raise InputError(f"{first}: {difference}; leave out the bins")
+        tally = own if isinstance(own, Tally) else own.tally
+        if config.subdivisions not in (None, tally and tally.truth_grid.subdivisions):
+            warn(
+                f"{first}: subdivisions do not apply to it, as it is filled already or has no "
+                "fine grid"
+            )
+        templates[name] = Template.of_saved(own)
+    return templates
+
+
+def _templates_of(config: Config, parts: Sequence[Any]) -> Templates:
+    """Return the templates of a simulation that is all events."""
+    return {
+        name: Template.of_events(
+            truth, parts[0].measured[name], [part.nominal[name] for part in parts], config
+        )
+        for name, truth in parts[0].truth.items()
+    }
+
+
+def _require_addable(sample: PreparedSample) -> None:
+    """Refuse saved objects that cannot be scaled, added up, or put into the simulation's bins."""
+    first = public(sample.parts[0].dataset.files[0])
+    saved = [item for part in sample.parts if isinstance(part, SavedFiles) for item in part.items]
+    others = [item for item in saved if not isinstance(item, Tally | Tallies)]
+    is_scaled = sample.parts[0].dataset.cross_section is not None
+    is_spectrum = sample.role in (Role.DATA, Role.BACKGROUND)
+    if is_scaled and others:
+        raise InputError(
+            f"{first}: a cross_section needs events or tallies, which know their generator weights"
+        )
+    if is_scaled and is_spectrum and sample.config.data_luminosity is None:
+        raise InputError(
+            f"{first}: scaling the {sample.name} to a cross_section needs the luminosity"
+        )
+    if others and not is_spectrum and len(saved) + len(sample.events) > 1:
+        raise InputError(f"{first}: responses cannot be added; give one, or give events or tallies")
+    for histogram in others if is_spectrum else ():
+        histogram.on(sample.templates[ONLY].measured_bins, str(sample))
+    for item in saved if is_spectrum else ():
+        for name, own in by_observable(item).items():
+            if isinstance(own, Tally):
+                sample.templates[name].measured_bins.merging(own.measured_grid.binning, str(sample))
+
+
+def _sum_of_histograms(sample: PreparedSample, items: Sequence[Any]) -> Any:
+    """Add histograms, and any tallies among them, in the simulation's measured bins."""
+    bins, what = sample.templates[ONLY].measured_bins, str(sample)
+    errors = sample.role is not Role.DATA or not sample.config.covariance
+    simulated = sample.role is Role.BACKGROUND
+    histograms = (item.measured if isinstance(item, Tally) else item for item in items)
+    read = functools.partial(read_counts, errors=errors, simulated=simulated)
+    sums = (read(histogram, bins, what).on(bins, what) for histogram in histograms)
+    return bins.hist(*functools.reduce(WeightSums.plus, sums))
+
+
+def skipped_files(sample: PreparedSample, whole: Any) -> list[str]:
+    """Return the files that were left out of a sample, given what was read of it."""
+    of_histograms = [name for part in sample.parts for name in getattr(part, "skipped", ())]
+    is_tallied = isinstance(whole, Tally | Tallies)
+    return of_histograms + list(each_tally(whole)[0].provenance.skipped if is_tallied else ())

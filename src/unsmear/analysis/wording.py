@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from unsmear.analysis.config import REGISTRIES
-from unsmear.exceptions import Diagnostic, InputError, Setting, UnsmearWarning, warn
+from unsmear.analysis.config.values import REGISTRIES
+from unsmear.exceptions import Diagnostic, Setting, UnsmearWarning, warn
 from unsmear.unfolding.result.result import Result
 
 _TABLES = {
@@ -46,6 +46,8 @@ def in_config_keys(message: object) -> str:
 
 def _spelt(setting: Setting) -> str:
     owner = setting.owner.rpartition(".")[2]
+    if owner == "reweight_to_data":
+        return f"{owner} = {as_toml(setting.values.get('observables', ...))}"
     table = _TABLES.get(owner)
     for key, registry in REGISTRIES.items():
         for name, kind in registry.items():
@@ -102,14 +104,3 @@ def recorded(seen: list[str], subject: str = "") -> Iterator[None]:
         warnings.simplefilter("always", UnsmearWarning)
         warnings.showwarning = record
         yield
-
-
-@contextmanager
-def blamed_on(subject: str) -> Iterator[None]:
-    """Put the ``subject``, if there is one, before the message of any refusal within the block."""
-    try:
-        yield
-    except InputError as error:
-        if not subject:
-            raise
-        raise InputError(Diagnostic.of(error).about(subject)) from None

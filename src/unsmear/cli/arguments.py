@@ -63,6 +63,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     compare.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     compare.add_argument("-o", "--output", metavar="DIR", help="also write the numbers and a plot")
     _reading(compare)
+    for one_sample in (tally, compare):
+        one_sample.add_argument("--channel", metavar="NAME", help="use this channel's keys")
 
     _command(commands, "schema", "print the config file's JSON schema")
     _studies(_command(commands, "study", "reproduce the paper's studies, or measure coverage"))
@@ -113,6 +115,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="AXIS",
         help="of a response histogram: x, y, an axis's number or its name",
     )
+    add("--cache", metavar="DIR", help="keep what is filled here, and never read a file twice")
+    add("--timeout", type=float, metavar="SECONDS", help="for a silent server (default: 30)")
     add("--workers", type=int, metavar="N", help="local processes (default: as many as pay)")
     add("--scheduler", metavar="ADDRESS", help="read on this Dask cluster")
     add(
@@ -173,6 +177,11 @@ def _run(parser: argparse.ArgumentParser) -> None:
     )
     add("--delta", type=float, help="for tikhonov (default: chosen from the data)")
     add("--k", type=int, help="for svd (default: chosen from the data)")
+    add(
+        "--shape",
+        metavar="OF",
+        help="for likelihood: take the spectrum within the bins from the data or the simulation",
+    )
     add("--rebin", metavar="BINS", help="merge the unfolded bins into these")
     add(
         "--non-closure",

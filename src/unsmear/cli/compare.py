@@ -3,24 +3,20 @@
 import argparse
 import functools
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
-from unsmear.analysis.samples import check_files, loader
+from unsmear.analysis.samples import by_observable, tally_files
 from unsmear.checks import compare_estimators
 from unsmear.cli import terminal
-from unsmear.cli.arguments import UsageError
-from unsmear.cli.flags import configure
+from unsmear.cli.flags import configure_one_sample
 from unsmear.exceptions import InputError
 from unsmear.staging import staged
 
 
 def command(options: argparse.Namespace) -> None:
-    config = configure(options)
-    if not config.mc:
-        raise UsageError("FILES must be given, here or as mc in the config file")
-    check_files(config, config.mc)
-    with loader(config, terminal.progress) as load:
-        tally, *others = (found := replace(load, varied=False).tallies(config.mc)).values()
+    config = configure_one_sample(options)
+    found = by_observable(tally_files(config, terminal.progress, varied=False))
+    tally, *others = found.values()
     if others:
         raise InputError(
             f"compare takes one observable, not {', '.join(found)}; pick one of a tally as "

@@ -2,57 +2,83 @@
 
 import argparse
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-from unsmear.analysis.config import Config, Observable
-from unsmear.analysis.config_file import STRENGTHS, checked, read_config
-from unsmear.exceptions import Diagnostic, InputError, warn
-from unsmear.settings import resolve
-from unsmear.unfolding.unfold import METHODS
+from unsmear.analysis.config import Config
+from unsmear.analysis.config.file import STRENGTHS, checked, read_config
+from unsmear.analysis.config.merging import chosen
+from unsmear.analysis.config.values import Changes, located
+from unsmear.analysis.plan import require_consistent
+from unsmear.cli.arguments import UsageError
+from unsmear.exceptions import InputError, suggest, warn
 
 
 def configure(options: argparse.Namespace) -> Config:
-    """Return the config that a command's ``options`` describe."""
+    """Return the config that a command's ``options`` describe. A flag acts at every level."""
     flags = {key: value for key, value in vars(options).items() if value not in (None, [])}
     saved = Config() if options.config is None else read_config(options.config)
-    given = checked({key: flags[key] for key in Config.model_fields if key in flags}, None)
-    chosen = {key: getattr(given, key) for key in given.model_fields_set}
-    # A flag that repeats the file's name keeps the file's settings for it.
-    for key in ("estimator", "method"):
-        if key in chosen and type(chosen[key]) is type(getattr(saved, key)):
-            chosen[key] = getattr(saved, key)
-    if "mc" in chosen and any(dataset.cross_section or dataset.selection for dataset in saved.mc):
+    given = checked({key: flags[key] for key in Config.model_fields if key in flags}, None).given()
+    if "estimator" in given:
+        given["estimator"] = chosen("estimator", saved.estimator, [{"name": flags["estimator"]}])
+    if table := _method(saved, flags):
+        given["method"] = chosen("method", saved.method, [table])
+    if "mc" in given and any(dataset.cross_section or dataset.selection for dataset in saved.mc):
         warn(
             f"the files given replace the mc of {options.config}, and its cross sections and "
             "selections with it"
         )
-    config = saved.model_copy(update=chosen)
-    flagged = chosen.keys() | ({"method"} if flags.keys() & STRENGTHS.keys() else set())
-    config = config.model_copy(update={"method": _method(config, flags)})
-    overriding = {key: getattr(config, key) for key in flagged & Observable.model_fields.keys()}
-    observables = {
-        name: own.model_copy(update=overriding) for name, own in config.observables.items()
-    }
-    config = config.model_copy(update={"observables": observables})
-    try:
-        config.require_consistent()
-    except InputError as error:
-        found = Diagnostic.of(error)
-        raise InputError(found.about(options.config) if options.config else found) from None
+    if getattr(options, "channel", None):
+        saved = _one_channel(saved, options.channel)
+    if options.command == "run" and saved.channels and given.keys() & {"mc", "data"}:
+        raise UsageError("with channels, the files are given in the config file")
+    config = _overridden(saved, given)
+    if options.command == "run":
+        with located(options.config):
+            require_consistent(config)
     return config
 
 
-def _method(config: Config, flags: Mapping[str, Any]) -> Any:
-    """Return the method with the strength that a flag gives, which by itself names the method."""
-    strengths = {key: flags[key] for key in STRENGTHS if key in flags}
-    implied = next((STRENGTHS[key] for key in strengths), config.method)
-    method = resolve(
-        config.method if "method" in config.model_fields_set else implied, METHODS, "method"
-    )
-    for key in strengths:
-        if STRENGTHS[key] != method.name:
-            raise InputError(
-                f"--{key} is a setting of {STRENGTHS[key]}, but the method is {method.name}"
-            )
-    return replace(method, **strengths)  # type: ignore[type-var]
+def configure_one_sample(options: argparse.Namespace) -> Config:
+    """Return the config of a command that reads only the files that it is given, or else mc."""
+    config = configure(options)
+    if config.channels:
+        raise UsageError(f"--channel must say whose selection to use: {', '.join(config.channels)}")
+    if not config.mc:
+        raise UsageError("FILES must be given, here or as mc in the config file")
+    return config
+
+
+def _method(config: Config, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the method's table that the flags stand for. A strength by itself names the method."""
+    settings = {key: flags[key] for key in (*STRENGTHS, "shape") if key in flags}
+    owners = {key: (STRENGTHS | {"shape": "likelihood"})[key] for key in settings}
+    if not settings and "method" not in flags:
+        return {}
+    in_file = config.method.name if "method" in config.model_fields_set else None
+    name = flags.get("method") or in_file or next(iter(owners.values()))
+    method = chosen("method", None, [name])
+    for key, owner in owners.items():
+        if owner != method.name:
+            raise InputError(f"--{key} is a setting of {owner}, but the method is {method.name}")
+    return {"name": method.name, **settings}
+
+
+def _one_channel(config: Config, channel: str) -> Config:
+    """Return the config of one channel as if it were the whole."""
+    if channel not in config.channels:
+        raise InputError(f"there is no channel {channel!r}; {suggest(channel, config.channels)}")
+    return config.in_channel(channel).model_copy(update={"channels": {}})
+
+
+def _overridden(section: Any, given: Mapping[str, Any]) -> Any:
+    """Return a section with the flags' values in place of its own, and of its lower levels'."""
+    changed = {}
+    for key in given.keys() & type(section).model_fields.keys():
+        is_whole = isinstance(section, Config)
+        if is_whole or (key in section.model_fields_set and key != "label"):
+            waits = isinstance(getattr(section, key), Changes)
+            changed[key] = Changes([given[key]]) if waits else given[key]
+    for level in ("observables", "channels"):
+        if lower := getattr(section, level, None):
+            changed[level] = {name: _overridden(own, given) for name, own in lower.items()}
+    return section.model_copy(update=changed)

@@ -15,7 +15,8 @@ def command(options: argparse.Namespace) -> None:
     earlier: list[str] = []
     with recorded(earlier):
         config = configure(options)
-    if missing := [f"--{key}" for key in ("mc", "data", "output") if not getattr(config, key)]:
+    needed = ("output",) if config.channels else ("mc", "data", "output")
+    if missing := [f"--{key}" for key in needed if not getattr(config, key)]:
         raise UsageError(f"{', '.join(missing)} must be given, here or in the config file")
     outcome = analyse(config, terminal.progress)
     outcome.warnings[ONLY][:0] = earlier

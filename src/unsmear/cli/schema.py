@@ -11,7 +11,8 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from unsmear.analysis.config import REGISTRIES, Config
+from unsmear.analysis.config import Config
+from unsmear.analysis.config.values import REGISTRIES
 from unsmear.cli import terminal
 
 _JSON_TYPES: dict[Any, str] = {

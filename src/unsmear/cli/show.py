@@ -7,7 +7,13 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from unsmear.analysis.config import Config
-from unsmear.analysis.samples import classes_in, holds_events, is_ours, is_spectrum, load_simulation
+from unsmear.analysis.contents import (
+    classes_in,
+    holds_events,
+    is_ours,
+    is_spectrum,
+    load_simulation,
+)
 from unsmear.cli import terminal
 from unsmear.events.provenance import Provenance
 from unsmear.io.files import load

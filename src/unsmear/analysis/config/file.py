@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from unsmear.analysis.config import Config
+from unsmear.analysis.config.keys import Config
+from unsmear.analysis.config.values import located
 from unsmear.events.urls import without_secrets
 from unsmear.exceptions import Diagnostic, InputError
 
@@ -30,18 +31,16 @@ def as_config(config: object) -> Config:
     if isinstance(config, str | os.PathLike):
         return read_config(os.fsdecode(config))
     if isinstance(config, Mapping):
-        return checked(_as_in_toml(config), Path())
+        return _merging_well(checked(_as_in_toml(config), Path()))
     raise InputError(f"a config is the path of a TOML file or a dict, not {type(config).__name__}")
 
 
 def read_config(path: str) -> Config:
     """Read a config file, whose paths are taken from its own folder."""
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises)
-    try:
+    with located(path):
         text = _read_text(file)
-        return checked(_parsed(text), file.parent).written_as(without_secrets(text))
-    except InputError as error:
-        raise InputError(Diagnostic.of(error).about(path)) from None
+        return _merging_well(checked(_parsed(text), file.parent)).written_as(without_secrets(text))
 
 
 def checked(settings: Mapping[str, Any], folder: Path | None) -> Config:
@@ -63,6 +62,18 @@ def checked(settings: Mapping[str, Any], folder: Path | None) -> Config:
     keys = [key for key in error["loc"] if isinstance(key, str)]
     where = ".".join(keys) if folder else f"--{keys[0].replace('_', '-')}"
     raise InputError(found.about(where) if where else found)
+
+
+def _merging_well(config: Config) -> Config:
+    """Return the config, once every level has been merged without a fault."""
+    for channel, own in config.by_channel.items():
+        with located(channel and f"channels.{channel}"):
+            for name in own.observables:
+                own.of(name)
+            varied = [side for sides in own.file_variations.values() for side in sides]
+            for name in {name for side in varied for name in side.backgrounds} - {*own.backgrounds}:
+                raise InputError(f"variations: there is no background {name!r} to vary")
+    return config
 
 
 def _as_in_toml(value: Any) -> Any:

@@ -1,0 +1,224 @@
+"""All that a run is to read, checked as far as it can be without any event."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from unsmear.analysis import contents
+from unsmear.analysis.config import ONLY, Config
+from unsmear.analysis.config.datasets import BackgroundSection, Dataset, Side
+from unsmear.analysis.config.values import located
+from unsmear.analysis.samples import PreparedSample, Reader, Templates, files_of
+from unsmear.analysis.selecting import Role
+from unsmear.events.urls import public
+from unsmear.exceptions import InputError, suggest, warn
+from unsmear.io.root_read import load_histogram
+from unsmear.ntuples.paths import expand
+from unsmear.variations import Varied
+
+SIGNAL = "mc"
+"""The name of the signal among the processes that are subtracted in a control region."""
+
+
+@dataclass(frozen=True)
+class BackgroundPlan:
+    """A background is read from its sample, less any processes in its control region."""
+
+    sample: PreparedSample
+    subtracted: Mapping[str, PreparedSample]
+
+
+@dataclass(frozen=True)
+class SidePlan:
+    """A side has another simulation or other data, or neither, and any other backgrounds."""
+
+    main: PreparedSample | None
+    backgrounds: Mapping[str, PreparedSample]
+
+
+@dataclass(frozen=True)
+class ChannelPlan:
+    """A channel's plan is its config, and every sample that it reads."""
+
+    config: Config
+    simulation: PreparedSample
+    data: PreparedSample
+    backgrounds: Mapping[str, BackgroundPlan]
+    sides: Mapping[str, Varied[SidePlan]]
+    covariance: Any
+
+    @property
+    def templates(self) -> Templates:
+        """The simulation's template for each observable."""
+        return self.simulation.templates
+
+    def samples(self) -> Iterator[PreparedSample]:
+        """Yield every sample."""
+        yield from (self.simulation, self.data)
+        for background in self.backgrounds.values():
+            yield from (background.sample, *background.subtracted.values())
+        for side in (side for varied in self.sides.values() for side in varied):
+            yield from filter(None, [side.main, *side.backgrounds.values()])
+
+
+def plan_channel(reader: Reader, config: Config, channel: str) -> ChannelPlan:
+    """Prepare the samples of a ``channel``, whose keys are merged into the ``config`` already."""
+    for key in ("mc", "data"):
+        if not getattr(config, key):
+            raise InputError(f"{key} must be given")
+
+    def prepare(
+        datasets: Sequence[Dataset], name: str, *how: Any, **options: Any
+    ) -> PreparedSample:
+        called = f"{name} of {channel}" if channel else name
+        return reader.prepare(config, datasets, called, *how, **options)
+
+    simulation = prepare(config.mc, "simulation", Role.SIMULATION)
+    like = simulation.templates
+    data = prepare(config.data, "data", Role.DATA, like)
+
+    def background(name: str, own: BackgroundSection) -> BackgroundPlan:
+        with located(f"backgrounds.{name}"):
+            datasets, subtracted = _background_datasets(config, name)
+        if own.control_region is None:
+            return BackgroundPlan(prepare(datasets, name, Role.BACKGROUND, like), {})
+        in_region = partial(prepare, like=like, region=own.control_region)
+        processes = {
+            other: in_region(files, f"{other} in the region of {name}", Role.BACKGROUND)
+            for other, files in subtracted.items()
+        }
+        return BackgroundPlan(in_region(datasets, name, Role.DATA), processes)
+
+    def side(name: str, own: Side) -> SidePlan:
+        nominal = partial(prepare, name=name, like=like, varied=False)
+        role = Role.SIMULATION if own.mc else Role.DATA
+        main = nominal(own.mc or own.data, role=role) if own.mc or own.data else None
+        others = own.backgrounds.items()
+        return SidePlan(main, {key: nominal(files, role=Role.BACKGROUND) for key, files in others})
+
+    backgrounds = {name: background(name, own) for name, own in config.backgrounds.items()}
+    sides = {name: own.map(partial(side, name)) for name, own in config.file_variations.items()}
+    covariance = load_histogram(expand(config.covariance)[0]) if config.covariance else None
+    return ChannelPlan(config, simulation, data, backgrounds, sides, covariance)
+
+
+def _background_datasets(
+    config: Config, name: str
+) -> tuple[list[Dataset], dict[str, list[Dataset]]]:
+    """Return a background's own datasets, and those of each process that is subtracted from it."""
+    own = config.backgrounds[name]
+    if own.control_region is None:
+        if own.subtract is not None:
+            raise InputError("subtract needs a control_region")
+        return own.sample, {}
+    if not own.control_region:
+        raise InputError("control_region needs the settings of the selection that change there")
+    simulated = {SIGNAL: config.mc} | {
+        other: section.sample
+        for other, section in config.backgrounds.items()
+        if section.control_region is None and section.sample[0].cross_section
+    }
+    names = list(simulated) if own.subtract is None else own.subtract
+    for other in names:
+        if other not in simulated:
+            raise InputError(
+                f"subtract names {other!r}, which is no process with a cross_section; "
+                f"{suggest(other, simulated)}"
+            )
+    if SIGNAL in names and not config.mc[0].cross_section:
+        raise InputError(
+            "subtracting the signal in the control region needs its cross_section; give it, or "
+            "list the other processes under subtract"
+        )
+
+    def skipping(datasets: Sequence[Dataset]) -> list[Dataset]:
+        skipped = [[*one.skip_variations, *own.skip_variations] for one in datasets]
+        return [
+            one.model_copy(update={"skip_variations": names})
+            for one, names in zip(datasets, skipped, strict=True)
+        ]
+
+    control = own.sample if own.files or own.datasets else skipping(config.data)
+    return control, {other: skipping(simulated[other]) for other in names}
+
+
+def require_consistent(config: Config) -> None:
+    """Refuse keys that contradict each other."""
+    if config.hepdata and not config.errors:
+        raise InputError("a result without errors cannot go to HEPData")
+    for channel, own in config.by_channel.items():
+        with located(channel and f"channels.{channel}"):
+            steps = [own.of(name).cross_section for name in own.observables or [ONLY]]
+            is_absolute = any(step and not step.normalised for step in steps)
+            if own.data_luminosity is None and is_absolute:
+                raise InputError("a cross section needs the luminosity")
+            if own.variations and not config.errors:
+                raise InputError("variations only add errors, but errors are switched off")
+
+
+def check_channel(plan: ChannelPlan) -> None:
+    """Refuse, or warn of, what a channel's plan shows to be wrong."""
+    config = plan.config
+    for name, template in plan.templates.items():
+        if rebin := config.of(name).rebin:
+            rebin.merging(template.truth_bins, "the result")
+    datasets = [part.dataset for sample in plan.samples() for part in sample.parts]
+    users: list[Any] = [*datasets, config, *config.observables.values()]
+    if config.luminosity and not config.channels and not any(one.cross_section for one in users):
+        warn("the luminosity is not used, as there is no cross_section")
+    for sample in plan.samples():
+        _check_periods(sample)
+
+
+def check_files(config: Config) -> None:
+    """Refuse a channel's files if one is missing, or if the output would overwrite it."""
+    sides = [side for varied in config.file_variations.values() for side in varied]
+    samples = [config.mc, config.data]
+    samples += [own.sample for own in config.backgrounds.values() if own.files or own.datasets]
+    samples += [own for side in sides for own in (side.mc, side.data, *side.backgrounds.values())]
+    files = [source for sample in samples if sample for source in files_of(config, sample)]
+    files += expand(config.covariance) if config.covariance else []
+    if config.output:
+        results = [config.output / "unfolded.root", config.output / "results.root"]
+        contents.refuse_overwriting(files, [*results, *config.output.glob("*/unfolded.root")])
+
+
+def _check_periods(sample: PreparedSample) -> None:
+    """Warn unless the datasets that simulate one process share the luminosity between them."""
+    whole = sample.config.data_luminosity
+    datasets = [part.dataset for part in sample.parts if part.dataset.cross_section]
+    for dataset in datasets:
+        if whole and dataset.luminosity and dataset.luminosity > 1.001 * whole:
+            raise InputError(
+                f"{public(dataset.files[0])}: its luminosity of {dataset.luminosity:g} is more "
+                f"than the data's {whole:g}"
+            )
+        twins = [one for one in datasets if _is_same_process(one, dataset)]
+        if len(twins) < 2 or twins[0] is not dataset:
+            continue
+        first, second = (public(one.files[0]) for one in twins[:2])
+        total = sum(one.luminosity or 0 for one in twins)
+        if not all(one.luminosity for one in twins):
+            warn(
+                f"{first} and {second} have the same cross_section, and are added as if each stood "
+                "for all of the data; give each period its own luminosity, and list the files of "
+                "one sample in one dataset"
+            )
+        elif whole and not math.isclose(total, whole, rel_tol=0.01):
+            warn(
+                f"the periods of {sample} have a luminosity of {total:g} in all, but the data "
+                f"have {whole:g}"
+            )
+
+
+def _is_same_process(first: Dataset, second: Dataset) -> bool:
+    """Say whether two datasets seem to simulate the same events, as for two periods."""
+    is_alike = math.isclose(first.cross_section or 0, second.cross_section or 0, rel_tol=0.02)
+    return is_alike and _stitching(first) == _stitching(second)
+
+
+def _stitching(dataset: Dataset) -> list[Any]:
+    cuts = (own.get("sample_cut") for own in dataset.selection if isinstance(own, Mapping))
+    return list(filter(None, cuts))
