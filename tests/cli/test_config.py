@@ -57,6 +57,14 @@ def test_flags_override_it(run):
     )
 
 
+def test_a_flag_chooses_the_datas_shape(run):
+    assert configured(run, BASE, "--bins", "3:100:300", "--shape", "data")[0] == 0
+    assert result().method == unsmear.Likelihood(shape="data")
+    assert (
+        "setting of likelihood" in configured(run, BASE, "--shape", "data", "--method", "svd")[2][0]
+    )
+
+
 def test_everything_is_reachable(run):
     covariance = np.diag(toy.tally(5000, 1).measured.values()) + 3.0
     with uproot.recreate("h.root") as file:

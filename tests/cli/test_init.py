@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import toy
 import uproot
-from support import DATA, FIXTURES, REPO
+from support import DATA, FIXTURES, REPO, shared
 
 import unsmear
 from unsmear.analysis.config.file import read_config
@@ -24,7 +24,8 @@ def written(path="unsmear.toml"):
 
 def test_the_config_runs_as_it_is(run):
     assert run("init", DATA / "dy_mc.root", DATA / "dy_data.root")[::2] == (0, [])
-    assert (written()["method"], written()["selection"]["name"]) == ("forward_fold", "drell_yan")
+    assert written()["method"] == {"name": "likelihood", "shape": "data"}
+    assert written()["selection"]["name"] == "drell_yan"
     assert run("run", "--config", "unsmear.toml", "--no-plots")[::2] == (0, [])
     result = unsmear.load("unfolded/unfolded.root")
     assert result.provenance.inputs == (str(DATA / "dy_data.root"),)
@@ -105,6 +106,18 @@ def test_the_branches_of_an_ntuple_are_guessed(run):
         True,
         "my files/1.root",
     )
+
+
+def test_an_xaod_file_is_not_guessed_at(run):
+    status, _, (message,) = run("init", shared("public/PHYSLITE_example.root"))
+    assert (status, "--truth and --measured" in message, "damaged" in message) == (1, True, False)
+
+
+def test_branches_that_only_look_like_the_levels_are_asked_about(run):
+    with uproot.recreate("words.root") as file:
+        file["t"] = {"gen_name": ["a", "b"], "reco_name": ["c", "d"]}
+    status, _, (message,) = run("init", "words.root")
+    assert (status, "--truth and --measured" in message) == (1, True)
 
 
 def test_a_tiny_simulation_is_counted(run):

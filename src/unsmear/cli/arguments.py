@@ -29,7 +29,7 @@ class _Version(argparse.Action):
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    """Flags that were not given are None, so that the config file can fill them."""
+    """Parse the arguments. A flag that is not given is None, so that the config can fill it."""
     parser = argparse.ArgumentParser(
         "unsmear",
         description="Correct a measured spectrum for the detector's smearing.",
@@ -91,7 +91,7 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 
 
 def _count(text: str) -> int:
-    """A whole number, which may be written as 1e6."""
+    """Parse a whole number, which may be written as 1e6."""
     try:
         if float(text).is_integer():
             return int(float(text))

@@ -13,11 +13,9 @@ from unsmear.exceptions import UnsmearError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 bad input, 2 bad usage, 130 interrupted."""
-    options, is_whole_process = (
-        parse(sys.argv[1:] if arguments is None else arguments),
-        arguments is None,
-    )
+    """Run a command, and return 0 if done, 1 for bad input, 2 for bad usage, 130 if interrupted."""
+    is_whole_process = arguments is None
+    options = parse(sys.argv[1:] if arguments is None else arguments)
     os.environ["MPLBACKEND"] = "agg"  # only files are drawn, whatever backend the user has set
     try:
         with interrupts.caught(), relayed():

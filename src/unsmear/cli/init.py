@@ -1,7 +1,6 @@
 """``unsmear init``: a first config file, from a look at the files."""
 
 import argparse
-import json
 import os
 import re
 import shlex
@@ -15,6 +14,7 @@ import numpy as np
 
 from unsmear.analysis.config import Config
 from unsmear.analysis.contents import holds_events, is_spectrum, load_simulation
+from unsmear.analysis.wording import as_toml
 from unsmear.cli import terminal
 from unsmear.cli.suggest import FEWEST_FOR_BINS, Guess, guesses, propose_edges, sample
 from unsmear.estimators.sample import FEWEST_PAIRS
@@ -75,10 +75,8 @@ def command(options: argparse.Namespace) -> None:
         expand(sources)  # which refuses a file that is there twice
     if holds_events(draft.mc[0]):
         _look_at_events(draft, options)
-    if (
-        len(kinds := {re.sub(r"\d+", "#", Path(source.path).name): source for source in draft.mc})
-        > 1
-    ):
+    kinds = {re.sub(r"\d+", "#", Path(source.path).name): source for source in draft.mc}
+    if len(kinds) > 1:
         first, second, *_ = kinds.values()
         warn(
             f"{first} and {second} are added up as one sample; in the config, move any background "
@@ -94,7 +92,7 @@ def command(options: argparse.Namespace) -> None:
 
 
 def _sorted(sources: list[Source], data: list[Source], options: argparse.Namespace) -> _Draft:
-    """Simulation from data: by whether they have a truth, and else by their names."""
+    """Tell simulation from data by whether they have a truth, and else by their names."""
     mc = [source for source in sources if source not in data and _has_truth(source, options)]
     if not mc:
         raise InputError(
@@ -185,6 +183,7 @@ def _text(draft: _Draft, given: dict[str, list[Source]], path: Path, tree: str |
         _setting("data", _names(draft.data, given, path.parent)),
         *[_setting("tree", tree)] * bool(tree),
         'output = "unfolded"',
+        'cache = "tallies"  # keeps what was filled, so that no event file is read twice',
         "# luminosity = 59800  # in 1 / pb; [cross_section] and backgrounds with a cross_section "
         "need it",
         "",
@@ -196,8 +195,8 @@ def _text(draft: _Draft, given: dict[str, list[Source]], path: Path, tree: str |
             "",
         ]
     lines += [
-        '# It assumes a smooth spectrum. "likelihood" does not, and has larger errors.',
-        'method = "forward_fold"',
+        "# Each bin's yield is free. The spectrum within the bins is fitted to the data.",
+        _setting("method", {"name": "likelihood", "shape": "data"}),
     ]
     lines += ['estimator = "histogram"  # too few simulated events for "spline"'] * bool(
         draft.too_few_to_smooth
@@ -210,28 +209,23 @@ def _text(draft: _Draft, given: dict[str, list[Source]], path: Path, tree: str |
 
 
 def _comments(notes: Sequence[str]) -> list[str]:
-    return [f"# {line}" for note in notes for line in textwrap.wrap(note, 110)]
+    return [f"# {line}" for note in notes for line in textwrap.wrap(note, 98)]
 
 
 def _setting(key: str, value: Any) -> str:
-    """JSON's text and lists are TOML's too."""
-    if isinstance(value, list):
-        value = [
-            int(item) if isinstance(item, float) and item.is_integer() else item for item in value
-        ]
-        value = value[0] if len(value) == 1 else value
-    line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
-    return (
-        line
-        if len(line) < 120 or key == "bins"
-        else f"{key} = {json.dumps(value, ensure_ascii=False, indent=2)}"
-    )
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if (
+        len(line := f"{key} = {as_toml(value)}") <= 100
+        or not isinstance(value, list)
+        or key == "bins"
+    ):
+        return line
+    return "\n".join([f"{key} = [", *(f"  {as_toml(item)}," for item in value), "]"])
 
 
 def _names(sources: list[Source], given: dict[str, list[Source]], folder: Path) -> list[str]:
-    """The files as seen from the config's folder. A pattern stays one, if all that it matches
-    belongs here.
-    """
+    """Return the files as seen from ``folder``. A pattern stays if all its matches belong."""
     names, own = [], set(sources)
     for text, matches in given.items():
         if own.issuperset(matches):
@@ -249,5 +243,5 @@ def _names(sources: list[Source], given: dict[str, list[Source]], folder: Path) 
 
 
 def _seen_from(folder: Path, name: str) -> str:
-    """By the folder's real place, as that is where the system looks for its parent."""
+    """Return a path from the folder's real place, where the system looks for its parent."""
     return Path(os.path.relpath(name, os.path.realpath(folder))).as_posix()

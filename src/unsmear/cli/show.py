@@ -113,7 +113,7 @@ def _events(source: Source, tree: str | None, most: int | None) -> Summary:
 
 
 def _by_collection(names: Collection[str], most: int | None) -> dict[str, str]:
-    """Jet_pt and Jet.PT under Jet. NanoAOD's counters, such as nJet, are left out."""
+    """List Jet_pt and Jet.PT under Jet, and leave out NanoAOD's counters, such as nJet."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
         prefix, *leaf = re.split(r"[._]", name, maxsplit=1)

@@ -1,7 +1,4 @@
-"""What a first look at files of events suggests: their selection, and a sample of what it gives.
-
-Bins for a first look, from the simulation's resolution and the number of events.
-"""
+"""What a first look at files of events suggests: their selection, and bins for it."""
 
 import math
 import re
@@ -32,16 +29,14 @@ _LIKE_A_WEIGHT = re.compile(r"weight|wgt", re.IGNORECASE)
 
 
 class Guess(NamedTuple):
+    """A guess is a selection's settings as the config has them, and notes on what was assumed."""
+
     settings: dict[str, Any]
-    """Of the selection, as the config has them."""
     notes: list[str]
-    """What was assumed."""
 
 
 def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterator[Guess]:
-    """The selections that could read a simulation, the most likely first. There are none for
-    collision data.
-    """
+    """Yield the selections that could read a simulation, the likeliest first; none for data."""
     columns = file.columns
     if truth or measured:
         yield _flat(file, truth or "truth", measured or "measured", [])
@@ -67,18 +62,33 @@ def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterato
             "signal nor data; leave it out, and add it to the config as a background"
         )
     elif pairs := _paired_branches(columns):
-        others = ", ".join(" with ".join(pair) for pair in pairs[1:6])
-        notes = [
-            "The branches were paired by their names."
-            + (f" There are also {others}." if others else "")
-        ]
-        yield _flat(file, *pairs[0], notes)
+        yield _paired(file, pairs)
+
+
+def _paired(file: EventFile, pairs: Sequence[tuple[str, str]]) -> Guess:
+    """Return the guess of the first pair of branches, unless their names are not to be trusted."""
+    request = (
+        "name the two branches with --truth and --measured, each as an expression with one value "
+        "for an event or for a matched object (unsmear show lists the branches)"
+    )
+    if any("AuxDyn." in name for name in file.columns):
+        raise InputError(
+            f"{public(file.path)}: is an ATLAS xAOD file, whose levels cannot be paired by their "
+            f"names; {request}, as in 'AnalysisJetsAuxDyn.pt[0]'"
+        )
+    others = ", ".join(" with ".join(pair) for pair in pairs[1:6])
+    note = "The branches were paired by their names." + f" There are also {others}." * bool(others)
+    try:
+        return _flat(file, *pairs[0], [note])
+    except InputError:
+        raise InputError(
+            f"{public(file.path)}: {' and '.join(pairs[0])} look like the two levels, but could "
+            f"not be read as numbers; {request}"
+        ) from None
 
 
 def _paired_branches(columns: Collection[str]) -> list[tuple[str, str]]:
-    """Truth branches such as ptGen, each with its like, such as ptReco or pt. Momenta come
-    first.
-    """
+    """Return truth branches such as ptGen, each with its like, such as ptReco. Momenta lead."""
 
     def stems(level: str) -> dict[str, str]:
         found = (
@@ -107,7 +117,8 @@ def _flat(file: EventFile, truth: str, measured: str, notes: list[str]) -> Guess
         settings["weight"] = weights[0]
     elif weights:
         settings |= {"weight": "weight"} if "weight" in weights else {}
-        unused = ", ".join([name for name in weights if name != "weight"][:8])
+        likeliest_first = sorted(weights, key=lambda name: ("event" not in name.lower(), len(name)))
+        unused = ", ".join([name for name in likeliest_first if name != "weight"][:8])
         notes = [
             *notes,
             f"CHECK THE WEIGHT: these branches are not used, but may belong in it: {unused}.",
@@ -127,9 +138,7 @@ def _flat(file: EventFile, truth: str, measured: str, notes: list[str]) -> Guess
 
 
 def sample(plans: Sequence[Plan]) -> tuple[Pairs, float]:
-    """The pairs of a few chunks from all over the files, and the events that each one stands
-    for.
-    """
+    """Return the pairs of a few chunks from all over the files, and how many each stands for."""
     chunks = [(plan, span) for plan in plans for span in plan.spans]
     chosen = [
         chunks[index]
@@ -152,7 +161,7 @@ FEWEST_FOR_BINS = 10
 def propose_edges(
     truth: Floats, measured: Floats, samples: Sequence[tuple[Floats, float]]
 ) -> list[float]:
-    """Round edges, from the events that have both levels.
+    """Return round edges, from the values of the events that have both levels.
 
     A bin is at least two resolutions wide, and holds 50 events of each of the ``samples``: values,
     with the number of events that one stands for. The bins keep three resolutions away from where
@@ -190,9 +199,7 @@ def propose_edges(
 
 
 def _filled(samples: Sequence[tuple[Floats, float]], start: float) -> float:
-    """Where a bin from ``start`` has enough of each sorted sample, which for a small one is a third
-    of it.
-    """
+    """Return where a bin from ``start`` has enough of each sorted sample, or a third of it."""
     ends = []
     for values, worth in samples:
         last = (
@@ -203,8 +210,9 @@ def _filled(samples: Sequence[tuple[Floats, float]], start: float) -> float:
 
 
 def _resolution(truth: Floats, measured: Floats) -> tuple[Floats, Floats]:
-    """Half of the central 68% of measured less truth, in groups that thin out towards both ends of
-    the spectrum.
+    """Return places along the sorted truth, and the resolution at each.
+
+    It is half of the central 68% of measured less truth, in groups that thin out towards the ends.
     """
     ends = 100 * 2 ** np.arange(max(int(math.log2(len(truth) / 200)) + 1, 0))
     cuts = np.unique(np.r_[ends, len(truth) - ends])
@@ -218,9 +226,7 @@ def _resolution(truth: Floats, measured: Floats) -> tuple[Floats, Floats]:
 
 
 def _reach(truth: Floats, measured: Floats, below: float, above: float) -> tuple[float, float]:
-    """The range for the bins, given the resolution at each end. Nothing migrates in from below a
-    natural 0.
-    """
+    """Return the bins' range, given the resolution at each end. Nothing migrates from below 0."""
     from_zero = 0 <= truth[0] < below
     low = 0.0 if from_zero else max(truth[0] + _MARGIN * below, measured.min())
     high = min(truth[-1] - _MARGIN * above, measured.max())
@@ -228,7 +234,7 @@ def _reach(truth: Floats, measured: Floats, below: float, above: float) -> tuple
 
 
 def _roundest(low: float, high: float) -> float:
-    """The number with the fewest digits in a range, a final 5 counting as half a digit."""
+    """Return the number with the fewest digits in a range. A final 5 counts as half a digit."""
     for power in range(math.ceil(math.log10(max(abs(low), abs(high)))), -300, -1):
         for unit in (10.0**power, 10.0**power / 2):
             if (candidate := math.ceil(low / unit) * unit) <= high:

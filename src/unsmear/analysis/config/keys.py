@@ -195,7 +195,9 @@ class Config(_ObservableKeys, _ChannelKeys):
 
     output: Folder = key(None, "The folder to write.")
     plots: bool = key(True, "Write the plots and the report.")
-    tables: bool = key(True, "Write the tables in LaTeX and CSV.")
+    tables: bool | None = key(
+        None, "Write tables in LaTeX and CSV. By default they are written for a cross section."
+    )
     hepdata: bool = key(False, "Also write a HEPData submission.")
     rivet: Text | None = key(None, "Also write the YODA reference file of this Rivet analysis.")
     pyhf: bool = key(False, "Also write the likelihood as a pyhf workspace.")
