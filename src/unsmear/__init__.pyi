@@ -46,6 +46,9 @@ from .tally.samples import add_slices as add_slices
 from .tally.samples import subtract as subtract
 from .tally.tallies import Tallies as Tallies
 from .tally.tally import Tally as Tally
+from .unfolding.channels import Channel as Channel
+from .unfolding.channels import unfold_channels as unfold_channels
+from .unfolding.fakes import Fakes as Fakes
 from .unfolding.inputs import Background as Background
 from .unfolding.method import Method as Method
 from .unfolding.method import Solution as Solution

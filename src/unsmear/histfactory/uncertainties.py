@@ -3,12 +3,12 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from unsmear.exceptions import InputError, suggest
+from unsmear.exceptions import suggest
 from unsmear.histfactory.minimise import RIDGE
 from unsmear.histfactory.nll import Evaluation
 from unsmear.numerics.arrays import Bools, Floats, Ints, eigh, ratio
@@ -234,14 +234,6 @@ class Errors:
         )
         return Nuisances(
             names, sources, tuple(free.tolist()), self.at.theta + free, errors, impacts
-        )
-
-
-def require_smoothing_unused(model: Any) -> None:
-    """A fit with a penalty needs that name for its own."""
-    if SMOOTHING in {*model.backgrounds, *model.variations}:
-        raise InputError(
-            f"{SMOOTHING!r} already names a source of uncertainty; choose another name"
         )
 
 

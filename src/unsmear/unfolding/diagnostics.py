@@ -1,13 +1,10 @@
-"""Warnings of results that the errors would not show to be wrong.
-
-Warnings of profiled variations whose share of the covariance is too small.
-"""
+"""Warnings of what a result's errors would not show to be wrong."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from unsmear.exceptions import Diagnostic, Remedy, warn
+from unsmear.exceptions import Diagnostic, Remedy, Setting, warn
 from unsmear.histfactory.interpolation import even_part
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.histograms.sumw import WeightSums
@@ -24,16 +21,18 @@ _FEW_FAKES = 5
 _SCARCE = "use wider bins or more simulation"
 
 
-def of_solution(method: Method, model: Model, solution: Solution) -> None:
+def of_solution(method: Method, model: Model, solution: Solution, response: Response) -> None:
+    """Warn of bins that the simulation cannot serve, and of whatever the method complains of."""
     model = as_solved(method, model)
     _of_truth_bins(model, solution)
-    if solution.curve is None:  # a curve is folded through the kernel, and not through these counts
+    # A curve is folded through the kernel, and each of several channels warns for itself.
+    if solution.curve is None and "" in model.channels:
         _of_measured_bins(method, model)
     for complaint in solution.complaints:
-        warn(complaint)
+        warn(Diagnostic.of(complaint).given(method, response.estimator))
     # A fit's own expectation has nuisance parameters that the plain refolding lacks.
     if solution.expected is None:
-        _of_total(model, solution)
+        _of_total(method, model, solution)
 
 
 def _of_truth_bins(model: Model, solution: Solution) -> None:
@@ -75,22 +74,25 @@ def _of_measured_bins(method: Method, model: Model) -> None:
         )
 
 
-def _of_total(model: Model, solution: Solution) -> None:
+def _of_total(method: Method, model: Model, solution: Solution) -> None:
     """A penalty, or correlated errors, can drain the total while every bin looks plausible."""
     matrix = model.detector.matrix
     reached = matrix[:, measurable(matrix, model.detector.truth)].any(1)
     total, refolded = model.signal[reached].sum(), (matrix @ solution.values).sum()
     error = np.sqrt(diagonal(model.signal_covariance)[reached].sum())
     if total > 0 and abs(refolded - total) > max(3 * error, 0.02 * total):
-        warn(
+        found = Diagnostic(
             f"the refolded result holds {refolded / total:.0%} of the data's events, which biases "
-            "every bin; "
-            "regularise less or use DAgostini, and give a normalisation error as a variation, not "
-            "in the covariance"
+            "every bin",
+            *["regularise less"] * method.regularised,
+            Remedy("use {}", Setting("DAgostini")),
+            "give a normalisation error as a variation and not in the covariance",
         )
+        warn(found.given(method))
 
 
 def of_variation(name: str, nominal: Response, alternative: Response) -> None:
+    """Warn of a variation whose response differs from the nominal in more than its physics."""
     if alternative.estimator.name != nominal.estimator.name:
         warn(
             f"variation {name!r} uses the {alternative.estimator.name} estimator and the response "
@@ -114,15 +116,13 @@ _NOISE = 10
 
 
 def doubts(
-    model: Model, errors: Errors, slopes: Floats, cure: Callable[[list[str]], Remedy] | str
+    model: Model, errors: Errors, slopes: Floats, cure: Callable[[list[str]], Remedy]
 ) -> Iterator[Diagnostic]:
     """Yield the profiled variations whose share of the covariance is too small.
 
     ``slopes`` are the result's derivatives, as [bin, coefficient], and ``cure`` gives the remedy
     that keeps some variations out of the fit.
     """
-    if isinstance(text := cure, str):
-        cure = lambda names: Remedy("use " + text.format(names))  # noqa: E731
     prediction, size = errors.at.objective.prediction, errors.at.objective.coefficients
     morphs = np.flatnonzero(
         [each.kind == "shape" and each.whole in model.variations for each in prediction.parameters]

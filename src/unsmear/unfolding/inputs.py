@@ -1,12 +1,8 @@
-"""The data, and the backgrounds and variations that go with them.
+"""The data and the backgrounds, read from any form into the response's measured bins."""
 
-From what `unfold` is given to a `Model`, with one variation for each name that any input has.
-"""
-
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +15,11 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.convert import ForeignHistogram, is_histogram, read_array, read_histogram
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import read_counts
-from unsmear.numerics.arrays import Floats, ratio
+from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import as_matrix, propagate
 from unsmear.response.detector import Detector
 from unsmear.response.response import Response
-from unsmear.selection.compatibility import changed_cuts, differing_cuts, mistaken_for_simulation
+from unsmear.selection.compatibility import differing_cuts, mistaken_for_simulation
 from unsmear.settings import require_flag, require_number
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
@@ -31,22 +27,22 @@ from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally, shared_in_bins
 from unsmear.tally.validate import require_level
-from unsmear.unfolding.diagnostics import of_variation
-from unsmear.unfolding.model import BackgroundModel, FineSpectrum, Model
+from unsmear.unfolding.model import FineSpectrum
 from unsmear.variations import Variation, Varied, as_varied
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """A measured spectrum of other processes, which the data contain. Its own statistics are
-    propagated.
+    """A background is a measured spectrum of other processes, which the data contain.
+
+    Its own statistics are propagated.
 
     Parameters
     ----------
     spectrum : Pairs, Tally, histogram or array
         In any form that data may have. The variations that it was filled with ride along.
     uncertainty : float
-        Of the normalisation, as a fraction.
+        The normalisation's uncertainty, as a fraction.
     scale : float
         A factor on the spectrum.
     free : bool
@@ -82,7 +78,7 @@ class Data:
     measured: WeightSums
     provenance: Provenance = Provenance()  # noqa: RUF009 (it is immutable)
     counts: MigrationCounts | None = None
-    """Both levels, for pseudo-data."""
+    """Pseudo-data have both levels."""
     fine: FineSpectrum | None = None
     shared: Floats | None = None
     """What rows of one event add to the covariance of the measured bins, followed by those of
@@ -91,20 +87,18 @@ class Data:
     variations: Mapping[str, Varied["Data"]] = field(default_factory=dict)
 
     def with_correlations(self, variances: Floats) -> Floats:
-        """The covariance of the measured bins, from what it would be if all rows were
-        independent.
-        """
-        return (
-            variances
-            if self.shared is None
-            else np.diag(variances) + self.shared[: len(variances), : len(variances)]
-        )
+        """Return the measured bins' covariance, from the ``variances`` of independent rows."""
+        if self.shared is None:
+            return variances
+        return np.diag(variances) + self.shared[: len(variances), : len(variances)]
 
 
 def read_data(
     source: Any, response: Response, what: str, *, errors: bool = True, simulated: bool = False
 ) -> Data:
-    """``errors`` is False if the source's own do not matter, and ``simulated`` is true of a
+    """Read a measured spectrum, which messages call ``what``, with its variations.
+
+    ``errors`` is False if the source's own do not matter, and ``simulated`` is true of a
     background.
     """
     detector, bins = response.detector, response.detector.measured_bins
@@ -170,8 +164,9 @@ def _of_tally(tally: Tally, detector: Detector, what: str) -> Data:
 
 
 def _fine(histogram: ForeignHistogram, bins: Binning, what: str) -> FineSpectrum | None:
-    """In its own bins along the first axis, and in ``bins`` along the others; None if those are all
-    it has.
+    """Return a histogram in its own bins along the first axis, and in ``bins`` along the others.
+
+    That is None if it has no finer bins than those.
     """
     if len(histogram.axes) != len(bins.axes):
         return None
@@ -184,12 +179,12 @@ def _fine(histogram: ForeignHistogram, bins: Binning, what: str) -> FineSpectrum
 
 
 def as_alternatives(given: Any, name: str) -> Varied[Any]:
-    """As `as_varied`, but NumPy's (values, edges) is one histogram and not two sides."""
+    """Read a variation as `as_varied` does, but take NumPy's (values, edges) as one histogram."""
     return Variation(given) if is_histogram(given) else as_varied(given, name)
 
 
 def read_backgrounds(backgrounds: Any, response: Response) -> dict[str, tuple[Background, Data]]:
-    """Each one's settings, and its spectrum before scaling."""
+    """Return each background's settings, and its spectrum before scaling."""
     found = {}
     for name, given in named(backgrounds, "backgrounds").items():
         background = given if isinstance(given, Background) else Background(given)
@@ -204,14 +199,14 @@ def read_backgrounds(backgrounds: Any, response: Response) -> dict[str, tuple[Ba
 
 
 def data_covariance(given: Any, data: Data, response: Response) -> Floats:
-    """What the user gave, or else the data's own."""
+    """Return the covariance that the user gave, or else the data's own."""
     if given is None:
         return data.with_correlations(data_variances(data.measured))
     return read_data_covariance(given, data.measured, response)
 
 
 def read_data_covariance(source: Any, measured: WeightSums, response: Response) -> Floats:
-    """As `read_covariance`, and checked against the data that it should belong to."""
+    """Read a covariance, and check it against the data that it should belong to."""
     what, bins = "the data's covariance", response.detector.measured_bins
     histogram = (
         read_histogram(source, what) if is_histogram(source) and len(bins.axes) == 1 else None
@@ -239,9 +234,7 @@ def read_data_covariance(source: Any, measured: WeightSums, response: Response) 
 
 
 def data_variances(measured: WeightSums) -> Floats:
-    """The data's own, except that an empty bin gets that of one event: a count of 0 is not
-    exact.
-    """
+    """Return the data's variances, with one event's in an empty bin: a count of 0 is not exact."""
     if measured.variances.all():
         return measured.variances
     return np.where(
@@ -252,7 +245,7 @@ def data_variances(measured: WeightSums) -> Floats:
 
 
 def read_covariance(source: Any, bins: int, what: str = "the data's covariance") -> Floats:
-    """A symmetric, positive semi-definite matrix, or its diagonal."""
+    """Read a symmetric, positive semi-definite matrix over so many bins, or its diagonal."""
     covariance = read_array(source, what)
     if covariance.shape not in ((bins,), (bins, bins)):
         raise InputError(f"{what} has shape {covariance.shape}, but there are {bins} bins")
@@ -273,180 +266,3 @@ def named(items: Any, what: str) -> dict[str, Any]:
     ):
         raise InputError(f'{what} must be a dictionary by name, such as {{"name": ...}}')
     return dict(items or {})
-
-
-RESERVED = ("data", "simulation", "luminosity")
-
-Change = Callable[[Model], Model]
-"""Moves one input of a model to one of its alternatives."""
-
-
-def background_model(background: Background, read: Data) -> BackgroundModel:
-    """A background at its scale. One that was normalised to a luminosity follows it, unless told
-    otherwise.
-    """
-    scale, follows = background.scale, background.follows_luminosity
-    return BackgroundModel(
-        read.measured.scaled(scale),
-        read.with_correlations(read.measured.variances) * scale**2,
-        read.fine and read.fine.scaled(scale),
-        background.uncertainty,
-        background.free,
-        read.provenance.luminosity is not None if follows is None else follows,
-    )
-
-
-def with_variations(
-    model: Model,
-    response: Response,
-    data: Data,
-    backgrounds: Mapping[str, tuple[Background, Data]],
-    given: Mapping[str, Any],
-) -> Model:
-    """The model with its variations. Inputs that have a variation of the same name move
-    together.
-    """
-    by_name: dict[str, dict[str, Varied[Change]]] = defaultdict(dict)
-    for name, owner, changes in _changes(response, data, backgrounds, given):
-        by_name[name][owner] = changes
-    for name in data.variations.keys() & response.variations.keys():
-        # A changed cut belongs on both; a changed weight or calibration does not.
-        if not any(
-            changed_cuts(each.provenance, data.provenance) for each in data.variations[name]
-        ):
-            warn(
-                f"variation {name!r} moves the data as well as the simulation, so its shift "
-                "largely cancels; fill the data without it, unless it is a changed cut"
-            )
-    for name, members in response.tally.variations.items() if response.tally else ():
-        cuts = {
-            key for each in members for key in changed_cuts(each.provenance, response.provenance)
-        }
-        if cuts and name not in data.variations and name not in given:
-            warn(
-                f"variation {name!r} changes the simulation's {', '.join(sorted(cuts))} but not "
-                "the data's, so its shift is that of the cut's whole efficiency; fill the data "
-                "with it too"
-            )
-    return replace(
-        model,
-        variations={name: _together(name, each, model.bare()) for name, each in by_name.items()},
-    )
-
-
-def require_distinct_names(model: Model, further: list[str]) -> None:
-    names = [*RESERVED, *further, *model.backgrounds, *model.variations]
-    for place, name in enumerate(names):
-        if name in names[:place]:
-            raise InputError(f"{name!r} already names a source of uncertainty; choose another name")
-
-
-def _changes(
-    response: Response,
-    data: Data,
-    backgrounds: Mapping[str, tuple[Background, Data]],
-    given: Mapping[str, Any],
-) -> Iterator[tuple[str, str, Varied[Change]]]:
-    """Each variation's name, whose it is, and its members. Those given to `unfold` come last, and
-    so prevail.
-    """
-    for name, responses in response.variations.items():
-        yield name, "the response", responses.map(lambda each: partial(_move_response, each))
-    for name, spectra in data.variations.items():
-        yield name, "the data", spectra.map(lambda each: partial(_move_data, each))
-    for key, (background, read) in backgrounds.items():
-        for name, spectra in read.variations.items():
-            yield (
-                name,
-                f"background {key!r}",
-                spectra.map(partial(_background_change, key, background.scale)),
-            )
-    for name, alternatives in given.items():
-        yield (
-            name,
-            "the variations given",
-            as_alternatives(alternatives, name).map(partial(_given_change, name, response)),
-        )
-
-
-def _given_change(name: str, response: Response, alternative: Any) -> Change:
-    if not isinstance(alternative, Response):
-        return partial(
-            _move_data, read_data(alternative, response, f"variation {name!r}", errors=False)
-        )
-    ours, theirs = response.detector, alternative.detector
-    if not (
-        theirs.truth_bins.matches(ours.truth_bins)
-        and theirs.measured_bins.matches(ours.measured_bins)
-    ):
-        raise InputError(f"variation {name!r} has other bins than the response")
-    of_variation(name, response, alternative)
-    return partial(_move_response, alternative)
-
-
-def _background_change(key: str, scale: float, alternative: Data) -> Change:
-    return partial(_move_background, key, scale, alternative)
-
-
-def _together(name: str, by_owner: Mapping[str, Varied[Change]], nominal: Model) -> Varied[Model]:
-    (first_owner, first), *others = by_owner.items()
-    for owner, other in others:
-        if not first.same_rule(other):
-            raise InputError(
-                f"variation {name!r} is {_kind(first)} in {first_owner} but {_kind(other)} in "
-                f"{owner}, so they cannot move together; make them alike, or give them different "
-                "names"
-            )
-    members = zip(*by_owner.values(), strict=True)
-    return first.with_members(
-        reduce(lambda model, change: change(model), changes, nominal) for changes in members
-    )
-
-
-def _kind(varied: Varied[Any]) -> str:
-    sides = varied.rule.get("sides")
-    return " and ".join(sides) if sides else f"{varied.name} of {len(varied)} members"
-
-
-# The covariances stay the nominal's, so that a shift holds no change in the weights of a χ².
-
-
-def _move_response(alternative: Response, model: Model) -> Model:
-    return replace(model, detector=alternative.detector)
-
-
-def _move_data(alternative: Data, model: Model) -> Model:
-    fine = _as_fine(
-        model.fine,
-        model.observed,
-        alternative.fine,
-        alternative.measured,
-        model.detector.measured_bins,
-    )
-    return replace(model, observed=alternative.measured, fine=fine)
-
-
-def _move_background(key: str, scale: float, alternative: Data, model: Model) -> Model:
-    own, spectrum = model.backgrounds[key], alternative.measured.scaled(scale)
-    fine = alternative.fine and alternative.fine.scaled(scale)
-    fine = _as_fine(own.fine, own.spectrum, fine, spectrum, model.detector.measured_bins)
-    return replace(
-        model, backgrounds={**model.backgrounds, key: replace(own, spectrum=spectrum, fine=fine)}
-    )
-
-
-def _as_fine(
-    nominal: FineSpectrum | None,
-    binned: WeightSums,
-    own: FineSpectrum | None,
-    moved: WeightSums,
-    bins: Binning,
-) -> FineSpectrum | None:
-    """An alternative on the nominal's cells. If it came on others, it takes the nominal's shape
-    within each bin.
-    """
-    if nominal is None:
-        return None
-    if own is not None and np.array_equal(own.edges, nominal.edges):
-        return own
-    return nominal.reweighted(ratio(moved.values, binned.values), bins)

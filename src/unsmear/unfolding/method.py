@@ -114,6 +114,11 @@ class Solution:
     free_bins: "Solution | None" = None
     expected_by_sample: Mapping[str, Floats] = field(default_factory=dict)
 
+    def plain(self) -> "Solution":
+        """Return the solution without its functions, which keep the fit alive and do not pickle."""
+        free_bins = self.free_bins and self.free_bins.plain()
+        return replace(self, refit=None, refit_model=None, free_bins=free_bins)
+
 
 class Method(Named, ABC):
     """The base of all unfolding methods. A subclass, dataclass or not, implements `solve`.

@@ -87,7 +87,9 @@ class Bias(NamedTuple):
     errors: Floats
     """Of the shift, from the uncertainty of a fitted truth."""
     shape: str
-    """What the truth was, in words."""
+    """The truth is described by these words."""
+    within_bins: Floats | None = None
+    """These measured counts come from the truth's shape within the bins, which the matrix lacks."""
 
 
 def of_weights(method: Method, model: Model, weights: Floats, shape: str = "these weights") -> Bias:
@@ -138,6 +140,7 @@ def of_data(method: Method, model: Model, solution: Solution, response: Response
         values_of(method, exact) - truth,
         np.linalg.norm(shape.modes @ by_cell.T, axis=0),
         words,
+        exact.observed.values - exact.refolded(truth),
     )
 
 

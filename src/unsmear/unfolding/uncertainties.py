@@ -15,11 +15,12 @@ from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.response.detector import Detector
 from unsmear.response.estimator import Histogram
+from unsmear.response.mc_statistics import folded_influence
 from unsmear.response.response import Response
 from unsmear.settings import choose, require_count, require_seed, resolve
 from unsmear.unfolding.joined import JoinedModel, sample_covariance, variations_of
 from unsmear.unfolding.linear_problem import measurable
-from unsmear.unfolding.method import Method, Solution, values_of
+from unsmear.unfolding.method import Method, Solution, jacobian_by_truth, values_of
 from unsmear.unfolding.methods.linear import LinearMethod, as_solved
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.propagation import of_shared_events
@@ -277,6 +278,23 @@ def by_luminosity(model: Model, solution: Solution, channel: str | None = None) 
         if each.follows_luminosity
     )
     return np.asarray(sum(following) - share)
+
+
+def by_simulation(model: Model, solution: Solution, leaning: bool) -> dict[str, Floats]:
+    """Return the Jacobian by each channel's simulated measured and then truth bins.
+
+    A simulation that measures more acts as fewer data would. A solution that is ``leaning`` on the
+    simulation's truth, as a prior, follows that too.
+    """
+    assert solution.by_data is not None
+    jacobians = {}
+    for name, (own, luminosity, rows, _) in model.channels.items():
+        influence = folded_influence(own.detector, luminosity * solution.values, own.fakes)
+        jacobians[name] = -solution.by_data[:, rows] @ influence
+    method = solution.held
+    if leaning and method and not method.fits_channels and not isinstance(model, JoinedModel):
+        jacobians[""][:, len(model.observed.values) :] += jacobian_by_truth(method, model)
+    return jacobians
 
 
 def _scaled(shifts: Varied[Floats], factor: float) -> Varied[Floats]:

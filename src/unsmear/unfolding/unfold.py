@@ -1,27 +1,16 @@
-"""Unfolding, with every source of uncertainty.
+"""Unfolding, with every source of uncertainty, and the package's own methods by name."""
 
-The package's own methods, by name.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, collected
 from unsmear.response.response import Response
-from unsmear.settings import describe, require_flag, require_number, resolve
+from unsmear.settings import describe, require_flag, resolve
+from unsmear.unfolding.assembly import Assembled, assemble
 from unsmear.unfolding.diagnostics import of_solution
-from unsmear.unfolding.inputs import (
-    Background,
-    Data,
-    background_model,
-    data_covariance,
-    named,
-    read_backgrounds,
-    read_data,
-    require_distinct_names,
-    with_variations,
-)
+from unsmear.unfolding.fakes import Fakes, warn_if_scaling_matters
+from unsmear.unfolding.inputs import Data
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, solve, with_derivatives
 from unsmear.unfolding.methods.dagostini import DAgostini
@@ -32,6 +21,7 @@ from unsmear.unfolding.methods.linear import BinByBin
 from unsmear.unfolding.methods.tikhonov import SVD, LeastSquares, Tikhonov
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.non_closure import NAME, of_data
+from unsmear.unfolding.requirements import require_sources
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
 from unsmear.unfolding.uncertainties import (
@@ -61,7 +51,7 @@ def unfold(
     response: Response,
     method: Method | str | Any = "dagostini",
     *,
-    fakes: bool = True,
+    fakes: bool | str | Fakes = True,
     errors: bool = True,
     simulation: Bootstrap | str | bool = "auto",
     covariance: Any = None,
@@ -80,8 +70,10 @@ def unfold(
         From `estimate`, or from histograms.
     method : Method or str
         A settings object, your own too, or a name for its defaults.
-    fakes : bool
-        Whether to allow for the simulation's fakes.
+    fakes : bool, str or Fakes
+        How the simulation's fakes scale to the data: with the "signal", with the "luminosity" as
+        pile-up jets do, or "free" to be fitted; `Fakes` has the settings of the last two. True is
+        "signal" with a warning where the choice matters, and False ignores the fakes.
     errors : bool
         False skips every covariance, for speed; the result's variances are then NaN.
     simulation : str, Bootstrap or False
@@ -105,6 +97,7 @@ def unfold(
     Returns
     -------
     Result
+        Or `Results`, from the `Tallies` of several observables and their responses.
 
     Examples
     --------
@@ -115,62 +108,82 @@ def unfold(
     >>> result.spectrum.values().round().tolist(), list(result.covariances)
     ([1021.0, 96.0], ['data', 'simulation', 'top'])
     """
-    if not isinstance(response, Response):
-        raise InputError(
-            f"unfold takes (data, response), and the response is {type(response).__name__}; see "
-            "estimate"
-        )
     method = resolve(method, METHODS, "method", Method)
     asked = parse_propagation(simulation)
-    given = read_data(data, response, "the data", errors=covariance is None)
-    subtracted = read_backgrounds(backgrounds, response)
-    model = Model(
-        given.measured,
-        data_covariance(covariance, given, response),
-        response.detector,
-        require_flag(fakes, "fakes"),
-        given.fine,
-        {name: background_model(*each) for name, each in subtracted.items()},
-        luminosity_uncertainty=require_number(
-            luminosity_uncertainty, "luminosity_uncertainty", zero=True
-        ),
-        simulation=asked in ("auto", "linear"),
-        errors=require_flag(errors, "errors"),
-    )
-    if (variations or non_closure) and not errors:
+    if variations and not require_flag(errors, "errors"):
         raise InputError("variations and non_closure only add errors, but errors are switched off")
-    if variations is not False:
-        model = with_variations(model, response, given, subtracted, named(variations, "variations"))
-    if errors:
-        require_distinct_names(model, [NAME] if non_closure else [])
-    result = solve_model(method, model, response, given, asked)
-    if require_flag(non_closure, "non_closure"):
+    with collected() as warned:
+        given = assemble(
+            data,
+            response,
+            fakes=fakes,
+            covariance=covariance,
+            backgrounds=backgrounds,
+            variations=variations,
+            luminosity_uncertainty=luminosity_uncertainty,
+        )
+        model = replace(given.model, simulation=asked in ("auto", "linear"), errors=errors)
+        require_settings(method, model, non_closure)
+        result = solve_assembled(method, given._replace(model=model), asked, non_closure)
+    return with_warnings(result, [*response.estimate.complaints, *warned])
+
+
+def require_settings(method: Method, model: Model, non_closure: bool) -> None:
+    """Refuse what a model's settings rule out. The method refuses its bins, as they are filled."""
+    free = {name: each.free for name, each in model.backgrounds.items()}
+    require_sources(method, free, model.variations, model.errors, non_closure)
+
+
+def solve_assembled(
+    method: Method, given: Assembled, asked: Bootstrap | str, non_closure: bool
+) -> Result:
+    """Solve one sample's model, and add what only the user's own result needs."""
+    model = given.model
+    result = solve_model(method, model, given.response, given.data, asked)
+    if non_closure:
         result = _with_non_closure(result)
-    notes = {name: _background_settings(*each) for name, each in subtracted.items()}
-    return replace(result, settings={**result.settings, "backgrounds": notes})
+    if model.errors and model.fakes and "fakes_follow" not in given.settings:
+        by_data = result.measurement.by_data
+        warn_if_scaling_matters(model, given.response, by_data, result.unfolded.errors)
+    return replace(result, settings={**result.settings, **given.settings})
 
 
 def solve_model(
-    method: Method, model: Model, response: Response, data: Data, asked: Bootstrap | str
+    method: Method,
+    model: Model,
+    response: Response,
+    data: Data,
+    asked: Bootstrap | str,
+    responses: Mapping[str, Response] | None = None,
 ) -> Result:
-    """Solve, warn of what the errors would not show, and add the sources that the method left
-    out.
+    """Solve, warn of what the errors would not show, and add the sources that the method left out.
+
+    A model of several channels also needs the ``responses`` of each.
     """
-    _require_solvable(method, model)
+    _require_solvable(model)
     solution = solve(method, model)
-    of_solution(method, model, solution)
-    held, propagation = solution.held or method, None
-    unfolded = Unfolded(
-        model.detector.truth_bins, solution.values, truth=data.counts.truth if data.counts else None
-    )
+    of_solution(method, model, solution, response)
+    held, propagation, responses = solution.held or method, None, responses or {"": response}
+    truth = data.counts.truth if data.counts else None
+    unfolded = Unfolded(model.detector.truth_bins, solution.values, truth=truth)
     if model.errors:
-        propagation = settle_propagation(asked, solution, {"": response})
+        propagation = settle_propagation(asked, solution, responses)
         solution = with_derivatives(solution, model)
-        matrices = statistical(held, model, solution, {"": response}, propagation)
+        matrices = statistical(held, model, solution, responses, propagation)
         unfolded = replace(unfolded, matrices=matrices, shifts=systematic(held, model, solution))
+    measurement = Measurement(data, model, solution.plain())
+    return Result(
+        unfolded, measurement, response, held, settings_of(held, model, response, propagation)
+    )
+
+
+def settings_of(
+    method: Method, model: Model, response: Response, propagation: Bootstrap | str | None = None
+) -> dict[str, Any]:
+    """Return the plain data that a result records of how it was made."""
     settings = {
         "estimator": describe(response.estimator),
-        "method": describe(held),
+        "method": describe(method),
         "fakes": model.fakes,
         "simulation": describe(propagation),
         "backgrounds": {},
@@ -178,24 +191,27 @@ def solve_model(
     }
     if model.luminosity_uncertainty:
         settings["luminosity_uncertainty"] = model.luminosity_uncertainty
-    return Result(
-        unfolded,
-        Measurement(data, model, replace(solution, refit=None, refit_model=None)),
-        response,
-        held,
-        settings,
-    )
+    return settings
+
+
+def with_warnings(result: Result, warned: Iterable[str]) -> Result:
+    """Return a result that keeps these warnings, each once."""
+    warnings = tuple(dict.fromkeys(map(Diagnostic.of, warned)))
+    return replace(result, measurement=replace(result.measurement, warnings=warnings))
 
 
 def _with_non_closure(result: Result) -> Result:
     found = of_data(result.method, result.model, result.measurement.solution, result.response)
-    unfolded = replace(
-        result.unfolded, shifts={**result.unfolded.shifts, NAME: Variation(found.shift)}
+    shifts = {**result.unfolded.shifts, NAME: Variation(found.shift)}
+    return replace(
+        result,
+        unfolded=replace(result.unfolded, shifts=shifts),
+        measurement=replace(result.measurement, within_bins=found.within_bins),
+        settings={**result.settings, NAME: True},
     )
-    return replace(result, unfolded=unfolded, settings={**result.settings, NAME: True})
 
 
-def _require_solvable(method: Method, model: Model) -> None:
+def _require_solvable(model: Model) -> None:
     detector = model.detector
     if not model.observed.values.any():
         raise InputError(
@@ -207,19 +223,3 @@ def _require_solvable(method: Method, model: Model) -> None:
             "no truth bin has a positive weight of measured events; use wider bins or more "
             "simulation"
         )
-    for name, background in model.backgrounds.items():
-        if background.free and not method.fits_backgrounds:
-            raise InputError(
-                f"{method.name} cannot fit the free background {name!r}; give it an uncertainty, "
-                "or use Likelihood()"
-            )
-
-
-def _background_settings(background: Background, read: Data) -> dict[str, Any]:
-    settings: dict[str, Any] = {"uncertainty": background.uncertainty}
-    if background.free:
-        settings["free"] = True
-    luminosity = read.provenance.luminosity
-    if luminosity and background.scale == 1 and background.follows_luminosity is not False:
-        settings["luminosity"] = luminosity
-    return settings

@@ -321,5 +321,10 @@ class LeastSquares(LinearMethod):
 
     name: ClassVar[str] = "least_squares"
 
+    @property
+    def regularised(self) -> bool:
+        """Least squares are never regularised."""
+        return False
+
     def solve_problem(self, problem: LinearProblem) -> LinearSolution:
         return solve(problem)

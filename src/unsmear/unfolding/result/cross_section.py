@@ -1,9 +1,4 @@
-"""From counts to a cross section, and what it is then called.
-
-The luminosity of a cross section: its uncertainty, and the ways in which it can be the wrong one.
-
-The unit of a differential cross section: given, or read from the axes' labels, and never guessed.
-"""
+"""The step from counts to a cross section: its luminosity, its bin widths and its unit."""
 
 import math
 import re
@@ -19,7 +14,7 @@ from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_flag, require_number
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
-from unsmear.unfolding.uncertainties import by_luminosity
+from unsmear.unfolding.uncertainties import by_luminosity, sources_of
 from unsmear.variations import Variation
 
 _KNOWN = (
@@ -143,6 +138,11 @@ def with_uncertainty(
 ) -> Unfolded:
     """The counts with the luminosity as a source. ``sums`` merges the unfolded bins into theirs."""
     model, fraction = measurement.model, step.luminosity_uncertainty
+    if fraction and "" not in model.channels and "luminosity" in sources_of(model):
+        raise InputError(
+            "the channels' luminosity_uncertainty is in the result already; leave out this one of "
+            f"{fraction:g}"
+        )
     if fraction and model.luminosity_uncertainty not in (0, fraction):
         raise InputError(
             f"unfold was given a luminosity_uncertainty of {model.luminosity_uncertainty:g}, "

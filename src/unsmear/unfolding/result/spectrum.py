@@ -1,27 +1,29 @@
-"""An unfolded spectrum as plain arrays: all that checks, files and plots need of its numbers.
-
-What went into an unfolding and what the method made of it, in the bins in which it was unfolded.
-"""
+"""An unfolded spectrum as plain arrays, and the measurement that it came from."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError
+from unsmear.histfactory.uncertainties import SMOOTHING
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate
+from unsmear.unfolding.free_bins import fit_free_bins
 from unsmear.unfolding.inputs import Data
-from unsmear.unfolding.method import Solution, by_source
+from unsmear.unfolding.linear_problem import measurable
+from unsmear.unfolding.method import Solution, by_source, solve
 from unsmear.unfolding.methods.linear import as_solved
 from unsmear.unfolding.model import Model
 from unsmear.variations import Varied
 
+_ROUNDING = 1e-6  # of the effective number of parameters
+
 Transform = Callable[[Floats], tuple[Floats, Floats]]
-"""From a spectrum to another, and the Jacobian."""
+"""A transform makes one spectrum of another, and gives the Jacobian too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Unfolded:
 
     @cached_property
     def covariance(self) -> Floats:
-        """The total; NaN for a result without errors."""
+        """The total covariance; NaN for a result without errors."""
         if not self.sources:
             return np.full((self.bins.size, self.bins.size), np.nan)
         return np.asarray(np.sum(list(self.sources.values()), axis=0))
@@ -68,9 +70,7 @@ class Unfolded:
         return np.sqrt(self.variances)
 
     def mapped(self, transform: Transform, bins: Binning) -> "Unfolded":
-        """A function of this spectrum, in ``bins``, with every uncertainty carried to first
-        order.
-        """
+        """Return a function of this spectrum, in ``bins``, with every error to first order."""
         values, jacobian = transform(self.values)
         truth = self.truth
         if truth is not None:
@@ -83,15 +83,27 @@ class Unfolded:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The part of a result that `Result.rebin` and `Result.cross_section` leave as it is."""
+    """A measurement is the part of a result that `Result.rebin` and `Result.cross_section` keep.
+
+    Attributes
+    ----------
+    data, model, solution
+        What was read, what the method was given, and what it returned.
+    whole : bool
+        False from a file of format 1 with backgrounds or variations, which kept only their sum and
+        their covariances.
+    warnings : tuple of Diagnostic
+        All that the estimator and the unfolding warned of.
+    within_bins : array or None
+        With "non_closure", the measured counts that come from the data's shape within the bins.
+    """
 
     data: Data
     model: Model
     solution: Solution
     whole: bool = True
-    """False from a file of format 1 with backgrounds or variations, which kept only their sum and
-    covariances.
-    """
+    warnings: tuple[Diagnostic, ...] = ()
+    within_bins: Floats | None = None
 
     @property
     def by_data(self) -> Floats:
@@ -108,15 +120,41 @@ class Measurement:
 
     @property
     def effective_parameters(self) -> float:
-        """The method's own figure, or the trace of ∂(refolded) / ∂(data): how many numbers the data
-        decide.
-        """
+        """The method's own figure, or the trace of ∂(refolded) / ∂(data)."""
         if "effective_parameters" in self.solution.details:
             return float(self.solution.details["effective_parameters"])
+        solved = self._solved
         return float(
-            np.sum(
-                self.by_data.T * ratio(self._solved.detector.matrix, self._solved.genuine[:, None])
-            )
+            np.sum(self.by_data.T * ratio(solved.detector.matrix, solved.genuine[:, None]))
+        )
+
+    @property
+    def regularised(self) -> bool:
+        """Whether the solution leans on anything but the data."""
+        detector, solution = self.model.detector, self.solution
+        assert solution.held
+        columns = measurable(detector.matrix, detector.truth).sum()
+        if solution.free_bins or not solution.held.regularised:
+            return solution.held.regularised
+        return bool(abs(self.effective_parameters - columns) > _ROUNDING)
+
+    def free_bins(self, counts: Unfolded) -> Solution:
+        """Return the fit without regularisation, with all the sources of the result ``counts``."""
+        own = replace(self.solution, covariances=counts.matrices, shifts=counts.shifts)
+        if not self.regularised:
+            return own
+        free = self.solution.free_bins
+        if free is None and self.solution.curve is not None and self.solution.held:
+            free = solve(self.solution.held, self.model).free_bins  # files of format 2 lack it
+        free = free or fit_free_bins(self.model, counts.sources, self.within_bins)
+        assert free.by_data is not None
+        matrices = {name: each for name, each in own.covariances.items() if name != SMOOTHING}
+        return replace(
+            free,
+            by_background=dict.fromkeys(self.model.backgrounds, -free.by_data)
+            | dict(free.by_background),
+            covariances=matrices | dict(free.covariances),
+            shifts={**own.shifts, **free.shifts},
         )
 
     @property
