@@ -57,7 +57,7 @@ def test_an_empty_bin_reaches_only_upwards():
 def test_dagostini_has_an_upper_limit_where_the_data_are_empty():
     response = toy.response(fakes=0)
     result = unfold([400, 200, 80, 20, 3, 0, 0, 0, 0, 0], response, simulation=False)
-    assert result.spectrum.variances()[-1] < 0.01
+    assert result.spectrum.variances()[-1] == pytest.approx(response.efficiency.values()[-1] ** -2)
     assert limits(result, 0.95)[1, -1] > 2
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from unsmear.exceptions import Diagnostic, InputError, collected
 from unsmear.response.response import Response
 from unsmear.settings import describe, require_flag, resolve
+from unsmear.unfolding import empty_bins
 from unsmear.unfolding.assembly import Assembled, assemble
 from unsmear.unfolding.diagnostics import of_solution
 from unsmear.unfolding.fakes import Fakes, warn_if_scaling_matters
@@ -170,6 +171,7 @@ def solve_model(
         propagation = settle_propagation(asked, solution, responses)
         solution = with_derivatives(solution, model)
         matrices = statistical(held, model, solution, responses, propagation)
+        matrices["data"] = empty_bins.at_least_one_event(matrices["data"], model)
         unfolded = replace(unfolded, matrices=matrices, shifts=systematic(held, model, solution))
     measurement = Measurement(data, model, solution.plain())
     return Result(
