@@ -276,7 +276,7 @@ class Result(Summarised):
         """
         model, counts, sums = self.measurement.model, self.counts.unfolded.values, self._sums
         wanted = read_theory(theory, self._with_errors)
-        if not (self._regularised and self.channels):
+        if not self._regularised:
             counting = sums**2 @ counting_variances(model, counts) / self._divisors**2
             combinations = measured_combinations(self.unfolded.sources["data"], counting, _ROUNDING)
             return Comparison(self.unfolded, wanted, combinations)
