@@ -50,7 +50,7 @@ def test_commands_in_the_tutorial():
     lines = [line for block in blocks(TUTORIAL, "sh") for line in block.splitlines()]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
     result = unsmear.load("output/first/unfolded.root")
-    assert result.method.name == "forward_fold"
+    assert result.method == unsmear.Likelihood(shape="data")
     assert [name for name, check in result.checks.items() if check.passed is False] == []
 
 

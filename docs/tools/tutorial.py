@@ -1,6 +1,4 @@
-"""Run docs/tutorial.md as a notebook. Write the notebook, and put its output and plots into the
-page.
-"""
+"""Run docs/tutorial.md as a notebook, write that, and put its output and plots into the page."""
 
 import base64
 import re
@@ -19,7 +17,7 @@ SETUP = '%matplotlib inline\nimport os\n\nif not os.path.isdir("data"):\n    os.
 
 
 def notebook_of(page):
-    """Text and code in turn, without any earlier output."""
+    """Return the page as cells of text and code in turn, without any earlier output."""
     makers = nbformat.v4.new_markdown_cell, nbformat.v4.new_code_cell
     cells = [makers[k % 2](part.strip()) for k, part in enumerate(CODE.split(OUTPUT.sub("", page)))]
     cells.insert(1, makers[1](SETUP))
