@@ -1,6 +1,9 @@
+import subprocess
+import sys
+
 import pytest
 from events.samples import refusal, write_tree
-from support import DATA
+from support import DATA, hadd, import_root
 
 from unsmear import InputError, read
 from unsmear.ntuples.paths import Source, expand, open_root
@@ -134,3 +137,29 @@ def test_errors_within_the_block_name_the_file_once(tmp_path):
 
     assert refusal(fail, InputError("is odd")) == f"{path}: is odd"
     assert refusal(fail, KeyError("two\nlines")).startswith(f"{path}: cannot be read (KeyError")
+
+
+UNCLOSED = """
+import array, os, sys, ROOT
+files = []
+for name in ("never.root", "autosaved.root"):
+    files.append(ROOT.TFile(name, "RECREATE"))
+    tree, value = ROOT.TTree("Events", ""), array.array("d", [30.0])
+    tree.Branch("measured", value, "measured/D")
+    for step in range(2):
+        tree.Fill()
+        if name == "never.root":
+            tree.Write()
+        else:
+            tree.FlushBaskets() if step else tree.AutoSave("SaveSelf")
+    files += [tree, files[-1].Flush()]
+os._exit(0)
+"""
+
+
+def test_a_file_that_was_never_closed(tmp_path):
+    import_root()
+    subprocess.run([sys.executable, "-c", UNCLOSED], cwd=tmp_path, check=True)
+    for name in ("never.root", "autosaved.root"):
+        assert "never closed" in refusal(read, tmp_path / name)
+    assert read(hadd(tmp_path / "recovered.root", tmp_path / "never.root")).provenance.events == 2

@@ -9,7 +9,7 @@ from ntuples.server import serving
 
 import unsmear
 from unsmear import InputError, UnsmearWarning, process, read
-from unsmear.events import urls
+from unsmear.ntuples import remote
 from unsmear.ntuples.paths import expand
 
 VALUES = [25.0, 35.0, 45.0, 55.0]
@@ -25,7 +25,7 @@ def write(path, values=VALUES):
 @pytest.fixture
 def pauses(monkeypatch):
     waited = []
-    monkeypatch.setattr(urls, "sleep", waited.append)
+    monkeypatch.setattr(remote, "sleep", waited.append)
     return waited
 
 
@@ -75,6 +75,32 @@ def test_a_refusal_is_not_retried(server, pauses, status, cause):
     server.fault = lambda number: status
     assert refusal(read, f"{server.url}/a.root").startswith(f"{server.url}/a.root: {cause}")
     assert (len(server.requests), pauses) == (1, [])
+
+
+@pytest.mark.parametrize("name", ["a.root", "a.parquet", "*.root"])
+def test_a_silent_server_is_asked_again_and_then_given_up(tmp_path, server, name):
+    write(tmp_path / "a.parquet")
+    server.fault = lambda number: "silence" if number == 2 else None
+    assert read(f"{server.url}/{name}", timeout=0.5).truth.tolist() == VALUES
+    server.fault = lambda number: "silence"
+    server.requests.clear()
+    message = refusal(process, f"{server.url}/{name}", [20, 60], workers=1, timeout=0.1)
+    assert "timed out" in message
+    assert "process(timeout=...)" in message
+    assert len(server.requests) <= 2
+
+
+@pytest.mark.parametrize("tells_time", [True, False])
+def test_a_remote_file_is_cached_only_if_its_server_tells_its_time(tmp_path, server, tells_time):
+    def tally():
+        server.requests.clear()
+        return process(f"{server.url}/a.root", [20, 40, 60], workers=1, cache=tmp_path / "cache")
+
+    server.tells_time = tells_time
+    assert tally() == tally()
+    assert (len(server.requests) == 1) == tells_time
+    write(tmp_path / "b.root", [45.0] * 4).replace(tmp_path / "a.root")
+    assert tally().truth.values().tolist() == [0, 4]
 
 
 def test_globs(tmp_path, server):

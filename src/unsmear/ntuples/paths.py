@@ -1,47 +1,40 @@
-"""Paths, globs, URLs and ``file.root:name``, and opening them."""
+"""Files are named by paths, globs, URLs and ``file.root:name``, and are opened here."""
 
 import glob
 import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from unsmear.events.urls import (
-    PAUSES,
-    first_cause,
-    is_passing,
-    is_pattern,
-    is_url,
-    local_path,
-    matching_urls,
-    public,
-    without_secrets,
-)
-from unsmear.exceptions import InputError, UnsmearError
+from unsmear.events.urls import is_url, local_path, public, without_secrets
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, UnsmearError
+from unsmear.ntuples import remote
+from unsmear.settings import require_number
 
 Files = str | os.PathLike[str] | Iterable["str | os.PathLike[str] | Source"]
 
 
 class BadFile(InputError):
-    """A fault of one file, as opposed to one of the settings or of a user's code. Only such a file
-    may be skipped.
-    """
+    """This is a fault of one file, not of the settings or a user's code, and may be skipped."""
 
     @classmethod
     def of(cls, source: "Source", refusal: InputError) -> "BadFile":
-        return cls(f"{public(source.path)}: {refusal}")
+        """Return a refusal as the fault of this file."""
+        return cls(Diagnostic.of(refusal).about(public(source.path)))
 
 
 @dataclass(frozen=True, repr=False)
 class Source:
-    """A file, and perhaps the name of an object in it. It prints without a URL's credentials."""
+    """A source is a file, and perhaps an object in it. It prints without a URL's credentials."""
 
     path: str
     name: str | None = None
+    timeout: float = field(default=remote.TIMEOUT, compare=False)
+    """The seconds for which its server may be silent."""
 
     def __str__(self) -> str:
         return public(self.path) + ("" if self.name is None else f":{self.name}")
@@ -49,18 +42,70 @@ class Source:
     def __repr__(self) -> str:
         return f"Source({public(self.path)!r}, {self.name!r})"
 
+    @property
+    def server(self) -> remote.Server | None:
+        """The server that has the file, or None for a local one."""
+        return remote.Server(self.path, self.timeout) if local_path(self.path) is None else None
+
     def absolute(self) -> "Source":
-        return self if is_url(self.path) else Source(str(Path(self.path).absolute()), self.name)
+        """Return the source as a worker finds it, whichever folder that was started in."""
+        return self if is_url(self.path) else replace(self, path=str(Path(self.path).absolute()))
 
 
-def expand(files: Files | Source, *, allow_missing: bool = False) -> list[Source]:
-    """The files one by one, in the order given, with each glob's matches sorted."""
+class Stamp(NamedTuple):
+    """A stamp is a file's size in bytes and the time of its last change, where they are known."""
+
+    size: int | None
+    time: str | None
+
+    @classmethod
+    def of(cls, source: Source) -> "Stamp":
+        """Return a file's stamp, without opening it."""
+        with blamed_on(source.path):
+            if source.server:
+                return cls(*source.server.size_and_time())
+            _require_file(source.path)
+            status = Path(str(local_path(source.path))).stat()
+            return cls(status.st_size, str(status.st_mtime_ns))
+
+
+@contextmanager
+def unchanged(source: Source, earlier: Stamp | None = None) -> Iterator[Stamp]:
+    """Give a file's stamp, and refuse the file if it changes in the block or since ``earlier``."""
+
+    def require_same(before: Stamp, now: Stamp) -> None:
+        # A redirector may send each request to another replica, which has a time of its own.
+        if before.size != now.size or (before.time != now.time and not source.server):
+            raise BadFile(
+                f"{public(source.path)}: changed while the job was reading it; let whatever "
+                "writes it finish, and run again"
+            )
+
+    stamp = Stamp.of(source)
+    require_same(earlier or stamp, stamp)
+    try:
+        yield stamp
+    except BadFile:
+        if not source.server:  # a change is the better explanation of what looks like damage
+            require_same(stamp, Stamp.of(source))
+        raise
+    require_same(stamp, Stamp.of(source))
+
+
+def expand(
+    files: Files | Source, *, allow_missing: bool = False, timeout: float | None = None
+) -> list[Source]:
+    """Return the files one by one, in the order given, with each glob's matches sorted.
+
+    Each keeps the ``timeout``, in seconds, for the requests to its server.
+    """
     if isinstance(files, dict):
         raise InputError(
             "files must be a path or a list of paths, not a dict; name a tree as file.root:tree"
         )
     items = files if isinstance(files, Iterable) and not isinstance(files, str | bytes) else [files]
-    sources = [source for item in items for source in _matches(item)]
+    seconds = remote.TIMEOUT if timeout is None else require_number(timeout, "timeout")
+    sources = [source for item in items for source in _matches(item, seconds)]
     if not sources:
         raise InputError("no files were given")
     seen: dict[str, set[str | None]] = {}
@@ -72,20 +117,17 @@ def expand(files: Files | Source, *, allow_missing: bool = False) -> list[Source
         if names and (name is None or names & {name, None}):
             raise InputError(f"{source}: is listed twice, so it would count twice; list it once")
         names.add(name)
-    return sources
+    return sources if timeout is None else [replace(one, timeout=seconds) for one in sources]
 
 
 def identity(path: str) -> str:
-    """What all spellings of one file share."""
-    local = local_path(path)
-    return (
-        re.sub(r"(?<=[^:/])/(\.?/)+", "/", public(path))
-        if local is None
-        else os.path.realpath(local)
-    )
+    """Return what all spellings of one file share."""
+    if (local := local_path(path)) is not None:
+        return os.path.realpath(local)
+    return re.sub(r"(?<=[^:/])/(\.?/)+", "/", public(path))
 
 
-def _matches(item: object) -> list[Source]:
+def _matches(item: object, timeout: float) -> list[Source]:
     if isinstance(item, Source):
         return [item]
     if not isinstance(item, str | os.PathLike):
@@ -93,14 +135,12 @@ def _matches(item: object) -> list[Source]:
     text = os.fspath(item)
     local = local_path(text)
     if local is None:
-        return _remote_matches(_split(text))
+        return _remote_matches(_split(text), timeout)
     text = os.path.expanduser(local)  # noqa: PTH111 (Path would also respell the rest)
     # Colons and glob characters are legal in file names, so what exists decides how to read them.
     colons = [match.start() for match in re.finditer(":", text)]
-    readings = [
-        Source(text),
-        *(Source(text[:at], text[at + 1 :] or None) for at in reversed(colons)),
-    ]
+    with_name = [Source(text[:at], text[at + 1 :] or None) for at in reversed(colons)]
+    readings = [Source(text), *with_name]
     for reading in readings:
         if os.path.isfile(reading.path):  # noqa: PTH113 (Path raises where access is denied)
             return [reading]
@@ -112,11 +152,11 @@ def _matches(item: object) -> list[Source]:
     return [_split(text)]
 
 
-def _remote_matches(source: Source) -> list[Source]:
-    if not is_pattern(source.path):
+def _remote_matches(source: Source, timeout: float) -> list[Source]:
+    if not remote.is_pattern(source.path):
         return [source]
     with blamed_on(source.path):
-        urls = matching_urls(source.path)
+        urls = remote.Server(source.path, timeout).matching_urls()
     if not urls:
         raise InputError(
             f"{source}: no file matches this pattern; check it, and that the server lists its "
@@ -143,16 +183,14 @@ def _require_file(path: str) -> None:
 
 @contextmanager
 def blamed_on(path: str) -> Iterator[None]:
-    """Any failure within the block becomes a `BadFile`: one line that names the file, and holds no
-    credentials.
-    """
+    """Turn any failure in the block into a `BadFile` that names the file, without credentials."""
     shown = public(path)
     try:
         yield
     except UnsmearError as error:
-        message = (
-            str(error) if str(error).startswith((f"{shown}:", f"{shown} ")) else f"{shown}: {error}"
-        )
+        message = Diagnostic.of(error)
+        if not message.startswith((f"{shown}:", f"{shown} ")):
+            message = message.about(shown)
         if type(error) is InputError:
             raise BadFile(message).with_traceback(error.__traceback__) from error.__cause__
         error.args = (message,)
@@ -161,57 +199,84 @@ def blamed_on(path: str) -> Iterator[None]:
         raise
     except Exception as error:  # damaged bytes can raise anything, from any decompressor
         # A traceback would print the cause, with its URL whole.
-        raise BadFile(f"{shown}: {_diagnosis(error, path)}") from error if shown == path else None
+        raise BadFile(_diagnosis(error, path).about(shown)) from error if shown == path else None
 
 
-def _diagnosis(error: Exception, path: str) -> str:
-    remote = local_path(path) is None
-    cause = first_cause(error) if remote else error
-    status = getattr(cause, "status", None)
-    if isinstance(cause, PermissionError) or status in (
-        HTTPStatus.UNAUTHORIZED,
-        HTTPStatus.FORBIDDEN,
-    ):
-        return "permission denied; check the path and your right to read it"
+def _diagnosis(error: Exception, path: str) -> Diagnostic:
+    is_remote = local_path(path) is None
+    cause = remote.first_cause(error) if is_remote else error
+    status = remote.status_of(error) if is_remote else None
+    check_path = "check the path and your right to read it"
+    refusals = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
+    if isinstance(cause, PermissionError) or status in refusals:
+        return Diagnostic("permission denied", check_path)
     if isinstance(cause, FileNotFoundError) or status == HTTPStatus.NOT_FOUND:
-        return "no such file; check the path and your right to read it"
+        return Diagnostic("no such file", check_path)
+    if is_remote and remote.is_silence(error):
+        longer = Remedy("wait longer with {}, in seconds", Setting("process", timeout=...))
+        return Diagnostic("timed out, since its server is silent", "check the address", longer)
+
     said = without_secrets(str(cause).replace(path, public(path))).partition("in file")[0]
     said = " ".join(f"{type(cause).__name__}: {said}".split())[:160].rstrip(": ")
     if isinstance(cause, ImportError):
-        return f"needs a package that is not installed ({said}); install it"
-    if remote and is_passing(error):
-        return (
-            f"cannot be read after {len(PAUSES) + 1} tries ({said}); check the address, or try "
-            "again later"
-        )
-    cure = "check the address and the file" if remote else "it may be damaged, so copy it again"
-    return f"cannot be read ({said}); {cure}"
+        extra = remote.EXTRAS.get(path.partition("://")[0])
+        remedy = f"install unsmear with its {extra} extra" if extra else "install it"
+        return Diagnostic(f"needs a package that is not installed ({said})", remedy)
+    if is_remote and remote.is_passing(error):
+        tried = f"cannot be read after {len(remote.PAUSES) + 1} tries ({said})"
+        return Diagnostic(tried, "check the address", "try again later")
+    remedy = (
+        "check the address and the file" if is_remote else "it may be damaged, so copy it again"
+    )
+    return Diagnostic(f"cannot be read ({said})", remedy)
 
 
 @contextmanager
-def open_root(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """The file's top directory. Any failure within the block is blamed on the file."""
-    path = os.fspath(path)
-    with blamed_on(path), ExitStack() as stack:
-        yield enter_root(stack, path)
+def open_root(file: str | os.PathLike[str] | Source) -> Iterator[Any]:
+    """Give a ROOT file's top directory. Any failure within the block is blamed on the file."""
+    source = file if isinstance(file, Source) else Source(os.fspath(file))
+    with blamed_on(source.path), ExitStack() as stack:
+        yield enter_root(stack, source)
 
 
-def enter_root(stack: ExitStack, path: str) -> Any:
-    """The file's top directory, which stays open as long as the stack."""
+def enter_root(stack: ExitStack, source: Source) -> Any:
+    """Return a ROOT file's top directory, which stays open as long as the stack."""
     import uproot
 
-    local = local_path(path)
-    if local is None:
-        from unsmear.ntuples.remote import PatientSource
+    if (local := local_path(source.path)) is None:
+        from unsmear.ntuples.uproot_source import PatientSource
 
-        return stack.enter_context(
-            uproot.open({path: None}, array_cache=None, handler=PatientSource)
-        )
-    _require_file(path)
-    # An open stream keeps uproot and fsspec from finding syntax in a local file's name.
-    stream = stack.enter_context(Path(local).open("rb"))  # noqa: SIM115
-    _require_whole(stream)
-    return stack.enter_context(uproot.open(stream, array_cache=None, use_threads=False))
+        file: Any = {source.path: None}
+        options = {"handler": PatientSource, "timeout": source.timeout}
+    else:
+        _require_file(source.path)
+        # An open stream keeps uproot and fsspec from finding syntax in a local file's name.
+        file = stack.enter_context(Path(local).open("rb"))  # noqa: SIM115
+        options = {"use_threads": False}
+        _require_whole(file)
+    directory = stack.enter_context(uproot.open(file, array_cache=None, **options))
+    _require_closed(directory, source)
+    return directory
+
+
+def _require_closed(directory: Any, source: Source) -> None:
+    """Refuse a file whose writer ended before it had listed all that it wrote.
+
+    ROOT writes the list of free segments only on Write or Close. A tree's AutoSave lists the keys
+    without it, and whatever came later lies beyond the end that the header states.
+    """
+    header = directory.file
+    if not directory.fSeekKeys:
+        lost = "has no tree or histogram that can be found"
+    elif not header.fSeekFree and (Stamp.of(source).size or 0) > header.fEND:
+        lost = "has more than it lists"
+    else:
+        return
+    name = Path(public(source.path)).name
+    raise InputError(
+        f"{lost}, as it was never closed: its writer crashed, is still running, or did not call "
+        f"Close(); make it again, or let ROOT recover it with: hadd recovered.root {name}"
+    )
 
 
 def _require_whole(stream: Any) -> None:
@@ -228,5 +293,5 @@ def _require_whole(stream: Any) -> None:
 
 
 def without_cycle(name: str) -> str:
-    """An object's path in a ROOT file, as uproot lists it without cycle numbers."""
+    """Return an object's path in a ROOT file, as uproot lists it without cycle numbers."""
     return name.partition(";")[0].strip("/")

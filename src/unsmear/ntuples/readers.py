@@ -1,21 +1,16 @@
-"""An open file of events, whatever its format, and the chunks to read it in.
-
-Finding a file's tree, and reading columns from it, whether it is a TTree or an RNTuple.
-
-Reading columns from a Parquet file.
-"""
+"""A file of events is read column by column and in chunks: a TTree, an RNTuple or Parquet."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unsmear.events.urls import local_path, retried
+from unsmear.events.urls import local_path
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.paths import Source, blamed_on, enter_root, without_cycle
 
@@ -25,7 +20,7 @@ USUAL_TREES = ("Delphes", "Events")
 
 
 def find_tree(directory: Any, name: str | None) -> str:
-    """The name of the tree to read. Without a cycle number, a name means the newest cycle."""
+    """Return the name of the tree to read. Without a cycle number, it means the newest cycle."""
     classes = directory.classnames(cycle=False)
     trees = [key for key, kind in classes.items() if kind in TREE_CLASSES]
     if not trees:
@@ -46,9 +41,7 @@ def find_tree(directory: Any, name: str | None) -> str:
 
 
 def column_paths(tree: Any) -> dict[str, str]:
-    """Each column's full path in the tree, under that path and, if unambiguous, under its own
-    name.
-    """
+    """Return each column's full path, under that path and, if unambiguous, under its own name."""
     paths = _field_paths(tree) if tree.classname == RNTUPLE else tree.keys()
     by_name: dict[str, list[str]] = {}
     for path in dict.fromkeys(paths):  # a branch that was written twice is still one column
@@ -58,19 +51,18 @@ def column_paths(tree: Any) -> dict[str, str]:
 
 
 def _field_paths(ntuple: Any) -> list[str]:
-    """As ``ntuple.keys()``, which takes seconds on NanoAOD: its time is quadratic in the fields."""
+    """Return what ``ntuple.keys()`` does, whose time is quadratic: seconds on NanoAOD."""
     paths: list[str] = []
     for index, field in enumerate(ntuple.field_records):
         parent = "" if field.parent_field_id == index else paths[field.parent_field_id]
         is_item = field.field_name == "_0"  # of a collection, and known by the collection's name
-        paths.append(
-            parent if is_item else f"{parent}.{field.field_name}" if parent else field.field_name
-        )
+        own = f"{parent}.{field.field_name}" if parent else field.field_name
+        paths.append(parent if is_item else own)
     return list(dict.fromkeys(paths))
 
 
 class TreeStore:
-    """A tree's columns."""
+    """A tree store reads the columns of a TTree or an RNTuple."""
 
     def __init__(self, directory: Any, name: str | None) -> None:
         self.name: str | None = find_tree(directory, name)
@@ -101,7 +93,7 @@ SUFFIXES = (".parquet", ".parq", ".pq")
 
 
 def is_parquet(path: str) -> bool:
-    """By a local file's first bytes, and by a remote one's name."""
+    """Say whether a file is Parquet: a local one by its first bytes, a remote one by its name."""
     local = local_path(path)
     if local is None:
         return path.partition("?")[0].lower().endswith(SUFFIXES)
@@ -112,13 +104,11 @@ def is_parquet(path: str) -> bool:
 
 
 class ParquetStore:
-    """A Parquet file's columns. A field of a record, or of a list of records, is called
-    ``Jet.pt``.
-    """
+    """A Parquet store reads a file's columns. A field of records has a name like ``Jet.pt``."""
 
     name = None
 
-    def __init__(self, stack: ExitStack, path: str) -> None:
+    def __init__(self, stack: ExitStack, source: Source) -> None:
         import awkward as ak
         import fsspec
 
@@ -129,11 +119,12 @@ class ParquetStore:
                 "is a Parquet file, which needs pyarrow; install unsmear with its parquet extra"
             ) from None
 
-        local = local_path(path)
-        self._request = retried if local is None else lambda request: request()
-        stream = self._request(
-            lambda: stack.enter_context(Path(local).open("rb") if local else fsspec.open(path))  # noqa: SIM115
-        )
+        self._server = server = source.server
+        if server is None:
+            stream = stack.enter_context(Path(str(local_path(source.path))).open("rb"))  # noqa: SIM115
+        else:
+            remote_file = fsspec.open(server.url, **server.options)
+            stream = server.ask(lambda: stack.enter_context(remote_file))
         self._file = self._request(lambda: parquet.ParquetFile(stream))
         metadata = self._file.metadata
         self._groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
@@ -157,11 +148,16 @@ class ParquetStore:
             self._last[path] = groups, self._read(path, groups)
         return self._last[path][1][start - self._starts[first] : stop - self._starts[first]]
 
+    def _request(self, request: Callable[[], Any], size: int = 0) -> Any:
+        return request() if self._server is None else self._server.ask(request, size)
+
     def _read(self, path: str, groups: range) -> Any:
         import awkward as ak
 
         leaf = self._file.schema.column(self._leaves[path]).path
-        table = self._request(lambda: self._file.read_row_groups(groups, [leaf], use_threads=False))
+        size = sum(self._groups[group].total_byte_size for group in groups)
+        read = partial(self._file.read_row_groups, groups, [leaf], use_threads=False)
+        table = self._request(read, size)
         # Awkward's notes on the whole file's types do not fit a part of its columns.
         return _field(ak.from_arrow(table.replace_schema_metadata()), path)
 
@@ -176,7 +172,7 @@ class ParquetStore:
 
 
 def _field(array: Any, path: str) -> Any:
-    """A field's own name may have dots, as Delphes's do."""
+    """Return the field at a dotted path. A field's own name may have dots, as Delphes's do."""
     if path in array.fields:
         return array[path]
     outer = next(field for field in array.fields if path.startswith(f"{field}."))
@@ -184,17 +180,17 @@ def _field(array: Any, path: str) -> Any:
 
 
 CHUNK_BYTES = 24_000_000
-"""Of the needed columns, uncompressed. An unslimmed event is a thousand times a slim one."""
+"""A chunk's needed columns have this size uncompressed, however large its events are."""
 CHUNK_EVENTS = 100_000
 """Longer chunks are no faster."""
 
 Span = tuple[int, int]
-"""The first entry of a chunk, and the one after its last."""
+"""A span is the first entry of a chunk, and the one after its last."""
 
 
 @dataclass(frozen=True)
 class EventFile:
-    """A TTree, an RNTuple or a Parquet table. A failure to read it is a `BadFile`."""
+    """An event file is an open tree or Parquet table. A failure to read it is a `BadFile`."""
 
     path: str
     store: TreeStore | ParquetStore
@@ -216,18 +212,18 @@ class EventFile:
             return self.store.columns
 
     def load(self, column: str, span: Span) -> Any:
-        """An awkward array of one column, given by its full path."""
+        """Return an awkward array of one column, given by its full path."""
         with blamed_on(self.path):
             return self.store.load(column, *span)
 
     def spans(self, columns: Collection[str], size: int | None = None) -> list[Span]:
-        """Chunks of ``size`` events, or else bounded in events and bytes. A file with no events is
-        one chunk.
+        """Return chunks of ``size`` events, or else ones that are bounded in events and bytes.
+
+        A file with no events is one chunk.
         """
         if size is not None or not self.entries:
-            return list(
-                itertools.pairwise([*range(0, max(self.entries, 1), size or 1), self.entries])
-            )
+            starts = range(0, max(self.entries, 1), size or 1)
+            return list(itertools.pairwise([*starts, self.entries]))
         with blamed_on(self.path):
             fitting = CHUNK_BYTES * self.entries // max(self.store.bytes(columns), 1)
             inner = (entry for entry in self.store.boundaries(columns) if entry < self.entries)
@@ -237,19 +233,19 @@ class EventFile:
 
 @contextmanager
 def open_events(source: Source, tree: str | None = None) -> Iterator[EventFile]:
-    """The events of a file. Errors of the block's own pass as they are."""
+    """Give the events of a file. Errors of the block's own pass as they are."""
     with ExitStack() as stack:
         with blamed_on(source.path):
             if is_parquet(source.path):
-                file = EventFile(source.path, ParquetStore(stack, source.path))
+                file = EventFile(source.path, ParquetStore(stack, source))
             else:
-                directory = enter_root(stack, source.path)
+                directory = enter_root(stack, source)
                 file = EventFile(source.path, TreeStore(directory, source.name or tree), directory)
         yield file
 
 
 class ChunkColumns(Mapping[str, Any]):
-    """One chunk's awkward array for each column's name, read when it is first asked for."""
+    """These are one chunk's awkward arrays by name, each read when it is first asked for."""
 
     def __init__(self, file: EventFile, span: Span) -> None:
         self._file, self._paths, self._span = file, file.columns, span
@@ -272,14 +268,14 @@ class ChunkColumns(Mapping[str, Any]):
 
 
 def _aligned(boundaries: list[int], size: int) -> list[int]:
-    """Chunks of at most ``size``, cut where the stored blocks end so that none is decompressed
-    twice.
+    """Return the edges of chunks of at most ``size`` events.
+
+    They lie where the stored blocks end if they can, so that no block is decompressed twice.
     """
     edges = [0]
     for start, stop in itertools.pairwise(boundaries):
         if stop - edges[-1] > size:
             parts = -(-(stop - start) // size)
-            edges += [
-                start + (stop - start) * part // parts for part in range(start == edges[-1], parts)
-            ]
+            first = 1 if start == edges[-1] else 0
+            edges += [start + (stop - start) * part // parts for part in range(first, parts)]
     return [*edges, boundaries[-1]]
