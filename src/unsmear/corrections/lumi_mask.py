@@ -58,8 +58,8 @@ def _read(path: Path, source: str) -> Any:
     except OSError as error:
         raise InputError(f"{source}: {error.strerror}; check the path") from None
     except json.JSONDecodeError as error:
-        fault = f"line {error.lineno}, column {error.colno} cannot be read: {error.msg}"
-        raise InputError(f"{source} must be {_FORM}, but {fault}") from None
+        syntax = f"line {error.lineno}, column {error.colno} cannot be read: {error.msg}"
+        raise InputError(f"{source} must be {_FORM}, but {syntax}") from None
     except (ValueError, RecursionError):
         raise InputError(f"{source} must be {_FORM}, but is no JSON text") from None
     for run, ranges in entries if isinstance(entries, _Entries) else ():

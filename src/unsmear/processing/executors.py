@@ -1,73 +1,115 @@
-"""Running tasks in this process, in a local pool, on an executor or on a Dask cluster."""
+"""Tasks run in this process, in a local pool, on an executor or on a Dask cluster."""
 
 import copy
 import itertools
+import os
+import signal
+import threading
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from unsmear.exceptions import InputError, UnsmearError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, UnsmearError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 BACKLOG = 8
-"""Tasks queued beyond two for each worker, which also tells an adaptive cluster to grow."""
+"""So many tasks are queued beyond two for each worker, which tells an adaptive cluster to grow."""
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Somewhere to run tasks: an executor, or else this process."""
+    """Workers run tasks: on an executor, or else in this process."""
 
     executor: futures.Executor | None = None
     count: Callable[[], int] = lambda: 1
     """How many tasks can run at once, asked afresh because a cluster grows and shrinks."""
     lost: tuple[type[BaseException], ...] = ()
     """Further errors by which the executor says that it lost a task."""
+    is_own: bool = False
+    """Whether the pool is ours, and is killed with all its tasks if the job fails."""
 
     def run(
         self, function: Callable[[Task], Outcome], tasks: Iterable[Task]
     ) -> Generator[tuple[Task, Outcome], None, None]:
-        """Each task with its outcome, as they finish. Few are under way at once, which bounds
-        memory.
+        """Yield each task with its outcome, as they finish.
+
+        Few are under way at once, which bounds the memory.
         """
         if self.executor is None:
             yield from ((task, function(task)) for task in tasks)
             return
         waiting = iter(tasks)
         running: dict[futures.Future[Outcome], Task] = {}
-        stopped: tuple[type[BaseException], ...] = (
-            futures.BrokenExecutor,
-            futures.CancelledError,
-            *self.lost,
-        )
+        stopped: tuple[type[BaseException], ...] = (futures.BrokenExecutor, futures.CancelledError)
+        stopped += self.lost
         try:
             while True:
-                for task in itertools.islice(
-                    waiting, max(2 * self.count() + BACKLOG - len(running), 0)
-                ):
-                    running[self.executor.submit(_keeping_errors, function, task)] = task
+                room = max(2 * self.count() + BACKLOG - len(running), 0)
+                for task in itertools.islice(waiting, room):
+                    with _sheltering_new_workers(self.is_own):
+                        running[self.executor.submit(_keeping_errors, function, task)] = task
                 if not running:
                     return
-                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    task = running.pop(future)
-                    yield task, future.result()
+                done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
+                # What has succeeded comes first, so that it is kept before a failure ends the job.
+                for future in sorted(done, key=_has_failed):
+                    yield running.pop(future), future.result()
         except _Dismantled as parts:
             raise parts.rebuilt() from parts.__cause__
         except stopped as error:
-            raise UnsmearError(
-                f"the workers stopped ({type(error).__name__}) before the job was done; "
-                "if they ran out of memory, use fewer of them or a smaller chunk_size"
-            ) from error
+            cause = f"the workers stopped ({type(error).__name__}) before the job was done"
+            settings = Setting("process", workers=...), Setting("process", chunk_size=...)
+            less = Remedy("if they ran out of memory, lower {} or {}", *settings)
+            again = Remedy(
+                "run again, which with {} goes on from here", Setting("process", cache=...)
+            )
+            raise UnsmearError(Diagnostic(cause, less, again)) from error
         finally:
-            for future in running:
+            # While loky kills a pool, it prints a traceback for each task that was cancelled.
+            for future in () if self.is_own else running:
                 future.cancel()
 
 
+def _has_failed(future: "futures.Future[Any]") -> bool:
+    return future.cancelled() or future.exception() is not None
+
+
+@contextmanager
+def _sheltering_new_workers(is_wanted: bool) -> Iterator[None]:
+    """Hold back Ctrl-C in the block. Workers that start in it inherit that, from their first line.
+
+    A terminal sends the signal to all of them, but only this process is to act on it.
+    """
+    if not (is_wanted and hasattr(signal, "pthread_sigmask")):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _follow_parent(parent: int) -> None:
+    """Make this worker end when its parent does, even if that is killed and cannot say so."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere an orphan's parent does not change
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class _Dismantled(Exception):
-    """An error's class, arguments and attributes."""
+    """This carries an error's class, arguments and attributes from a worker."""
 
     def rebuilt(self) -> Exception:
         kind, arguments, attributes = self.args
@@ -78,8 +120,9 @@ class _Dismantled(Exception):
 
 
 def _keeping_errors(function: Callable[[Task], Outcome], task: Task) -> Outcome:
-    """Pickle calls an error's class with its ``args``. Where that is not what the class takes, it
-    goes in parts.
+    """Run a task, and send an error in parts if pickling would not bring it back as it is.
+
+    Pickle calls an error's class with its ``args``, which need not be what the class takes.
     """
     try:
         return function(task)
@@ -94,9 +137,7 @@ def _keeping_errors(function: Callable[[Task], Outcome], task: Task) -> Outcome:
 
 
 def local_cores() -> int:
-    """The cores that this process may use, which in a batch job or container are not all there
-    are.
-    """
+    """Return the number of cores that this process may use, as in a batch job or a container."""
     import loky
 
     return int(loky.cpu_count())
@@ -104,16 +145,17 @@ def local_cores() -> int:
 
 @contextmanager
 def local_workers(count: int) -> Iterator[Workers]:
-    """A pool that lasts for the block, or this process alone if ``count`` is 1."""
+    """Give a pool that lasts for the block, or this process alone if ``count`` is 1."""
     if count == 1:
         yield Workers()
         return
     import loky
 
     # Unlike multiprocessing, loky neither runs the user's script again nor forks its threads.
-    pool = loky.ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"})
+    options = {"initializer": _follow_parent, "initargs": (os.getpid(),)}
+    pool = loky.ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"}, **options)
     try:
-        yield Workers(pool, lambda: count)
+        yield Workers(pool, lambda: count, is_own=True)
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
@@ -121,7 +163,7 @@ def local_workers(count: int) -> Iterator[Workers]:
 
 
 def borrowed_workers(executor: Any, count: int | None) -> Workers:
-    """The user's executor or Dask client, which stays open."""
+    """Return the workers of the user's executor or Dask client, which stays open."""
     if isinstance(executor, futures.Executor):
         size = count or getattr(executor, "_max_workers", None) or local_cores()
         return Workers(executor, lambda: size)
