@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import shutil
 import signal
@@ -33,7 +34,7 @@ from unsmear import (
     process,
     read,
 )
-from unsmear.processing.executors import BACKLOG, Workers, local_cores, local_workers
+from unsmear.processing.executors import BACKLOG, Workers, local_cores
 
 BINS = np.linspace(20, 400, 21)
 FILES = [DATA / "dy_data.root", DATA / "dy_mc.root"]
@@ -118,9 +119,44 @@ def test_a_dask_worker_killed_midway_loses_nothing(client, whole):
     assert 0 < killed_at[0] < 0.5
 
 
-def test_a_local_worker_that_dies_stops_the_job():
-    with pytest.raises(UnsmearError, match="workers stopped"), local_workers(2) as pool:
-        list(pool.run(os._exit, [1]))
+WAITING = """
+import multiprocessing, os, signal, time
+from unsmear.processing.executors import local_workers
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with local_workers(2) as pool:
+        for _ in pool.run(time.sleep, [0] + [60] * 20):
+            print(*(child.pid for child in multiprocessing.active_children()), flush=True)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.parametrize("ending", ["kill", "ctrl-c"])
+def test_workers_end_with_their_parent_and_in_silence(ending):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", WAITING], start_new_session=True, **pipes) as job:
+        assert len(job.stdout.readline().split()) == 2
+        job.kill() if ending == "kill" else os.killpg(job.pid, signal.SIGINT)
+        # The workers hold both pipes, which so end only when they do.
+        output, errors = job.communicate(timeout=30)
+    assert "Traceback" not in errors
+    assert output == ("" if ending == "kill" else "interrupted\n")
+
+
+def test_a_job_whose_worker_was_killed_goes_on_from_the_cache_on_dask(client, whole, tmp_path):
+    def kill(done, total):
+        for child in multiprocessing.active_children() if done else ():
+            if child.name.startswith("Loky"):
+                os.kill(child.pid, signal.SIGKILL)
+
+    options = {"cache": tmp_path, "chunk_size": 5_000}
+    with pytest.raises(UnsmearError, match="workers stopped"):
+        process(FILES, BINS, workers=2, progress=kill, **options)
+    calls = []
+    tally = process(FILES, BINS, executor=client, progress=lambda *x: calls.append(x), **options)
+    assert 0 < calls[0][0] < 60_000
+    assert (tally, tally.provenance) == (whole, whole.provenance)
 
 
 def test_few_tasks_are_under_way_at_once():

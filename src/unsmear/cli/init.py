@@ -22,7 +22,7 @@ from unsmear.events.urls import is_url
 from unsmear.exceptions import InputError, warn
 from unsmear.ntuples.paths import Source, expand
 from unsmear.ntuples.readers import open_events
-from unsmear.processing.read import Plan, as_one_sample
+from unsmear.processing.read import Reading
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import resolve_selection
 from unsmear.staging import staged
@@ -148,9 +148,7 @@ def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
         candidates = list(guesses(file, options.truth, options.measured))
     for draft.guess in candidates:
         selection: Any = resolve_selection(draft.guess.settings)
-        pairs, worth = sample(
-            as_one_sample([Plan.of(source, selection, options.tree) for source in draft.mc])
-        )
+        pairs, worth = sample(Reading(selection, options.tree).plans(draft.mc))
         both = ~np.isnan(pairs.truth + pairs.measured)
         if both.sum() >= FEWEST_FOR_BINS:
             break
@@ -160,9 +158,7 @@ def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
             selection = (
                 selection.for_data(file.columns) if isinstance(selection, Columns) else selection
             )
-        data, worth = sample(
-            as_one_sample([Plan.of(source, selection, options.tree) for source in draft.data])
-        )
+        data, worth = sample(Reading(selection, options.tree).plans(draft.data))
         counted.append((data.measured[~np.isnan(data.measured)], worth))
     try:
         draft.edges = propose_edges(pairs.truth[both], pairs.measured[both], counted)

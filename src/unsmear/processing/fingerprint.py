@@ -1,0 +1,119 @@
+"""A fingerprint is a digest of everything besides the event file that a tally depends on."""
+
+import functools
+import hashlib
+import os
+import types
+from collections.abc import Mapping
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unsmear import version
+from unsmear.corrections.correction import Correction
+from unsmear.exceptions import InputError
+
+
+class Fingerprint:
+    """A fingerprint digests the contents of settings, and of the files of their corrections.
+
+    It covers the package's own code too. What a user's function or class does cannot be known, so
+    settings that hold one have no `digest`.
+    """
+
+    def __init__(self, *settings: object) -> None:
+        self._hash = hashlib.sha256(version.__version__.encode() + _source_digest())
+        self._is_known = True
+        self._files: dict[str, tuple[int, int] | None] = {}
+        self._add(settings)
+
+    @property
+    def digest(self) -> str | None:
+        """The digest in hexadecimal, or None if the settings hold a user's code."""
+        return self._hash.hexdigest() if self._is_known else None
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the file of a correction has changed since the digest was taken."""
+        for file, stamp in self._files.items():
+            if _stamp(file) != stamp:
+                raise InputError(f"{file}: changed while the job was using it; run again")
+
+    def _note(self, *words: object) -> None:
+        self._hash.update(repr(words).encode())
+
+    def _add(self, value: Any) -> None:
+        kind = type(value)
+        if value is None or kind in (bool, int, float, str, bytes, range):
+            self._note(value)
+        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            self._note(value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).digest())
+        elif kind in (list, tuple, dict, types.MappingProxyType, set, frozenset):
+            self._add_items(value)
+        elif isinstance(value, os.PathLike):
+            self._note(os.fspath(value))
+        elif kind is functools.partial:
+            self._add(("partial", value.func, value.args, value.keywords))
+        elif isinstance(value, type | types.FunctionType):
+            # A function within another may hold anything.
+            self._is_known &= _is_ours(value) and "<" not in value.__qualname__
+            self._note(value.__module__, value.__qualname__)
+        elif _is_ours(kind):
+            self._add((kind, _state(value)))
+            if isinstance(value, Correction):
+                self._add_file(value.file)
+        else:
+            self._is_known = False
+
+    def _add_items(self, items: Any) -> None:
+        self._note(type(items).__name__, len(items))
+        if isinstance(items, set | frozenset):
+            items = sorted(items, key=repr)
+        for item in items.items() if isinstance(items, Mapping) else items:
+            self._add(item)
+
+    def _add_file(self, file: str) -> None:
+        if file in self._files:
+            return
+        self._files[file] = _stamp(file)
+        try:
+            self._note(hashlib.sha256(Path(file).read_bytes()).digest())
+        except OSError:  # which is reported where the correction is used, if it is
+            self._is_known = False
+
+
+def _is_ours(code: Any) -> bool:
+    return str(code.__module__).startswith("unsmear.")
+
+
+def _state(value: Any) -> object:
+    """Return all that an object of the package holds, but for what it has only remembered."""
+    if isinstance(value, Enum):
+        return value.name
+    if isinstance(value, tuple):
+        return tuple(value)
+    state = value.__getstate__()
+    if not isinstance(state, dict):
+        return state
+    kind = type(value)
+    return {
+        name: item
+        for name, item in state.items()
+        if not isinstance(getattr(kind, name, None), functools.cached_property)
+    }
+
+
+def _stamp(file: str) -> tuple[int, int] | None:
+    try:
+        status = Path(file).stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    """Return a digest of the package's code, which in a checkout changes within one version."""
+    files = sorted(Path(version.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).digest()
