@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import dask
 import numpy as np
 import pytest
 from coffea import processor
-from coffea.dataset_tools import apply_to_fileset
+from coffea.dataset_tools import DataGroupSpec, apply_to_fileset
 from coffea.nanoevents import DelphesSchema, NanoAODSchema, NanoEventsFactory
 from distributed import Client, LocalCluster
 from events.samples import (
@@ -294,3 +295,18 @@ def test_the_core_imports_neither_coffea_nor_dask():
         "print({'coffea', 'dask', 'distributed'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_fileset_in_any_of_coffeas_forms(tmp_path, nanoaod):
+    paths = [str(nanoaod), str(tmp_path / "lost.root")]
+    with_trees = {"dy": {"files": dict.fromkeys(paths, "Events")}}
+    (tmp_path / "fileset.json").write_text(json.dumps(with_trees))
+    metadata = {"dataset": "dy", "filename": paths[0]}
+    merged = TallyProcessor(BINS).process(nanoevents(nanoaod, "virtual", metadata=metadata))
+    forms = [with_trees, DataGroupSpec(with_trees), str(tmp_path / "fileset.json"), {"dy": paths}]
+    for fileset in [*forms, {"dy": {"files": [f"{paths[0]}:Events", paths[1]]}}]:
+        with pytest.warns(UnsmearWarning, match="lost.root"):
+            tally = TallyProcessor(BINS, fileset=fileset).postprocess(merged)["dy"]
+        assert list(tally.provenance.skipped) == paths[1:]
+    for fileset in (paths, "absent.json", {"dy": 3}):
+        assert "fileset" in refusal(TallyProcessor, BINS, fileset=fileset)

@@ -1,9 +1,12 @@
-"""A ready processor for coffea, which this module alone imports."""
+"""`TallyProcessor` is a ready processor for coffea, which this module alone imports."""
 
 import copy
+import json
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Collection, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from coffea.processor import ProcessorABC
@@ -23,6 +26,7 @@ from unsmear.ntuples.runs_tree import (
 from unsmear.processing.read import whole_selection
 from unsmear.selection.registry import default_selection
 from unsmear.settings import require_number
+from unsmear.tally.reweighting import Reweighting
 from unsmear.tally.tallies import Filled, each_tally, empty_tallies, noted, observables_of
 from unsmear.tally.validate import announce
 
@@ -32,7 +36,7 @@ _MERGED_AT_ONCE = 8
 
 
 class TallyProcessor(ProcessorABC):  # type: ignore[misc]
-    """Fills a `Tally` for each dataset, and gives ``{dataset: tally}``.
+    """This processor fills a `Tally` for each dataset, and gives ``{dataset: tally}``.
 
     Parameters
     ----------
@@ -49,8 +53,11 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
     variations
         Systematic variations by name, as for `process`.
     fileset
-        What ``Runner`` is given. With it, files that ``skipbadfiles`` leaves out whole are recorded
-        as skipped too.
+        What coffea is given: a dict, the path of its JSON, or a ``DataGroupSpec``. With it, files
+        that ``skipbadfiles`` leaves out whole are recorded as skipped too.
+    reweighting
+        The weights that `reweight_to_data` found, as its tallies' ``reweighting``. They apply to
+        every dataset, so give the processor only the signal's simulation.
     """
 
     def __init__(
@@ -63,40 +70,32 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         luminosity: float = 1.0,
         subdivisions: int | None = None,
         variations: Any = None,
-        fileset: Mapping[str, Any] | None = None,
+        fileset: Any = None,
+        reweighting: Reweighting | None = None,
     ) -> None:
-        self._empty = empty_tallies(truth, measured, subdivisions)
+        self._empty = empty_tallies(truth, measured, subdivisions, reweighting)
         self._selection = whole_selection(selection, variations, observables_of(self._empty))
         self._luminosity = require_number(luminosity, "luminosity")
         if not cross_sections and luminosity != 1:
             raise InputError("luminosity scales nothing without cross_sections; give those too")
-        self._cross_sections = {
-            dataset: None
-            if value is None
-            else require_number(value, f"the cross section of {dataset!r}")
-            for dataset, value in (cross_sections or {}).items()
-        }
-        self._files = {
-            dataset: [
-                public(str(file))
-                for file in (files["files"] if isinstance(files, Mapping) else files)
-            ]
-            for dataset, files in (fileset or {}).items()
-        }
+        self._cross_sections = dict(cross_sections or {})
+        for dataset, value in self._cross_sections.items():
+            if value is not None:
+                what = f"the cross section of {dataset!r}"
+                self._cross_sections[dataset] = require_number(value, what)
+        self._files = {} if fileset is None else _files_by_dataset(fileset)
 
     def process(self, events: Any) -> dict[str, Any]:
-        """One chunk's tally. Lazy Dask events are a whole dataset, so theirs is delayed, and
-        scaled.
+        """Return one chunk's tally, under its dataset's name.
+
+        Lazy Dask ``events`` are a whole dataset, so their tally is delayed, and scaled.
         """
         dataset, columns = events.metadata["dataset"], Fields(events)
         will_scale = self._cross_section(dataset) is not None
         selection = self._selection or default_selection(columns)
         if is_lazy(events):
-            return {
-                dataset: self._delayed(
-                    selection.delayed(events), partitions_behind(events), dataset
-                )
-            }
+            parts, partitions = selection.delayed(events), partitions_behind(events)
+            return {dataset: self._delayed(parts, partitions, dataset)}
         selected = selection.prepare(columns).select(columns, len(events), events)
         selected = with_notes(with_generated_sums(selected, events), chunk_provenance(events))
         # Refused now, not after the last chunk.
@@ -105,7 +104,7 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         return {dataset: self._fill(selected)}
 
     def postprocess(self, accumulator: dict[str, Filled]) -> dict[str, Filled]:
-        """The scaled tallies. ``Runner`` calls this once it has merged the chunks."""
+        """Return the scaled tallies, from the ``accumulator`` in which coffea merged the chunks."""
         return {dataset: self._finish(filled, dataset) for dataset, filled in accumulator.items()}
 
     def _cross_section(self, dataset: str) -> float | None:
@@ -120,26 +119,18 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         return copy.copy(self._empty).fill(selected)  # type: ignore[arg-type]
 
     def _finish(self, filled: Filled, dataset: str) -> Filled:
-        """Once all the chunks are merged."""
+        """Return a dataset's merged tally, scaled and with its skipped files."""
         read = each_tally(filled)[0].provenance
-        missed = [
-            *read.unread,
-            *(file for file in self._files.get(dataset, ()) if file not in read.inputs),
-        ]
-        skipped = {
-            file: f"{file}: coffea did not read all of it"
-            for file in missed
-            if file not in read.skipped
-        }
-        filled = noted(
-            filled,
-            Provenance(skipped=skipped, unread={file: -n for file, n in read.unread.items()}),
-        )
+        inputs = set(read.inputs)
+        unseen = [file for file in self._files.get(dataset, ()) if not _is_among(file, inputs)]
+        missed = [file for file in (*read.unread, *unseen) if not _is_among(file, read.skipped)]
+        skipped = {file: f"{file}: coffea did not read all of it" for file in missed}
+        settled = {file: -count for file, count in read.unread.items()}
+        filled = noted(filled, Provenance(skipped=skipped, unread=settled))
         announce(filled)
-        cross_section = self._cross_section(dataset)
-        return (
-            filled if cross_section is None else filled.normalised(cross_section, self._luminosity)
-        )
+        if (cross_section := self._cross_section(dataset)) is None:
+            return filled
+        return filled.normalised(cross_section, self._luminosity)
 
     def _delayed(self, parts: list[Any], partitions: list[Partition], dataset: str) -> Any:
         from dask import delayed
@@ -155,8 +146,37 @@ class TallyProcessor(ProcessorABC):  # type: ignore[misc]
         return delayed(self._finish)(tallies[0], dataset)
 
     def _fill_partition(self, partition: Partition | None, selected: Selected) -> Filled:
-        """A partition that coffea could not read, and was told to do without, arrives empty."""
+        """Return a partition's tally. One that coffea could not read arrives empty."""
         if partition and partition.in_entries and not provenance_of(selected).events:
             lost = {public(partition.path): partition.last - partition.first}
             selected = with_notes(selected, Provenance(unread=lost))
         return self._fill(selected)
+
+
+def _files_by_dataset(fileset: Any) -> dict[str, list[str]]:
+    """Return each dataset's files, from a fileset in any of coffea's forms."""
+    if isinstance(fileset, str | os.PathLike):
+        try:
+            fileset = json.loads(Path(fileset).read_bytes())
+        except (OSError, ValueError) as error:
+            raise InputError(f"the fileset {fileset} cannot be read ({error})") from None
+    if not isinstance(fileset, Mapping):
+        raise InputError(
+            "fileset must be a dict of datasets, the path of its JSON, or a DataGroupSpec, not "
+            f"{type(fileset).__name__}"
+        )
+    found = {}
+    for dataset, given in fileset.items():
+        is_table = isinstance(given, Mapping)
+        files = given.get("files", given) if is_table else getattr(given, "files", given)
+        if not isinstance(files, Mapping | list | tuple):
+            raise InputError(f"the fileset's {dataset!r} must list its files, not be {files!r}")
+        # A pydantic model iterates over its fields, so a mapping is asked for its keys.
+        names = files.keys() if isinstance(files, Mapping) else files
+        found[dataset] = [public(str(name)) for name in names]
+    return found
+
+
+def _is_among(file: str, paths: Collection[str]) -> bool:
+    """Say whether a file, perhaps named with its tree as in ``a.root:Events``, is one of these."""
+    return file in paths or file.rpartition(":")[0] in paths
