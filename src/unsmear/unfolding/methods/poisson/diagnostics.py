@@ -19,8 +19,8 @@ _TIGHT = 0.9  # of the efficiency further in: at an edge that keeps this much, n
 _STAND_INS = 0.25
 _SMALL = 0.01  # of a bin's content
 # A free bin's error over what it would be if its neighbours were known: above the first it is too
-# narrow, which is about 1.2 resolutions, and proposed bins stay below the second.
-_INFLATED, _PROPOSED = 10.0, 4.0
+# narrow, which is about one resolution, and proposed bins stay below the second.
+_INFLATED, _PROPOSED = 20.0, 4.0
 _ALIKE = 0.3  # the overlap of two bins' measured spectra, below which merging them does not help
 
 
@@ -54,7 +54,8 @@ def narrow_bins(fit: SpectrumFit, columns: Bools) -> Iterator[Diagnostic]:
     """
     bins = fit.setup.model.detector.truth_bins
     counts = fitted_matrix(fit.at) * fit.at.yields @ fit.into_bins[columns].T
-    templates = counts / np.sqrt(fit.setup.data.variances(fit.at.expected))[:, None]
+    # Without the data's weights: a prescale or a background makes errors large, but no bin narrow.
+    templates = ratio(counts, np.sqrt(np.abs(counts).sum(1, keepdims=True)))
     information = templates.T @ templates
     inflation = np.zeros(bins.size)
     inflation[columns] = _inflation(information)
