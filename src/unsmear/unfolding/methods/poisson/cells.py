@@ -11,7 +11,7 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio, spaced, sum_by
 from unsmear.numerics.bspline import Coordinate
-from unsmear.numerics.covariance import propagate
+from unsmear.numerics.covariance import diagonal, propagate, whiten
 from unsmear.response.folding import Folding
 from unsmear.unfolding.model import FineSpectrum, Model
 
@@ -153,16 +153,30 @@ def among(edges: Floats, others: Floats) -> Bools:
     return np.asarray(distances <= edge_tolerance(edges, others))
 
 
+def own_variances(model: Model) -> Floats:
+    """Return the part of each bin's variance that is left if all the other bins are known.
+
+    An empty bin's stand-in for a variance is no part of it.
+    """
+    counted, given = model.observed.variances, diagonal(model.covariance)
+    alone = given
+    if model.covariance.ndim == 2:
+        alone = ratio(1, (whiten(model.covariance) ** 2).sum(0))
+    bounded = np.clip(alone, np.minimum(counted, given), given)
+    return np.where(counted > 0, bounded, given * (model.observed.values != 0))
+
+
 def _most_cells(model: Model) -> Floats:
     """Return how many cells each bin can fill with `_FEWEST` events.
 
     Those are events of the data, and of each background whose noise matters.
     """
-    entries = np.where(model.observed.values > 0, model.observed.entries, 0)
+    observed = WeightSums(model.observed.values, own_variances(model))
+    entries = np.where(observed.values > 0, observed.entries, 0)
     for background in model.backgrounds.values():
         own = background.spectrum
         noise = np.maximum(own.variances, own.typical_weights**2)
-        heavy = noise > _HEAVY * model.observed.variances
+        heavy = noise > _HEAVY * observed.variances
         entries = np.where(heavy, np.minimum(entries, own.entries), entries)
     return np.asarray(np.maximum(entries // _FEWEST, 1))
 

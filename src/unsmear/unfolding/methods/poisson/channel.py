@@ -12,13 +12,13 @@ from unsmear.histfactory.nll import Poisson, split_correlated
 from unsmear.histfactory.templates import Templates, with_fakes
 from unsmear.histograms.sumw import WeightSums, event_weight
 from unsmear.numerics.arrays import Bools, Floats, ratio, square_root
-from unsmear.numerics.covariance import as_matrix, diagonal, whiten
+from unsmear.numerics.covariance import as_matrix, diagonal
 from unsmear.response.binned_folding import column_folding
 from unsmear.response.detector import Detector
 from unsmear.response.folding import Folding, SmoothFit
 from unsmear.response.mc_statistics import folded_covariance
 from unsmear.unfolding.linear_problem import spread_out
-from unsmear.unfolding.methods.poisson.cells import MeasuredCells, among
+from unsmear.unfolding.methods.poisson.cells import MeasuredCells, among, own_variances
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid, overlaps, spectrum_on
 from unsmear.unfolding.model import ChannelModel, Model
 from unsmear.unfolding.propagation import of_shared_events
@@ -184,17 +184,7 @@ class FoldedChannel(ChannelCells):
 
     @cached_property
     def _own_variances(self) -> Floats:
-        """The part of each bin's variance that is left if all the other bins are known.
-
-        An empty bin's stand-in for a variance is no part of it.
-        """
-        model = self.model
-        counted, given = model.observed.variances, diagonal(model.covariance)
-        alone = given
-        if model.covariance.ndim == 2:
-            alone = ratio(1, (whiten(model.covariance) ** 2).sum(0))
-        bounded = np.clip(alone, np.minimum(counted, given), given)
-        return np.where(counted > 0, bounded, given * (model.observed.values != 0))
+        return own_variances(self.model)
 
     @cached_property
     def _further_covariance(self) -> Floats:
