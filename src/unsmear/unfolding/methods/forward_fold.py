@@ -55,6 +55,10 @@ class ForwardFold(Method):
         The RMS size that the prior gives the ratio's logarithm beyond a power law; by default
         chosen from the data. ``result.method`` has the choice, to repeat a fit with. With it, no
         features are looked for.
+    local_bend : float, optional
+        The size that the prior gives further bends at the ends and where events are few, in units
+        of the statistical error there. By default it is chosen from the data, or 0 if ``bend`` is
+        given. The errors allow for such bends in any case.
 
     References
     ----------
@@ -80,6 +84,7 @@ class ForwardFold(Method):
     features: Sequence[float] = ()
     profile: bool = False
     bend: float | None = None
+    local_bend: float | None = None
 
     def __post_init__(self) -> None:
         if require_number(self.smoothing, "smoothing") > 1:
@@ -97,6 +102,8 @@ class ForwardFold(Method):
         require_flag(self.profile, "profile")
         if self.bend is not None:
             require_number(self.bend, "bend")
+        if self.local_bend is not None:
+            require_number(self.local_bend, "local_bend", zero=True)
 
     def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
         """Refuse labelled bins, and features outside the bins.
@@ -132,7 +139,7 @@ class ForwardFold(Method):
         require_unused(model, SMOOTHING)
         profiled = [name for name in model.variations if self.profile and can_profile(model, name)]
         setup = folded_setup(model, profiled if self.profile else None, counted=False)
-        fit = fit_curve(setup, self.bend, self.features, self.smoothing)
+        fit = fit_curve(setup, self.bend, self.features, self.smoothing, self.local_bend)
         slopes, details = fit.into_bins @ fit.at.yield_jacobian, _details(fit)
         found = [*_diagnostics(fit, details["p_value"]), *of_response(fit, fit.errors, slopes)]
         solution = fit.setup.solution(fit.at, fit.into_bins @ fit.at.yields)
@@ -142,7 +149,9 @@ class ForwardFold(Method):
             solution = _with_errors(solution, fit, slopes)
         return replace(
             solution,
-            held=replace(self, bend=fit.bend, features=(*self.features, *fit.found)),
+            held=replace(
+                self, bend=fit.bend, local_bend=fit.local, features=(*self.features, *fit.found)
+            ),
             details=details,
             curve=fit.curve(),
             complaints=tuple(each.given(self) for each in found),
@@ -195,15 +204,16 @@ def _with_errors(solution: Solution, fit: SpectrumFit, slopes: Floats) -> Soluti
 
     The penalty's share is the bias to be expected of the smoothing, for spectra that bend as much
     as the prior's. For one fixed spectrum it is that on average over the bins (Nychka, J. Am.
-    Statist. Assoc. 83 (1988) 1134). To it is added what the fit would miss of possible features.
+    Statist. Assoc. 83 (1988) 1134). To it is added what the fit would miss of the local
+    bends and the features that the data leave possible.
     """
     model, errors = fit.setup.model, fit.errors
     solution = fit.setup.with_errors(solution, errors, slopes)
     of_penalty = errors.modes(slopes)[SMOOTHING]
     of_prior = np.delete(of_penalty, fit.prior.simulated, 0)
     of_spectrum = of_penalty[fit.prior.simulated]
-    by_yields = errors.by_data(slopes) @ fitted_matrix(fit.at)
-    missed = (fit.into_bins - by_yields) * fit.at.yields @ fit.possible_features
+    possible = np.hstack([fit.possible_bends, fit.possible_features])
+    missed = fit.into_bins * fit.at.yields @ fit.missed(possible)
 
     covariances = {**solution.covariances, SMOOTHING: of_prior.T @ of_prior + missed @ missed.T}
     simulation = covariances.pop("simulation", 0) + of_spectrum.T @ of_spectrum

@@ -12,7 +12,13 @@ from unsmear.histfactory.uncertainties import Errors
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.unfolding.intervals import FittedCurve
 from unsmear.unfolding.methods.poisson.channel import FoldedChannel
-from unsmear.unfolding.methods.poisson.evidence import Evidence, Features
+from unsmear.unfolding.methods.poisson.evidence import (
+    Evidence,
+    Features,
+    LocalEvidence,
+    fitted_matrix,
+    local_bends,
+)
 from unsmear.unfolding.methods.poisson.prior import Prior, feature_columns, smooth_prior
 from unsmear.unfolding.methods.poisson.setup import Setup
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid
@@ -32,9 +38,11 @@ class SpectrumFit:
     setup: Setup[FoldedChannel]
     reference: Floats  # the simulation's smooth truth, scaled to the data
     prior: Prior
+    local_bends: Floats  # as [truth cell, bend]
     at: Evaluation
     converged: bool
     bend: float
+    local: float  # the size of the local bends
     found: tuple[float, ...]  # the places of the features that the data demanded
 
     @property
@@ -57,11 +65,22 @@ class SpectrumFit:
         """The peaks and steps that the data hint at, as relative changes [truth cell, feature]."""
         return Features.of(self.grid, self.at, Evidence(self.at, self.prior.bends)).possible()
 
+    @cached_property
+    def possible_bends(self) -> Floats:
+        """The local bends that the data leave open, as relative changes [truth cell, mode]."""
+        return LocalEvidence.of(self.local_bends, self.errors).possible()
+
+    def missed(self, changes: Floats) -> Floats:
+        """Return what the curve would miss of relative ``changes`` of the truth, in that form."""
+        counts = fitted_matrix(self.at) * self.at.yields @ changes
+        return np.asarray(changes - self.errors.by_data(self.prior.basis) @ counts)
+
     def curve(self) -> FittedCurve:
         """Return the spectrum within the bins, as a result shows it."""
         cells = self.grid.cells
         inside = cells.bins >= 0
-        modes = np.vstack(list(self.errors.modes(self.prior.basis[inside]).values()))
+        fitted = self.errors.modes(self.prior.basis[inside]).values()
+        modes = np.vstack([*fitted, self.missed(self.possible_bends)[inside].T])
         # The triangular factor has the same covariance, in no more modes than there are cells.
         modes = np.asarray(np.linalg.qr(modes, mode="r"))
         density = ratio(self.at.yields, cells.high - cells.low)
@@ -84,8 +103,11 @@ def fit_curve(
     bend: float | None = None,
     features: Sequence[float] = (),
     smoothing: float = 1.0,
+    local: float | None = None,
 ) -> SpectrumFit:
     """Fit the spectrum. Without a ``bend``, choose it and look for further ``features``.
+
+    The size of the ``local`` bends is then chosen too, unless it is given.
 
     The simulation's statistics are always fitted: data that outnumber it would otherwise bend the
     spectrum to mend the kernel's noise.
@@ -103,9 +125,16 @@ def fit_curve(
     for x in features:
         search.free(x)
     found = search.choose() if bend is None else ()
+    bends = local_bends(grid, rough)
+    if local is None and bend is None:
+        local = LocalEvidence.of(bends, Errors(search.at, observed=False)).size()
+    if local:
+        search.prior = search.prior.extended(local * bends)
     bend = bend or search.prior.bend
     converged = search.resize(prior.bends, bend / np.sqrt(smoothing), _EXACTLY)
-    return SpectrumFit(setup, reference, search.prior, search.at, converged, bend, found)
+    return SpectrumFit(
+        setup, reference, search.prior, bends, search.at, converged, bend, local or 0.0, found
+    )
 
 
 def _grid_of(setup: Setup[FoldedChannel]) -> TruthGrid:

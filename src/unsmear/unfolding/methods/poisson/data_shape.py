@@ -120,7 +120,7 @@ def _further_columns(fit: SpectrumFit) -> Floats:
     """Return what the spectrum may have beyond the smooth fit's prior, as [truth cell, column]."""
     features = fit.possible_features
     effects = np.linalg.norm(features * np.sqrt(fit.at.yields)[:, None], axis=0)
-    return features[:, np.argsort(-effects)[:_FEATURES]]
+    return np.hstack([fit.possible_bends, features[:, np.argsort(-effects)[:_FEATURES]]])
 
 
 def _nearest_bins(fit: SpectrumFit, columns: Bools) -> Ints:

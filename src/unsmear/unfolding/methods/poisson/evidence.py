@@ -7,7 +7,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from unsmear.histfactory.nll import Evaluation
-from unsmear.numerics.arrays import Floats
+from unsmear.histfactory.uncertainties import Errors
+from unsmear.numerics.arrays import Floats, eigh
+from unsmear.unfolding.methods.poisson.prior import local_columns
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid
 
 # From a bend that no data could see to a spectrum that has nothing to do with the simulation's.
@@ -26,6 +28,18 @@ class Scores(NamedTuple):
     sizes: Floats
 
 
+def _pulls(at: Evaluation) -> tuple[Floats, Floats, Floats]:
+    """Return each cell's error and pull, and by how much the pull exaggerates.
+
+    One event where 0.02 are expected has a pull of 7, but is only as unlikely as the root of its
+    deviance says.
+    """
+    data = at.objective.data
+    errors = np.sqrt(data.variances(at.expected))
+    pulls = (data.counts - at.expected) / errors
+    return errors, pulls, np.maximum(pulls - np.sqrt(np.abs(data.deviances(at.expected))), 0)
+
+
 class Evidence:
     """The evidence is the marginal likelihood of a size, in the fit's linearised model.
 
@@ -42,13 +56,8 @@ class Evidence:
     """
 
     def __init__(self, at: Evaluation, span: slice) -> None:
-        self._errors = np.sqrt(at.objective.data.variances(at.expected))
+        self._errors, pulls, self._exaggeration = _pulls(at)
         design = at.jacobian / self._errors[:, None]
-        pulls = (at.objective.data.counts - at.expected) / self._errors
-        # One event where 0.02 are expected has a pull of 7, but is only as unlikely as the root of
-        # its deviance says.
-        significances = np.sqrt(np.abs(at.objective.data.deviances(at.expected)))
-        self._exaggeration = np.maximum(pulls - significances, 0)
         widths = (at.objective.stiffness.diagonal() + _UNCONSTRAINED**-2) ** -0.5
         others = np.delete(design * widths, span, 1)
         # By QR, as the product's rounding would swamp the 1 where the data are very many.
@@ -140,6 +149,67 @@ class Features:
         likelihoods = np.exp(np.minimum(self.scores.gains, 100))
         chances = likelihoods / (likelihoods.sum() + _ODDS * len(likelihoods))
         return np.asarray(self.changes * self.scores.amplitudes * np.sqrt(chances))
+
+
+_FEW = 100  # events, below which the curve may bend locally away from its ends too
+# The gain in log marginal likelihood from which the curve follows the local bends. Following them
+# always would cost accuracy where there are none, so until then only the errors allow for them.
+_HINT = 2.0
+
+
+def local_bends(grid: TruthGrid, near: Evaluation) -> Floats:
+    """Return what a spectrum may do unseen, at its ends and where events are few, as [cell, bend].
+
+    One smoothness for the whole curve is set by the many events in its middle, and says little of
+    its tails. So each local bend is a relative change as high as the statistical error of the
+    events that it covers, up to a factor of e.
+    """
+    columns, at_end = local_columns(grid)
+    counts = fitted_matrix(near) * near.yields @ columns
+    events = (counts**2).T @ (1 / near.objective.data.variances(near.expected))
+    return np.asarray(columns * np.where(at_end, 1, _FEW / (_FEW + events)) / np.sqrt(1 + events))
+
+
+@dataclass(frozen=True, eq=False)
+class LocalEvidence:
+    """This evidence is the marginal likelihood of local bends, beyond what a fit has.
+
+    If their amplitudes have a normal prior of size s, its logarithm gains
+    ½ Σ [s² z² / (1 + s² λ) − ln(1 + s² λ)]. Here λ is the information that the fit leaves for each
+    independent combination of the amplitudes, and z is its score.
+    """
+
+    changes: Floats  # of the truth, relative and for those combinations, as [cell, combination]
+    information: Floats
+    scores: Floats
+
+    @classmethod
+    def of(cls, bends: Floats, errors: Errors) -> "LocalEvidence":
+        """Measure the ``bends`` against the fit that has these ``errors``."""
+        at = errors.at
+        sigmas, pulls, exaggeration = _pulls(at)
+        design = at.jacobian / sigmas[:, None]
+        counts = fitted_matrix(at) * at.yields @ bends / sigmas[:, None]
+        absorbed = errors.covariance @ (design.T @ counts)
+        information, turn = eigh(counts.T @ (counts - design @ absorbed))
+        scores = (pulls - exaggeration) @ counts + (at.gradient + exaggeration @ design) @ absorbed
+        return cls(bends @ turn, np.maximum(information, 0), scores @ turn)
+
+    def size(self) -> float:
+        """Return the likeliest size, or 0 unless the data hint at a local bend."""
+        resolved = SIZES[:, None] ** 2 * self.information
+        fitted = (SIZES[:, None] * self.scores) ** 2 / (1 + resolved)
+        gains = (fitted - np.log1p(resolved)).sum(1) / 2
+        return float(SIZES[gains.argmax()]) if gains.max() > _HINT else 0.0
+
+    def possible(self) -> Floats:
+        """Return what the fit may lack of them, as one-sigma relative changes [cell, mode].
+
+        Those are the spread of their posterior for a size of 1, and its mean.
+        """
+        variances = 1 / (1 + self.information)
+        mean = self.changes @ (variances * self.scores)
+        return np.column_stack([self.changes * np.sqrt(variances), mean])
 
 
 def _candidates(grid: TruthGrid) -> tuple[Floats, Floats]:

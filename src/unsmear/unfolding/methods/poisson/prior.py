@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from unsmear.numerics.arrays import Floats
+from unsmear.numerics.arrays import Bools, Floats
 from unsmear.numerics.bspline import penalised_basis
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid
 
@@ -13,6 +13,8 @@ _OWN_BENDS = 16  # of the smoothest columns, which each slice has besides the co
 _FREE = 10.0  # a prior this wide on the logarithm only keeps a fit of one or two bins determined
 _BEYOND = 0.3  # about how far a simulation misjudges the ratio of one jet multiplicity to the next
 _HATS = np.arange(-2, 2.1, 0.5)  # in resolutions from a feature
+_ENDS = 0.5 ** np.arange(1, 5)  # of the bins' range: the stretches over which an end may turn
+_BUMPS = 8  # within the bins' range
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,27 @@ def smooth_prior(grid: TruthGrid, bend: float) -> Prior:
     first, second = np.cumsum(counts[:2])
     basis = np.hstack([bends, grid.noise.T, *lines])
     return Prior(basis, sigmas, slice(0, first), slice(first, second))
+
+
+def local_columns(grid: TruthGrid) -> tuple[Floats, Bools]:
+    """Return local bends of height 1, as [truth cell, column], and which of them are at an end.
+
+    Each end of each slice has parabolas that leave the curve smoothly, and between the ends are
+    overlapping bumps.
+    """
+    cells, u = grid.cells, grid.coordinate(grid.centres)
+    columns, at_end = [], []
+    for index in np.unique(grid.followed_slices):
+        own = grid.followed_slices == index
+        inside = own & (cells.bins >= 0)
+        low, high = grid.coordinate(np.array([cells.low[inside].min(), cells.high[inside].max()]))
+        along = ((u - low) / (high - low))[:, None]
+        # Beyond the bins, a parabola rises only as far again as within them.
+        ends = [np.clip(1 - depth / _ENDS, 0, np.sqrt(2)) ** 2 for depth in (along, 1 - along)]
+        distances = np.minimum(np.abs(_BUMPS * along - np.arange(1, _BUMPS)), 1)
+        columns.append(own[:, None] * np.hstack([*ends, np.cos(np.pi / 2 * distances) ** 2]))
+        at_end += [True] * 2 * len(_ENDS) + [False] * (_BUMPS - 1)
+    return np.hstack(columns), np.array(at_end)
 
 
 def feature_columns(grid: TruthGrid, x: float) -> Floats:
