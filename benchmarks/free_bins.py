@@ -4,13 +4,12 @@ python benchmarks/free_bins.py [z_jet jets published spline tail time] [--trials
 """
 
 import argparse
-import time as clocks
 import warnings
 from functools import partial
 
 import hist
 import numpy as np
-from common import samples, side_by_side, table
+from common import table
 
 import unsmear
 from unsmear.studies.toys import SHAPES, SIMULATION, Toy, ToyCells, gaussian
@@ -75,7 +74,7 @@ class InclusiveJets:
         self.edges, self.expected = edges, {}
 
     def data(self, events, rng, shape):
-        """Draw so many recorded jets. Bins that expect fewer than 10 are left out of the figures."""
+        """Draw so many recorded jets."""
         if shape not in self.expected:
             reshaped = Toy(JETS.edges, lambda x: JETS.spectrum(x) * shape(x), JETS.components)
             measured = reshaped.matrix(self.edges, JET_BINS) @ reshaped.truth(self.edges)
@@ -92,7 +91,9 @@ def measured(data, response, truth, method):
     """Return whether each bin's interval covers, its relative width, and whether the fit warned."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        lower, upper = (each.values() for each in unsmear.unfold(data, response, method).intervals(LEVEL))
+        lower, upper = (
+            each.values() for each in unsmear.unfold(data, response, method).intervals(LEVEL)
+        )
     covered = (lower <= truth) & (truth <= upper)
     return np.array([covered, (upper - lower) / truth, np.full(len(truth), bool(said))])
 
@@ -124,7 +125,9 @@ def coverage(study, trials, estimator="spline", cases=None):
     cases = cases or [(shape, events) for shape in study.shapes for events in SIZES]
     trial = partial(_trial, study, cases, estimator)
     rows = []
-    for (shape, events), outcomes in zip(cases, zip(*repeat(trial, trials, 0, 1, None), strict=True), strict=True):
+    for (shape, events), outcomes in zip(
+        cases, zip(*repeat(trial, trials, 0, 1, None), strict=True), strict=True
+    ):
         free, plain = [each[0] for each in outcomes], [each[1] for each in outcomes if each[1:]]
         rows.append({"Data": f"{shape}, {events:.0e}", **summary(free, plain)})
     name = type(study).__name__

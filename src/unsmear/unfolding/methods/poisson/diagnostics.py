@@ -17,6 +17,7 @@ _INWARDS = 3.0  # resolutions from the simulation's edge, where the edge no long
 _TIGHT = 0.9  # of the efficiency further in: at an edge that keeps this much, nothing leaks out
 # Of the events expected from beyond the edge; so many fakes are taken to be those events.
 _STAND_INS = 0.25
+_NATURAL_ENDS = np.pi * np.arange(-1, 3)  # of sizes, masses and angles
 _SMALL = 0.01  # of a bin's content
 # A free bin's error over what it would be if its neighbours were known: above the first it is too
 # narrow, which is about one resolution, and proposed bins stay below the second.
@@ -179,16 +180,17 @@ def _missed(channel: FoldedChannel, yields: Floats, inwards: Ints, step: int) ->
     """
     folding, widths = channel.folding, np.diff(channel.cells.edges)[::step]
     end, missed = inwards[0], np.zeros(len(folding.fakes))
+    low, high = folding.cells.low[end], folding.cells.high[end]
+    # A kernel that was fitted to few events spills over even an edge that nothing can cross.
+    if (np.abs(_NATURAL_ENDS - (low + high) / 2) < 0.51 * (high - low)).any():
+        return missed
     pieces = (folding.cells.slices[end] * len(widths) + np.arange(len(widths)))[::step]
     columns = folding.matrix[np.ix_(pieces, inwards)]
     depth = in_resolutions(np.maximum(columns.T, 0))
     inner = min(int(np.searchsorted(depth, _INWARDS)), len(inwards) - 1)
     chances = columns[:, 0]
-    is_bound = (
-        chances.sum() > _TIGHT * columns[:, inner].sum()
-        and (chances / widths)[0] > (chances / widths).max() / 2
-    )
-    if is_bound:  # such as |η| at 0
+    keeps_events = chances.sum() > _TIGHT * columns[:, inner].sum()
+    if keeps_events and (chances / widths)[0] > (chances / widths).max() / 2:
         return missed
     density = yields[end] / (folding.cells.high - folding.cells.low)[end]
     arriving = density * widths * (chances[::-1].cumsum()[::-1] - chances / 2) * (chances > 0)
