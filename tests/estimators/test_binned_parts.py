@@ -97,7 +97,7 @@ def test_the_modes_are_the_changes_of_the_response_with_each_fits_errors():
     pairs = Pairs(pairs.truth, pairs.measured, measured_weight=rng.uniform(0.8, 1.4, len(pairs)))
     cells = Tally((WIDE, [0, 0.2, 0.4, 2.5])).fill(pairs).cells
     fitted = FittedSlices.of(SliceInputs.of(cells, 1.0))
-    nodes = fitted.survey.layouts[1].nodes(fitted.survey.spectra[1].smooth)
+    nodes = fitted.inputs.layouts[1].nodes(fitted.inputs.spectra[1].smooth)
     outputs, weights = Outputs.of_bins(cells.measured_grid.binning), nodes.spectrum
 
     def folded():
@@ -105,7 +105,7 @@ def test_the_modes_are_the_changes_of_the_response_with_each_fits_errors():
 
     changes = []
     for part in fitted.parts.values():
-        for mode in part.found.spread.T:
+        for mode in part.found.errors.T:
             nominal, before = part.found.coefficients.copy(), folded()
             part.found.coefficients[:] += 1e-4 * mode
             changes.append((folded() - before) / 1e-4)

@@ -8,9 +8,13 @@ from toy import EDGES, TOY
 
 import unsmear
 from unsmear import FitWarning, Pairs, Tally
-from unsmear.estimators.spline.safeguard import column_misfit, counted_shares
+from unsmear.response.misfit import CountTable, column_misfit, column_shares
 
 TRUE = TOY.matrix()
+
+
+def table(counts, dispersion=1.0):
+    return CountTable(counts.paired, counts.truth, dispersion)
 
 
 def counts(events, seed, factors=None):
@@ -27,7 +31,7 @@ def counts(events, seed, factors=None):
 @pytest.mark.parametrize("factors", [None, (1.0, 3.0)])
 def test_the_distance_is_a_chi2_per_degree_of_freedom(factors):
     matrix = TRUE * (np.mean(factors) if factors else 1)
-    misfits = [column_misfit(matrix, counts(5000, seed, factors), 1.0) for seed in range(100)]
+    misfits = [column_misfit(matrix, table(counts(5000, seed, factors))) for seed in range(100)]
     pulls = np.array([(each.distance - 1) / np.sqrt(2 / each.dof) for each in misfits])
     assert abs(pulls.mean()) < 4 / np.sqrt(pulls.size)
     # A χ² with 2 degrees of freedom has a kurtosis of 9.
@@ -39,7 +43,7 @@ def test_the_true_matrix_is_rarely_rejected_nor_for_a_replica():
     replicas = [each.resampled(np.random.default_rng(seed)) for seed, each in enumerate(samples)]
 
     def rejected(all_counts, dispersion):
-        return sum(counted_shares(TRUE, each, dispersion).any() for each in all_counts)
+        return sum(column_shares(TRUE, table(each, dispersion)).proven for each in all_counts)
 
     assert rejected(samples, 1.0) <= 5
     assert rejected(replicas, 2.0) <= 5
@@ -57,7 +61,7 @@ def test_one_heavy_event_is_not_a_misfit():
         migration=given.migration._replace(variances=np.array([[99_000], [1000], [2000.0**2]])),
     )
     assert column_misfit(
-        np.array([[0.99], [0.01], [0]]), given, 1.0
+        np.array([[0.99], [0.01], [0]]), table(given)
     ).distance.item() == pytest.approx(1, abs=0.1)
 
 
@@ -70,7 +74,7 @@ def test_the_share_minimises_the_squared_error():
         Tally([100, 300], EDGES).fill(TOY.pairs(events, np.random.default_rng(seed)))
         for seed in range(10)
     ]
-    rests = [1 - counted_shares(wrong, tally.counts, 1.0).item() for tally in tallies]
+    rests = [1 - column_shares(wrong, table(tally.counts)).values.item() for tally in tallies]
     # Each sample knows the distance to 2 √(V / B) at worst.
     assert np.mean(rests) == pytest.approx(
         variance / (bias + variance), rel=3 * 2 * np.sqrt(variance / bias / 10)
@@ -101,7 +105,7 @@ def test_counted_columns_carry_the_counts_noise():
 def test_a_replica_is_allowed_twice_the_noise_also_where_its_own_counts_show_none():
     one_event = Tally([0, 1], [0, 1, 2]).fill(Pairs([0.5], [0.5])).counts
     distances = [
-        column_misfit(np.array([[0.5], [0.5]]), one_event, each).distance.item()
+        column_misfit(np.array([[0.5], [0.5]]), table(one_event, each)).distance.item()
         for each in (1.0, 2.0)
     ]
     assert distances == pytest.approx([1, 0.5])
@@ -118,4 +122,4 @@ def test_the_degrees_of_freedom_with_a_factor_that_depends_on_the_weight():
     deviations = np.eye(3)[cell] - w[:, None] * given.matrix.T
     covariance = deviations.T @ deviations
     expected = np.trace(covariance) ** 2 / np.sum(covariance**2)
-    assert column_misfit(given.matrix, given, 1.0).dof.item() == pytest.approx(expected)
+    assert column_misfit(given.matrix, table(given)).dof.item() == pytest.approx(expected)

@@ -161,10 +161,12 @@ def test_the_folding_sums_to_the_matrix_and_has_its_noise(response):
         truth = folding.spectrum * (folding.cells.bins == column)
         truth /= truth.sum()
         np.testing.assert_allclose(folding.matrix @ truth, matrix.values()[:, column], atol=1e-3)
-        errors = np.sqrt((folding.noise(truth) ** 2).sum(0))
-        np.testing.assert_allclose(
-            errors, np.sqrt(matrix.variances()[:, column]), atol=0.2 * errors.max()
-        )
+    inside = folding.spectrum * (folding.cells.bins >= 0)
+    of_matrix = response.detector.noise.modes @ (folding.cells.into_bins(36) @ inside)
+    errors = np.sqrt((folding.fit_modes**2).sum(0))
+    # The matrix's noise also has that of the spectrum within the bins.
+    assert np.median(errors / np.sqrt((of_matrix**2).sum(0))) == pytest.approx(1, abs=0.2)
+    assert ((folding.noise(folding.spectrum) ** 2).sum(0) >= errors**2).all()
 
 
 def test_a_tally_of_the_first_format_is_smoothed_from_its_bins(pairs):

@@ -74,5 +74,5 @@ def test_in_narrow_bins_the_fit_uses_up_nearly_all_its_parameters():
         response.detector.counts, replace(response.estimate, noise=None), response.estimator
     )
     used = checks.goodness_of_fit(unknown).ndf - checks.goodness_of_fit(response).ndf
-    efficiency = response.estimate.smooth.plug_in.efficiency.fits["fraction"].fit
+    efficiency = response.estimate.structure.tabulation.plug_in.efficiency.fits["fraction"].fit
     assert 0.8 < used / (response.details["parameters"] + sum(efficiency.dof.values())) <= 1

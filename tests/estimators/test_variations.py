@@ -12,6 +12,8 @@ from toy import EDGES, ESTIMATORS, SMOOTH, TOY
 
 import unsmear
 from unsmear import FitWarning, InputError, Pairs, Tally, Variation, estimate
+from unsmear.estimators.plug_in import PlugIn
+from unsmear.estimators.sample import FineSample
 from unsmear.studies.toys import Toy, gaussian
 
 EVENTS = 60_000
@@ -180,9 +182,7 @@ def test_a_jagged_spectrum_is_trusted_as_far_as_the_nominals():
     x, y = pairs().truth, pairs().measured
     keep = ~(np.random.default_rng(0).random(len(x)) < 0.5 * (x % 1 < 0.5))
     response = estimate(Tally(EDGES).fill(Pairs(x[keep], y[keep])))
-    shares = [
-        each.estimate.smooth.plug_in.own
-        for each in (response, response.varied(Tally(EDGES).fill(pairs())))
-    ]
-    assert shares[0].max() > 0.5
-    np.testing.assert_array_equal(*shares)
+    nominal = response.estimate.structure.tabulation.plug_in
+    sample = FineSample(Tally(EDGES).fill(pairs()).cells, nominal=nominal.sample)
+    assert nominal.own.max() > 0.5
+    np.testing.assert_array_equal(PlugIn.of(sample, "smooth", nominal).own, nominal.own)

@@ -52,7 +52,8 @@ def test_the_errors_against_differences_along_the_fits_modes(part):
     modes = {"spectrum": "spectrum_modes", "fakes": "fake_modes"}
     folding = replace(
         folding,
-        noise=None,
+        fit_modes=folding.fit_modes[:0],
+        counted=None,
         **{name: getattr(folding, name) * (key == part) for key, name in modes.items()},
     )
     model = unfold(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from unsmear.estimators.plug_in import KernelFit, PlugIn
+from unsmear.estimators.plug_in import PlugIn
 from unsmear.estimators.resolution import (
     FUNCTIONS,
     Function,
@@ -15,6 +15,7 @@ from unsmear.estimators.resolution import (
     from_settings,
 )
 from unsmear.estimators.sample import FineSample
+from unsmear.estimators.tabulation import Tabulation
 from unsmear.exceptions import FitWarning, InputError, UnsmearWarning
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import one_blas_thread, ratio
@@ -35,7 +36,9 @@ _NOTICEABLE = 0.05  # the share of the events that must lie in such bins
 
 @dataclass(frozen=True, eq=False)
 class _Structure:
-    smooth: KernelFit
+    """The structure is what a variation keeps of the nominal fit."""
+
+    tabulation: Tabulation
     kernel: Any
 
 
@@ -81,25 +84,24 @@ class Smooth(Estimator):
         sample = FineSample(
             simulation.cells,
             simulation.dispersion,
-            nominal.smooth.plug_in.sample if nominal else None,
+            nominal.tabulation.plug_in.sample if nominal else None,
         )
         if nominal and not _within_support(sample):
             return None
         try:
-            plug_in = PlugIn.of(sample, self.spectrum, nominal.smooth.plug_in if nominal else None)
+            plug_in = PlugIn.of(
+                sample, self.spectrum, nominal.tabulation.plug_in if nominal else None
+            )
             fit = self.fit_kernel(plug_in, simulation, nominal.kernel if nominal else None)
         except np.linalg.LinAlgError:
             return None
         if fit is None or fit.kernel is None or not np.isfinite(fit.matrix).all():
             return None
-        smooth = (
-            fit.smooth
-            if isinstance(fit.smooth, KernelFit)
-            else KernelFit(plug_in, fit.kernel, simulation)
-        )
-        if nominal:
-            return replace(fit, smooth=replace(smooth, nominal=nominal.smooth), structure=nominal)
-        return replace(fit, smooth=smooth, structure=_Structure(smooth, fit.structure))
+        tabulation = Tabulation.of(plug_in, nominal.tabulation if nominal else None)
+        shares = np.array(fit.details.get("counted_share", np.zeros(len(fit.truth))))
+        smooth = tabulation.with_kernel(fit.kernel, simulation, shares)
+        structure = nominal or _Structure(tabulation, fit.structure)
+        return replace(fit, smooth=smooth, structure=structure)
 
     @abstractmethod
     def fit_kernel(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from unsmear import limits
-from unsmear.exceptions import InputError
+from unsmear.exceptions import InputError, Remedy, Setting
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums, event_weight, non_negative, pools
 from unsmear.numerics.arrays import Floats, Ints, ratio
@@ -190,6 +190,13 @@ def support(x_edges: Floats, entries: Floats, inside: slice) -> slice:
     )
     return slice(
         int(min(ends[0], max(start, inside.start))), int(max(ends[1] + 1, min(stop, inside.stop)))
+    )
+
+
+def more_subdivisions(subdivisions: int) -> Remedy:
+    """Return the advice to fill a tally more finely than with so many ``subdivisions``."""
+    return Remedy(
+        f"use more than {subdivisions} subdivisions, by {{}}", Setting("Tally", subdivisions=...)
     )
 
 

@@ -124,6 +124,11 @@ class Fit:
         return spread
 
     @property
+    def errors(self) -> Floats:
+        """The coefficients' independent one-sigma changes, as [coefficient, mode]."""
+        return self.spread
+
+    @property
     def dof(self) -> dict[str, float]:
         """The effective number of parameters in each block: how far the data narrow their
         priors.

@@ -1,7 +1,7 @@
 """A response as plain arrays, and what an estimator is given and returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
-from unsmear.response.folding import SmoothFit
+from unsmear.response.fine import FineResponse
+from unsmear.response.folding import FittedFolding
 from unsmear.response.kernel import FittedKernel
 from unsmear.tally.cells import FineCells
 from unsmear.tally.migration import MigrationCounts
@@ -19,7 +20,7 @@ from unsmear.tally.tally import Tally
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """All that an estimator sees of a tally.
+    """A simulation is all that an estimator sees of a tally.
 
     Attributes
     ----------
@@ -39,27 +40,33 @@ class Simulation:
 
     @classmethod
     def of(cls, tally: Tally, dispersion: float = 1.0) -> "Simulation":
-        """That of a tally, with the given ``dispersion``."""
-        return cls(tally.counts, tally.cells, dispersion)
+        """Return the simulation of a ``tally``, with the given ``dispersion``."""
+        # What a fit caches on the cells is as large as they are, and must go with the copy.
+        cells = replace(tally.cells)
+        return cls(cells.counts, cells, dispersion)
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """How the matrix fluctuates with the simulation, to first order. All parts are independent.
+    """The noise says how the matrix fluctuates, to first order. All its parts are independent.
 
     Attributes
     ----------
     counted
-        For each column, the fraction of the raw counts' own noise that it carries.
+        The fraction of the raw counts' own noise that each column carries.
     modes
         One-sigma variations of the whole matrix, as [mode, measured, truth].
     column_modes
-        Likewise, but each column varies by itself.
+        Variations of the same shape, in which each column varies by itself.
+    allowed
+        The fraction that stands for ``counted`` in a folded spectrum, if more. It allows for a bias
+        that the counts cannot exclude, which a fit to many more data would otherwise lean on.
     """
 
     counted: Floats
     modes: Floats
     column_modes: Floats
+    allowed: Floats | None = None
 
     def __post_init__(self) -> None:
         # One memory order, so that sums round alike before saving and after loading.
@@ -68,15 +75,13 @@ class Noise:
 
     @classmethod
     def of_counts(cls, shape: tuple[int, ...], fraction: float = 1.0) -> "Noise":
-        """That of a matrix of this ``shape`` which has a ``fraction`` of the raw counts' noise, and
-        no other.
-        """
+        """Return a ``fraction`` of the raw counts' noise alone, for a matrix of this ``shape``."""
         return cls(np.full(shape[1], fraction), np.zeros((0, *shape)), np.zeros((0, *shape)))
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What an estimator returns. Files hold all but the last three.
+    """An estimate is what an estimator returns. Files hold all but its kernel and structure.
 
     Attributes
     ----------
@@ -93,7 +98,7 @@ class Estimate:
     kernel
         The fitted k(y|x).
     smooth
-        The detector on narrow cells, for `ForwardFold`.
+        The fit on narrow cells, for the methods that fold a spectrum.
     structure
         Whatever the estimator's `fit_variation` needs to know of the nominal fit.
     """
@@ -104,7 +109,7 @@ class Estimate:
     details: Mapping[str, Any] = field(default_factory=dict)
     complaints: tuple[str, ...] = ()
     kernel: FittedKernel | None = None
-    smooth: SmoothFit | None = None
+    smooth: FittedFolding | None = None
     structure: Any = None
 
     def __post_init__(self) -> None:
@@ -136,15 +141,25 @@ class Detector:
         The raw simulation as finely as it came, if that is finer than ``counts``.
     shared
         What rows of one event add to the covariance of the measured and then the truth bins.
+    nominal
+        For a counted variation, the fine response whose cells it keeps.
     """
 
     counts: MigrationCounts
     matrix: Floats
     truth: Floats
     noise: Noise | None
-    smooth: SmoothFit | None = None
+    smooth: FineResponse | None = None
     cells: FineCells | None = None
     shared: Floats | None = None
+    nominal: FineResponse | None = None
+
+    @cached_property
+    def fine(self) -> FineResponse | None:
+        """The response on narrow cells, smooth or else counted; None if none are known."""
+        if self.smooth or self.cells is None:
+            return self.smooth
+        return FineResponse(self.cells, None, self.nominal)
 
     @cached_property
     def beyond(self) -> Floats | None:
@@ -155,11 +170,11 @@ class Detector:
         if self.cells is None or len(self.truth_bins.axes) > 1 or len(self.measured_bins.axes) > 1:
             return None
         # The last row and column are for "absent", and those before them for the overflow.
-        return np.asarray(self.cells.binned.measured.values[1:-2, [0, -2]])
+        return np.asarray(replace(self.cells).binned.measured.values[1:-2, [0, -2]])
 
     @property
     def assumed_noise(self) -> Noise:
-        """An estimator that cannot say its noise is given that of the raw counts."""
+        """The noise, or that of the raw counts for an estimator that cannot say its own."""
         return self.noise or Noise.of_counts(self.matrix.shape)
 
     @property
@@ -172,9 +187,7 @@ class Detector:
 
     @cached_property
     def truth_variances(self) -> Floats:
-        """The counts' own, or for a bin that an estimator filled in, those of its expected
-        events.
-        """
+        """The truth's variances; in a bin that was filled in, those of its expected events."""
         counted = self.counts.truth
         return np.asarray(
             counted.variances + self.truth * counted.typical_weights * (counted.variances == 0)
@@ -193,15 +206,11 @@ class Detector:
         return ratio(self.fakes.values, self.measured)
 
     def variances(self, summed: bool = False) -> Floats | None:
-        """Of the matrix's cells, or of its column sums; None where only a bootstrap can tell."""
+        """Return the variances of the matrix, or of its columns' sums, if the noise is known."""
         if self.noise is None:
             return None
         counted = self.counts.efficiency_variances if summed else self.counts.matrix_variances
-        modes = [
-            modes.sum(1) if summed else modes
-            for modes in (self.noise.modes, self.noise.column_modes)
-        ]
-        variances: Floats = self.noise.counted**2 * counted + sum(
-            (mode**2).sum(0) for mode in modes
-        )
+        variances: Floats = self.noise.counted**2 * counted
+        for modes in (self.noise.modes, self.noise.column_modes):
+            variances += ((modes.sum(1) if summed else modes) ** 2).sum(0)
         return variances

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import InputError, quietly
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.convert import (
     ForeignHistogram,
@@ -18,6 +18,7 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate_response import DRIFT, TRANSPOSED
 from unsmear.numerics.arrays import Floats
 from unsmear.response.detector import Estimate, Noise
+from unsmear.tally.cells import FineCells, cells_of_histograms
 from unsmear.tally.migration import MigrationCounts
 
 
@@ -54,6 +55,20 @@ def counts_of_histograms(
         truths = WeightSums(*(by_column[:-1, :-1] @ array for array in given.truth))
         return MigrationCounts.with_scale_factors(columns, rows, inside, truths, fakes)
     return MigrationCounts(columns, rows, inside, lost, fakes)
+
+
+def finer_cells(
+    counts: MigrationCounts, migration: Any, truth: Any, measured: Any, truth_axis: Any
+) -> FineCells | None:
+    """Return the cells of the histograms that gave these ``counts``, if their truth is finer."""
+    layout = {"bins": counts.truth_bins, "measured_bins": counts.measured_bins}
+    try:
+        with quietly():  # the counts have had the warnings
+            cells = cells_of_histograms(migration, truth, measured, truth_axis=truth_axis, **layout)
+    except InputError:
+        return None  # no grid holds them, as when an axis numbers slices of different edges
+    finer = len(cells.truth_grid.edges[0]) > len(counts.truth_bins.axes[0].edges)
+    return cells if finer else None
 
 
 def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:

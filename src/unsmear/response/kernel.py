@@ -13,7 +13,6 @@ Modes = Callable[[Floats], Floats]
 measured bin].
 """
 
-_POINTS_IN_BOX = 8  # a box is about one resolution wide or less
 # Each with three Gauss-Legendre nodes, enough for a peak a hundredth as wide as the bin.
 _PIECES_OF_BIN = 64
 
@@ -43,6 +42,11 @@ class FittedKernel(ABC):
         x
             The true value.
         """
+
+    @property
+    def kinks(self) -> Floats:
+        """The measured values at which the density jumps or has a kink, whatever the true value."""
+        return np.empty(0)
 
     def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
         """P(measured bin | x), as [x, bin]. By default `density` is integrated numerically.
@@ -85,8 +89,7 @@ class FittedKernel(ABC):
             A function from weights over the boxes to the independent one-sigma changes of
             ``weights @ probabilities``, as [mode, bin]. None where only a bootstrap can tell.
         """
-        offsets = (2 * np.arange(_POINTS_IN_BOX) + 1) / _POINTS_IN_BOX - 1
+        offsets = np.array([-1, 1]) / np.sqrt(3)  # Gauss's two nodes
         points = x[:, None] + half_widths[:, None] * offsets
-        return self.integrals(points.ravel(), measured_edges).reshape(*points.shape, -1).mean(
-            1
-        ), None
+        integrals = self.integrals(points.ravel(), measured_edges)
+        return integrals.reshape(*points.shape, -1).mean(1), None

@@ -20,8 +20,12 @@ def folded_covariance(detector: Detector, values: Floats, fakes: bool) -> Floats
     """
     noise, counts = detector.assumed_noise, detector.counts
     slopes = _Slopes.of(detector, values, fakes)
-    whole = np.einsum("mij,ij->mi", noise.modes, slopes.by_matrix)
-    by_column = (noise.column_modes * slopes.by_matrix).transpose(0, 2, 1)
+    # The fit's variance gives way as far as the counts' takes its place.
+    by_modes = slopes.by_matrix
+    if noise.allowed is not None:
+        by_modes = by_modes * np.sqrt(ratio(1 - noise.allowed**2, 1 - noise.counted**2))
+    whole = np.einsum("mij,ij->mi", noise.modes, by_modes)
+    by_column = (noise.column_modes * by_modes).transpose(0, 2, 1)
     fitted = np.vstack([whole, by_column.reshape(-1, len(detector.matrix))])
 
     own = (slopes.by_migration**2 * counts.migration.variances).sum(1)
@@ -57,6 +61,10 @@ def folded_influence(detector: Detector, values: Floats, fakes: bool) -> Floats:
     return np.asarray(of_counts @ (modes.T * kept.clip(0, 1)) @ modes @ regression)
 
 
+def _allowed(noise: Noise) -> Floats:
+    return noise.counted if noise.allowed is None else noise.allowed
+
+
 @dataclass(frozen=True, eq=False)
 class _Slopes:
     """The derivatives of the folded signal μ. With g = 1 + F / S and e = K x / S, to first order
@@ -79,7 +87,7 @@ class _Slopes:
         excess = np.where(signal > 0, ratio(folded, signal), folded.sum() / signal.sum())
         per_signal = ratio(detector.fakes.values * fakes, np.maximum(signal, 0))
         by_matrix = np.outer(1 + per_signal, values) - np.outer(excess * per_signal, truth)
-        by_migration = by_matrix * ratio(detector.assumed_noise.counted, truth)
+        by_migration = by_matrix * ratio(_allowed(detector.assumed_noise), truth)
         by_truth = -by_migration * detector.counts.matrix - (excess * per_signal)[:, None] * matrix
         return cls(by_matrix, by_migration, by_truth, excess * fakes)
 
@@ -95,16 +103,4 @@ def counted_covariance(counts: MigrationCounts, scale: Floats) -> Floats:
     of_truth = (matrix * weights * counts.truth.variances) @ matrix.T
     return np.asarray(
         np.diag(counts.migration.variances @ weights) - crossed - crossed.T + of_truth
-    )
-
-
-def sparse_variances(counts: MigrationCounts, scale: Floats) -> Floats:
-    """One more simulated event in each measured bin, which `counted_covariance` lacks where the
-    counts are 0 or 1.
-    """
-    seen, size = counts.migration.total(1), np.abs(counts.migration.values)
-    filled = np.flatnonzero(size.any(1))
-    local = ratio(size @ scale, size.sum(1))
-    return np.asarray(
-        (seen.typical_weights * np.interp(np.arange(len(local)), filled, local[filled])) ** 2
     )

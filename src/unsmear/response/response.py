@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,11 @@ from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.response.detector import Detector, Estimate, Simulation
 from unsmear.response.estimator import Estimator, Histogram, count, run_estimator
-from unsmear.response.external import counts_of_histograms, exact_response
+from unsmear.response.external import counts_of_histograms, exact_response, finer_cells
+from unsmear.response.fine import FineResponse
 from unsmear.response.kernel import FittedKernel
 from unsmear.summary import Summarised, Summary
+from unsmear.tally.cells import FineCells
 from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tally import Tally, shared_in_bins
 from unsmear.variations import Varied
@@ -39,7 +41,9 @@ class Response(Summarised):
     variations
         The responses of the systematic variations that were filled with the tally, by name.
     nominal
-        For the response of a variation, that whose structure it keeps.
+        The response whose structure this one keeps, if it is a variation's.
+    cells
+        The histograms that it was counted from, if they are finer than its bins.
 
     Examples
     --------
@@ -54,6 +58,7 @@ class Response(Summarised):
     tally: Tally | None = None
     variations: Mapping[str, Varied["Response"]] = field(default_factory=dict)
     nominal: "Response | None" = None
+    cells: FineCells | None = None
 
     @classmethod
     def from_histograms(
@@ -84,15 +89,11 @@ class Response(Summarised):
             The truth bins, and the measured ones if they differ: an array's own, or wider ones to
             merge a histogram into.
         """
-        counts = counts_of_histograms(
-            migration,
-            truth,
-            measured,
-            truth_axis=truth_axis,
-            bins=bins,
-            measured_bins=measured_bins,
-        )
-        return announce(cls.from_counts(counts))
+        histograms = migration, truth, measured
+        layout = {"truth_axis": truth_axis, "bins": bins, "measured_bins": measured_bins}
+        counts = counts_of_histograms(*histograms, **layout)
+        cells = None if bins is None else finer_cells(counts, *histograms, truth_axis)
+        return announce(cls(counts, count(counts), Histogram(), cells=cells))
 
     @classmethod
     def from_matrix(
@@ -170,6 +171,14 @@ class Response(Summarised):
         fit = run_estimator(self.estimator, given, self._whole_fit)
         return Response(given.counts, fit, self.estimator, copy.copy(tally), nominal=self)
 
+    def with_smooth_fit(self) -> "Response":
+        """Return the response with its fit on narrow cells, which files before format 3 lack."""
+        try:
+            smooth = self._whole_fit.smooth
+        except InputError:
+            return self  # its columns can still be folded
+        return replace(self, _fit=replace(self._fit, smooth=smooth))
+
     @property
     def estimate(self) -> Estimate:
         """What the estimator returned."""
@@ -184,10 +193,19 @@ class Response(Summarised):
     def detector(self) -> Detector:
         """The response as plain arrays, which is all that a method sees of it."""
         fit, tally = self._fit, self.tally
-        if tally is None:
-            return Detector(self._counts, fit.matrix, fit.truth, fit.noise)
-        smooth, shared = self._whole_fit.smooth, shared_in_bins(tally)
-        return Detector(self._counts, fit.matrix, fit.truth, fit.noise, smooth, tally.cells, shared)
+        cells, shared = (
+            (tally.cells, shared_in_bins(tally)) if tally is not None else (self.cells, None)
+        )
+        nominal = self.nominal.detector.fine if self.nominal else None
+        smooth = None
+        if cells and fit.smooth:
+            # A variation that was fitted afresh has cells of its own.
+            kept = nominal and nominal.fitted and nominal.fitted.cells == fit.smooth.cells
+            smooth = FineResponse(cells, fit.smooth, nominal if kept else None)
+        if nominal and nominal.fitted:
+            nominal = None
+        arrays = fit.matrix, fit.truth, fit.noise
+        return Detector(self._counts, *arrays, smooth, cells, shared, nominal)
 
     @cached_property
     def _whole_fit(self) -> Estimate:

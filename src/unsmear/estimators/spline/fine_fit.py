@@ -16,6 +16,7 @@ from unsmear.estimators.spline.cells import Boxes, Rows
 from unsmear.estimators.spline.kernel import SplineKernel, Stretch
 from unsmear.estimators.spline.model import BENDS, Acceptance, KernelModel, Predictor
 from unsmear.estimators.spline.shape import ResidualDensity
+from unsmear.exceptions import Diagnostic
 from unsmear.numerics import penalised
 from unsmear.numerics.arrays import Floats, Ints, ratio, sum_by
 from unsmear.numerics.bspline import Basis, Coordinate, following, penalised_basis
@@ -28,7 +29,7 @@ _DRIFT_KNOTS = 12
 _STIFFENING = 3.0
 STRAY_EVENTS = 0.5
 """Spread over all cells, so that a lone outlier cannot bend the whole shape."""
-UNCONVERGED = "the spline fit did not converge; check it with unsmear.checks"
+UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
 UNEXPECTED = 4.0
 """A cell's information is at least its count over this, which bounds the step that it asks for."""
 

@@ -74,6 +74,13 @@ class SplineKernel(FittedKernel):
             / max(float(np.trapezoid(unnormalised(points), points)), _TINY)
         )
 
+    @property
+    def kinks(self) -> Floats:
+        """The limits of the acceptance, and the knots of its sharp edge."""
+        acceptance = self.model.acceptance
+        places = np.r_[acceptance.limits, acceptance.knots[: acceptance.sharp + 1]]
+        return (acceptance.y_edges[places] - self.stretch.offset) / self.stretch.slope
+
     def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
         return self.binned(Boxes(x, np.zeros(len(x))), measured_edges).probabilities
 
@@ -91,7 +98,7 @@ class SplineKernel(FittedKernel):
         edges = self.model.partition_with(breaks, boxes, self.fit.coefficients)
         prediction = Predictor(self.model, boxes, edges)(self.fit.coefficients)
         bin_of_cell = np.searchsorted(breaks, edges[:, :-1], "right")
-        return BinnedKernel(prediction, self.fit.spread, bin_of_cell, len(measured_edges) + 1)
+        return BinnedKernel(prediction, self.fit, bin_of_cell, len(measured_edges) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +106,7 @@ class BinnedKernel:
     """The predicted cells, summed into measured bins."""
 
     prediction: KernelPrediction
-    spread: Floats
+    fit: Fit
     bin_of_cell: Ints
     """As [row, cell], and like ``bins`` with an underflow and an overflow."""
     bins: int
@@ -117,7 +124,7 @@ class BinnedKernel:
         """Of the cells' probabilities, for each of the fit's independent errors, as [flat cell,
         mode].
         """
-        return self.prediction.jacobian().times(self.spread).reshape(self.bin_of_cell.size, -1)
+        return self.prediction.jacobian().times(self.fit.errors).reshape(self.bin_of_cell.size, -1)
 
     def column_modes(self, weights: Floats, column: Ints, columns: int) -> Floats:
         """The one-sigma changes of weighted sums of rows, each row in one ``column``, as [mode,

@@ -14,13 +14,7 @@ from scipy.special import ndtr
 from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.spline.binned.initial_fit import InitialFit, initial_fit
 from unsmear.estimators.spline.binned.likelihood import OutcomeModel, RowCounts, RowLikelihood
-from unsmear.estimators.spline.binned.sample import (
-    Layout,
-    Points,
-    SliceSample,
-    flat_bins,
-    slice_samples,
-)
+from unsmear.estimators.spline.binned.sample import Layout, Points, SliceSample, slice_samples
 from unsmear.estimators.spline.binned.slices import (
     Change,
     Migrations,
@@ -39,6 +33,7 @@ from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.numerics.bspline import Coordinate, following, penalised_basis
 from unsmear.numerics.glm import binomial, fit_curve
 from unsmear.numerics.penalised import Block
+from unsmear.response.counted import flat_bins
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
 
@@ -227,6 +222,8 @@ class SliceInputs:
     patterns: Floats
     steps: Floats
     pilot: InitialFit
+    entries: float
+    """The nominal's effective number of events."""
 
     @classmethod
     def of(cls, cells: FineCells, dispersion: float) -> "SliceInputs":
@@ -250,13 +247,13 @@ class SliceInputs:
         layouts = [
             Layout.of(*each, steps) for each in zip(samples, points, pilot.trends, strict=True)
         ]
-        return cls(cells, samples, spectra, layouts, patterns, steps, pilot)
+        return cls(cells, samples, spectra, layouts, patterns, steps, pilot, entries.sum())
 
     def varied(self, cells: FineCells) -> "SliceInputs":
         """For a variation's events, in the same rows."""
         samples = [sample.varied(cells) for sample in self.samples]
         spectra = [
-            nominal.followed(sample) for sample, nominal in zip(samples, self.spectra, strict=True)
+            nominal.refitted(sample) for sample, nominal in zip(samples, self.spectra, strict=True)
         ]
         return replace(self, cells=cells, samples=samples, spectra=spectra)
 
@@ -292,39 +289,39 @@ class SliceInputs:
 class FittedSlices:
     """The detector of every slice."""
 
-    survey: SliceInputs
+    inputs: SliceInputs
     models: Sequence[OutcomeModel]
     outcomes: SlicedFit
     migrations: Migrations
     factors: SlicedFit | None
 
     @classmethod
-    def of(cls, survey: SliceInputs) -> "FittedSlices":
-        cells, samples, layouts = survey.cells, survey.samples, survey.layouts
+    def of(cls, inputs: SliceInputs) -> "FittedSlices":
+        cells, samples, layouts = inputs.cells, inputs.samples, inputs.layouts
         models = build_models(
-            samples, survey.pilot.trends, cells.measured_grid.edges[0], survey.steps
+            samples, inputs.pilot.trends, cells.measured_grid.edges[0], inputs.steps
         )
-        tables = survey.tables(models)
+        tables = inputs.tables(models)
         outcomes = fit_outcomes(
-            models, layouts, tables, survey.events, survey.pilot, survey.patterns
+            models, layouts, tables, inputs.events, inputs.pilot, inputs.patterns
         )
         routes = find_routes(samples, _homes(cells, samples))
-        migrations = Migrations.fit(routes, survey.movers(models, tables), survey.patterns)
-        return cls(survey, models, outcomes, migrations, survey.factors(models))
+        migrations = Migrations.fit(routes, inputs.movers(models, tables), inputs.patterns)
+        return cls(inputs, models, outcomes, migrations, inputs.factors(models))
 
-    def followed(self, cells: FineCells) -> "FittedSlices | None":
+    def refitted(self, cells: FineCells) -> "FittedSlices | None":
         """For a variation's events, with this structure and these penalties; None if they do not
         suit them.
         """
-        survey, models = self.survey.varied(cells), self.models
-        tables = survey.tables(models)
-        outcomes = self.outcomes.followed(
-            row_likelihoods(models, survey.layouts, tables, survey.events)
+        inputs, models = self.inputs.varied(cells), self.models
+        tables = inputs.tables(models)
+        outcomes = self.outcomes.refitted(
+            row_likelihoods(models, inputs.layouts, tables, inputs.events)
         )
-        migrations = self.migrations.followed(survey.movers(models, tables))
+        migrations = self.migrations.refitted(inputs.movers(models, tables))
         if outcomes is None or migrations is None:
             return None
-        return FittedSlices(survey, models, outcomes, migrations, survey.factors(models))
+        return FittedSlices(inputs, models, outcomes, migrations, inputs.factors(models))
 
     def crossings(self) -> Floats:
         """The weight that has crossed a threshold into other measured bins, less where the fit
@@ -333,12 +330,12 @@ class FittedSlices:
         As [measured bin, truth bin]. It is a variation's, or has gone to a slice with another
         threshold.
         """
-        grids = self.survey.cells.measured_grid, self.survey.cells.truth_grid
+        grids = self.inputs.cells.measured_grid, self.inputs.cells.truth_grid
         bins, moved = (
             flat_bins(grids[0])[:, 1:],
             np.zeros([grid.binning.size + 1 for grid in grids]),
         )
-        for sample, model in zip(self.survey.samples, self.models, strict=True):
+        for sample, model in zip(self.inputs.samples, self.models, strict=True):
             pairs, (low, high) = sample.pairs, model.kernel.acceptance.limits
             beyond = np.flatnonzero((pairs.column < low) | (pairs.column >= high))
             for column, sign in (

@@ -20,8 +20,8 @@ from unsmear.estimators.spline.cells import FEWEST_ROWS, Boxes
 from unsmear.histograms.sumw import PairedSums, WeightSums, event_weight, non_negative
 from unsmear.numerics.arrays import Floats, Ints, cut_runs, first_of_each, ratio, sum_by
 from unsmear.numerics.bspline import Coordinate
+from unsmear.response.counted import flat_bins
 from unsmear.tally.cells import FineCells
-from unsmear.tally.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +118,6 @@ def slice_samples(cells: FineCells, dispersion: float) -> list[SliceSample]:
                 )
             )
     return samples
-
-
-def flat_bins(grid: Grid) -> Ints:
-    """The flat bin of each cell, as [slice, cell of the first axis], with the flow ones; -1 beyond
-    the bins.
-    """
-    bins = np.full(grid.binning.flow_size, -1)
-    bins[grid.binning.inside] = np.arange(grid.binning.size)
-    return bins[grid.bins[:-1]].reshape(-1, grid.shape[0])
 
 
 def _slice_of(cells: FineCells, index: int, span: slice) -> SliceSample:

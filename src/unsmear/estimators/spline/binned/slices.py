@@ -92,11 +92,11 @@ class SlicedFit:
     def coefficients(self, index: int) -> Floats:
         return np.asarray(self.lifts[index] @ self.found.coefficients)
 
-    def spread(self, index: int) -> Floats:
+    def errors(self, index: int) -> Floats:
         """The changes of a slice's coefficients in each one-sigma mode. The modes are common to all
         slices.
         """
-        return np.asarray(self.lifts[index] @ self.found.spread)
+        return np.asarray(self.lifts[index] @ self.found.errors)
 
     def by_block(self) -> dict[str, Floats]:
         return {
@@ -104,7 +104,7 @@ class SlicedFit:
             for name, span in penalised.spans(self.found.blocks).items()
         }
 
-    def followed(self, likelihoods: Sequence[Likelihood | None]) -> "SlicedFit | None":
+    def refitted(self, likelihoods: Sequence[Likelihood | None]) -> "SlicedFit | None":
         """The fit to a variation's events, with these penalties; None if that cannot be reached
         from here.
         """
@@ -274,13 +274,13 @@ class Migrations:
                 fits[choice] = fit_slices(likelihoods, *model, patterns, start)
         return cls(routes, fits)
 
-    def followed(self, slices: Sequence["SliceMigrationCounts"]) -> "Migrations | None":
+    def refitted(self, slices: Sequence["SliceMigrationCounts"]) -> "Migrations | None":
         """For a variation's events, with these routes and penalties."""
         fits = {}
         for choice, nominal in self.fits.items():
             pairs = zip(self.routes, slices, strict=True)
             if (
-                fit := nominal.followed(
+                fit := nominal.refitted(
                     [movers.likelihood(route, choice) for route, movers in pairs]
                 )
             ) is None:

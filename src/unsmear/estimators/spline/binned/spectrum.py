@@ -74,7 +74,7 @@ class Spectrum:
             own_share(model.counts, points.by_cell(model.expected(fit.coefficients))),
         )
 
-    def followed(self, sample: SliceSample) -> "Spectrum":
+    def refitted(self, sample: SliceSample) -> "Spectrum":
         """For a variation's events, with these knots, steps and penalties if it can be reached from
         here.
         """
@@ -109,7 +109,7 @@ class Spectrum:
     @property
     def modes(self) -> Floats:
         """The one-sigma changes of the smooth weights, as [point, mode]."""
-        return np.asarray(self.smooth[:, None] * (self.model.design @ self.fit.spread))
+        return np.asarray(self.smooth[:, None] * (self.model.design @ self.fit.errors))
 
     def mixed(self, own: Floats | None = None) -> Floats:
         """With the cells' own weights as far as they are trusted, or as far as is asked."""
