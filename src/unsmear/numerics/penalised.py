@@ -8,7 +8,7 @@ A log likelihood at some coefficients, and what fits and variations need of it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Protocol
@@ -27,7 +27,8 @@ EVIDENCE_NEEDED = 2.0
 """A block stays at zero unless freeing it gains this much log marginal likelihood."""
 SIZES = np.geomspace(1e-5, 1e3, 81)
 """Those that are tried."""
-_TUNING_STEPS, _STEPS = 14, 80
+_TUNING_STEPS, _STEPS, _POLISHING_STEPS = 14, 80, 12
+_FEW_EVENTS, _MANY_EVENTS = 1e5, 3e5
 # A step's gain is twice what it adds to the log likelihood: its squared length in standard
 # deviations.
 # For the fit, for its sizes, and where no step improves it.
@@ -159,22 +160,54 @@ def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
     }
 
 
-def fit(likelihood_of: Model, blocks: Mapping[str, Block], start: Floats) -> Fit:
-    """Newton's method. Its first steps also tune each block's size, on the local quadratic."""
+def fit(
+    likelihood_of: Model, blocks: Mapping[str, Block], start: Floats, events: float = 0.0
+) -> Fit:
+    """Maximise the penalised likelihood, and choose the sizes of its blocks.
+
+    Far from the optimum, the quadratic of very many ``events`` takes its own error for evidence,
+    and frees every block. So such a likelihood is first fitted as if it had few. That fit decides
+    whether there is convergence, as the second only follows it into the model's smallest flaws.
+    """
+    if events <= _MANY_EVENTS:
+        return _newton(likelihood_of, blocks, start, _STEPS)
+    power = _FEW_EVENTS / events
+
+    def tempered(coefficients: Floats) -> tuple[float, Derivatives]:
+        value, derivatives_of = likelihood_of(coefficients)
+
+        def derivatives() -> tuple[Floats, Floats]:
+            gradient, information = derivatives_of()
+            return power * gradient, power * information
+
+        return power * value, derivatives
+
+    rough = _newton(tempered, blocks, start, _STEPS)
+    polished = _newton(likelihood_of, blocks, rough.coefficients, _POLISHING_STEPS, rough.sizes)
+    return replace(polished, converged=rough.converged or polished.converged)
+
+
+def _newton(
+    likelihood_of: Model,
+    blocks: Mapping[str, Block],
+    start: Floats,
+    steps: int,
+    sizes: Floats | None = None,
+) -> Fit:
+    """Run Newton's method. Its first steps also tune each block's size, on the local quadratic."""
     counts = [block.count for block in blocks.values()]
     held = start * np.repeat([block.size == 0 for block in blocks.values()], counts)
-    coefficients, sizes = (
-        start - held,
-        np.repeat([block.size or 0.0 for block in blocks.values()], counts),
-    )
-    sizes[(sizes == 0) & (coefficients != 0)] = 1.0
+    coefficients = start - held
+    if sizes is None:
+        sizes = np.repeat([block.size or 0.0 for block in blocks.values()], counts)
+        sizes[(sizes == 0) & (coefficients != 0)] = 1.0
 
     def model(free: Floats) -> tuple[float, Derivatives]:
         return likelihood_of(held + free)
 
     likelihood, derivatives = model(coefficients)
     converged, tuning = False, True
-    for step in range(_STEPS):
+    for step in range(steps):
         gradient, information = derivatives()
         pull, before = gradient + information @ coefficients, sizes
         tuning = tuning and step < _TUNING_STEPS

@@ -27,8 +27,9 @@ from unsmear.numerics.refit import Excess, follow
 _DRIFT_KNOTS = 12
 # The drift is this much stiffer where events are few, so a sparse tail keeps its neighbours' shape.
 _STIFFENING = 3.0
-STRAY_EVENTS = 0.5
-"""Spread over all cells, so that a lone outlier cannot bend the whole shape."""
+# Half an event is spread over all cells. In a larger sample, so little would leave cliffs in the
+# likelihood.
+_STRAY_EVENTS, _MOST_EVENTS = 0.5, 1e6
 UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
 UNEXPECTED = 4.0
 """A cell's information is at least its count over this, which bounds the step that it asks for."""
@@ -86,11 +87,14 @@ def events_below(events: Cells, row_of_cell: Ints, edges: int) -> Floats:
     return by_cell.reshape(rows, edges).cumsum(1)
 
 
+def stray_chance(shape: ResidualDensity, events: float) -> float:
+    """Return what to add to each cell's probability, so that an outlier cannot bend the shape."""
+    return _STRAY_EVENTS / min(events, _MOST_EVENTS) / len(shape.cell_edges)
+
+
 def predictor_for(model: KernelModel, boxes: Boxes, events: float) -> Predictor:
     """That with which so many events are fitted."""
-    return Predictor(
-        model, boxes, model.partition(boxes), STRAY_EVENTS / events / len(model.shape.cell_edges)
-    )
+    return Predictor(model, boxes, model.partition(boxes), stray_chance(model.shape, events))
 
 
 def fit_model(model: KernelModel, boxes: Boxes, below: Floats) -> Fit:
@@ -123,7 +127,7 @@ def fit_model(model: KernelModel, boxes: Boxes, below: Floats) -> Fit:
 
     start = np.r_[model.trend.coefficients, heavy_start(model.shape)]
     zeros = sum(block.count for block in model.blocks.values()) - len(start)
-    return penalised.fit(likelihood, model.blocks, np.pad(start, (0, zeros)))
+    return penalised.fit(likelihood, model.blocks, np.pad(start, (0, zeros)), float(counts.sum()))
 
 
 def heavy_start(shape: ResidualDensity) -> Floats:

@@ -26,7 +26,7 @@ from unsmear.estimators.spline.binned.slices import (
     slice_patterns,
 )
 from unsmear.estimators.spline.binned.spectrum import Spectrum
-from unsmear.estimators.spline.fine_fit import STRAY_EVENTS, ShapeBasis, heavy_start
+from unsmear.estimators.spline.fine_fit import ShapeBasis, heavy_start, stray_chance
 from unsmear.estimators.spline.model import Acceptance, KernelModel
 from unsmear.estimators.spline.shape import ResidualDensity
 from unsmear.numerics.arrays import Floats, Ints, sum_by
@@ -148,11 +148,7 @@ def row_likelihoods(
     events: Sequence[Floats],
 ) -> list[RowLikelihood | None]:
     """Of each slice, given its spectrum in ``events`` at each point."""
-    floor = (
-        STRAY_EVENTS
-        / sum(table.counts.sum() for table in tables)
-        / len(models[0].kernel.shape.cell_edges)
-    )
+    floor = stray_chance(models[0].kernel.shape, sum(table.counts.sum() for table in tables))
     return [
         RowLikelihood(model, layout, table, spectrum, floor) if table.counts.any() else None
         for model, layout, table, spectrum in zip(models, layouts, tables, events, strict=True)
@@ -180,9 +176,9 @@ def fit_outcomes(
     else:
         blocks |= {name: Block(block.count, 0.0) for name, block in models[0].loss_blocks.items()}
         start |= {"tails": np.full(2, _NEVER), "misses": np.array([_NEVER])}
-    return fit_slices(
-        row_likelihoods(models, layouts, tables, events), blocks, changes, patterns, start
-    )
+    likelihoods = row_likelihoods(models, layouts, tables, events)
+    total = sum(table.counts.sum() for table in tables)
+    return fit_slices(likelihoods, blocks, changes, patterns, start, total)
 
 
 def _blocks(models: Sequence[OutcomeModel]) -> dict[str, Block]:

@@ -129,10 +129,12 @@ def fit_slices(
     changes: Mapping[str, Change],
     patterns: Floats,
     start: Mapping[str, Floats],
+    events: float = 0.0,
 ) -> SlicedFit:
     """Maximise the sum of the slices' likelihoods; None stands for a slice without events.
 
-    Blocks that ``start`` does not name start at 0.
+    Blocks that ``start`` does not name start at 0. The number of ``events`` is needed only if the
+    likelihood is not concave.
     """
     own = np.eye(sum(block.count for block in blocks.values()))
     where, every = penalised.spans(blocks), dict(blocks)
@@ -169,7 +171,7 @@ def fit_slices(
 
         return sum(score.value for score in scores if score), derivatives
 
-    return SlicedFit(lifted, likelihoods, penalised.fit(joined, every, first))
+    return SlicedFit(lifted, likelihoods, penalised.fit(joined, every, first, events))
 
 
 def _scores(
