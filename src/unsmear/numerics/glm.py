@@ -112,7 +112,7 @@ class CurveFit:
     @property
     def variations(self) -> Floats:
         """Its independent one-sigma changes, as [cell, variation]."""
-        return self.design @ self.fit.spread
+        return self.design @ self.fit.errors
 
 
 def fit_curve(
@@ -138,7 +138,7 @@ def fit_curve(
         return CurveFit.at(level, design, penalised.fit(model, blocks, start), family)
 
     def stepped(best: CurveFit) -> CurveFit | None:
-        step = likeliest_step(best.residual, best.information, best.variations)
+        step = likeliest_step(best.residual, best.information, best.design @ best.fit.spread)
         if step is None:
             return None
         return fitted(

@@ -28,6 +28,10 @@ EVIDENCE_NEEDED = 2.0
 SIZES = np.geomspace(1e-5, 1e3, 81)
 """Those that are tried."""
 _TUNING_STEPS, _STEPS, _POLISHING_STEPS = 14, 80, 12
+# The sizes that a dropped block may have, in units of its best-known direction's error. Where the
+# events tell nothing of it, it is still not taken to be of order 1.
+_PLAUSIBLE, _LARGEST_UNSEEN = np.geomspace(0.01, 10, 19), 0.3
+_MOST_MODES = 3  # of a dropped block; its variance falls steeply from direction to direction
 _FEW_EVENTS, _MANY_EVENTS = 1e5, 3e5
 # A step's gain is twice what it adds to the log likelihood: its squared length in standard
 # deviations.
@@ -80,9 +84,32 @@ class BlockEvidence:
         return cls(strengths[seen], directions[:, seen], span, others, scale * explained)
 
     def __call__(self, sizes: Floats, pull: Floats) -> Floats:
-        signals = (pull[self.span] - pull[self.others] @ self.explained) @ self.directions
+        """Return the log marginal likelihood that each of some sizes gains over 0."""
         widening = 1 + sizes[:, None] ** 2 * self.strengths
-        return np.asarray((sizes**2 * (1 / widening @ signals**2) - np.log(widening).sum(1)) / 2)
+        explained = sizes**2 * (1 / widening @ self._signals(pull) ** 2)
+        return np.asarray((explained - np.log(widening).sum(1)) / 2)
+
+    def _signals(self, pull: Floats) -> Floats:
+        return np.asarray((pull[self.span] - pull[self.others] @ self.explained) @ self.directions)
+
+    def possible_modes(self, pull: Floats) -> Floats:
+        """Return the errors of holding the block at 0, as [coefficient, mode].
+
+        Each direction's mean square is averaged over the size's posterior, for a prior that is flat
+        in its logarithm. The free coefficients take up what they can of each.
+        """
+        if not len(self.strengths):
+            return np.zeros((len(pull), 0))
+        sizes = np.minimum(_PLAUSIBLE / np.sqrt(self.strengths.max()), _LARGEST_UNSEEN)
+        evidence = self(sizes, pull)
+        chances = np.exp(evidence - evidence.max())
+        variances = sizes[:, None] ** 2 / (1 + sizes[:, None] ** 2 * self.strengths)
+        squares = chances @ (variances + (variances * self._signals(pull)) ** 2) / chances.sum()
+        kept = np.argsort(-squares * self.strengths)[:_MOST_MODES]
+        modes = np.zeros((len(pull), len(kept)))
+        modes[self.span] = self.directions[:, kept] * np.sqrt(squares[kept])
+        modes[self.others] = -self.explained @ modes[self.span]
+        return modes
 
     def best_size(self, block: Block, pull: Floats) -> float:
         """That which has the block's ``dof``, or else the most evidence."""
@@ -107,6 +134,8 @@ class Fit:
     information: Floats
     penalised_likelihood: float
     converged: bool
+    pull: Floats | None = None
+    """The quadratic's gradient at 0; None for a variation, which needs no errors of its own."""
 
     @cached_property
     def _inverse_root(self) -> Floats:
@@ -124,10 +153,19 @@ class Fit:
         spread[self.sizes > 0] = self.sizes[self.sizes > 0, None] * self._inverse_root
         return spread
 
-    @property
+    @cached_property
     def errors(self) -> Floats:
-        """The coefficients' independent one-sigma changes, as [coefficient, mode]."""
-        return self.spread
+        """The coefficients' independent one-sigma changes, as [coefficient, mode].
+
+        They are those of `spread`, and those of the blocks that were held at 0 for lack of
+        evidence. Such a block may yet be there, as large as the events allow.
+        """
+        if self.pull is None:
+            return self.spread
+        where = spans(self.blocks)
+        dropped = [name for name in self._chosen_names if not self.sizes[where[name]].any()]
+        evidence = (BlockEvidence.of(where[name], self.sizes, self.information) for name in dropped)
+        return np.hstack([self.spread, *(each.possible_modes(self.pull) for each in evidence)])
 
     @property
     def dof(self) -> dict[str, float]:
@@ -147,8 +185,14 @@ class Fit:
     def chosen(self) -> dict[str, BlockEvidence]:
         """For each block whose size the data chose."""
         where = spans(self.blocks)
-        names = [name for name in _tuned(self.blocks) if self.blocks[name].dof is None]
-        return {name: BlockEvidence.of(where[name], self.sizes, self.information) for name in names}
+        return {
+            name: BlockEvidence.of(where[name], self.sizes, self.information)
+            for name in self._chosen_names
+        }
+
+    @property
+    def _chosen_names(self) -> list[str]:
+        return [name for name in _tuned(self.blocks) if self.blocks[name].dof is None]
 
 
 def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
@@ -230,6 +274,7 @@ def _newton(
         information,
         likelihood - _penalty(coefficients, sizes),
         converged,
+        pull,
     )
 
 

@@ -49,7 +49,7 @@ def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
     relaxed = _relaxed(nominal, *solved)
     if relaxed is not nominal:
         solved = _solve(relaxed, solved[0], excess)
-    return solved and replace(relaxed, coefficients=solved[0])
+    return solved and replace(relaxed, coefficients=solved[0], pull=None)
 
 
 def _solve(
