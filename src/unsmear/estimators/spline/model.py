@@ -20,6 +20,7 @@ from scipy.special import ndtr
 
 from unsmear.estimators.resolution import LocationScaleCurve
 from unsmear.estimators.spline.cells import Boxes, distinct_edges
+from unsmear.estimators.spline.priors import blocks_of, with_least_sizes
 from unsmear.estimators.spline.shape import DRIFTS, ResidualDensity, Smeared
 from unsmear.numerics.arrays import Floats, Ints
 from unsmear.numerics.jacobian import Jacobian, Term, terms
@@ -94,8 +95,6 @@ def _limits(
 
 BENDS = 6
 """Smooth functions of x along which the shape may drift, beyond a line."""
-# Least bend of log s for each squared e-fold of x: no resolution is a pure power law.
-_CURVATURE = 0.002
 _LEAST_BLUR = 0.01  # in units of s; too small to matter, and large enough to divide by
 _ROUNDING = 1e-14  # of a difference of two probabilities
 
@@ -124,22 +123,18 @@ class KernelModel:
     @cached_property
     def blocks(self) -> dict[str, Block]:
         """The coefficients in order, grouped by their penalty."""
-        blocks = self.trend.blocks()
-        return {
-            **blocks,
-            # The shape's own width stands in for the mean of log s; fitting both would never
-            # settle.
-            "scale": Block(1, 0.0),
-            "scale bend": replace(
-                blocks["scale bend"], least=_CURVATURE * self.trend.coordinate.e_folds**2
-            ),
-            "width": Block(1, 10.0),
-            "shape": Block(self.shape.fixed.shape[1] - 1),
-            "drift": Block(DRIFTS),
-            "drift bend": Block(BENDS * DRIFTS),
-            "edge": Block(self.acceptance.sharp),
-            "turn-on": Block(len(self.acceptance.knots) - 1 - self.acceptance.sharp),
+        acceptance = self.acceptance
+        counts = {
+            "scale": 1,
+            "width": 1,
+            "shape": self.shape.fixed.shape[1] - 1,
+            "drift": DRIFTS,
+            "drift bend": BENDS * DRIFTS,
+            "edge": acceptance.sharp,
+            "turn-on": len(acceptance.knots) - 1 - acceptance.sharp,
         }
+        blocks = self.trend.blocks() | blocks_of(counts)
+        return with_least_sizes(blocks, self.trend.coordinate.e_folds, acceptance.limits[0] > 0)
 
     def parts(self, coefficients: Floats) -> Coefficients:
         """The coefficients, taken apart."""

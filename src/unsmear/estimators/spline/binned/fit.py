@@ -28,6 +28,7 @@ from unsmear.estimators.spline.binned.slices import (
 from unsmear.estimators.spline.binned.spectrum import Spectrum
 from unsmear.estimators.spline.fine_fit import ShapeBasis, heavy_start, stray_chance
 from unsmear.estimators.spline.model import Acceptance, KernelModel
+from unsmear.estimators.spline.priors import with_least_sizes
 from unsmear.estimators.spline.shape import ResidualDensity
 from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.numerics.bspline import Coordinate, following, penalised_basis
@@ -44,14 +45,6 @@ _LOSS_CHANGES = {
 }
 _SHAPE_CHANGES = 6
 _ODDS_KNOTS = 20
-_LEAST_EDGE = (
-    # Of log a and log c at a sharp threshold: that lies anywhere in its cell, and a variation may
-    # move it.
-    0.1
-)
-# Where a stochastic and a constant term are equal, log s has the second derivative 1/8 in log x.
-# Over e e-folds it then strays from a line by a root mean square of e² / (16 √180).
-_CURVATURE = 1 / (16 * 180**0.5)
 _NEVER = -30.0  # the logarithm of a chance that is held at nothing
 # By which a rough Gaussian may underrate the tails, before a fit starts with misses.
 _SPILL_ALLOWANCE = 1.3
@@ -182,13 +175,9 @@ def fit_outcomes(
 
 
 def _blocks(models: Sequence[OutcomeModel]) -> dict[str, Block]:
-    """With the least sizes of what is always there, even if the events are too few to show it."""
-    kernel = models[0].kernel
-    least = {"scale bend": _CURVATURE * kernel.trend.coordinate.e_folds**2}
-    if any(model.kernel.acceptance.limits[0] for model in models):
-        least |= {"edge": _LEAST_EDGE, "tails": _LEAST_EDGE}
+    kernel, cut = models[0].kernel, any(model.kernel.acceptance.limits[0] for model in models)
     blocks = kernel.blocks | models[0].loss_blocks
-    return blocks | {name: replace(blocks[name], least=size) for name, size in least.items()}
+    return with_least_sizes(blocks, kernel.trend.coordinate.e_folds, cut)
 
 
 def _rough_odds(layouts: Sequence[Layout], tables: Sequence[RowCounts]) -> float:

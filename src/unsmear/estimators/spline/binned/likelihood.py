@@ -23,12 +23,12 @@ from unsmear.estimators.spline.binned.sample import Layout, SliceSample
 from unsmear.estimators.spline.cells import Boxes
 from unsmear.estimators.spline.fine_fit import UNEXPECTED, ShapeBasis
 from unsmear.estimators.spline.model import KernelModel, KernelPrediction, Predictor
+from unsmear.estimators.spline.priors import blocks_of
 from unsmear.histograms.sumw import non_negative
 from unsmear.numerics.arrays import Floats, Ints, first_of_each, ratio, shares_within, sum_by
 from unsmear.numerics.jacobian import Jacobian, terms
 from unsmear.numerics.penalised import Block
 
-_LEVEL = 10.0  # the size of a prior on log o that is too wide to matter
 _FAR = 1e100  # for infinity, whose midpoint with another edge is of no use
 
 
@@ -53,13 +53,9 @@ class OutcomeModel:
     @property
     def loss_blocks(self) -> dict[str, Block]:
         """Of log c and log o. They follow the kernel's own."""
-        return {
-            "tails": Block(2),
-            "misses": Block(1, _LEVEL),
-            "misses slope": Block(1),
-            "misses bend": Block(self.curve(np.zeros(1)).shape[1] - 1),
-            "misses steps": Block(len(self.steps)),
-        }
+        bends = self.curve(np.zeros(1)).shape[1] - 1
+        counts = {"tails": 2, "misses": 1, "misses slope": 1, "misses bend": bends}
+        return blocks_of(counts | {"misses steps": len(self.steps)})
 
 
 class OutcomePredictor:
