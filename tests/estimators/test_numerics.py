@@ -86,7 +86,7 @@ def test_the_modes_are_the_changes_for_one_sigma_of_each_error():
         return weights @ moved.probabilities(*arguments)[0]
 
     exact = [
-        (folded(0.01 * error) - folded(-0.01 * error)) / 0.02 for error in kernel.fit.spread.T[::5]
+        (folded(0.01 * error) - folded(-0.01 * error)) / 0.02 for error in kernel.fit.errors.T[::5]
     ]
     np.testing.assert_allclose(modes[::5], exact, atol=0.01 * np.abs(modes).max())
 

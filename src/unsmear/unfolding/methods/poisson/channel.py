@@ -15,7 +15,8 @@ from unsmear.numerics.arrays import Bools, Floats, ratio, square_root
 from unsmear.numerics.covariance import as_matrix, diagonal
 from unsmear.response.binned_folding import column_folding
 from unsmear.response.detector import Detector
-from unsmear.response.folding import Folding, SmoothFit
+from unsmear.response.fine import FineResponse
+from unsmear.response.folding import Folding
 from unsmear.response.mc_statistics import folded_covariance
 from unsmear.unfolding.linear_problem import spread_out
 from unsmear.unfolding.methods.poisson.cells import MeasuredCells, among, own_variances
@@ -281,7 +282,7 @@ class FoldedChannel(ChannelCells):
         return np.where(nominal > 0, ratio(varied, nominal), 1)
 
 
-def fine_response(detector: Detector, counted: bool) -> SmoothFit | None:
+def fine_response(detector: Detector, counted: bool) -> FineResponse | None:
     """Return the detector on narrow truth cells. It has a kernel, unless it may be ``counted``."""
     return getattr(detector, "fine", detector.smooth) if counted else detector.smooth
 
