@@ -196,7 +196,7 @@ def _leverage(noise: Noise, per_cell: Floats, alone: Bools, variances: Floats) -
 
     The fit used finer cells, so only this part of its freedom shows in these ones.
     """
-    modes = np.concatenate([noise.modes, noise.column_modes]) * per_cell
+    modes = np.concatenate([noise.fitted_modes, noise.column_modes]) * per_cell
     moves = _pooled(np.concatenate([modes, -modes.sum(1, keepdims=True)], 1), alone)
     return np.asarray(ratio((moves**2).sum(0), variances).sum(0))
 

@@ -176,13 +176,14 @@ def _noise_record(noise: Noise, arrays: Arrays) -> Record:
         "modes": arrays.put(noise.modes),
         "column_modes": arrays.put(noise.column_modes),
         "allowed": arrays.put(noise.allowed),
+        "dropped": arrays.put(noise.dropped),
     }
 
 
 def _noise_of(record: Record | None, arrays: Arrays) -> Noise | None:
     if record is None:
         return None
-    keys = "counted", "modes", "column_modes", "allowed"  # the last is new in format 3
+    keys = ("counted", "modes", "column_modes", "allowed", "dropped")  # two are new in format 3
     return Noise(*(arrays.get(record.get(key)) for key in keys))
 
 

@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from unsmear.numerics.arrays import Floats, Ints, eigh, ratio, sum_by
+from unsmear.numerics.arrays import Bools, Floats, Ints, eigh, ratio, sum_by
 
 Derivatives = Callable[[], tuple[Floats, Floats]]
 """Gives the log likelihood's gradient, and the information matrix H."""
@@ -166,6 +166,11 @@ class Fit:
         dropped = [name for name in self._chosen_names if not self.sizes[where[name]].any()]
         evidence = (BlockEvidence.of(where[name], self.sizes, self.information) for name in dropped)
         return np.hstack([self.spread, *(each.possible_modes(self.pull) for each in evidence)])
+
+    @property
+    def dropped(self) -> Bools:
+        """Which of the `errors` belong to blocks that were held at 0."""
+        return np.arange(self.errors.shape[1]) >= self.spread.shape[1]
 
     @property
     def dof(self) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
-from unsmear.numerics.arrays import Floats, ratio
+from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.response.fine import FineResponse
 from unsmear.response.folding import FittedFolding
 from unsmear.response.kernel import FittedKernel
@@ -61,17 +61,25 @@ class Noise:
     allowed
         The fraction that stands for ``counted`` in a folded spectrum, if more. It allows for a bias
         that the counts cannot exclude, which a fit to many more data would otherwise lean on.
+    dropped
+        The numbers of those ``modes`` that the fit did not follow, as they lacked evidence.
     """
 
     counted: Floats
     modes: Floats
     column_modes: Floats
     allowed: Floats | None = None
+    dropped: Ints | None = None
 
     def __post_init__(self) -> None:
         # One memory order, so that sums round alike before saving and after loading.
         for name in ("modes", "column_modes"):
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
+    @property
+    def fitted_modes(self) -> Floats:
+        """The ``modes`` along which the fit followed the counts, and so used up their freedom."""
+        return self.modes if self.dropped is None else np.delete(self.modes, self.dropped, 0)
 
     @classmethod
     def of_counts(cls, shape: tuple[int, ...], fraction: float = 1.0) -> "Noise":

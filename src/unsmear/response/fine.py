@@ -233,7 +233,8 @@ def _with_fit(
 
     joint = np.abs(matrix) * spectrum
     fitted_part = np.maximum(1 - ratio(joint @ shares[counts.block], joint.sum(1)), 0)
-    unseen = np.maximum(allowed.values - taken, 0) * table.truth.variances
+    # The spectrum's broad flaws are the fit's to mend, so the square stands for the narrow ones.
+    unseen = np.maximum(allowed.values**2 - taken, 0) * table.truth.variances
     noisy = shares if fitted.knows_noise else np.ones(len(shares))
     folding = Folding(
         fitted.cells,

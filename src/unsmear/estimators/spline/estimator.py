@@ -23,7 +23,7 @@ from unsmear.estimators.spline.kernel import BinnedKernel, SplineKernel
 from unsmear.estimators.spline.safeguard import Safeguard
 from unsmear.exceptions import Diagnostic
 from unsmear.numerics.arrays import Floats, Ints, sum_by
-from unsmear.response.detector import Estimate, Simulation
+from unsmear.response.detector import Estimate, Noise, Simulation
 from unsmear.response.estimator import USE_COUNTING
 from unsmear.tally.migration import MigrationCounts
 
@@ -95,7 +95,7 @@ class Spline(Smooth):
         return Estimate(
             physical(smooth.matrix + correction, counts.one_weight),
             plug_in.truth,
-            None if nominal else safeguard.noise(*smooth.modes()),
+            None if nominal else smooth.noise(safeguard),
             details,
             _complaints(smooth, counts) + safeguard.complaints,
             kernel,
@@ -151,14 +151,16 @@ class _Integrated:
             self.matrix if own is self.plug_in else _Integrated(self.kernel, self.rows, own).matrix
         )
 
-    def modes(self) -> tuple[Floats, Floats]:
-        """Return the matrix's modes and its columns' own, each as [mode, measured, truth]."""
+    def noise(self, safeguard: Safeguard) -> Noise:
+        """Return the noise of the matrix, once the ``safeguard`` has corrected it."""
         row, plug_in = self._row_of_cell, self.plug_in
         column = np.searchsorted(row, np.arange(row[-1] + 1)) // plug_in.sample.subdivisions
         weights = sum_by(row, plug_in.weights.ravel(), len(column))
         of_kernel = self._binned.column_modes(weights, column, len(plug_in.truth))
         of_curves = plug_in.noise(self._probabilities)
-        return np.concatenate([of_kernel, of_curves.modes]), of_curves.column_modes
+        fits = [self.kernel.fit, *(curve.fit for curve in plug_in.efficiency.fits.values())]
+        modes = np.concatenate([of_kernel, of_curves.modes])
+        return safeguard.noise(modes, of_curves.column_modes, fits)
 
 
 def _complaints(smooth: _Integrated, counts: MigrationCounts) -> tuple[Diagnostic, ...]:

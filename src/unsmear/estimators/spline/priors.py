@@ -25,8 +25,9 @@ _PRIORS = {
     "edge": Block(0),
     "turn-on": Block(0),
     "tails": Block(0),
-    "misses": _CURVE["line"],
-    "misses slope": _CURVE["line"],
+    "misses": Block(0, 10.0),
+    # Like the curve's line it is never dropped, but a steeper one would only mimic a spilling tail.
+    "misses slope": Block(0, 2.0),
     "misses bend": _CURVE["bend"],
     "misses steps": _CURVE["steps"],
 }

@@ -3,6 +3,7 @@
 Both of the spline's fits use it. `response.misfit` has the statistics.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from unsmear.exceptions import Diagnostic
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Bools, Floats
+from unsmear.numerics.penalised import Fit
 from unsmear.response.detector import Noise, Simulation
 from unsmear.response.misfit import (
     CountTable,
@@ -89,15 +91,19 @@ class Safeguard:
         corrected = expected + self.correction(expected, simulation)
         return column_shares(corrected, _table(simulation)).evidence > _BEYOND_DOUBT
 
-    def noise(self, modes: Floats, column_modes: Floats) -> Noise:
+    def noise(self, modes: Floats, column_modes: Floats, fits: Iterable[Fit]) -> Noise:
         """Return the corrected matrix's noise, from the smooth one's modes, which it overwrites.
+
+        The first ``modes`` are the errors of the ``fits``, in their order.
 
         The counts have the fit's own variance and more besides, and a share λ of that excess is
         taken or left as a bias. So the variances mix by λ, and the modes by its root.
         """
         rest = np.sqrt(1 - self.taken)
         modes *= rest
-        return Noise(np.sqrt(self.taken), modes, rest * column_modes, np.sqrt(self.allowed))
+        dropped = np.flatnonzero(np.concatenate([fit.dropped for fit in fits]))
+        counted, allowed = np.sqrt(self.taken), np.sqrt(self.allowed)
+        return Noise(counted, modes, rest * column_modes, allowed, dropped)
 
 
 def _table(simulation: Simulation) -> CountTable:

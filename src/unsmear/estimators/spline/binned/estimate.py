@@ -168,7 +168,8 @@ class _IntegratedSlices:
         ranks = np.cumsum(errors > 0, 0)
         of_crossed = errors * (ranks == np.arange(1, ranks.max() + 1)[:, None, None])
         column_modes = np.concatenate([self.columns.column_modes, of_crossed])
-        return safeguard.noise(self.columns.modes(filled.astype(float)), filled * column_modes)
+        modes, fits = self.columns.modes(filled.astype(float)), self.fitted.parts.values()
+        return safeguard.noise(modes, filled * column_modes, (part.found for part in fits))
 
 
 def _counted(counts: MigrationCounts, complaints: tuple[Diagnostic, ...] = ()) -> Estimate:
