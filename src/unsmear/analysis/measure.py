@@ -7,6 +7,7 @@ from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.inputs import Inputs
 from unsmear.checks import review
 from unsmear.events.urls import public
+from unsmear.unfolding.channels import Channel, unfold_channels
 from unsmear.unfolding.methods.likelihood import Likelihood
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.unfold import unfold
@@ -15,7 +16,11 @@ from unsmear.unfolding.unfold import unfold
 def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Result:
     """Unfold one observable from the ``inputs`` of each channel, check it, and make its table."""
     config = whole.of(observable)
-    result = _unfold(config, inputs[ONLY])
+    result = (
+        _unfold_channels(whole, observable, inputs)
+        if whole.channels
+        else _unfold(config, inputs[ONLY])
+    )
     files = {key: _files(whole, key) for key in ("mc", "data")}
     result = replace(result, settings={**result.settings, "files": files})
     if config.checks and config.errors:
@@ -24,6 +29,10 @@ def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Res
         result = result.rebin(config.rebin)
     if config.cross_section is None:
         return result
+    if whole.channels:  # each has divided by its own luminosity, and has that one's uncertainty
+        is_short = any(own.remaining_luminosity for own in whole.by_channel.values())
+        step = dict(config.cross_section) | {"luminosity_uncertainty": 0.0}
+        return result.cross_section(remaining_luminosity=1.0 if is_short else None, **step)
     return result.cross_section(
         config.luminosity,
         remaining_luminosity=config.remaining_luminosity,
@@ -34,6 +43,34 @@ def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Res
 def _files(config: Config, key: str) -> list[str]:
     datasets = [one for own in config.by_channel.values() for one in getattr(own, key)]
     return list(dict.fromkeys(public(file) for one in datasets for file in one.files))
+
+
+def _unfold_channels(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Result:
+    config = whole.of(observable)
+    common = config.cross_section.luminosity_uncertainty if config.cross_section else None
+    channels = {}
+    for name, own in whole.by_channel.items():
+        section, given = whole.channels[name], inputs[name]
+        uncertainty = section.luminosity_uncertainty
+        channels[name] = Channel(
+            given.data,
+            given.response,
+            luminosity=own.data_luminosity or 1.0,
+            backgrounds=given.backgrounds,
+            luminosity_uncertainty=common if uncertainty is None else uncertainty,
+            variations=given.variations if config.errors else False,
+            covariance=given.covariance,
+            fakes=own.fakes,
+            period=section.period,
+        )
+    return unfold_channels(
+        channels,
+        config.method,
+        correlations=config.correlations,
+        errors=config.errors,
+        simulation=config.simulation,
+        non_closure=config.non_closure,
+    )
 
 
 def _unfold(config: Config, inputs: Inputs) -> Result:

@@ -1,19 +1,16 @@
 """All that a run is to read, checked as far as it can be without any event."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from unsmear.analysis import contents
-from unsmear.analysis.config import ONLY, Config
+from unsmear.analysis.config import Config
 from unsmear.analysis.config.datasets import BackgroundSection, Dataset, Side
 from unsmear.analysis.config.values import located
-from unsmear.analysis.samples import PreparedSample, Reader, Templates, files_of
+from unsmear.analysis.samples import PreparedSample, Reader, Templates
 from unsmear.analysis.selecting import Role
-from unsmear.events.urls import public
-from unsmear.exceptions import InputError, suggest, warn
+from unsmear.exceptions import InputError, suggest
 from unsmear.io.root_read import load_histogram
 from unsmear.ntuples.paths import expand
 from unsmear.variations import Varied
@@ -142,83 +139,3 @@ def _background_datasets(
 
     control = own.sample if own.files or own.datasets else skipping(config.data)
     return control, {other: skipping(simulated[other]) for other in names}
-
-
-def require_consistent(config: Config) -> None:
-    """Refuse keys that contradict each other."""
-    if config.hepdata and not config.errors:
-        raise InputError("a result without errors cannot go to HEPData")
-    for channel, own in config.by_channel.items():
-        with located(channel and f"channels.{channel}"):
-            steps = [own.of(name).cross_section for name in own.observables or [ONLY]]
-            is_absolute = any(step and not step.normalised for step in steps)
-            if own.data_luminosity is None and is_absolute:
-                raise InputError("a cross section needs the luminosity")
-            if own.variations and not config.errors:
-                raise InputError("variations only add errors, but errors are switched off")
-
-
-def check_channel(plan: ChannelPlan) -> None:
-    """Refuse, or warn of, what a channel's plan shows to be wrong."""
-    config = plan.config
-    for name, template in plan.templates.items():
-        if rebin := config.of(name).rebin:
-            rebin.merging(template.truth_bins, "the result")
-    datasets = [part.dataset for sample in plan.samples() for part in sample.parts]
-    users: list[Any] = [*datasets, config, *config.observables.values()]
-    if config.luminosity and not config.channels and not any(one.cross_section for one in users):
-        warn("the luminosity is not used, as there is no cross_section")
-    for sample in plan.samples():
-        _check_periods(sample)
-
-
-def check_files(config: Config) -> None:
-    """Refuse a channel's files if one is missing, or if the output would overwrite it."""
-    sides = [side for varied in config.file_variations.values() for side in varied]
-    samples = [config.mc, config.data]
-    samples += [own.sample for own in config.backgrounds.values() if own.files or own.datasets]
-    samples += [own for side in sides for own in (side.mc, side.data, *side.backgrounds.values())]
-    files = [source for sample in samples if sample for source in files_of(config, sample)]
-    files += expand(config.covariance) if config.covariance else []
-    if config.output:
-        results = [config.output / "unfolded.root", config.output / "results.root"]
-        contents.refuse_overwriting(files, [*results, *config.output.glob("*/unfolded.root")])
-
-
-def _check_periods(sample: PreparedSample) -> None:
-    """Warn unless the datasets that simulate one process share the luminosity between them."""
-    whole = sample.config.data_luminosity
-    datasets = [part.dataset for part in sample.parts if part.dataset.cross_section]
-    for dataset in datasets:
-        if whole and dataset.luminosity and dataset.luminosity > 1.001 * whole:
-            raise InputError(
-                f"{public(dataset.files[0])}: its luminosity of {dataset.luminosity:g} is more "
-                f"than the data's {whole:g}"
-            )
-        twins = [one for one in datasets if _is_same_process(one, dataset)]
-        if len(twins) < 2 or twins[0] is not dataset:
-            continue
-        first, second = (public(one.files[0]) for one in twins[:2])
-        total = sum(one.luminosity or 0 for one in twins)
-        if not all(one.luminosity for one in twins):
-            warn(
-                f"{first} and {second} have the same cross_section, and are added as if each stood "
-                "for all of the data; give each period its own luminosity, and list the files of "
-                "one sample in one dataset"
-            )
-        elif whole and not math.isclose(total, whole, rel_tol=0.01):
-            warn(
-                f"the periods of {sample} have a luminosity of {total:g} in all, but the data "
-                f"have {whole:g}"
-            )
-
-
-def _is_same_process(first: Dataset, second: Dataset) -> bool:
-    """Say whether two datasets seem to simulate the same events, as for two periods."""
-    is_alike = math.isclose(first.cross_section or 0, second.cross_section or 0, rel_tol=0.02)
-    return is_alike and _stitching(first) == _stitching(second)
-
-
-def _stitching(dataset: Dataset) -> list[Any]:
-    cuts = (own.get("sample_cut") for own in dataset.selection if isinstance(own, Mapping))
-    return list(filter(None, cuts))

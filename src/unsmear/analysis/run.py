@@ -12,14 +12,14 @@ from unsmear.analysis.config.values import located
 from unsmear.analysis.inputs import read_channel
 from unsmear.analysis.measure import measure
 from unsmear.analysis.outcome import Outcome
-from unsmear.analysis.plan import (
-    ChannelPlan,
+from unsmear.analysis.plan import ChannelPlan, plan_channel
+from unsmear.analysis.predictions import SimulatedPrediction, plan_prediction
+from unsmear.analysis.requirements import (
     check_channel,
     check_files,
-    plan_channel,
+    check_measurement,
     require_consistent,
 )
-from unsmear.analysis.predictions import SimulatedPrediction, plan_prediction
 from unsmear.analysis.samples import Progress, Reader, no_progress, reader
 from unsmear.analysis.wording import in_config_keys, recorded, with_worded_checks
 from unsmear.exceptions import InputError
@@ -76,6 +76,7 @@ def planned(config: Config, files: Reader) -> RunPlan:
             check_files(own)
             channels[name] = plan_channel(files, own, name)
             check_channel(channels[name])
+    check_measurement(config, channels)
     for name, section in config.predictions.items():
         with located(f"predictions.{name}"):
             predictions[name] = plan_prediction(files, section, name, channels)

@@ -20,6 +20,8 @@ _TABLES = {
     "Tally": "",
     "from_histograms": "",
     "cross_section": "cross_section.",
+    "unfold_channels": "",
+    "Fakes": "fakes.",
     "Bootstrap": "simulation.",
     "Background": "backgrounds.NAME.",
     "Channel": "channels.NAME.",
@@ -81,7 +83,8 @@ def with_worded_checks(result: Result) -> Result:
         name: replace(check, note=in_config_keys(check.note), advice=in_config_keys(check.advice))
         for name, check in result.checks.items()
     }
-    return replace(result, checks=checks)
+    channels = {name: with_worded_checks(own) for name, own in result.channels.items()}
+    return replace(result, checks=checks, channels=channels)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from unsmear.analysis.config import Config
 from unsmear.analysis.config.file import STRENGTHS, checked, read_config
 from unsmear.analysis.config.merging import chosen
 from unsmear.analysis.config.values import Changes, located
-from unsmear.analysis.plan import require_consistent
+from unsmear.analysis.requirements import require_consistent
 from unsmear.cli.arguments import UsageError
 from unsmear.exceptions import InputError, suggest, warn
 

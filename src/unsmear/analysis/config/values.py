@@ -29,6 +29,7 @@ from unsmear.selection.flat import Columns
 from unsmear.selection.presets import DrellYan
 from unsmear.selection.registry import SELECTIONS, resolve_selection
 from unsmear.settings import resolve, respell, same_name
+from unsmear.unfolding.fakes import parse_fakes
 from unsmear.unfolding.method import Method
 from unsmear.unfolding.uncertainties import parse_propagation
 from unsmear.unfolding.unfold import METHODS
@@ -147,9 +148,9 @@ def _axes(value: Any) -> Any:
 
 
 def _fakes(value: Any) -> Any:
-    if isinstance(value, bool):
-        return value
-    raise InputError(f"must be true or false, not {value!r}")
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        raise InputError(f"must be true or false without quotes, not {value!r}")
+    return parse_fakes(value)
 
 
 def _printable(text: str) -> str:
@@ -243,7 +244,7 @@ Bins = Annotated[Any, parsed_by(parse_bins, _Edges | list[_Edges | list[_Edges]]
 Axes = Annotated[Any, parsed_by(_axes, str | int | list[str | int])]
 Propagation = Annotated[Any, parsed_by(parse_propagation, str | bool | dict[str, Any])]
 FakesChoice = Annotated[
-    Any, parsed_by(_fakes, bool | Literal["luminosity", "free"] | dict[str, float | bool])
+    Any, parsed_by(_fakes, bool | Literal["signal", "luminosity", "free"] | dict[str, float | bool])
 ]
 WholeSelection = Annotated[Any, *_whole("selection")]
 WholeEstimator = Annotated[Any, *_whole("estimator")]
