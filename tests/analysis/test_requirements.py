@@ -31,7 +31,7 @@ def config(sample, monkeypatch):
     [
         ({"rebin": [10, 40, 120]}, "no edge at 40"),
         ({"method": "likelihood", "measured_bins": [10, 60, 120]}, "measured"),
-        ({"method": "likelihood", "bins": "1900:0:100"}, "bins"),
+        ({"bins": "500:0:100"}, "at most 400 bins"),
         ({"variations": {"data": "2"}}, "'data' already names a source"),
         ({"variations": {"model": "absent"}}, "variation 'model': .*no branch 'absent'"),
         ({"backgrounds": {"top": {"files": "top.root", "free": True}}}, 'method = "likelihood"'),
@@ -51,3 +51,12 @@ def config(sample, monkeypatch):
 def test_before_reading(config, keys, message):
     with pytest.raises(unsmear.InputError, match=message):
         unsmear.run(config | keys)
+
+
+def test_a_dry_run_checks_the_branches_of_every_file(config, ntuple):
+    summary = unsmear.run({**config, "mc": ["mc.root", "top.root"]}, dry_run=True)
+    assert [list(row) for row in summary.rows] == [["simulation", "2", "2"], ["data", "1", "1"]]
+    files = ["top.root", ntuple("other.root", truth=[1], reco=[1])]
+    config |= {"backgrounds": {"top": files}, "selection": "columns"}
+    with pytest.raises(unsmear.InputError, match=r"other\.root: .*no branch 'measured'"):
+        unsmear.run(config, dry_run=True)

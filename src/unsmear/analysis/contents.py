@@ -37,7 +37,7 @@ def is_ours(source: Source) -> bool:
 
 
 def classes_in(source: Source) -> dict[str, str]:
-    with open_root(source.path) as file:
+    with open_root(source) as file:
         return dict(file.classnames(cycle=False))
 
 
@@ -86,7 +86,7 @@ def load_simulation(
     if METADATA in classes and (source.name is None or f"{OBSERVABLES}/{source.name}" in classes):
         found: Tally | Tallies | Response | Result = load(source)
         return found.response if isinstance(found, Result) else found
-    with open_root(source.path) as file:
+    with open_root(source) as file:
         name, truth, measured = names if len(names) == 3 else (names[0], None, None)
         if not as_tally:
             counted = read_response(file, name, truth, measured, config.truth_axis)

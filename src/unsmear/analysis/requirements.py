@@ -5,12 +5,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from unsmear import limits
 from unsmear.analysis import contents
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.datasets import Dataset
 from unsmear.analysis.config.values import located
 from unsmear.analysis.plan import ChannelPlan
-from unsmear.analysis.samples import PreparedSample, files_of
+from unsmear.analysis.samples import EventFiles, PreparedSample, SavedFiles, files_of
+from unsmear.analysis.selecting import Template
 from unsmear.events.urls import public
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest, warn
 from unsmear.ntuples.paths import expand, identity
@@ -152,7 +154,7 @@ def _check_pair(plan: ChannelPlan, other: ChannelPlan) -> None:
             raise InputError(f"their truth bins differ: {template.truth_bins}, and {theirs}")
     for ours, others in itertools.product(plan.data.parts, other.data.parts):
         is_alike = getattr(ours, "nominal", None) == getattr(others, "nominal", None)
-        common = _identities(plan.config, ours.dataset) & _identities(other.config, others.dataset)
+        common = _identities(plan.config, ours) & _identities(other.config, others)
         if is_alike and common:
             raise InputError(
                 f"they take the same events from {public(min(common)[0])}, which count twice; "
@@ -160,9 +162,9 @@ def _check_pair(plan: ChannelPlan, other: ChannelPlan) -> None:
             )
 
 
-def _identities(config: Config, dataset: Dataset) -> set[tuple[str, str]]:
-    tree = dataset.tree or config.tree or ""
-    return {(identity(one.path), one.name or tree) for one in files_of(config, [dataset])}
+def _identities(config: Config, part: EventFiles | SavedFiles) -> set[tuple[str, str]]:
+    tree = part.dataset.tree or config.tree or ""
+    return {(identity(source.path), source.name or tree) for source in part.sources}
 
 
 def _check_luminosities(
@@ -199,12 +201,8 @@ def _check_method(config: Config, observable: str, plans: list[ChannelPlan]) -> 
     free = {name: own.free for plan in plans for name, own in plan.config.backgrounds.items()}
     variations = {name for plan in plans for name in _variations(plan)}
     for plan, template in zip(plans, templates, strict=True):
-        estimator = plan.config.of(observable).estimator
-        dimensions = max(len(bins.axes) for bins in (template.truth_bins, template.measured_bins))
-        if estimator and estimator.name in _FOR_ONE_DIMENSION and dimensions > 1:
-            cause = f"the {estimator.name} estimator takes a one-dimensional observable"
-            others = Remedy("use {} or {}", Setting("Spline"), Setting("Histogram"))
-            raise InputError(Diagnostic(cause, others))
+        if plan.simulation.events:
+            _check_estimator(plan.config.of(observable).estimator, template)
         require_possible(
             config.of(observable).method,
             template.truth_bins,
@@ -216,3 +214,17 @@ def _check_method(config: Config, observable: str, plans: list[ChannelPlan]) -> 
             simulation=config.simulation,
             non_closure=config.non_closure,
         )
+
+
+def _check_estimator(estimator: Any, template: Template) -> None:
+    levels = template.truth_bins, template.measured_bins
+    is_line = all(len(bins.axes) == 1 for bins in levels)
+    name = estimator.name if estimator else "spline" if is_line else "histogram"
+    count = Remedy("use {}", Setting("Histogram"))
+    if name in _FOR_ONE_DIMENSION and not is_line:
+        cause = f"the {name} estimator takes a one-dimensional observable"
+        raise InputError(Diagnostic(cause, Remedy("use {}", Setting("Spline")), count))
+    most = max(bins.size for bins in levels)
+    if name in (*_FOR_ONE_DIMENSION, "spline") and most > limits.SMOOTH_BINS:
+        cause = f"smooth estimators take at most {limits.SMOOTH_BINS} bins, not {most}"
+        raise InputError(Diagnostic(cause, "use fewer", count))

@@ -25,9 +25,10 @@ from unsmear.analysis.wording import in_config_keys, recorded, with_worded_check
 from unsmear.exceptions import InputError
 from unsmear.predictions.prediction import Prediction
 from unsmear.staging import staged
+from unsmear.summary import Summary
 
 
-def run(config: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
+def run(config: str | os.PathLike[str] | Mapping[str, Any], *, dry_run: bool = False) -> Any:
     """Do what ``unsmear run`` does, and return the results.
 
     Files are written only if the config has an ``output``.
@@ -37,10 +38,13 @@ def run(config: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
     config
         The path of a config file, or a dict of the same keys. In a dict, paths are taken from the
         working folder, and a selection, an estimator or a method may be given as an object.
+    dry_run
+        Whether only to check the config and the branches of every file, and read no event.
 
     Returns
     -------
-    A `Result`, or `Results` if the config names its observables.
+    A `Result`, or `Results` if the config names its observables. A dry run gives a table of what
+    would be read.
 
     Examples
     --------
@@ -50,6 +54,8 @@ def run(config: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
     ((3,), True)
     """
     try:
+        if dry_run:
+            return rehearse(as_config(config))
         outcome = analyse(as_config(config))
         if outcome.config.output:
             require_whole(write(outcome))
@@ -86,6 +92,22 @@ def planned(config: Config, files: Reader) -> RunPlan:
         with staged(config.output):
             outputs.check(config)
     return RunPlan(channels, predictions)
+
+
+def rehearse(config: Config) -> Summary:
+    """Check the config and every file, and return a table of what a run would read."""
+    with recorded([]), reader(config, thorough=True) as files:
+        plan = planned(config, files)
+        samples = [sample for channel in plan.channels.values() for sample in channel.samples()]
+        samples += [
+            own.sample for own in plan.predictions.values() if isinstance(own, SimulatedPrediction)
+        ]
+        rows = []
+        for sample in samples:
+            found = sum(len(part.sources) for part in sample.parts)
+            unread = sum(len(part.sources) for part in sample.events) - files.cached(sample)
+            rows.append([sample.name, f"{found:,}", f"{unread:,}"])
+    return Summary("Dry run: nothing was refused", {}, ["Sample", "Files", "To be read"], rows)
 
 
 def analyse(config: Config, progress: Progress = no_progress) -> Outcome:

@@ -13,7 +13,7 @@ from unsmear.analysis import contents
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.datasets import Dataset
 from unsmear.analysis.config.values import parse_bins
-from unsmear.analysis.selecting import Reading, Role, Template
+from unsmear.analysis.selecting import DatasetReading, Role, Template
 from unsmear.events.provenance import Provenance
 from unsmear.events.urls import is_url, public
 from unsmear.exceptions import InputError, suggest, warn
@@ -22,7 +22,8 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import read_counts
 from unsmear.ntuples.paths import BadFile, Source, expand
 from unsmear.ntuples.readers import open_events
-from unsmear.processing.process import process
+from unsmear.processing.cache import remembered
+from unsmear.processing.process import check_files, process
 from unsmear.response.response import Response
 from unsmear.selection.base import Selection
 from unsmear.selection.registry import default_selection
@@ -66,6 +67,7 @@ class SavedFiles:
     """This is a dataset that was filled before: the sum of its tallies, or else each object."""
 
     dataset: Dataset
+    sources: Sequence[Source]
     items: Sequence[Any]
     skipped: Sequence[str]
 
@@ -90,10 +92,12 @@ class PreparedSample:
 
 
 @contextmanager
-def reader(config: Config, progress: Progress = no_progress) -> Iterator["Reader"]:
+def reader(
+    config: Config, progress: Progress = no_progress, *, thorough: bool = False
+) -> Iterator["Reader"]:
     """Open a reader, on the config's Dask cluster if it has one."""
     if config.scheduler is None:
-        yield Reader(progress)
+        yield Reader(progress, None, thorough)
         return
     try:
         from distributed import Client
@@ -106,7 +110,7 @@ def reader(config: Config, progress: Progress = no_progress) -> Iterator["Reader
             f"{config.scheduler}: no Dask scheduler answers there ({error}); check the address"
         ) from None
     with client:
-        yield Reader(progress, client)
+        yield Reader(progress, client, thorough)
 
 
 def tally_files(config: Config, progress: Progress, *, varied: bool = True) -> Tally | Tallies:
@@ -128,7 +132,7 @@ def tally_files(config: Config, progress: Progress, *, varied: bool = True) -> T
 def files_of(config: Config, datasets: Sequence[Dataset]) -> list[Source]:
     """Return the files of one sample, of which none may be missing or listed twice."""
     names = [name for dataset in datasets for name in dataset.files]
-    return expand(names, allow_missing=config.skip_bad_files)
+    return expand(names, allow_missing=config.skip_bad_files, timeout=config.timeout)
 
 
 @dataclass(frozen=True)
@@ -163,8 +167,10 @@ class Reader:
         region
             The changes to the selection that make a control region.
         """
-        files_of(config, datasets)
-        found = [(Reading(config, one, role, region), files_of(config, [one])) for one in datasets]
+        found = [
+            (DatasetReading(config, one, role, region), files_of(config, [one])) for one in datasets
+        ]
+        expand([source for _, sources in found for source in sources], allow_missing=True)
         names = list(like or config.observables)
         parts: dict[int, EventFiles | SavedFiles] = {}
         for place, (reading, sources) in enumerate(found):
@@ -204,30 +210,19 @@ class Reader:
             for part in sample.parts
         ]
 
+    def cached(self, sample: PreparedSample) -> int:
+        """Return how many of a sample's event files the cache has."""
+        return sum(check_files(**_arguments(sample.config, part)).cached for part in sample.events)
+
     def _process(self, sample: PreparedSample, part: EventFiles, options: Mapping[str, Any]) -> Any:
         """Make one pass over a dataset's files, for every observable and variation."""
-        config = sample.config
-        truth, measured, selection = (
-            by_name.get(ONLY, by_name) for by_name in (part.truth, part.measured, part.selections)
-        )
+        arguments = _arguments(sample.config, part) | {"workers": sample.config.workers, **options}
         with self.progress(f"Reading {sample.name}") as progress:
-            return process(
-                part.sources,
-                truth,
-                measured,
-                selection,
-                part.dataset.tree or config.tree,
-                self.client,
-                workers=config.workers,
-                skip_bad_files=config.skip_bad_files,
-                subdivisions=config.subdivisions,
-                progress=progress,
-                **options,
-            )
+            return process(**arguments, executor=self.client, progress=progress)
 
     def _events(
         self,
-        reading: Reading,
+        reading: DatasetReading,
         sources: Sequence[Source],
         bins: Mapping[str, Template | None],
         like: Templates | None,
@@ -248,10 +243,10 @@ class Reader:
         if not config.skip_bad_files:
             for source in sources if self.thorough else [first]:
                 _require_branches(source, self._columns(config, source, tree), selections)
-            # A remote file takes too long to open in turn, so it waits for the workers.
-            for source in sources:
-                if not is_url(source.path):
-                    self._holds_events(config, [source])
+            # Remote files take too long to open in turn, so they wait for the workers.
+            for source in (source for source in sources if not is_url(source.path)):
+                if not self._holds_events(config, [source]):
+                    raise InputError(f"{source}: holds no events, but the files before it do")
         return EventFiles(reading.dataset, sources, truth, measured, selections, nominal)
 
     def _first(self, config: Config, sources: Sequence[Source]) -> Source:
@@ -275,10 +270,23 @@ class Reader:
     def _look(
         self, config: Config, source: Source, what: str, find: Callable[[Source], Any]
     ) -> Any:
-        """Find something out about a file, and open it for that only once."""
+        """Find something out about a file. With a cache, a later run need not open it for that."""
         if (source, what) not in self._seen:
-            self._seen[source, what] = find(source)
+            self._seen[source, what] = remembered(config.cache, source, what, lambda: find(source))
         return self._seen[source, what]
+
+
+def _arguments(config: Config, part: EventFiles) -> dict[str, Any]:
+    """Return the arguments of `process` that say what to fill."""
+    by_name = {"truth": part.truth, "measured": part.measured, "selection": part.selections}
+    return {key: own.get(ONLY, own) for key, own in by_name.items()} | {
+        "files": part.sources,
+        "tree": part.dataset.tree or config.tree,
+        "skip_bad_files": config.skip_bad_files,
+        "subdivisions": config.subdivisions,
+        "cache": config.cache,
+        "timeout": config.timeout,
+    }
 
 
 def _require_branches(
@@ -310,7 +318,7 @@ def _bins(
 
 
 def _saved(
-    reading: Reading,
+    reading: DatasetReading,
     sources: Sequence[Source],
     names: Sequence[str],
     like: Templates | None,
@@ -336,11 +344,13 @@ def _saved(
     if not items:
         raise InputError(f"{next(iter(skipped.values()))} (and no other file could be read)")
     if not all(isinstance(item, Tally | Tallies) for item in items):
-        return SavedFiles(reading.dataset, items, list(skipped))
-    return SavedFiles(reading.dataset, [noted(add_tallies(items), Provenance(skipped=skipped))], [])
+        return SavedFiles(reading.dataset, sources, items, list(skipped))
+    return SavedFiles(
+        reading.dataset, sources, [noted(add_tallies(items), Provenance(skipped=skipped))], []
+    )
 
 
-def _loader(reading: Reading) -> Callable[[Source], Any]:
+def _loader(reading: DatasetReading) -> Callable[[Source], Any]:
     if reading.role not in (Role.SIMULATION, Role.EITHER):
         return contents.load_spectrum
     config, truth_axis = reading.config, reading.dataset.truth_axis
@@ -370,7 +380,7 @@ def _with_observables(item: Any, names: Sequence[str], source: Source) -> Any:
     return item.select(names)
 
 
-def _as_wanted(item: Any, reading: Reading, like: Templates | None, varied: bool) -> Any:
+def _as_wanted(item: Any, reading: DatasetReading, like: Templates | None, varied: bool) -> Any:
     """Check a saved object's variations, and drop those that it is not to have."""
     for name, own in by_observable(item).items() if varied else ():
         reading.require_variations(own, like[name] if like else None)

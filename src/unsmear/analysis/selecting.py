@@ -116,7 +116,7 @@ def _recorded(member: Tally) -> Any:
 
 
 @dataclass(frozen=True)
-class Reading:
+class DatasetReading:
     """A reading is one dataset in one role, with all that decides how its events are selected."""
 
     config: Config

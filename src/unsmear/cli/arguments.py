@@ -167,6 +167,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for unfolded.root, report.html and the plots",
     )
+    add("--dry-run", action="store_true", help="check the config and every file, and stop")
     add("--estimator", metavar="NAME", help=_ESTIMATORS)
     add("--method", metavar="NAME", help=_METHODS)
     add(

@@ -18,7 +18,8 @@ def command(options: argparse.Namespace) -> None:
         raise InputError(f"{output}: is a folder; name the file to write")
     refuse_overwriting(files_of(config, config.mc), [output])
     with staged(output.parent):  # which refuses a bad folder before the long part
-        tally = tally_files(config, terminal.progress)
-        save(output, tally)
+        pass
+    tally = tally_files(config, terminal.progress)
+    save(output, tally)
     terminal.show(tally.summary())
     terminal.wrote([output])

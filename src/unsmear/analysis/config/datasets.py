@@ -176,6 +176,10 @@ class VariationSection(ConfigSection):
         None, "A branch with a list of generator weights, such as LHEScaleWeight."
     )
     members: list[int] | dict[str, int] = key([], "Positions in that list, or its first and last.")
+    central: int | bool | None = key(
+        None, "The position of the set's own central member, or false if that is the nominal."
+    )
+    size: int | None = key(None, "The number of weights that the list must have.")
     combine: str | None = key(None, 'Their rule: "envelope", "replicas", "hessian" or "up_down".')
 
 
