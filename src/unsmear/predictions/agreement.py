@@ -1,7 +1,7 @@
 """The χ² of each prediction, for each observable and for all of them together."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,16 @@ class Agreement(Summarised, Mapping[str, Compared]):
     def __len__(self) -> int:
         return len(self._compared)
 
+    def of(self, observable: str) -> "Agreement":
+        """Return the tests of one ``observable``, for the predictions that have it."""
+        return Agreement(
+            {
+                name: replace(each, total=each[observable], tests={observable: each[observable]})
+                for name, each in self.items()
+                if observable in each
+            }
+        )
+
     def rows(self) -> list[tuple[str, list[ChiSquare | None]]]:
         """Return each observable's name and its test of each prediction, and then those of all."""
         observables = list(dict.fromkeys(name for each in self.values() for name in each))
@@ -102,13 +112,14 @@ class Agreement(Summarised, Mapping[str, Compared]):
         """Return a table with a row for each observable, and two columns for each prediction."""
         header = [text for each in self.values() for text in (f"{each.label}: χ² / ndf", "p")]
         rows = [
-            [name or "Spectrum", *(text for test in tests for text in _worded(test))]
+            [name or "Spectrum", *(text for test in tests for text in in_words(test))]
             for name, tests in self.rows()
         ]
         return Summary("Predictions", {}, ["Observable", *header], rows)
 
 
-def _worded(test: ChiSquare | None) -> tuple[str, str]:
+def in_words(test: ChiSquare | None) -> tuple[str, str]:
+    """Return a test's χ² / ndf and its p-value, as the cells of a table."""
     if test is None:
         return "–", "–"
     return f"{test.chi2:.1f} / {test.ndf}", p_value_text(test.p_value)

@@ -96,12 +96,16 @@ class Prediction:
         if not isinstance(tally, Tally | Tallies):
             raise InputError(f"from_tally takes a Tally or Tallies, not {type(tally).__name__}")
         tallies = tally if isinstance(tally, Tallies) else {"": tally}
-        spectra = {}
+        spectra, factors = {}, []
         for name, own in tallies.items():
             factor, known = _normalisation(own, cross_section)
             factor *= require_number(scale, "a prediction's scale")
-            spectra[name] = _particle_level(own, str(unit) if known else "").times(factor)
-        return cls(spectra, str(label))
+            with about(name):
+                spectra[name] = _particle_level(own, str(unit) if known else "").times(factor)
+            factors += [factor] * spectra[name].bins.size
+        if not isinstance(tally, Tallies) or tally.overlap is None:
+            return cls(spectra, str(label))
+        return cls(spectra, str(label), tally.covariance("truth") * np.outer(factors, factors))
 
     @classmethod
     def from_histograms(
