@@ -4,6 +4,7 @@ import json
 
 import measurement
 import numpy as np
+import published
 import pyhf
 import pytest
 from measurement import EDGES, FINE, errors, spectrum
@@ -65,6 +66,21 @@ def test_another_methods_result_gives_the_likelihood_of_its_inputs_even_from_a_f
     unsmear.save(tmp_path / "result.root", final)
     theirs = fitted(tmp_path / "workspace.json", unsmear.load(tmp_path / "result.root"))
     assert_agrees(theirs, unsmear.unfold(*inputs, "likelihood", luminosity_uncertainty=0.05))
+
+
+def test_channels_that_share_a_backgrounds_events(tmp_path):
+    result = published.combined()
+    theirs = fitted(tmp_path / "workspace.json", result)
+    assert_agrees(theirs, result)
+    assert len(theirs) == 4 + len(result.nuisances)
+    channels = json.loads((tmp_path / "workspace.json").read_text())["channels"]
+    assert [channel["name"] for channel in channels] == ["ee", "mu mu"]
+
+
+def test_the_datas_shape(tmp_path):
+    data = measurement.pairs(8000, 1)
+    result = unsmear.unfold(data, measurement.response("spline"), unsmear.Likelihood(shape="data"))
+    assert_agrees(fitted(tmp_path / "workspace.json", result), result)
 
 
 def test_what_a_workspace_cannot_hold_is_said(tmp_path):

@@ -120,9 +120,6 @@ class YieldModel:
         return Expectation(self, np.concatenate([yields, theta]))
 
 
-Prediction = YieldModel
-
-
 class Expectation:
     """The ``counts`` μ = shapes @ weights at one point, with their derivatives by [yields, θ].
 
