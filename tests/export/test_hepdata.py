@@ -14,7 +14,7 @@ from hepdata_validator.full_submission_validator import (
 from support import FIXTURES
 
 import unsmear
-from unsmear.export.hepdata import FILE_BYTES
+from unsmear.export.record import FILE_BYTES
 
 
 def validated(folder, result):
@@ -164,7 +164,7 @@ def test_tables_beyond_the_limit_are_split_and_a_later_submission_clears_them(
 ):
     result = identity(hist.axis.Regular(9, 1, 7), variations={"v": np.linspace(90, 120, 9)})
     with monkeypatch.context() as patch:
-        patch.setattr("unsmear.export.hepdata.FILE_BYTES", 1500)
+        patch.setattr("unsmear.export.record.FILE_BYTES", 1500)
         unsmear.save_hepdata(tmp_path, result)
     assert FullSubmissionValidator().validate(directory=str(tmp_path))
     assert max(path.stat().st_size for path in tmp_path.glob("*covariance*")) <= 1500
