@@ -11,7 +11,8 @@ from matplotlib.text import Text
 
 import unsmear
 from unsmear import plot
-from unsmear.plot.style import literal, save_figure, style_settings
+from unsmear.plot.saving import save_figure
+from unsmear.plot.style import literal, style_settings
 
 NAMES = [
     "spectrum",

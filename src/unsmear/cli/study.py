@@ -7,7 +7,7 @@ from pathlib import Path
 from unsmear import studies
 from unsmear.analysis.outputs import spared
 from unsmear.cli import terminal
-from unsmear.plot.style import save_figure
+from unsmear.plot.saving import save_figure
 from unsmear.processing.read import read
 from unsmear.staging import staged
 from unsmear.studies import figures

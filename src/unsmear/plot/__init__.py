@@ -4,13 +4,17 @@
 Matplotlib's global settings are left alone.
 """
 
+from unsmear.plot.cross_sections import channels, cross_section
 from unsmear.plot.responses import comparison, diagnostics, kernel, pulls, response
 from unsmear.plot.spectra import curve, refolded, slices, spectrum
+from unsmear.plot.stacks import stack
 from unsmear.plot.uncertainties import correlation, nuisances, scan, uncertainties
 
 __all__ = [
+    "channels",
     "comparison",
     "correlation",
+    "cross_section",
     "curve",
     "diagnostics",
     "kernel",
@@ -21,5 +25,6 @@ __all__ = [
     "scan",
     "slices",
     "spectrum",
+    "stack",
     "uncertainties",
 ]

@@ -13,18 +13,8 @@ from unsmear.estimators.sample import FineSample
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats, Ints, ratio
-from unsmear.plot.style import (
-    COLOURS,
-    axis_label,
-    canvas,
-    draw_map,
-    edges_of,
-    figure_of,
-    literal,
-    mark_slices,
-    set_bins,
-    takes_axes,
-)
+from unsmear.plot.bins import axis_label, draw_map, edges_of, mark_slices, set_bins
+from unsmear.plot.style import COLOURS, canvas, figure_of, literal, takes_axes
 from unsmear.response.kernel import FittedKernel
 from unsmear.response.response import Response
 from unsmear.unfolding.result.result import Result
@@ -48,8 +38,9 @@ def _map(ax: Any, item: Response, values: Any, title: str, **colours: Any) -> No
 def response(
     item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """The matrix of probabilities, with measured across as in RooUnfold. Cells below 1e-4 are
-    blank.
+    """Draw the matrix of probabilities, with the measured bins across as in RooUnfold.
+
+    Cells below 1e-4 are blank.
 
     Parameters
     ----------
@@ -74,7 +65,7 @@ def response(
 def pulls(
     item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """The simulation's raw counts minus the estimate, in standard deviations.
+    """Draw the simulation's raw counts minus the estimate, in standard deviations.
 
     Parameters
     ----------
@@ -92,7 +83,7 @@ def pulls(
 def diagnostics(
     item: Response | Result, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """Efficiency, stability, purity and the fraction of fakes.
+    """Draw the efficiency, stability, purity and the fraction of fakes.
 
     Parameters
     ----------
@@ -137,7 +128,7 @@ def kernel(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """k(y|x), averaged over the truth bin that holds each ``x``, over that bin's simulated events.
+    """Draw k(y|x), averaged over the truth bin of each ``x``, above that bin's simulated events.
 
     Parameters
     ----------
@@ -183,9 +174,7 @@ def _chosen_bins(sample: FineSample, bins: Binning, x: Sequence[float] | None) -
 
 
 def _simulated_density(sample: FineSample, rows: Ints) -> tuple[Floats, Floats]:
-    """A histogram of the measured values in these truth cells, without the outermost events, and
-    its edges.
-    """
+    """Return the density and edges of what is measured of these truth cells, but for outliers."""
     counts = sample.pairs[rows].sum(0)
     low, high = np.searchsorted(
         np.abs(counts).cumsum(), np.array([0.002, 0.998]) * np.abs(counts).sum()
@@ -198,7 +187,7 @@ def _simulated_density(sample: FineSample, rows: Ints) -> tuple[Floats, Floats]:
 
 
 def _mean_kernel(fitted: FittedKernel, y: Floats, x: Floats, weights: Floats) -> Floats:
-    """k(y|x) averaged over weighted cells in x, which are taken in a few groups."""
+    """Return k(y|x) averaged over weighted cells in x, which are taken in a few groups."""
     groups = [
         group for group in np.array_split(np.arange(len(x)), _SLICE_CELLS) if weights[group].any()
     ]
@@ -214,12 +203,12 @@ def _mean_kernel(fitted: FittedKernel, y: Floats, x: Floats, weights: Floats) ->
 def comparison(
     scores: Comparison, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """The estimators by cross-validation.
+    """Draw the ranking of the estimators by cross-validation.
 
     Parameters
     ----------
     scores : Comparison
-        From `unsmear.checks.compare_estimators`.
+        What `unsmear.checks.compare_estimators` gave.
     """
     with canvas(ax, style, label, (9, 5)) as ax:
         places = np.arange(len(scores.excess))

@@ -1,36 +1,23 @@
-"""Plots of spectra: the result, its fitted curve, and the data that it should explain.
-
-A result of several dimensions, with one curve for each slice.
-"""
+"""Plots of spectra: the result, its slices, its fitted curve, and the data that it explains."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import diagonal
-from unsmear.plot.style import (
-    COLOURS,
-    axis_label,
-    canvas,
-    edges_of,
-    figure_of,
-    literal,
-    mark_slices,
-    set_bins,
-    takes_axes,
-)
+from unsmear.plot.bins import axis_label, edges_of, mark_slices, set_bins
+from unsmear.plot.points import Points, draw_curve, set_height, shade
+from unsmear.plot.style import COLOURS, canvas, figure_of, literal, takes_axes
 from unsmear.settings import require_number
 from unsmear.unfolding.intervals import ONE_SIGMA
 from unsmear.unfolding.result.result import Result
 
-_POINTS = {"fmt": "o", "color": "black", "markersize": 5, "elinewidth": 1.3, "capsize": 0}
 _WITH_RATIO: dict[str, Any] = {"size": (9, 9), "nrows": 2, "sharex": True, "height_ratios": (3, 1)}
-_STEEP = 50  # a spectrum that falls by more than this factor gets a logarithmic axis
 
 
 @takes_axes
@@ -44,17 +31,18 @@ def spectrum(
     log: bool | None = None,
     intervals: bool | None = None,
 ) -> Figure:
-    """The unfolded spectrum with its total errors, a truth, and their ratio.
+    """Draw the unfolded spectrum with its total errors, a truth, and their ratio.
 
     Give a pair of axes as ``ax`` for the spectrum and the ratio; a single one gets no ratio.
-    Against pseudo-data's own truth, the ratio has that truth's statistical error as a band.
+    Against pseudo-data's own truth, the ratio has that truth's statistical error as a band. Marked
+    bins and a fitted curve are drawn as in `cross_section`.
 
     Parameters
     ----------
     result : Result
     truth : histogram or array, optional
-        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the
-        result.
+        The spectrum to compare with. By default it is the pseudo-data's own, or else the
+        simulation's, scaled to the result.
     log : bool, optional
         Whether the vertical axis is logarithmic. By default it is for a steep spectrum.
     intervals : bool, optional
@@ -73,14 +61,9 @@ def spectrum(
     unfolded = result.unfolded
     reference = reference_of(result, truth)
     with canvas(ax, style, label, **_WITH_RATIO) as axes:
-        _compare(
-            axes,
-            unfolded.bins,
-            ("Unfolded", unfolded.values),
-            error_bars(result, intervals),
-            reference,
-            log,
-        )
+        _compare(axes, Points.of(result, "Unfolded", intervals), reference, log)
+        draw_curve(np.ravel(axes)[0], result)
+        np.ravel(axes)[0].legend(loc="best")
         np.ravel(axes)[0].set_ylabel(literal(result.quantity))
         for panel in np.ravel(axes)[1:] if truth is None and unfolded.truth is not None else ():
             _shade_fluctuations(panel, unfolded.bins, unfolded.truth)
@@ -97,7 +80,7 @@ def refolded(
     label: str | None = None,
     log: bool | None = None,
 ) -> Figure:
-    """The data, the result folded back with fakes and backgrounds, and their ratio.
+    """Draw the data, the result folded back with fakes and backgrounds, and their ratio.
 
     Give a pair of axes as ``ax`` for the spectra and the ratio; a single one gets no ratio.
 
@@ -117,14 +100,9 @@ def refolded(
             top.stairs(
                 background, edges_of(bins), fill=True, color="0.85", label="Backgrounds, as given"
             )
-        _compare(
-            axes,
-            bins,
-            ("Data", data.values),
-            errors,
-            ("Refolded result", result.measurement.expected),
-            log,
-        )
+        refolded_counts = "Refolded result", result.measurement.expected
+        _compare(axes, Points("Data", bins, data.values, errors), refolded_counts, log)
+        top.legend(loc="best")
         top.set_ylabel("Events")
         np.ravel(axes)[-1].set_xlabel(axis_label(bins, "Measured"))
     return figure_of(axes)
@@ -139,8 +117,7 @@ def curve(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """The smooth spectrum that `ForwardFold` fitted, in events per unit of the first axis, with its
-    band.
+    """Draw the smooth spectrum that was fitted, in events per unit of the first axis.
 
     The band is the uncertainty of all that was fitted, the smoothing too. Each slice of further
     axes has its own curve.
@@ -153,9 +130,9 @@ def curve(
     """
     fitted, counts = result.curve, result.counts.unfolded
     if fitted is None:
-        raise InputError(
-            f"the {result.method.name} method fits no curve; unfold with ForwardFold()"
-        )
+        fitting = Setting("Likelihood", shape="data"), Setting("ForwardFold")
+        cause = f"the {result.method.name} method fits no curve"
+        raise InputError(Diagnostic(cause, Remedy("unfold with {} or {}", *fitting)))
     bins, first = counts.bins, Binning(counts.bins.axes[:1])
     with canvas(ax, style, label) as ax:
         heights = []
@@ -171,7 +148,7 @@ def curve(
                 ax.stairs(
                     density, edges, baseline=None, color=COLOURS[1], linewidth=1.5, label="Truth"
                 )
-        _set_height(ax, np.concatenate(heights), None)
+        set_height(ax, np.concatenate(heights), None)
         set_bins(ax.xaxis, first)
         ax.set(
             xlabel=axis_label(first), ylabel=literal(f"Events / {result.axis_units[0] or 'unit'}")
@@ -183,9 +160,7 @@ def curve(
 
 
 def reference_of(result: Result, truth: Any) -> tuple[str, Floats]:
-    """The name and values of the truth given, or else the pseudo-data's own, or else the
-    simulation's.
-    """
+    """Return the name and values of the given truth, the pseudo-data's or the simulation's."""
     if truth is not None:
         return "Truth", read_spectrum(truth, result.unfolded.bins, "the truth").values
     if result.unfolded.truth is not None:
@@ -193,82 +168,25 @@ def reference_of(result: Result, truth: Any) -> tuple[str, Floats]:
     return "Simulation, scaled", result.simulated()
 
 
-def error_bars(result: Result, intervals: bool | None = None) -> Floats:
-    """How far each bin's bar reaches below and above it, as [side, bin]; 0 for a result without
-    errors.
-    """
-    unfolded, solution = result.unfolded, result.measurement.solution
-    if intervals is None:
-        intervals = bool(unfolded.sources) and (
-            solution.curve is not None or solution.nuisances is not None
-        )
-    if not intervals:
-        return np.tile(np.nan_to_num(unfolded.errors), (2, 1))
-    lower, upper = (limit.values().ravel(order="F") for limit in result.intervals())
-    return np.maximum([unfolded.values - lower, upper - unfolded.values], 0.0)
-
-
-def _compare(
-    axes: Any,
-    bins: Binning,
-    points: tuple[str, Floats],
-    bars: Floats,
-    line: tuple[str, Floats],
-    log: bool | None,
-) -> None:
-    """Named points with their bars against a named line, and on any further axes their ratio."""
+def _compare(axes: Any, points: Points, line: tuple[str, Floats], log: bool | None) -> None:
+    """Draw points against a named line, and on any further axes their ratio."""
     top, *below = np.ravel(axes)
-    edges, values, reference = edges_of(bins), points[1], line[1]
-    centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-    top.stairs(reference, edges, baseline=None, color=COLOURS[1], linewidth=2, label=line[0])
-    top.errorbar(centres, values, bars, widths, label=points[0], **_POINTS)
-    _set_height(top, np.r_[values, reference], log)
-    top.legend(loc="best")
+    bins, (name, reference) = points.bins, line
+    top.stairs(reference, edges_of(bins), baseline=None, color=COLOURS[1], linewidth=2, label=name)
+    points.draw(top)
+    set_height(top, np.r_[points.heights, reference], log)
     mark_slices(top, bins)
-    filled = reference > 0
     for panel in below:
-        ratios, spreads = ratio(values, reference)[filled], ratio(bars, reference)[:, filled]
         panel.axhline(1, color=COLOURS[1], linewidth=2)
-        panel.errorbar(centres[filled], ratios, spreads, widths[filled], **_POINTS)
-        frame_ratios(panel, centres[filled], ratios, spreads.max(0))
+        points.draw_ratio(panel, reference)
     for panel in (top, *below):
         set_bins(panel.xaxis, bins)
 
 
 def _shade_fluctuations(panel: Any, bins: Binning, truth: Any) -> None:
-    """Pseudo-data's own truth is a count, whose fluctuations a smooth result rightly does not
-    follow.
-    """
+    """Shade the error of pseudo-data's own truth, a count which a smooth result need not follow."""
     spread = ratio(np.sqrt(truth.variances), np.abs(truth.values))
-    panel.stairs(
-        1 + spread,
-        edges_of(bins),
-        baseline=1 - spread,
-        fill=True,
-        color=COLOURS[1],
-        alpha=0.15,
-        linewidth=0,
-    )
-
-
-def _set_height(ax: Any, values: Floats, log: bool | None) -> None:
-    positive = values[values > 0]
-    if len(positive) and (positive.max() > _STEEP * positive.min() if log is None else log):
-        # A fit can leave an empty bin all but 0, which is not worth the decades.
-        ax.set(
-            yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-14), positive.max() * 3)
-        )
-    elif len(positive) and ax.dataLim.y0 >= 0:
-        ax.set_ylim(0, 1.2 * ax.dataLim.y1)  # with room for the legend
-
-
-def frame_ratios(panel: Any, x: Floats, ratios: Floats, spreads: Floats) -> None:
-    """Limits around 1, with an arrowhead for each point beyond them."""
-    reach = np.clip(1.2 * np.max(np.abs(ratios - 1) + spreads, initial=0), 1e-3, 1.1)
-    panel.set(ylabel="Ratio", ylim=(1 - reach, 1 + reach))
-    for marker, sign in (("^", 1), ("v", -1)):
-        beyond = x[sign * (ratios - 1) > reach]
-        panel.plot(beyond, np.full(len(beyond), 1 + 0.88 * sign * reach), marker, color="black")
+    shade(panel, bins, 1 - spread, 1 + spread, color=COLOURS[1], alpha=0.15)
 
 
 _MARKERS = "osD^vP<>"
@@ -287,8 +205,7 @@ def slices(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """The unfolded spectrum along the first axis for each bin of the others, with a truth and the
-    ratios to it.
+    """Draw the spectrum along the first axis for each bin of the others, against a truth.
 
     Counts are shown per unit of the first axis. As ``ax``, give one for the spectra and then one
     for each slice's ratio; a single one gets no ratios, and nor do more than eight slices.
@@ -296,10 +213,10 @@ def slices(
     Parameters
     ----------
     result : Result
-        Of two or three dimensions.
+        A result of two or three dimensions.
     truth : histogram or array, optional
-        To compare with. By default the pseudo-data's own, or else the simulation's, scaled to the
-        result.
+        The spectrum to compare with. By default it is the pseudo-data's own, or else the
+        simulation's, scaled to the result.
     spacing : float
         Each slice is drawn this many times higher than the next, to keep them apart. The legend
         gives the factors.
@@ -321,34 +238,28 @@ def slices(
     factors = require_number(spacing, "spacing") ** np.arange(count)[::-1].astype(float)
     counted = result is result.counts
     heights = factors[bins.slice_of_bin] / (np.diff(bins.bounds[0])[:, 0] if counted else 1)
-    values, bars = result.unfolded.values, error_bars(result, intervals)
+    points = Points.of(result, "", intervals)
 
     panels = [_TOP[0]] + [_TOP[1]] * (count if count <= _MOST_RATIOS else 0)
     layout: dict[str, Any] = {"nrows": len(panels), "sharex": True, "height_ratios": panels}
     with canvas(ax, style, label, size=(10, sum(panels) + 1.5), **layout) as axes:
         top, *below = np.ravel(axes)
+        drawn = points.times(heights)
         for index, span in enumerate(bins.slice_spans):
-            edges, own = np.array(bins.first_axes[index].edges), heights[span]
-            text = bins.slice_names[index] + _times(factors[index])
-            top.stairs(
-                own * reference[span],
-                edges,
-                baseline=None,
-                color=_style(index)["color"],
-                linewidth=1.3,
-            )
-            _points(
-                top,
-                edges,
-                own * values[span],
-                own * bars[:, span],
-                label=literal(text),
-                **_style(index),
-            )
+            look = {
+                "color": COLOURS[index % len(COLOURS)],
+                "marker": _MARKERS[index % len(_MARKERS)],
+            }
+            edges, line = bins.first_axes[index].edges, (heights * reference)[span]
+            top.stairs(line, edges, baseline=None, color=look["color"], linewidth=1.3)
+            text = literal(bins.slice_names[index] + _times(factors[index]))
+            drawn.in_slice(index, text).draw(top, explained=False, **look)
+            draw_curve(top, result, index, heights[span], color=look["color"], label=None)
             if index < len(below):
-                _ratio(below[index], edges, values[span], bars[:, span], reference[span], index)
+                _ratio(below[index], points.in_slice(index), reference[span], look)
         top.plot([], [], color="0.4", linewidth=1.3, label=name)
-        _frame(top, np.r_[values * heights, reference * heights], bins)
+        points.explain_marks(top)
+        _frame(top, np.r_[drawn.heights, reference * heights], bins)
         per_unit = f"Events / {result.axis_units[0] or 'unit'}"
         top.set_ylabel(literal(per_unit if counted else result.quantity))
         for panel in (top, *below):
@@ -357,11 +268,8 @@ def slices(
     return figure_of(axes)
 
 
-def _style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "fmt": _MARKERS[index % len(_MARKERS)]}
-
-
 def _times(factor: float) -> str:
+    """Word the factor by which a slice is raised, for its legend."""
     power = np.log10(factor)
     if factor == 1:
         return ""
@@ -372,32 +280,16 @@ def _times(factor: float) -> str:
     )
 
 
-def _points(ax: Any, edges: Floats, values: Floats, bars: Floats, **style: Any) -> None:
-    ax.errorbar(
-        (edges[1:] + edges[:-1]) / 2, values, bars, markersize=5, elinewidth=1.3, capsize=0, **style
-    )
-
-
-def _ratio(
-    panel: Any, edges: Floats, values: Floats, bars: Floats, reference: Floats, index: int
-) -> None:
-    filled = reference > 0
-    ratios, spreads = (
-        np.where(filled, ratio(values, reference), np.nan),
-        ratio(bars, np.maximum(reference, 0)),
-    )
+def _ratio(panel: Any, points: Points, reference: Floats, look: dict[str, Any]) -> None:
     panel.axhline(1, color="0.4", linewidth=1.3)
-    _points(panel, edges, ratios, spreads, **_style(index))
-    frame_ratios(
-        panel, ((edges[1:] + edges[:-1]) / 2)[filled], ratios[filled], spreads.max(0)[filled]
-    )
+    points.draw_ratio(panel, reference, **look)
     panel.locator_params(axis="y", nbins=3)
     panel.tick_params(axis="y", labelsize=13)
     panel.yaxis.label.set(size=14, y=0.5, ha="center")
 
 
 def _frame(top: Any, heights: Floats, bins: Binning) -> None:
-    """A logarithmic axis, and the legend beside it."""
+    """Give the slices a logarithmic axis, and put the legend beside it."""
     if len(positive := heights[heights > 0]):
         top.set(
             yscale="log", ylim=(max(positive.min() / 3, positive.max() * 1e-20), positive.max() * 3)

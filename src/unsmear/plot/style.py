@@ -1,37 +1,22 @@
-"""Figures, styles and text.
-
-Bins along a plot's axes.
-
-Writing figures to files, quickly.
-
-Most of matplotlib's time goes to the minor ticks, each of which is an object with three lines and
-two labels, and to the layout, which measures them all again for each format. Here both are done
-once.
-"""
+"""The figures, styles and text that all plots share."""
 
 import inspect
-import io
 import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import mplhep
 import numpy as np
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font_names
-from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import MaxNLocator, NullLocator
 
 from unsmear.exceptions import warn
-from unsmear.histograms.binning import Binning
-from unsmear.numerics.arrays import Floats
+from unsmear.export.labels import with_root_markup_as_mathematics
 from unsmear.settings import choose
 
 COLOURS = (
@@ -45,9 +30,9 @@ COLOURS = (
     "#b9ac70",
     "#92dadd",
 )
-"""From Petroff's sequence, which readers with colour-vision deficiencies can tell apart."""
+"""These are from Petroff's sequence, which readers with a colour deficiency can tell apart."""
 
-_ROOT_WORD = re.compile(r"\S*(?:[_^]\{|#[A-Za-z])\S*")
+_EXPERIMENTS = ("ALICE", "ATLAS", "CMS", "DUNE", "LHCb")
 _MATHEMATICS = MathTextParser("path")  # one parser, as each has its own cache
 
 Plot = TypeVar("Plot", bound=Callable[..., Figure])
@@ -74,6 +59,7 @@ def takes_axes(plot: Plot) -> Plot:
 
 
 def style_settings(style: str | None) -> dict[Any, Any]:
+    """Return matplotlib's settings for an mplhep style, with sizes that suit these figures."""
     styles = {
         name: value
         for name, value in vars(mplhep.style).items()
@@ -117,159 +103,66 @@ def style_settings(style: str | None) -> dict[Any, Any]:
 def canvas(
     ax: Any, style: str | None, label: str | None, size: tuple[float, float] = (9, 7), **grid: Any
 ) -> Iterator[Any]:
-    """The given axes, or new ones, with the style in force for the block."""
+    """Give the user's axes, or new ones, with the style in force for the block."""
     with plt.rc_context(style_settings(style)):
         if ax is None:
             _, ax = plt.subplots(figsize=size, layout="constrained", **grid)
         yield ax
         if label:
-            np.ravel(ax)[0].set_title(literal(label), loc="left", fontweight="bold", fontsize=22)
+            _write_label(np.ravel(ax)[0], label)
+
+
+def _write_label(ax: Any, label: str) -> None:
+    """Write the label above the axes, an experiment's name in bold and the rest in italics."""
+    name, _, status = label.partition(" ")
+    if name not in _EXPERIMENTS:
+        name, status = label, ""
+    place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "baseline"}
+    has_offset = ax.get_yscale() == "linear" and not 1e-2 < max(np.abs(ax.get_ylim())) < 1e4
+    first = ax.annotate(
+        literal(name), (0, 1), (48 * has_offset, 7), weight="bold", size=23, **place
+    )
+    if status:
+        place["xycoords"] = first, "axes fraction"
+        ax.annotate(literal(status), (1, 1), (7, 7), style="italic", size=18, **place)
+
+
+def write_conditions(ax: Any, conditions: str | None) -> None:
+    """Write the luminosity and the energy above the right end of the axes."""
+    if conditions:
+        ax.set_title(literal(conditions), loc="right", pad=7)
+
+
+def conditions_of(luminosity: float | None, unit: str = "pb", energy: float | None = None) -> str:
+    """Word a luminosity in 1 / ``unit`` and an energy in GeV as papers do.
+
+    >>> conditions_of(59_800, "pb", 13_000)
+    '59.8 fb$^{-1}$ (13 TeV)'
+    """
+    if luminosity and luminosity >= 1000 and unit == "pb":
+        luminosity, unit = luminosity / 1000, "fb"
+    amount = f"{float(f'{luminosity:.3g}'):g} {unit}$^{{-1}}$" if luminosity else ""
+    if not energy:
+        return amount
+    collisions = f"{energy / 1000:g} TeV" if energy >= 1000 else f"{energy:g} GeV"
+    return f"{amount} ({collisions})" if amount else collisions
 
 
 def figure_of(ax: Any) -> Figure:
+    """Return the whole figure of one or several axes."""
     figure: Figure = np.ravel(ax)[0].figure.figure
     return figure
 
 
 def literal(text: str) -> str:
-    """The text, with its dollar signs escaped unless they enclose mathematics that can be drawn.
+    """Return the text, with its dollar signs escaped unless they enclose a formula that is valid.
 
     Words in ROOT's markup, such as ``p_{T}`` and ``#eta``, become mathematics.
     """
-    marked = (
-        text
-        if "$" in text
-        else _ROOT_WORD.sub(lambda word: f"${word[0].replace('#', chr(92))}$", text)
-    )
+    marked = with_root_markup_as_mathematics(text)
     try:
         if "$" in marked:
             _MATHEMATICS.parse(marked)
     except ValueError:
         return text.replace(r"\$", "$").replace("$", r"\$")
     return marked
-
-
-_NAMED_SLICES = 12  # more names than this would overlap
-_LETTERS = 40  # that fit side by side under a plot
-
-
-def axis_label(bins: Binning, level: str = "") -> str:
-    axis = bins.flat_axis
-    text = axis.label or axis.name
-    if len(bins.axes) > 1 and all(each.label for each in bins.axes):
-        text = (
-            f"Bins of {bins.axes[0].label}, by {' and '.join(each.label for each in bins.axes[1:])}"
-        )
-    return literal(f"{level}: {text}" if level and text else text or level or "Observable")
-
-
-def edges_of(bins: Binning) -> Floats:
-    return np.array(bins.flat_axis.edges)
-
-
-def scale_of(bins: Binning) -> str:
-    """Logarithmic where a linear axis would squeeze half of the bins into its first tenth."""
-    edges = edges_of(bins)
-    return "log" if edges[0] > 0 and np.median(edges) - edges[0] < 0.1 * np.ptp(edges) else "linear"
-
-
-def set_bins(axis: Any, bins: Binning) -> None:
-    """Give a plot's ``xaxis`` or ``yaxis`` the scale and the range of these bins, and their labels
-    if they have any.
-    """
-    name = axis.axis_name
-    axis.axes.set(**{f"{name}scale": scale_of(bins), f"{name}lim": edges_of(bins)[[0, -1]]})
-    if (own := bins.flat_axis).categories:
-        slanted = (
-            {"rotation": 30, "ha": "right"}
-            if name == "x" and len("".join(own.bin_names())) > _LETTERS
-            else {}
-        )
-        axis.set_ticks(own.centres, [literal(text) for text in own.bin_names()], **slanted)
-    elif own.discrete or len(bins.axes) > 1:
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
-    if own.discrete or len(bins.axes) > 1:
-        axis.set_ticks([], minor=True)
-
-
-def mark_slices(ax: Any, bins: Binning) -> None:
-    """On the flat bins of several dimensions, show where the first axis starts again."""
-    if len(bins.axes) > 1:
-        for name, span in zip(bins.slice_names, bins.slice_spans, strict=True):
-            ax.axvline(span.start, color="0.6", linestyle=":", linewidth=1)
-            if len(bins.slice_names) <= _NAMED_SLICES:
-                place = span.start + 0.05 * (span.stop - span.start)
-                ax.text(
-                    place,
-                    0.04,
-                    literal(name),
-                    transform=ax.get_xaxis_transform(),
-                    fontsize=12,
-                    rotation=90,
-                )
-
-
-def draw_map(
-    ax: Any, values: Any, across: Binning, up: Binning, title: str, **colours: Any
-) -> None:
-    """``values`` is indexed [across, up]."""
-    mesh = ax.pcolormesh(edges_of(across), edges_of(up), values.T, rasterized=True, **colours)
-    set_bins(ax.xaxis, across)
-    set_bins(ax.yaxis, up)
-    ax.figure.colorbar(mesh, ax=ax, label=title, pad=0.02)
-
-
-_FORMATS = ("png", "pdf")
-_DPI = 90
-
-
-def save_figure(figure: Figure, stem: Path, style: str | None = None) -> list[str]:
-    """Write a figure in every format or in none, close it, and give the files' names.
-
-    Ticks and fonts are settled only now, so the style is needed again.
-    """
-    drawn = {suffix: io.BytesIO() for suffix in _FORMATS}
-    try:
-        with plt.rc_context(style_settings(style)):
-            figure.set_dpi(_DPI)
-            _lay_out(figure)
-            for suffix, stream in drawn.items():
-                figure.savefig(stream, format=suffix, dpi=_DPI)
-    finally:
-        plt.close(figure)
-    for suffix, stream in drawn.items():
-        Path(f"{stem}.{suffix}").write_bytes(stream.getvalue())
-    return [f"{stem.name}.{suffix}" for suffix in drawn]
-
-
-def _lay_out(figure: Figure) -> None:
-    axes = [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)]
-    plain = {axis: axis.get_minor_locator() for axis in axes if _has_plain_minor_ticks(axis)}
-    for axis in plain:
-        axis.set_minor_locator(NullLocator())
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-    figure.set_layout_engine(None)
-    for axis, locator in plain.items():  # where they lie depends on the axis's final length
-        axis.set_minor_locator(locator)
-        _draw_minor_ticks(axis)
-        axis.set_minor_locator(NullLocator())
-
-
-def _has_plain_minor_ticks(axis: Axis) -> bool:
-    """A logarithmic axis of few decades labels its minor ticks, and so keeps them."""
-    places = list(axis.get_minorticklocs())
-    return bool(places) and not any(axis.get_minor_formatter().format_ticks(places))
-
-
-def _draw_minor_ticks(axis: Axis) -> None:
-    """All those of one side, as the markers of one line."""
-    low, high = sorted(axis.get_view_interval())
-    places = [place for place in axis.get_minorticklocs() if low <= place <= high]
-    model = axis.get_minor_ticks(1)[0]
-    for side, look in enumerate((model.tick1line, model.tick2line)):
-        sides = np.full(len(places), side)
-        ticks = Line2D(places, sides) if axis is axis.axes.xaxis else Line2D(sides, places)
-        ticks.update_from(look)
-        ticks.set(in_layout=False, clip_on=False, zorder=axis.get_zorder())
-        axis.axes.add_artist(ticks)

@@ -1,27 +1,19 @@
-"""Plots of a result's uncertainties and regularisation.
+"""Plots of a result's uncertainties, correlations, regularisation and nuisance parameters."""
 
-The pulls, constraints and impacts of a fit's nuisance parameters.
-"""
-
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.export.breakdown import Groups, grouped_errors
+from unsmear.export.labels import axis_names
 from unsmear.numerics.arrays import Floats, ratio
-from unsmear.plot.style import (
-    COLOURS,
-    axis_label,
-    canvas,
-    draw_map,
-    edges_of,
-    figure_of,
-    literal,
-    mark_slices,
-    set_bins,
-    takes_axes,
-)
+from unsmear.plot.bins import axis_label, draw_map, edges_of, mark_slices, set_bins
+from unsmear.plot.style import COLOURS, canvas, figure_of, literal, takes_axes
+from unsmear.predictions.agreement import Measured, by_observable, joint_of
 from unsmear.settings import require_count
 from unsmear.summary import rounded
 from unsmear.unfolding.result.result import Result
@@ -29,65 +21,87 @@ from unsmear.unfolding.result.result import Result
 
 @takes_axes
 def correlation(
-    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+    result: Measured, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """The correlations between the unfolded bins, from the total covariance.
+    """Draw the correlations between the unfolded bins, from the total covariance.
 
     Parameters
     ----------
-    result : Result
+    result : Result or Results
+        Several observables have their bins in order, with the correlations between them.
     """
-    _require_errors(result)
-    bins = result.unfolded.bins
-    with canvas(ax, style, label, (9, 7.5)) as ax:
-        draw_map(
-            ax,
-            result.correlation.values(),
-            bins,
-            bins,
-            "Correlation",
-            cmap="RdBu_r",
-            vmin=-1,
-            vmax=1,
-        )
-        ax.set(xlabel=axis_label(bins), ylabel=axis_label(bins))
+    named = by_observable(result)
+    for each in named.values():
+        _require_errors(each)
+    unfolded = joint_of(result) if len(named) > 1 else next(iter(named.values())).unfolded
+    if unfolded is None:
+        raise InputError("the observables' shared events are unknown; fill them in one pass")
+    bins, errors = unfolded.bins, unfolded.errors
+    correlations = ratio(unfolded.covariance, np.outer(errors, errors))
+    with canvas(ax, style, label, (9, 7.5) if len(named) == 1 else (10.5, 9)) as ax:
+        draw_map(ax, correlations, bins, bins, "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
+        if len(named) == 1:
+            ax.set(xlabel=axis_label(bins), ylabel=axis_label(bins))
+        else:
+            _name_blocks(ax, named, edges_of(bins))
     return figure_of(ax)
+
+
+def _name_blocks(ax: Any, results: Mapping[str, Result], edges: Floats) -> None:
+    """Draw lines between the observables' bins, and write each one's name beside its block."""
+    ends = edges[np.cumsum([0, *(result.unfolded.bins.size for result in results.values())])]
+    titles = [
+        " × ".join(axis_names(result)) if result.unfolded.bins.axes[0].label else name
+        for name, result in results.items()
+    ]
+    names = list(map(literal, titles if len(set(titles)) == len(titles) else results))
+    centres, size = (ends[1:] + ends[:-1]) / 2, 15 if len(results) < 10 else 12
+    ax.hlines(ends[1:-1], *ends[[0, -1]], color="black", linewidth=1)
+    ax.vlines(ends[1:-1], *ends[[0, -1]], color="black", linewidth=1)
+    ax.set_xticks(centres, names, rotation=35, ha="right", rotation_mode="anchor", size=size)
+    ax.set_yticks(centres, names, size=size)
+    ax.minorticks_off()
+    ax.tick_params(length=0)
 
 
 @takes_axes
 def uncertainties(
-    result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
+    result: Result,
+    *,
+    groups: Groups | None = None,
+    ax: Any = None,
+    style: str | None = None,
+    label: str | None = None,
 ) -> Figure:
-    """The relative uncertainty of each bin, by source. Of more than nine sources, the smallest are
-    shown as one.
+    """Draw the relative uncertainty of each bin, by source or in groups.
 
     Parameters
     ----------
     result : Result
+    groups : dict, optional
+        The sources in each group, as for `save_tables`. By default each source is drawn, and of
+        more than nine the smallest are drawn as one.
     """
     _require_errors(result)
     unfolded = result.unfolded
     percents = {
-        name: 100 * ratio(np.sqrt(matrix.diagonal()), np.abs(unfolded.values))
-        for name, matrix in unfolded.sources.items()
+        name: 100 * ratio(errors, np.abs(unfolded.values))
+        for name, errors in grouped_errors(result, groups, len(COLOURS)).items()
     }
     total = np.linalg.norm(list(percents.values()), axis=0)
-    shown = [("total", total), *_largest(percents, total, len(COLOURS))]
+    shown = [("Total" if groups else "total", total), *percents.items()]
+    colours = itertools.chain(["black"], itertools.cycle(COLOURS))
+    dashes = itertools.chain(["-"], itertools.cycle(["-", "--", "-.", ":"]))  # for print in grey
     with canvas(ax, style, label) as ax:
-        lines = [
-            ax.stairs(
-                np.where(each > 0, each, np.nan),
-                edges_of(unfolded.bins),
-                baseline=None,
-                linewidth=2,
-                color=colour,
-            )
-            for (_, each), colour in zip(shown, ["black", *COLOURS], strict=False)
-        ]
+        edges, lines = edges_of(unfolded.bins), []
+        for (_, each), colour, dash in zip(shown, colours, dashes, strict=False):
+            look = {"color": colour, "linestyle": dash, "linewidth": 2}
+            lines.append(ax.stairs(np.where(each > 0, each, np.nan), edges, baseline=None, **look))
         ax.set(xlabel=axis_label(unfolded.bins), ylabel="Relative uncertainty [%]")
         set_bins(ax.xaxis, unfolded.bins)
         mark_slices(ax, unfolded.bins)
-        columns = 1 if len(shown) < 4 else 2 if len(shown) < 7 else 3
+        longest = max(len(name) for name, _ in shown)
+        columns = 1 if len(shown) < 4 else 2 if len(shown) < 7 or longest > 14 else 3
         if total.any():
             # A source below a hundredth of the total is negligible; above is room for the legend.
             low = min(each[each > total / 100].min(initial=np.inf) for _, each in shown) / 1.5
@@ -97,20 +111,11 @@ def uncertainties(
     return figure_of(ax)
 
 
-def _largest(errors: dict[str, Floats], total: Floats, most: int) -> list[tuple[str, Floats]]:
-    """At most so many sources, the last being the rest in quadrature."""
-    if len(errors) <= most:
-        return list(errors.items())
-    ranked = sorted(errors.items(), key=lambda item: -ratio(item[1], total).max())
-    rest = [each for _, each in ranked[most - 1 :]]
-    return [*ranked[: most - 1], (f"{len(rest)} others", np.linalg.norm(rest, axis=0))]
-
-
 @takes_axes
 def scan(
     result: Result, *, ax: Any = None, style: str | None = None, label: str | None = None
 ) -> Figure:
-    """The criterion that chose the regularisation, over the strengths that were tried.
+    """Draw the criterion that chose the regularisation, over the strengths that were tried.
 
     Parameters
     ----------
@@ -168,15 +173,14 @@ def nuisances(
     style: str | None = None,
     label: str | None = None,
 ) -> Figure:
-    """Each nuisance parameter's pull and constraint, beside its impact, with the largest impact
-    first.
+    """Draw each nuisance parameter's pull and constraint beside its impact, the largest first.
 
     An ``ax`` must be a pair, for the pulls and the impacts.
 
     Parameters
     ----------
     result : Result
-        Of a method that fits nuisance parameters.
+        The result of a method that fits nuisance parameters.
     bin : int, optional
         The flat index of the bin whose impacts to show. By default each parameter's largest in any
         bin. Either way they are fractions of that bin's total error.
@@ -185,9 +189,8 @@ def nuisances(
     """
     fitted, bins = result.nuisances, result.unfolded.bins
     if not fitted:
-        raise InputError(
-            "this result has no fitted nuisance parameters; unfold with Likelihood(), with errors"
-        )
+        remedy = Remedy("unfold with {}, with errors", Setting("Likelihood"))
+        raise InputError(Diagnostic("this result has no fitted nuisance parameters", remedy))
     if ax is not None and np.size(ax) != 2:
         raise InputError("the nuisance parameters need two axes, for the pulls and the impacts")
     shares = ratio(fitted.impacts, result.unfolded.errors)
