@@ -22,12 +22,15 @@ from .exceptions import UnsmearWarning as UnsmearWarning
 from .export.combine import save_combine as save_combine
 from .export.hepdata import save_hepdata as save_hepdata
 from .export.pyhf import save_pyhf as save_pyhf
+from .export.rivet import save_yoda as save_yoda
+from .export.tables import save_tables as save_tables
 from .io.files import load as load
 from .io.files import save as save
 from .predictions.agreement import compare as compare
 from .predictions.prediction import Prediction as Prediction
 from .processing.process import process as process
 from .processing.read import read as read
+from .report.folder import save_report as save_report
 from .response.detector import Estimate as Estimate
 from .response.detector import Noise as Noise
 from .response.detector import Simulation as Simulation

@@ -1,6 +1,8 @@
-import html
+import errno
+import re
 from pathlib import Path
 
+import markupsafe
 import pytest
 
 import unsmear
@@ -23,7 +25,7 @@ RUN = (
 @pytest.fixture
 def two_plots(monkeypatch):
     """Most of a run's time is its plots."""
-    monkeypatch.setattr("unsmear.analysis.outputs.CAPTIONS", ["spectrum", "response"])
+    monkeypatch.setattr("unsmear.report.figures.CAPTIONS", ["spectrum", "response"])
 
 
 def test_a_plot_that_fails_costs_only_itself(run, two_plots, monkeypatch):
@@ -46,9 +48,9 @@ def test_a_plot_that_fails_costs_only_itself(run, two_plots, monkeypatch):
         "response.pdf",
     }
     assert "spectrum.png" not in printed
-    assert html.escape(messages[0].removeprefix("warning: ")) in Path("out/report.html").read_text(
-        "utf-8"
-    )
+    assert markupsafe.escape(messages[0].removeprefix("warning: ")) in Path(
+        "out/report.html"
+    ).read_text("utf-8")
 
 
 def test_a_latex_style_without_latex_and_a_report_without_secrets(run, two_plots, monkeypatch):
@@ -74,3 +76,41 @@ def test_an_export_that_is_refused_costs_only_itself(run, monkeypatch):
     status, _, messages = run(*RUN, "--no-plots", "--no-checks", "--combine", "--pyhf")
     assert (status, messages[0]) == (1, "warning: combine is not written: a name is too long")
     assert {path.name for path in Path("out").iterdir()} == {"unfolded.root", "workspace.json"}
+
+
+def test_the_numbers_are_in_place_before_any_plot_and_a_failed_report_leaves_the_old(
+    run, two_plots, monkeypatch
+):
+    Path("out").mkdir()
+    Path("out/report.html").write_text("the earlier report")
+    seen = []
+
+    def full_disk(path, content):
+        seen.append(
+            (unsmear.load("out/unfolded.root"), Path("out/hepdata/submission.yaml").exists())
+        )
+        path.write_text("half")
+        raise OSError(errno.EFBIG, "File too large")
+
+    monkeypatch.setattr("unsmear.report.figures.CAPTIONS", [])
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
+    status, _, messages = run(*RUN, "--no-checks", "--hepdata")
+    assert (status, seen[0][0].spectrum.shape, seen[0][1]) == (1, (4,), True)
+    assert Path("out/report.html").read_text() == "the earlier report"
+    assert "also holds report.html from an earlier run" in messages[0]
+    assert "File too large" in messages[1]
+
+
+def test_earlier_results_are_named_and_nothing_is_deleted(run):
+    inputs = 'mc = "mc.root"\ndata = "data.root"\nestimator = "histogram"\nchecks = false\n'
+    inputs += "plots = false\ntables = true\n"
+    one = '[observables.{}]\nbins = "2:100:300"\n'
+    one += 'selection = {{ truth = "truth", measured = "measured" }}\n'
+    for text in ('bins = "2:100:300"', one.format("a") + one.format("b"), one.format("a")):
+        Path("c.toml").write_text(inputs + text)
+        before = set(Path("out").rglob("*"))
+        status, _, messages = run("run", "--config", "c.toml", "-o", "out")
+    assert (status, set(Path("out").rglob("*"))) == (0, before)
+    stale = re.search("holds (.*) from an earlier run", messages[-1])[1].split(", ")
+    tables = {f"tables/spectrum{name}.{suffix}" for name in ("", "_b") for suffix in ("tex", "csv")}
+    assert set(stale) == {"unfolded.root", "b", *tables}

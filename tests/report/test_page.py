@@ -4,18 +4,23 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import published
 import pytest
 import toy
 from matplotlib.image import imsave
+from published import MARKUP
 
 import unsmear
 from unsmear.checks import Check
 from unsmear.events.provenance import Provenance
+from unsmear.predictions.agreement import Agreement
 from unsmear.report import tables
-from unsmear.report.page import CAPTIONS, page
+from unsmear.report.captions import CAPTIONS
+from unsmear.report.figures import Picture
+from unsmear.report.pages import Page, observable_page
+from unsmear.report.verdict import Verdict, findings_of
 from unsmear.settings import describe
 
-MARKUP = """</td><script>document.title = 'ran'</script><img src="nosuch.png"> & <b>"""
 CHECKS = {
     "Closure": Check(True, "fine"),
     "Refolding": Check(False, f"p = 0 {MARKUP}", advice="regularise less"),
@@ -34,26 +39,20 @@ def result():
     )
 
 
+def grey_png():
+    picture = io.BytesIO()
+    imsave(picture, np.eye(810), format="png")
+    return picture.getvalue()
+
+
 @pytest.fixture(scope="module")
-def browser(result, tmp_path_factory):
-    """Headless Chromium, showing a report."""
+def browser():
+    """Headless Chromium, without a network."""
     programs = shutil.which("chromium"), shutil.which("chromedriver")
     if not all(programs) and not os.environ.get("CI"):
         pytest.skip("needs chromium and chromedriver")
     from selenium import webdriver
 
-    picture, path = io.BytesIO(), tmp_path_factory.mktemp("report") / "report.html"
-    imsave(picture, np.eye(810), format="png")
-    path.write_text(
-        page(
-            result,
-            MARKUP,
-            ["a warning", MARKUP],
-            dict.fromkeys(CAPTIONS, picture.getvalue()),
-            MARKUP,
-        ),
-        "utf-8",
-    )
     options = webdriver.ChromeOptions()
     options.binary_location = programs[0]
     offline = (
@@ -70,7 +69,6 @@ def browser(result, tmp_path_factory):
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")
     with webdriver.Chrome(options, webdriver.ChromeService(programs[1])) as driver:
-        driver.get(path.as_uri())
         yield driver
 
 
@@ -80,7 +78,24 @@ def each(browser, selector, value="innerText"):
     )
 
 
-def test_in_a_browser(browser):
+def assert_fits_and_fetches_nothing(browser):
+    assert set(each(browser, "img", "src.slice(0, 5)")) == {"data:"}
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+    for width in (320, 390, 1280):
+        screen = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": width < 600}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        assert each(browser, "html", "scrollWidth")[0] <= width
+        assert min(each(browser, "img", "width")) > min(0.85 * width, 400)
+        assert each(browser, ".verdict", "getBoundingClientRect().bottom")[0] < 700
+
+
+def test_one_observables_page_in_a_browser(browser, result, tmp_path):
+    files, findings = {"png": grey_png()}, findings_of(result, ["a warning", MARKUP])
+    page = Page("", MARKUP, result, findings, [Picture(kind, "", files) for kind in CAPTIONS])
+    (tmp_path / "report.html").write_text(
+        observable_page(page, Agreement({}), None, MARKUP), "utf-8"
+    )
+    browser.get((tmp_path / "report.html").as_uri())
     assert each(browser, ".verdict") == [
         "1 of 2 checks failed. 1 more could not be made. 2 warnings to read."
     ]
@@ -106,30 +121,62 @@ def test_in_a_browser(browser):
     assert (browser.title, each(browser, "h1"), each(browser, "script")) == (MARKUP, [MARKUP], [])
     assert each(browser, "pre", "textContent") == [MARKUP]
     assert f"{MARKUP} [%]" in each(browser, "th")
-    assert each(browser, "img", "naturalWidth") == [810] * len(CAPTIONS.keys() - {"nuisances"})
-    assert set(each(browser, "img", "src.slice(0, 5)")) == {"data:"}
-    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+    assert each(browser, "img", "naturalWidth") == [810] * len(
+        CAPTIONS.keys() - {"nuisances", "channels"}
+    )
+    assert_fits_and_fetches_nothing(browser)
 
-    for width in (320, 390, 1280):
-        screen = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": width < 600}
-        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-        assert each(browser, "html", "scrollWidth")[0] <= width
-        assert min(each(browser, "img", "width")) > min(0.85 * width, 400)
-        assert each(browser, ".verdict", "getBoundingClientRect().bottom")[0] < 700
+
+def test_the_measurements_report_in_a_browser(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("unsmear.report.figures.CAPTIONS", ["cross_section"])
+    checks = {"pt": CHECKS, "abs_eta": {"Closure": CHECKS["Closure"]}}
+    results = published.results()
+    names = iter(results)
+    results = results.map(lambda each: replace(each, checks=checks[next(names)]))
+    predictions, groups = {"LO": published.prediction(MARKUP)}, {MARKUP: "jes"}
+    unsmear.save_report(
+        tmp_path / "a", results, title=MARKUP, predictions=predictions, groups=groups
+    )
+    folder = (tmp_path / "a").rename(tmp_path / "moved here")
+    browser.get((folder / "report.html").as_uri())
+
+    verdict = "1 of 3 checks failed. 1 more could not be made. No warnings."
+    assert (each(browser, ".verdict"), each(browser, "script")) == ([verdict], [])
+    assert each(browser, ".observables li", "className") == ["failed", "passed"]
+    assert each(browser, "#what-needs-attention li", "className") == ["failed", "unmade"]
+    total = unsmear.compare(results, predictions)["LO"].total
+    assert f"All together\t{total.chi2:.1f} / {total.ndf}" in each(browser, "#predictions tr")[-1]
+    assert len(each(browser, "img")) == 3
+    assert_fits_and_fetches_nothing(browser)
+
+    browser.find_element("link text", "abs_eta").click()
+    assert each(browser, ".verdict") == ["1 of 1 check passed. No warnings."]
+    assert f"{MARKUP} [%]" in each(browser, "th")
+    assert each(browser, "figure a", "href") == [(folder / "abs_eta/cross_section.pdf").as_uri()]
+    assert (folder / "abs_eta/cross_section.pdf").read_bytes().startswith(b"%PDF")
+    browser.find_element("link text", "All observables").click()
+    assert each(browser, ".verdict") == [verdict]
+
+
+def test_a_channels_failed_check_is_in_the_verdict():
+    combined = published.combined()
+    failing = replace(combined.channels["ee"], checks={"Refolding": CHECKS["Refolding"]})
+    findings = findings_of(replace(combined, channels={**combined.channels, "ee": failing}), [])
+    assert (Verdict.of(findings).kind, findings[0].name) == ("failed", "ee: Refolding")
 
 
 @pytest.mark.parametrize(
     ("names", "warnings", "verdict"),
     [
-        (["Closure"], [], 'passed">1 of 1 check passed. No warnings.'),
-        (["Closure"], ["odd"], 'warning">1 of 1 check passed. 1 warning to read.'),
-        (["Bottom line"], [], 'warning">No check was made. No warnings.'),
-        ([], [], 'warning">No check was made. No warnings.'),
+        (["Closure"], [], "passed: 1 of 1 check passed. No warnings."),
+        (["Closure"], ["odd"], "warning: 1 of 1 check passed. 1 warning to read."),
+        (["Bottom line"], [], "warning: No check was made. No warnings."),
+        ([], [], "warning: No check was made. No warnings."),
     ],
 )
 def test_only_a_checked_and_quiet_result_looks_good(result, names, warnings, verdict):
     checked = replace(result, checks={name: CHECKS[name] for name in names})
-    assert f'class="verdict {verdict}<' in page(checked, "", warnings, {})
+    assert ": ".join(Verdict.of(findings_of(checked, warnings))) == verdict
 
 
 def test_a_mask_and_scale_factors_stay_legible():
@@ -142,16 +189,3 @@ def test_a_mask_and_scale_factors_stay_legible():
         "8 luminosity blocks in 2 runs",
         "1",
     )
-
-
-def test_the_table_by_source():
-    response = unsmear.Response.from_matrix(np.eye(2), [1, 1], [0, 1, 2])
-    top = unsmear.Background(
-        unsmear.Tally([0, 1, 2]).fill(unsmear.Pairs(None, [0.5], [30.0])), uncertainty=4 / 3
-    )
-    table = tables.by_source(
-        unsmear.unfold([14_400, 4], response, "least_squares", backgrounds={"top": top})
-    )
-    assert table.header == ["Bin", "Events", "± total", "data [%]", "simulation [%]", "top [%]"]
-    # 120, 0 and 50 in quadrature
-    assert table.rows[0] == ["[0, 1)", "14370", "130", "0.84", "0.00", "0.35"]

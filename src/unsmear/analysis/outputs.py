@@ -1,35 +1,39 @@
-"""What ``unsmear run`` writes of a result.
+"""What a run writes: first the numbers, then the tables and exports, and last the figures.
 
-Writing plots so that one which fails costs nothing but itself.
+Each of these steps is whole or absent by itself, so a slow or failing plot holds back nothing.
 """
 
-import errno
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
-
-from matplotlib.figure import Figure
 
 import unsmear
 from unsmear.analysis import interrupts
 from unsmear.analysis.config import ONLY, Config
-from unsmear.analysis.interrupts import uncollected
 from unsmear.analysis.outcome import Outcome
-from unsmear.exceptions import InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, quietly, warn
+from unsmear.export.breakdown import warn_of_unmatched
+from unsmear.export.rivet import require_analysis_name
+from unsmear.export.tables import table_files
 from unsmear.io.files import save
-from unsmear.plot.style import save_figure
-from unsmear.report.page import CAPTIONS, page
+from unsmear.predictions.agreement import Agreement, Measured, compare
+from unsmear.report.captions import CAPTIONS
 from unsmear.report.tables import overview
 from unsmear.staging import staged
 from unsmear.summary import Summary
-from unsmear.unfolding.result.result import Result
 
-RESULT, REPORT = "unfolded.root", "report.html"
-_EXPORTS = {"hepdata": "hepdata", "pyhf": "workspace.json", "combine": "combine"}
-"""By config key, the name of what it writes."""
+RESULT, RESULTS, REPORT = "unfolded.root", "results.root", "report.html"
+_HEPDATA, _RIVET, _TABLES = "hepdata", "rivet.yoda", "tables"
+_PYHF, _COMBINE = "workspace.json", "combine"
+_LINKS = {
+    RESULTS: "every result, for unsmear.load or ROOT",
+    f"{_TABLES}/all.tex": "the tables in LaTeX, with each one's CSV beside it",
+    f"{_HEPDATA}/submission.yaml": "the HEPData record",
+    _RIVET: "Rivet's reference file",
+}
 
 
 class Written(NamedTuple):
@@ -41,128 +45,190 @@ class Written(NamedTuple):
 
 def check(config: Config) -> None:
     """Refuse what is known not to be writable, before any event is read."""
+    if config.rivet is not None:
+        require_analysis_name(config.rivet)
+    for name in config.observables:
+        if name.lower() in (RESULTS, REPORT, _HEPDATA, _RIVET, _TABLES):
+            raise InputError(f"the output folder has its own {name!r}; rename that observable")
     if config.plots:
-        with uncollected():
+        with interrupts.uncollected():
             from unsmear.plot.style import style_settings
         style_settings(config.style)
 
 
 def summaries(outcome: Outcome) -> list[Summary]:
     """Return the tables that the terminal shows."""
-    return [
+    tables = [
         summary if name == ONLY else replace(summary, title=f"{name}: {summary.title}")
         for name, result in outcome.results.items()
         for summary in overview(result)
     ]
+    with quietly():  # `write` tells of any prediction that does not fit
+        agreement = _agreement(outcome, Written([], []))
+    return [*tables, agreement.summary()] if agreement else tables
 
 
 def write(outcome: Outcome) -> Written:
-    """Write the output folder."""
-    config, written, refused = outcome.config, {}, []
-    with staged(config.output) as scratch:
-        for name, result in outcome.results.items():
-            warnings = outcome.warnings[ONLY] if name == ONLY else outcome.warnings_of(name)
-            written[name], lacking = _write_one(result, config.of(name), scratch / name, warnings)
-            refused += lacking
+    """Write the output folder, and warn of any earlier run's files that remain in it."""
+    folder, written = outcome.config.output, Written([], [])
+    with staged(folder) as scratch:
+        numbers = _save_results(outcome, scratch)
         interrupts.check()
-    for name, names in written.items():
-        warn_of_stale(config.output / name, names)
-    files = [config.output / name / file for name, names in written.items() for file in names]
-    return Written(files, refused)
+    written.files.extend(folder / path for path in numbers)
+    try:
+        warn_of_unmatched(outcome.results.values(), outcome.config.uncertainty_groups)
+        agreement = _agreement(outcome, written)
+        _write_tables(outcome, agreement, written)
+        for name, export in _exports(outcome):
+            with _refusable(name, written):
+                export(folder / name)
+                written.files.append(folder / name)
+        _write_report(outcome, agreement, written)
+    finally:
+        _warn_of_stale(folder, written.files)
+    return Written(_for_printing(written.files, folder), written.refused)
 
 
-def _write_one(
-    result: Result, config: Config, folder: Path, warnings: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """The names of what was written, and of the exports that were refused. ``warnings`` may grow
-    meanwhile.
-    """
-    folder.mkdir(exist_ok=True)
-    save(folder / RESULT, result)
-    written, refused = [RESULT], []
-    for key, name in _EXPORTS.items():
-        if getattr(config, key):
-            try:
-                _export(key, folder / name, result, config)
-                written.append(name)
-            except InputError as error:
-                interrupts.check()
-                warn(f"{name} is not written: {error}")
-                refused.append(name)
-    if config.plots:
-        with uncollected():
-            written += _illustrate(result, config, folder, warnings)
-    return written, refused
-
-
-def _export(key: str, path: Path, result: Result, config: Config) -> None:
-    if key == "hepdata":
-        unsmear.save_hepdata(
-            path, result, description=config.description, observable=config.hepdata_observable
-        )
-    else:
-        getattr(unsmear, f"save_{key}")(path, result)
-
-
-def warn_of_stale(folder: Path, written: Sequence[str]) -> None:
-    possible = (*(f"{plot}.png" for plot in CAPTIONS), REPORT, *_EXPORTS.values())
-    if stale := [name for name in possible if name not in written and (folder / name).exists()]:
-        warn(
-            f"{folder} also holds {', '.join(stale)} from an earlier run, which do not show this "
-            "result"
-        )
-
-
-def _illustrate(result: Result, config: Config, folder: Path, warnings: Sequence[str]) -> list[str]:
-    """Write the plots, and then the report, which has them and any warning about them."""
-    from unsmear import plot
-
-    written = []
-    for name in _plots_of(result):
-        make = functools.partial(
-            getattr(plot, name), result, style=config.style, label=config.label
-        )
-        written += draw(make, folder / name, config.style)
-    with spared("the report"):
-        pictures = {path.stem: path.read_bytes() for path in folder.glob("*.png")}
-        report = page(result, config.description, warnings, pictures, config.text)
-        (folder / REPORT).write_text(report, "utf-8", errors="replace")
-        written.append(REPORT)
-    return written
-
-
-def _plots_of(result: Result) -> list[str]:
-    errors, smooth = bool(result.unfolded.sources), result.response.detector.smooth is not None
-    tally = result.response.tally
-    applies = {
-        "slices": len(result.unfolded.bins.axes) > 1,
-        "curve": result.curve,
-        "uncertainties": errors,
-        "correlation": errors,
-        "nuisances": result.nuisances is not None and len(result.nuisances.names),
-        "scan": result.scan,
-        "kernel": smooth and tally is not None and tally.truth_grid.subdivided_line,
-        "pulls": smooth,
-    }
-    return [name for name in CAPTIONS if applies.get(name, True)]
+def _save_results(outcome: Outcome, folder: Path) -> list[Path]:
+    saved = {Path(name, RESULT): result for name, result in outcome.results.items()}
+    for path, result in saved.items():
+        save(folder / path, result)
+    if isinstance(outcome.results, dict):
+        return list(saved)
+    save(folder / RESULTS, outcome.results)
+    return [*saved, Path(RESULTS)]
 
 
 @contextmanager
-def spared(what: str) -> Iterator[None]:
-    """A failure to draw within the block becomes a warning."""
+def _refusable(name: str, written: Written) -> Iterator[None]:
+    """Turn a refusal within the block into a warning, so that all else is still written."""
     try:
         yield
-    # fonts, LaTeX and odd numbers can raise anything from within matplotlib
-    except Exception as error:
+    except InputError as error:
         interrupts.check()
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise  # half a file must not be taken for output
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        warn(f"{what} could not be drawn ({cause}); the numbers are not affected")
+        warn(Diagnostic.of(error).about(f"{name} is not written"))
+        written.refused.append(name)
 
 
-def draw(make: Callable[[], Figure], stem: Path, style: str | None) -> list[str]:
-    """The names of the files written, which are none if the plot fails."""
-    with spared(f"the {stem.name} plot"):
-        return save_figure(make(), stem, style)
-    return []
+def _agreement(outcome: Outcome, written: Written) -> Agreement:
+    compared = {}
+    for name, prediction in outcome.predictions.items():
+        with _refusable(f"the comparison with {name}", written):
+            compared[name] = compare(outcome.results, {name: prediction})[name]
+    return Agreement(compared)
+
+
+def _write_tables(outcome: Outcome, agreement: Agreement, written: Written) -> None:
+    config, results = outcome.config, outcome.results
+    published = any("cross_section" in result.settings for result in results.values())
+    if published if config.tables is None else config.tables:
+        with _refusable(_TABLES, written):
+            files = table_files(results, agreement, config.uncertainty_groups)
+            with staged(config.output / _TABLES) as scratch:
+                for name, text in files.items():
+                    (scratch / name).write_text(text, "utf-8", errors="replace", newline="")
+            written.files.extend(config.output / _TABLES / name for name in files)
+
+
+def _exports(outcome: Outcome) -> Iterator[tuple[str, Callable[[Path], None]]]:
+    """Yield the path of each export within the output folder, and the function that writes it."""
+    config, results = outcome.config, outcome.results
+
+    def hepdata(measured: Measured, sections: Mapping[str, Config]) -> Callable[[Path], None]:
+        return partial(
+            unsmear.save_hepdata,
+            result=measured,
+            description={name: each.description for name, each in sections.items()},
+            observable={name: each.hepdata_observable for name, each in sections.items()},
+            reaction=config.reaction,
+            energy=config.energy,
+            qualifiers={name: each.qualifiers for name, each in sections.items()},
+        )
+
+    if config.hepdata:
+        yield _HEPDATA, hepdata(results, {name: config.of(name) for name in results})
+    if config.rivet:
+        yield _RIVET, partial(unsmear.save_yoda, results=results, analysis=config.rivet)
+    for name, result in results.items():
+        own, within = config.of(name), f"{name}/" if name else ""
+        if own.hepdata and name:
+            yield within + _HEPDATA, hepdata(result, {ONLY: own})
+        if own.pyhf:
+            yield within + _PYHF, partial(unsmear.save_pyhf, result=result)
+        if own.combine:
+            yield within + _COMBINE, partial(unsmear.save_combine, result=result)
+
+
+def _write_report(outcome: Outcome, agreement: Agreement, written: Written) -> None:
+    config, folder = outcome.config, outcome.config.output
+    if not config.plots:
+        return
+    with interrupts.uncollected():
+        from unsmear.plot.style import conditions_of
+        from unsmear.report.figures import Look
+        from unsmear.report.folder import Report
+
+    def look(own: Config) -> Look:
+        unit = own.cross_section.unit if own.cross_section else None
+        conditions = conditions_of(unit and config.total_luminosity, unit or "", config.energy)
+        labels = {name: channel.label or name for name, channel in config.channels.items()}
+        groups = config.uncertainty_groups
+        return Look(config.style, config.label, conditions, groups, labels, own.log_x, own.log_y)
+
+    sections = {ONLY: config} | {name: config.of(name) for name in outcome.results}
+    links = {
+        path: text
+        for path, text in _LINKS.items()
+        if {folder / path, (folder / path).parent} & set(written.files)
+    }
+    report = Report(
+        outcome.results,
+        outcome.predictions,
+        agreement,
+        titles={name: own.description for name, own in sections.items()},
+        looks={name: look(own) for name, own in sections.items()},
+        warnings=outcome.warnings,
+        config=config.text,
+        files=links,
+    )
+    with staged(folder) as scratch:
+        paths = report.write(scratch, config.workers, after_each=interrupts.check)
+        interrupts.check()
+    written.files.extend(folder / path for path in paths)
+
+
+def _for_printing(files: list[Path], folder: Path) -> list[Path]:
+    """Return the files with the tables as one folder, and without several observables' figures."""
+
+    def is_own_figure(path: Path) -> bool:
+        return path.suffix in (".png", ".pdf") and path.parent != folder
+
+    shown = (path.parent if path.parent == folder / _TABLES else path for path in files)
+    return [path for path in dict.fromkeys(shown) if not is_own_figure(path)]
+
+
+def _warn_of_stale(folder: Path, written: Collection[Path]) -> None:
+    """Name what an earlier run left. Nothing is deleted, as a user may have made or changed it."""
+    observables = sorted(path.parent for path in folder.glob(f"*/{RESULT}"))
+    current = [path for path in observables if path / RESULT in written]
+    candidates = [path for own in (folder, *current) for path in _outputs_in(own)]
+    candidates += [path for path in observables if path not in current]
+    tables = ("spectrum*.tex", "spectrum*.csv", "chi2.tex", "chi2.csv", "all.tex")
+    candidates += [
+        path for pattern in tables for path in sorted(folder.glob(f"{_TABLES}/{pattern}"))
+    ]
+    stale = [path.relative_to(folder).as_posix() for path in candidates if path not in written]
+    if stale:
+        names = ", ".join(dict.fromkeys(stale))
+        warn(f"{folder} also holds {names} from an earlier run, which do not show this result")
+
+
+def _outputs_in(folder: Path) -> Iterator[Path]:
+    """Yield what is in a folder under a name that a run writes, with one file for each figure."""
+    for kind in CAPTIONS:
+        figures = (
+            path for name in (kind, f"{kind}_*") for path in folder.glob(f"{name}.p[nd][gf]")
+        )
+        yield from {path.stem: path for path in sorted(figures)}.values()
+    names = RESULT, RESULTS, REPORT, _HEPDATA, _RIVET, _PYHF, _COMBINE
+    yield from (folder / name for name in names if (folder / name).exists())

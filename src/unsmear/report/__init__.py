@@ -1,1 +1,1 @@
-"""One page that tells a colleague what a run found."""
+"""The pages that tell a colleague what a measurement found."""

@@ -2,48 +2,17 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from unsmear.events.provenance import Provenance, cuts_in_order
-from unsmear.summary import Summary, rounded
+from unsmear.predictions.agreement import in_words
+from unsmear.summary import Summary
 from unsmear.unfolding.result.result import Result
 
 
-def by_source(result: Result) -> Summary:
-    """Each bin's value and error, and every source's share of that in per cent of the value."""
-    unfolded = result.unfolded
-    total = unfolded.errors
-    parts = {name: np.sqrt(matrix.diagonal()) for name, matrix in unfolded.sources.items()}
-    rows = []
-    for index, (name, value) in enumerate(
-        zip(unfolded.bins.bin_names(), unfolded.values, strict=True)
-    ):
-        numbers = rounded([value, total[index]] if parts else [value], total[index])
-        rows.append(
-            [name, *numbers, *(_per_cent(errors[index], value) for errors in parts.values())]
-        )
-    header = [
-        "Bin",
-        result.quantity,
-        *["± total"] * bool(parts),
-        *(f"{name} [%]" for name in parts),
-    ]
-    return Summary("Table by source", {}, header, rows)
-
-
-def _per_cent(error: float, value: float) -> str:
-    if not value:
-        return "–"
-    share = 100 * error / abs(value)
-    return rounded([share], max(share, 0.1))[0]  # a hundredth of a per cent is fine enough
-
-
 def cutflow(result: Result) -> Summary:
-    """The events that pass each cut in the simulation and the data, and the files that were
-    skipped.
-    """
+    """Return the events that pass each cut in the simulation and the data, and skipped files."""
     samples = {"simulation": result.response.provenance, "data": result.provenance}
     columns = {
         f"{name}, {level}": {"events": sample.events, **cuts}
@@ -63,20 +32,38 @@ def cutflow(result: Result) -> Summary:
 
 
 def overview(result: Result) -> list[Summary]:
-    """What the terminal shows of a result."""
+    """Return what the terminal shows of a result, with the inputs of each of its channels."""
+    inputs = [
+        replace(summary, title=f"{name}: {summary.title}") if name else summary
+        for name, channel in (result.channels or {"": result}).items()
+        for summary in (cutflow(channel), channel.response.summary())
+    ]
     nuisances = [] if result.nuisances is None else [result.nuisances.summary()]
-    return [cutflow(result), result.response.summary(), *nuisances, result.summary()]
+    return [*inputs, *nuisances, result.summary()]
+
+
+def compatibilities(results: Mapping[str, Result]) -> Summary:
+    """Return the χ² between the channels, for each observable that has several."""
+    rows = [
+        [name or "Spectrum", ", ".join(result.channels), *in_words(result.compatibility)]
+        for name, result in results.items()
+        if len(result.channels) > 1 and result.unfolded.sources
+    ]
+    return Summary("Channels", {}, ["Observable", "Channels", "χ² / ndf", "p"], rows)
 
 
 def settings(result: Result) -> Summary:
-    """All that made the result, under dotted keys."""
-    return Summary(
-        "Settings", selections(result.response.provenance) | dict(_flattened(result.settings))
-    )
+    """Return all that made the result, under dotted keys."""
+    facts = {
+        f"{name}.{key}" if name else key: value
+        for name, channel in (result.channels or {"": result}).items()
+        for key, value in selections(channel.response.provenance).items()
+    }
+    return Summary("Settings", facts | dict(_flattened(result.settings)))
 
 
 def selections(provenance: Provenance) -> dict[str, str]:
-    """The settings of each selection, under dotted keys."""
+    """Return the settings of each selection, under dotted keys."""
     numbered = enumerate(provenance.selections, 1)
     return dict(
         _flattened(
