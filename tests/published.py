@@ -62,7 +62,7 @@ def prediction(label=""):
 
 @functools.cache
 def marked():
-    """A smooth result whose narrow bins rest on the smoothness, and whose last bin has no events."""
+    """A smooth result whose narrow bins rest on the smoothness, and whose last has no events."""
     rng = np.random.default_rng(0)
     edges = hist.axis.Variable(
         [100, 120, 150, 190, 240, 250, 260, 270, 300, 400, 600], label="$m$ [GeV]"

@@ -37,8 +37,8 @@ _HARMLESS = 0.03  # sigmas by which Combine's cut at 0 may move the expected cou
 _CLEARANCE = 5  # sigmas of all its shapes, by which a raised template stays above 0
 
 
-class _Process(NamedTuple):
-    """A process is one column of the card. A subtracted one has the factor −1 too."""
+class _CardColumn(NamedTuple):
+    """Each process is one column of the card. A subtracted one has the factor −1 too."""
 
     channel: str
     sample: Sample
@@ -91,7 +91,9 @@ def save_combine(folder: str | os.PathLike[str], result: Result) -> None:
             file.update(dict(_histograms(workspace, processes, words)))
 
 
-def _processes(name: str, channel: WorkspaceChannel, pulls: Mapping[str, Pull]) -> list[_Process]:
+def _processes(
+    name: str, channel: WorkspaceChannel, pulls: Mapping[str, Pull]
+) -> list[_CardColumn]:
     """Return a channel's processes. The data's shifts go to each by its fitted share."""
     for sample in channel.backgrounds:
         if sample.counts.any() and sample.counts.sum() <= 0:
@@ -119,9 +121,9 @@ def _processes(name: str, channel: WorkspaceChannel, pulls: Mapping[str, Pull]) 
                 key: (down + raised, up + raised) for key, (down, up) in sample.shapes.items()
             }
             twin = sample._replace(counts=raised, shapes={}, errors=0 * raised)
-            processes.append(_Process(name, twin, is_signal, subtracted=True))
+            processes.append(_CardColumn(name, twin, is_signal, subtracted=True))
             sample = sample._replace(counts=sample.counts + raised, shapes=shapes)
-        processes.append(_Process(name, sample, is_signal))
+        processes.append(_CardColumn(name, sample, is_signal))
     return sorted(processes, key=lambda process: (not process.is_signal, process.subtracted))
 
 
@@ -156,7 +158,7 @@ def _spellings(names: list[str]) -> dict[str, str]:
     return spelled
 
 
-def _word(process: _Process, words: Mapping[str, str]) -> str:
+def _word(process: _CardColumn, words: Mapping[str, str]) -> str:
     return words[process.sample.name] + f"_{_MINUS}" * process.subtracted
 
 
@@ -166,7 +168,7 @@ def _directory(workspace: Workspace, channel: str) -> str:
 
 
 def _histograms(
-    workspace: Workspace, processes: list[_Process], words: Mapping[str, str]
+    workspace: Workspace, processes: list[_CardColumn], words: Mapping[str, str]
 ) -> Iterator[tuple[str, Hist]]:
     def histogram(counts: Floats, variances: Floats) -> Hist:
         axis = hist.axis.Regular(len(counts), 0, len(counts))
@@ -215,7 +217,7 @@ def _commands(
 
 
 def _table(
-    workspace: Workspace, processes: list[_Process], words: Mapping[str, str]
+    workspace: Workspace, processes: list[_CardColumn], words: Mapping[str, str]
 ) -> Iterator[str]:
     """Yield the channels, the processes and their nuisances. A signal's number is 0 or less."""
     samples, names = [each.sample for each in processes], [_word(each, words) for each in processes]
@@ -248,7 +250,7 @@ def _table(
 
 
 def _directives(
-    workspace: Workspace, processes: list[_Process], words: Mapping[str, str]
+    workspace: Workspace, processes: list[_CardColumn], words: Mapping[str, str]
 ) -> Iterator[str]:
     """Yield the free backgrounds, the factors of −1, the penalty and each channel's hist-mode."""
     for process in processes:

@@ -11,7 +11,7 @@ from unsmear.exceptions import InputError, suggest
 from unsmear.export.labels import quantity_as_formula
 from unsmear.numerics.arrays import Floats
 from unsmear.plot.bins import axis_label, edges_of, mark_slices, set_bins
-from unsmear.plot.points import Points, draw_curve, frame_ratios, inverse, set_height, shade
+from unsmear.plot.points import DataPoints, draw_curve, frame_ratios, inverse, set_height, shade
 from unsmear.plot.style import (
     COLOURS,
     canvas,
@@ -86,7 +86,7 @@ def cross_section(
         predictions = {key: each for key, each in predictions.items() if _has(each, name)}
     compared = list(compare({name: one}, predictions or {}).values())
 
-    total = Points.of(one, "Data, stat. uncertainty")
+    total = DataPoints.of(one, "Data, stat. uncertainty")
     statistical = np.sqrt(one.unfolded.sources.get("data", np.zeros((1, 1))).diagonal().clip(min=0))
     points = replace(total, bars=np.minimum(total.bars, statistical))
     with canvas(ax, style, label, **panels(len(compared))) as axes:
@@ -111,14 +111,14 @@ def _has(prediction: object, observable: str) -> bool:
     return not observable or observable in names or "" in names
 
 
-def _draw_measurement(ax: Any, points: Points, total: Floats, explained: bool = True) -> None:
+def _draw_measurement(ax: Any, points: DataPoints, total: Floats, explained: bool = True) -> None:
     values = np.where(points.empty, np.nan, points.values)
     name = "Total uncertainty" if explained else None
     shade(ax, points.bins, values - total[0], values + total[1], label=name, **HATCHED)
     points.draw(ax, explained)
 
 
-def _draw_prediction(ax: Any, points: Points, values: Floats, band: Floats, number: int) -> Any:
+def _draw_prediction(ax: Any, points: DataPoints, values: Floats, band: Floats, number: int) -> Any:
     colour, dash = COLOURS[number % len(COLOURS)], _DASHES[number % len(_DASHES)]
     area = shade(ax, points.bins, values - band[0], values + band[1], color=colour, alpha=0.3)
     edges, look = edges_of(points.bins), {"color": colour, "linestyle": dash, "linewidth": 2}
@@ -126,7 +126,7 @@ def _draw_prediction(ax: Any, points: Points, values: Floats, band: Floats, numb
 
 
 def _draw_ratio(
-    panel: Any, points: Points, total: Floats, compared: Compared, observable: str, number: int
+    panel: Any, points: DataPoints, total: Floats, compared: Compared, observable: str, number: int
 ) -> None:
     """Draw one prediction over the data, around the data's own relative errors."""
     predicted, factors = compared.predicted[observable], inverse(points.values)
@@ -238,7 +238,7 @@ def channels(
         heights, reaches = [combined], [errors * factors]
         for number, (name, own) in enumerate(result.channels.items()):
             text = literal((names or {}).get(name) or name)
-            points = replace(Points.of(own, text, intervals=False), marks=None)
+            points = replace(DataPoints.of(own, text, intervals=False), marks=None)
             look = {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % 8]}
             for panel, scale in drawn:
                 points.times(scale).draw(

@@ -18,8 +18,8 @@ _LIMIT = {"marker": r"$\downarrow$", "markersize": 16, "linestyle": "none", "zor
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """Points are named values over flat bins, with bars as [side, bin] and perhaps marked bins."""
+class DataPoints:
+    """Data points are named values over flat bins, with bars as [side, bin] and any marks."""
 
     name: str
     bins: Binning
@@ -57,11 +57,11 @@ class Points:
         marks = self.marks and Marks(*(each * factors for each in self.marks))
         return replace(self, values=self.values * factors, bars=self.bars * factors, marks=marks)
 
-    def in_slice(self, index: int, name: str = "") -> "Points":
+    def in_slice(self, index: int, name: str = "") -> "DataPoints":
         """Return the points of one slice, along the first axis."""
         span, bins = self.bins.slice_spans[index], Binning((self.bins.first_axes[index],))
         marks = self.marks and Marks(*(each[span] for each in self.marks))
-        return Points(name, bins, self.values[span], self.bars[:, span], marks)
+        return DataPoints(name, bins, self.values[span], self.bars[:, span], marks)
 
     def draw(
         self, ax: Any, explained: bool = True, place: float | None = None, **look: Any

@@ -11,7 +11,7 @@ from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import diagonal
 from unsmear.plot.bins import axis_label, edges_of, mark_slices, set_bins
-from unsmear.plot.points import Points, draw_curve, set_height, shade
+from unsmear.plot.points import DataPoints, draw_curve, set_height, shade
 from unsmear.plot.style import COLOURS, canvas, figure_of, literal, takes_axes
 from unsmear.settings import require_number
 from unsmear.unfolding.intervals import ONE_SIGMA
@@ -61,7 +61,7 @@ def spectrum(
     unfolded = result.unfolded
     reference = reference_of(result, truth)
     with canvas(ax, style, label, **_WITH_RATIO) as axes:
-        _compare(axes, Points.of(result, "Unfolded", intervals), reference, log)
+        _compare(axes, DataPoints.of(result, "Unfolded", intervals), reference, log)
         draw_curve(np.ravel(axes)[0], result)
         np.ravel(axes)[0].legend(loc="best")
         np.ravel(axes)[0].set_ylabel(literal(result.quantity))
@@ -101,7 +101,7 @@ def refolded(
                 background, edges_of(bins), fill=True, color="0.85", label="Backgrounds, as given"
             )
         refolded_counts = "Refolded result", result.measurement.expected
-        _compare(axes, Points("Data", bins, data.values, errors), refolded_counts, log)
+        _compare(axes, DataPoints("Data", bins, data.values, errors), refolded_counts, log)
         top.legend(loc="best")
         top.set_ylabel("Events")
         np.ravel(axes)[-1].set_xlabel(axis_label(bins, "Measured"))
@@ -168,7 +168,7 @@ def reference_of(result: Result, truth: Any) -> tuple[str, Floats]:
     return "Simulation, scaled", result.simulated()
 
 
-def _compare(axes: Any, points: Points, line: tuple[str, Floats], log: bool | None) -> None:
+def _compare(axes: Any, points: DataPoints, line: tuple[str, Floats], log: bool | None) -> None:
     """Draw points against a named line, and on any further axes their ratio."""
     top, *below = np.ravel(axes)
     bins, (name, reference) = points.bins, line
@@ -238,7 +238,7 @@ def slices(
     factors = require_number(spacing, "spacing") ** np.arange(count)[::-1].astype(float)
     counted = result is result.counts
     heights = factors[bins.slice_of_bin] / (np.diff(bins.bounds[0])[:, 0] if counted else 1)
-    points = Points.of(result, "", intervals)
+    points = DataPoints.of(result, "", intervals)
 
     panels = [_TOP[0]] + [_TOP[1]] * (count if count <= _MOST_RATIOS else 0)
     layout: dict[str, Any] = {"nrows": len(panels), "sharex": True, "height_ratios": panels}
@@ -280,7 +280,7 @@ def _times(factor: float) -> str:
     )
 
 
-def _ratio(panel: Any, points: Points, reference: Floats, look: dict[str, Any]) -> None:
+def _ratio(panel: Any, points: DataPoints, reference: Floats, look: dict[str, Any]) -> None:
     panel.axhline(1, color="0.4", linewidth=1.3)
     points.draw_ratio(panel, reference, **look)
     panel.locator_params(axis="y", nbins=3)

@@ -11,7 +11,7 @@ from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import diagonal
 from unsmear.plot.bins import axis_label, mark_slices, set_bins
 from unsmear.plot.cross_sections import HATCHED, legend_room, legend_side, own_conditions, panels
-from unsmear.plot.points import Points, inverse, set_height, shade
+from unsmear.plot.points import DataPoints, inverse, set_height, shade
 from unsmear.plot.style import COLOURS, canvas, figure_of, literal, takes_axes, write_conditions
 from unsmear.unfolding.intervals import poisson_errors
 from unsmear.unfolding.model import Model
@@ -22,7 +22,7 @@ _SIGNAL_COLOUR = COLOURS[2]
 _BACKGROUND_COLOURS = COLOURS[:2] + COLOURS[3:]
 
 
-class Stack(NamedTuple):
+class ExpectedStack(NamedTuple):
     """The expected counts in a channel's measured bins, and the total's error if it is known."""
 
     signal_name: str
@@ -76,7 +76,7 @@ def stack(
     uneven = len(bins.axes) == 1 and not np.allclose(bins.volumes, bins.volumes[0])
     per_width = 1 / bins.volumes if uneven and not bins.axes[0].discrete else np.ones(bins.size)
     bars = np.array(poisson_errors(counts.variances, counts.typical_weights, 1.0))
-    data = Points("Data", bins, counts.values, bars)
+    data = DataPoints("Data", bins, counts.values, bars)
 
     backgrounds = sorted(expected.backgrounds.items(), key=lambda item: item[1].sum())
     order = list(model.backgrounds)  # which gives each the same colour before and after the fit
@@ -127,13 +127,13 @@ def _colour(order: list[str], name: str) -> str:
     return _BACKGROUND_COLOURS[index % len(_BACKGROUND_COLOURS)]
 
 
-def _after_fit(result: Result, channel: str) -> Stack:
+def _after_fit(result: Result, channel: str) -> ExpectedStack:
     rows = result.model.channels[channel].rows
     (_, signal), *others = ((name, each[rows]) for name, each in result.expected_by_sample.items())
-    return Stack("Signal", signal, {name: each for name, each in others if each.any()})
+    return ExpectedStack("Signal", signal, {name: each for name, each in others if each.any()})
 
 
-def _before_fit(result: Result, channel: str) -> Stack:
+def _before_fit(result: Result, channel: str) -> ExpectedStack:
     own = result.model.channels[channel]
     model, response = own.model, result.channels.get(channel, result).response
     step = result.settings.get("cross_section", {})
@@ -148,7 +148,7 @@ def _before_fit(result: Result, channel: str) -> Stack:
     counted = response.measured.variances()
     statistical = 0 if counted is None else scale**2 * counted.ravel(order="F")
     variances = statistical * model.simulation + _systematic_variances(model, scale, signal)
-    return Stack(name, signal, backgrounds, np.sqrt(variances))
+    return ExpectedStack(name, signal, backgrounds, np.sqrt(variances))
 
 
 def _systematic_variances(model: Model, scale: float, signal: Floats) -> Floats:
