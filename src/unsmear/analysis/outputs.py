@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import unsmear
 from unsmear.analysis import interrupts
@@ -20,7 +20,7 @@ from unsmear.export.rivet import require_analysis_name
 from unsmear.export.tables import table_files
 from unsmear.io.files import save
 from unsmear.predictions.agreement import Agreement, Measured, compare
-from unsmear.report.captions import CAPTIONS
+from unsmear.report.captions import CAPTIONS, not_drawn
 from unsmear.report.tables import overview
 from unsmear.staging import staged
 from unsmear.summary import Summary
@@ -232,3 +232,24 @@ def _outputs_in(folder: Path) -> Iterator[Path]:
         yield from {path.stem: path for path in sorted(figures)}.values()
     names = RESULT, RESULTS, REPORT, _HEPDATA, _RIVET, _PYHF, _COMBINE
     yield from (folder / name for name in names if (folder / name).exists())
+
+
+@contextmanager
+def spared(what: str) -> Iterator[None]:
+    """Turn a failure to draw within the block into a warning. A failure to write stays an error."""
+    try:
+        yield
+    except Exception as error:  # fonts, LaTeX and odd numbers can raise anything in matplotlib
+        interrupts.check()
+        if isinstance(error, OSError):
+            raise  # half a file must not be taken for output
+        warn(not_drawn(what, error))
+
+
+def draw(make: Callable[[], Any], stem: Path, style: str | None) -> list[str]:
+    """Save the figure that ``make`` draws, and return the files' names: none if it fails."""
+    from unsmear.plot.saving import save_figure
+
+    with spared(f"the {stem.name} plot"):
+        return save_figure(make(), stem, style)
+    return []

@@ -38,3 +38,9 @@ CAPTIONS = {
         "look like noise."
     ),
 }
+
+
+def not_drawn(what: str, error: BaseException) -> str:
+    """Word the warning that something could not be drawn."""
+    cause = " ".join(str(error).split())[:200] or type(error).__name__
+    return f"{what} could not be drawn ({cause}); the numbers are not affected"

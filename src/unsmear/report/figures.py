@@ -17,7 +17,7 @@ from unsmear.plot.saving import rendered
 from unsmear.plot.style import style_settings, write_conditions
 from unsmear.predictions.agreement import Measured
 from unsmear.predictions.prediction import Prediction
-from unsmear.report.captions import CAPTIONS
+from unsmear.report.captions import CAPTIONS, not_drawn
 from unsmear.unfolding.result.result import Result
 
 _OF_RESPONSE = "response", "diagnostics", "kernel", "pulls"
@@ -134,7 +134,7 @@ def _draw(plan: Plan, look: Look) -> Drawn:
                 _finish(figure, kind, look)
                 drawn.pictures.append(Picture(kind, channel, rendered(figure, look.style)))
         except Exception as error:  # fonts, LaTeX and odd numbers can raise anything in matplotlib
-            drawn.failures.append(failure(f"the {_stem(kind, channel)} plot", error))
+            drawn.failures.append(not_drawn(f"the {_stem(kind, channel)} plot", error))
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
     return drawn
@@ -148,12 +148,6 @@ def _finish(figure: Figure, kind: str, look: Look) -> None:
             write_conditions(ax, look.conditions)
     if look.log_x is not None and kind in _ALONG_OBSERVABLE and ax.get_xlim()[0] > 0:
         set_scale(ax.xaxis, "log" if look.log_x else "linear")
-
-
-def failure(what: str, error: BaseException) -> str:
-    """Word the warning that something could not be drawn."""
-    cause = " ".join(str(error).split())[:200] or type(error).__name__
-    return f"{what} could not be drawn ({cause}); the numbers are not affected"
 
 
 def _stem(kind: str, channel: str) -> str:
