@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
-from unsmear.histfactory.minimise import minimise
-from unsmear.histfactory.uncertainties import SMOOTHING, Errors
+from unsmear.histfactory.uncertainties import SMOOTHING
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats, one_blas_thread, ratio
 from unsmear.settings import require_flag, require_number
@@ -25,9 +24,6 @@ from unsmear.unfolding.methods.poisson.setup import can_profile, folded_setup
 from unsmear.unfolding.model import Model
 
 _HOPELESS = 1e-4  # a p-value that chance does not give; the refolding check is the finer test
-# The width of the prior that keeps free bins determined where they are narrower than the
-# resolution, in units of a bin's yield plus the error that it would have by itself.
-_WEAK = 3.0
 _WIDEST = 30.0  # of an interval's logarithm, which keeps a bin that nothing is known of finite
 
 
@@ -226,20 +222,8 @@ def _with_errors(solution: Solution, fit: SpectrumFit, slopes: Floats) -> Soluti
         covariances=covariances,
         nuisances=solution.nuisances if has_free or fit.setup.profiled is not None else None,
         refit_model=fit.refit,
-        free_bins=_free_bins(fit),
+        free_bins=with_data_shape(fit, simulation=model.simulation).without_smoothness(),
     )
-
-
-def _free_bins(fit: SpectrumFit) -> Solution:
-    """Fit a free yield in each bin, with the spectrum within the bins that the curve gives."""
-    inputs = with_data_shape(fit, simulation=fit.setup.model.simulation)
-    start = inputs.objective.at(inputs.start)
-    alone = ratio(1, np.sqrt(start.information().diagonal()[: len(start.yields)]))
-    stiffness = 1 / (_WEAK * (start.coefficients + alone))
-    held = replace(
-        inputs.objective, penalty=np.diag(stiffness), target=stiffness * start.coefficients
-    )
-    return inputs.solution(Errors(minimise(held, inputs.start, 0.01).at, observed=False))
 
 
 def _diagnostics(fit: SpectrumFit, p_value: float) -> Iterator[Diagnostic]:

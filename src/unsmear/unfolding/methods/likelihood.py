@@ -157,6 +157,8 @@ class Likelihood(Method):
                 refit_model=partial(inputs.refit, best),
                 with_shared_rows=bool(inputs.setup.simulation) and not _is_fine(smooth),
             )
+            if self.tau and (smooth or self.float_beyond):  # else `Result` can fit them itself
+                solution = replace(solution, free_bins=inputs.without_smoothness())
             slopes = inputs.slopes(best)
             found = found or [*self._misfit(fit), *doubts(model, errors, slopes, self._keep_out)]
         if smooth:

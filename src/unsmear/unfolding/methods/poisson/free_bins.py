@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.histfactory.minimise import minimise
 from unsmear.histfactory.nll import Evaluation, Objective, Proportional
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.numerics.arrays import Bools, Floats, ratio
@@ -25,6 +26,10 @@ _SCALE_STEPS = 50  # each cuts the scale's error by the backgrounds' share of th
 # What stands for nothing, in events of a bin or errors of the total, so that every yield stays
 # positive.
 _EMPTY = 0.1
+# The width of the prior that keeps free bins determined where they are narrower than the
+# resolution, in units of a bin's yield plus the error that it would have by itself.
+_WEAK = 3.0
+_ROUGHLY = 0.01  # in sigmas, the tolerance of that fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,16 @@ class LikelihoodInputs:
         return (
             setup.with_errors(solution, errors, self.slopes(at)) if setup.model.errors else solution
         )
+
+    def without_smoothness(self) -> Solution:
+        """Return the fit that a regularised result is compared with, however narrow its bins."""
+        start = self.objective.at(self.start)
+        slopes = start.jacobian[:, : len(self.truth)]
+        alone = ratio(1, np.sqrt(slopes.T**2 @ (1 / self.objective.data.variances(start.expected))))
+        stiffness = 1 / (_WEAK * (start.coefficients + alone))
+        target = stiffness * start.coefficients
+        weak = replace(self.objective, penalty=np.diag(stiffness), target=target)
+        return self.solution(Errors(minimise(weak, self.start, _ROUGHLY).at, observed=False))
 
     def refit(self, best: Evaluation, member: Model) -> Floats:
         """Return the bins' values for another model's inputs, starting from the ``best`` fit."""
