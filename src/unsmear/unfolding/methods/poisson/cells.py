@@ -22,6 +22,9 @@ _WIDTH = 0.7
 # Events in a cell that is part of a bin, so that its weight is known and its deviance is a χ².
 _FEWEST = 10
 _HEAVY = 0.1  # a background's share of a bin's variance, from which its own events limit the cells
+# A counted cell that fluctuated down is trusted most, which costs a bin about one simulated event
+# for each cell. So many cells for the root of its events keep that to this part of its error.
+_BIAS = 0.25
 _UNREACHED = 1e-9  # of the simulation; a fitted probability is never exactly 0
 
 
@@ -114,13 +117,16 @@ def merged_pieces(model: Model, edges: Floats, folding: Folding) -> MeasuredCell
     joint = np.maximum(folding.matrix, 0) * folding.spectrum
     simulated = joint.sum(1) + folding.fakes * model.fakes
     least, most = _UNREACHED * simulated.sum(), _most_cells(model)
+    counted = WeightSums(joint.sum(1), ratio(joint.sum(1) ** 2, folding.events))
     # The lengths stop at a threshold, so its edge lies well within a cell.
     lengths = in_resolutions(joint * (simulated > least)[:, None])
     cell_of_piece = np.full(len(joint), -1)
     bins: list[int] = []
     for index, (axis, span) in enumerate(zip(binning.first_axes, binning.slice_spans, strict=True)):
         of_bins = index * (len(edges) - 1) + _nearest(np.array(axis.edges), edges)
-        steps = np.maximum(_WIDTH, np.diff(lengths[of_bins]) / most[span])
+        values, variances = (np.add.reduceat(each[: of_bins[-1]], of_bins[:-1]) for each in counted)
+        allowed = np.where(variances > 0, _BIAS * ratio(values, np.sqrt(variances)), np.inf)
+        steps = np.maximum(_WIDTH, np.diff(lengths[of_bins]) / np.clip(allowed, 1, most[span]))
         starts = spaced(lengths, of_bins, steps)
         numbers = len(bins) + np.arange(len(starts) - 1)
         cell_of_piece[starts[0] : starts[-1]] = np.repeat(numbers, np.diff(starts))

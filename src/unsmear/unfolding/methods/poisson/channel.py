@@ -241,9 +241,7 @@ class FoldedChannel(ChannelCells):
         """Return those modes of the matrix and of the fakes that the data can feel."""
         folding, summing = self.folding, self.cells.summing
         own = self.on_own_cells(yields)
-        parts = [np.zeros((0, summing.shape[0]))]
-        if folding.noise:
-            parts.append(ratio(folding.noise(own) @ summing.T, summing @ folding.matrix @ own))
+        parts = [ratio(folding.noise(own) @ summing.T, summing @ folding.matrix @ own)]
         if self.model.fakes:
             simulated = summing @ (folding.matrix @ folding.spectrum + folding.fakes)
             parts.append(ratio(folding.fake_modes @ summing.T, simulated))
@@ -284,7 +282,7 @@ class FoldedChannel(ChannelCells):
 
 def fine_response(detector: Detector, counted: bool) -> FineResponse | None:
     """Return the detector on narrow truth cells. It has a kernel, unless it may be ``counted``."""
-    return getattr(detector, "fine", detector.smooth) if counted else detector.smooth
+    return detector.fine if counted else detector.smooth
 
 
 def _as_columns(spectra: list[Floats], cells: int) -> Floats:

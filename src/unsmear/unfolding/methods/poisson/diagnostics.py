@@ -21,7 +21,7 @@ _NATURAL_ENDS = np.pi * np.arange(-1, 3)  # of sizes, masses and angles
 _SMALL = 0.01  # of a bin's content
 # A free bin's error over what it would be if its neighbours were known: above the first it is too
 # narrow, which is about one resolution, and proposed bins stay below the second.
-_INFLATED, _PROPOSED = 20.0, 4.0
+_INFLATED, _PROPOSED = 20.0, 3.0
 _ALIKE = 0.3  # the overlap of two bins' measured spectra, below which merging them does not help
 
 
@@ -133,7 +133,10 @@ def _of_columns(fit: SpectrumFit, channel: FoldedChannel, allowed: Floats) -> It
     if not (biased := relative * (fit.into_bins @ yields) > allowed).any():
         return
     remedies: list[Remedy | str] = ["give the response as events, or in finer truth bins"]
-    if detector.cells is not None:
+    if detector.fine:
+        finer = detector.fine.folding(channel.cells.edges).cells.bins
+        if len(np.unique(finer[finer >= 0])) == np.count_nonzero(finer >= 0):
+            return  # a multiplicity has no spectrum within its bins
         remedies = [
             Remedy("use {}", Setting("Likelihood", shape="data")),
             Remedy("estimate the response with {}", Setting("Spline")),
