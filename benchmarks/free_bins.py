@@ -1,15 +1,16 @@
 """The coverage, width and cost of free bins with the data's shape, and what the spline adds.
 
-python benchmarks/free_bins.py [z_jet jets published spline tail time] [--trials 300]
+python benchmarks/free_bins.py [z_jet jets counted published spline tail cost] [--trials 300]
 """
 
 import argparse
+import time
 import warnings
 from functools import partial
 
 import hist
 import numpy as np
-from common import table
+from common import samples, side_by_side, table
 
 import unsmear
 from unsmear.studies.toys import SHAPES, SIMULATION, Toy, ToyCells, gaussian
@@ -142,8 +143,125 @@ def jets(trials):
     coverage(InclusiveJets(), trials)
 
 
+def counted(trials):
+    cases = [(shape, 1e6) for shape in Z_SHAPES] + [("softer", 3e4), ("softer", 1e8)]
+    coverage(ZJet(), trials, "histogram", cases)
+
+
+def _exact(axes, values):
+    histogram = hist.Hist(*map(hist.axis.Variable, axes), storage="weight")
+    histogram.view().value = values
+    return histogram
+
+
+def published(trials):
+    """These cases have an exact matrix in narrow bins, and a simulation of the wrong spectrum."""
+    rows = []
+    for path in samples("public/wide_bins_*.npz"):
+        case = np.load(path)
+        edges, measured_edges, wide = case["edges"], case["measured_edges"], case["wide_edges"]
+        response = unsmear.Response.from_histograms(
+            _exact([measured_edges, edges], case["matrix"] * case["simulation"]),
+            _exact([edges], case["simulation"]),
+            bins=wide,
+            measured_bins=measured_edges,
+        )
+        truth = np.add.reduceat(case["truth"], np.searchsorted(edges, wide[:-1] - 1e-9))
+        data = case["data"][: max(trials, 1000 * (trials >= 300))]
+        free, plain = (
+            [measured(each, response, truth, method) for each in data] for method in (FREE, PLAIN)
+        )
+        rows.append({"Case": path.stem, "Data sets": len(data), **summary(free, plain)})
+    if rows:
+        table("The cases of Stanley, Patil and Kuusela", rows)
+
+
+def _scale_trial(events, data, rng):
+    pairs = SIMULATION.pairs(events, rng)
+    varied = {"scale": unsmear.Pairs(pairs.truth, 1.01 * pairs.measured)}
+    tally = unsmear.Tally(Z_BINS).fill(
+        unsmear.Pairs(pairs.truth, pairs.measured, variations=varied)
+    )
+    method, found = unsmear.Likelihood(shape="data", unprofiled="scale"), []
+    for estimator in ("histogram", "spline"):
+        result = unsmear.unfold(data, unsmear.estimate(tally, estimator), method).unfolded
+        quoted = np.sqrt(result.sources["simulation"].diagonal())
+        found.append([result.values, quoted, result.shifts["scale"].up])
+    return found
+
+
+def spline(trials):
+    """Fit one set of data with many simulations, each both counted and smoothed."""
+    truth, data = ZJet().data(1e6, np.random.default_rng(0), SHAPES["softer"])
+    rows = []
+    for events in (30_000, 300_000):
+        found = np.array(list(repeat(partial(_scale_trial, events, data), trials // 3, 0, 1, None)))
+        for estimator, own in zip(("counted", "spline"), found.swapaxes(0, 1), strict=True):
+            values, quoted, shifts = own.swapaxes(0, 1) / truth
+            figures = {
+                "Scatter of the result": values.std(0, ddof=1),
+                "Quoted error": quoted.mean(0),
+                "Scatter of a 1% scale's shift": shifts.std(0, ddof=1),
+            }
+            by_bin = {name: " ".join(f"{x:.2%}" for x in each) for name, each in figures.items()}
+            rows.append({"Simulation": f"{events:,}, {estimator}", **by_bin})
+    table(f"The simulation's noise in each bin, {trials // 3} simulations", rows)
+
+
+TAILS = {
+    "none": np.ones_like,
+    "+17%": lambda x: 1 + (x / 3500) ** 4,
+    "+50%": lambda x: 1 + 3 * (x / 3500) ** 4,
+    "-50%": lambda x: 1 / (1 + 6 * (x / 3500) ** 4),
+}
+
+
+def _tail_trial(study, rng):
+    response, found = unsmear.estimate(study.cells.simulation(study.simulated, rng)), []
+    for shape in TAILS.values():
+        truth, data = study.data(560_000, rng, shape)
+        result = unsmear.unfold(data, response, SMOOTH)
+        lower, upper = (each.values() for each in result.intervals(LEVEL))
+        errors = result.unfolded.values / truth - 1, result.unfolded.errors / truth
+        found.append([(lower <= truth) & (truth <= upper), *errors, result.free_errors / truth])
+    return found
+
+
+def tail(trials):
+    """The last of the inclusive jets' bins has about 35 events before its change."""
+    found = np.mean(list(repeat(partial(_tail_trial, InclusiveJets()), trials, 0, 1, None)), 0)
+    rows = [
+        {
+            "Last bin's change": name,
+            "Its coverage": f"{covered[-1]:.1%}",
+            "Its bias": f"{bias[-1]:+.1%}",
+            "Its error": f"{errors[-1]:.1%}",
+            "Free error": f"{free[-1]:.1%}",
+            "Mean coverage": f"{covered.mean():.1%}",
+            "Lowest": f"{covered.min():.1%} (bin {covered.argmin() + 1})",
+        }
+        for name, (covered, bias, errors, free) in zip(TAILS, found, strict=True)
+    ]
+    table(f"ForwardFold in the tail of inclusive jets, {trials} trials", rows)
+
+
+def cost(_):
+    rows, rng = [], np.random.default_rng(0)
+    for study in (ZJet(), InclusiveJets()):
+        response = unsmear.estimate(study.cells.simulation(study.simulated, rng))
+        data = study.data(1e6, rng, study.shapes["softer"])[1]
+        fits = (partial(unsmear.unfold, data, response, each) for each in (FREE, PLAIN, SMOOTH))
+        free, plain, smooth = side_by_side(*fits, clock=time.process_time)
+        times = {"Free bins": free, "Likelihood()": plain, "ForwardFold()": smooth}
+        row = {name: f"{1e3 * each:.0f} ms" for name, each in times.items()}
+        rows.append(
+            {"Case": type(study).__name__, **row, "Over both": f"{free / (plain + smooth):.2f}"}
+        )
+    table("CPU time with all errors", rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (z_jet, jets)}
+    parts = {part.__name__: part for part in (z_jet, jets, counted, published, spline, tail, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--trials", type=int, default=300)
