@@ -156,11 +156,15 @@ class Grid:
         ]
         return np.concatenate([*bins, starts[-1:]])
 
-    def cells_in(self, coarser: "Grid") -> Ints:
-        """For each cell, "absent" too, the cell of the coarser grid that holds it."""
+    @property
+    def centres(self) -> Floats:
+        """The middle of each cell but "absent", as [cell, axis]. A flow cell's is infinite."""
         points = np.meshgrid(*map(_points_within, self.edges), indexing="ij")
-        values = np.column_stack([along.ravel(order="F") for along in points])
-        return np.append(coarser.locate(values, "cells'"), coarser.absent)
+        return np.column_stack([along.ravel(order="F") for along in points])
+
+    def cells_in(self, coarser: "Grid") -> Ints:
+        """Return for each cell, "absent" too, the cell of the coarser grid that holds it."""
+        return np.append(coarser.locate(self.centres, "cells'"), coarser.absent)
 
     def shared_with(self, other: "Grid") -> "Grid | None":
         """The grid on which two tallies add: for several dimensions, the bins if one of them has no

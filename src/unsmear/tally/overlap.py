@@ -107,7 +107,7 @@ def _lie_below(numbers: Any, limit: int) -> bool:
     return not len(numbers) or bool(numbers.min() >= 0 and numbers.max() < limit)
 
 
-class Rows:
+class BinnedRows:
     """These are one observable's rows, each with its cell of the migration in the analysis bins.
 
     ``index`` is each row's place among the occupied fine ``cells``.
@@ -159,7 +159,7 @@ def can_keep(vector_sizes: Collection[int]) -> bool:
     return sum(vector_sizes) ** 2 - sum(size**2 for size in vector_sizes) <= MOST_NUMBERS
 
 
-def overlap_of(observables: Mapping[str, Rows]) -> Overlap:
+def overlap_of(observables: Mapping[str, BinnedRows]) -> Overlap:
     """Return the overlap of one chunk's observables, which must `number_events_alike`."""
     filled = {name: rows for name, rows in sorted(observables.items()) if len(rows.cell)}
     if len(filled) < 2:
@@ -179,7 +179,7 @@ def overlap_of(observables: Mapping[str, Rows]) -> Overlap:
 class _Events:
     """These are the events that any observable has a row for, with the weights of one such row."""
 
-    def __init__(self, observables: list[Rows]) -> None:
+    def __init__(self, observables: list[BinnedRows]) -> None:
         entries: list[Any] = [rows.pairs.entry for rows in observables]
         self._labels, self._rank = None, None
         events = observables[0].pairs.provenance.events
@@ -203,7 +203,7 @@ class _Events:
                 seen = rows.is_measured.take(rows.cell)
                 self.v[self.of(rows)[seen]] = rows.pairs.measured_weight[seen]
 
-    def of(self, rows: Rows) -> Ints:
+    def of(self, rows: BinnedRows) -> Ints:
         """Return each row's event, from 0 to ``count - 1``."""
         entry: Any = rows.pairs.entry
         if self._labels is not None:
@@ -223,7 +223,7 @@ class _Events:
 class _Vectors:
     """These are one observable's vectors for all the events, in two forms that multiply fast."""
 
-    def __init__(self, rows: Rows, events: _Events) -> None:
+    def __init__(self, rows: BinnedRows, events: _Events) -> None:
         self._rows, self._events = rows, events
         self.sizes, self.cells = rows.sizes, len(rows.origin) + 1
         event, pairs = events.of(rows), rows.pairs

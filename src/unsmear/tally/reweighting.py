@@ -82,8 +82,7 @@ class Reweighting:
     truth
         By observable, the weight as a function of the particle-level value.
     fakes
-        By observable, the weight of an event that has only a measured value. It is the mean weight
-        of the other events that are measured there.
+        By observable, the weight of an event that has only a measured value, as a function of that.
     """
 
     truth: Mapping[str, WeightCurve]

@@ -23,8 +23,11 @@ from unsmear.variations import map_members
 OneOrMany = TypeVar("OneOrMany", Tally, Tallies)
 
 
-def add_tallies(tallies: Iterable[OneOrMany]) -> OneOrMany:
-    """Return the sum of separate jobs' tallies, which should share their selection and no file."""
+def add_tallies(tallies: Iterable[OneOrMany], *, alike: bool = True) -> OneOrMany:
+    """Return the sum of separate jobs' tallies, which should have no file in common.
+
+    ``alike`` says that they should have one selection too.
+    """
     total: OneOrMany | None = None
     inputs, differing = Counter[str](), set[str]()
     for part in tallies:
@@ -38,7 +41,7 @@ def add_tallies(tallies: Iterable[OneOrMany]) -> OneOrMany:
             f"several of the merged tallies read {repeated[0]}; if that is one file, it counts "
             "twice"
         )
-    if new := sorted(_differing(total) - differing):
+    if alike and (new := sorted(_differing(total) - differing)):
         warn(f"the merged tallies were made with different selections, in {', '.join(new)}")
     return total
 
@@ -94,7 +97,7 @@ def add_slices(
             }
         return normalised
 
-    total = add_tallies(map(own_share, tallies, sizes))
+    total = add_tallies(map(own_share, tallies, sizes), alike=False)
     for tally in each_tally(total):
         tally.variations = _with_the_nominals_sum(tally)
     return total

@@ -14,7 +14,7 @@ from unsmear.numerics.arrays import Floats
 from unsmear.settings import choose
 from unsmear.summary import Summarised, Summary
 from unsmear.tally.fill import Filler
-from unsmear.tally.overlap import Overlap, Rows, can_keep, number_events_alike, overlap_of
+from unsmear.tally.overlap import BinnedRows, Overlap, can_keep, number_events_alike, overlap_of
 from unsmear.tally.reweighting import Reweighting, reweighted
 from unsmear.tally.tally import Tally, is_empty, tally_of
 
@@ -124,7 +124,7 @@ class Tallies(Summarised, Mapping[str, Tally]):
             filler = Filler(tally.truth_grid, tally.measured_grid)
             filled[name] = tally_of(pairs[name], filler)
             if keep and len(self) > 1:
-                rows[name] = Rows(pairs[name], filled[name].cells, filler.index(pairs[name]))
+                rows[name] = BinnedRows(pairs[name], filled[name].cells, filler.index(pairs[name]))
         more = Tallies.of_parts(filled, overlap_of(rows) if keep else None, self.reweighting)
         vars(self).update(vars(self + more))
         return self
