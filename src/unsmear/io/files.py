@@ -2,44 +2,51 @@
 
 import json
 import os
-import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import uproot
 
 from unsmear.events.provenance import Provenance
 from unsmear.exceptions import InputError
-from unsmear.histograms.binning import Hist
 from unsmear.io import records
+from unsmear.io.histograms import key_for, write_histograms
 from unsmear.io.records import Arrays, Record
 from unsmear.io.response_format import response_of, response_record
 from unsmear.io.result_format import result_of, result_record
 from unsmear.io.root_read import read_response
-from unsmear.io.root_write import to_root
 from unsmear.io.tally_format import (
     OBSERVABLES,
     count_parts,
+    overlap_of_record,
+    overlap_record,
     places,
     read_tallies,
     read_tally,
+    shared_record,
+    with_shared,
     write_overlap,
     write_tally,
     write_tree,
 )
 from unsmear.ntuples.paths import Source, expand, open_root
+from unsmear.observables.correlations import Correlations
+from unsmear.observables.results import Results
+from unsmear.observables.verbs import Responses
 from unsmear.response.response import Response
-from unsmear.staging import staged
+from unsmear.staging import staged_file
+from unsmear.tally.overlap import Overlap
 from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally
 from unsmear.unfolding.result.result import Result
 from unsmear.version import __version__
 
-METADATA, ARRAYS = "unsmear", "unsmear_arrays"
+METADATA, ARRAYS, CHANNELS = "unsmear", "unsmear_arrays", "channels"
+
+Saved = Result | Results | Response | Responses | Tally | Tallies
 
 
-def save(path: str | os.PathLike[str], item: Result | Response | Tally | Tallies) -> None:
+def save(path: str | os.PathLike[str], item: Saved) -> None:
     """Write a ROOT file, replacing any earlier one only once the new one is whole.
 
     It has plain histograms for ROOT, and all that `load` needs to give the same object back.
@@ -48,51 +55,51 @@ def save(path: str | os.PathLike[str], item: Result | Response | Tally | Tallies
     ----------
     path : str or path
         Missing folders are made.
-    item : Result, Response, Tally or Tallies
-        With its variations.
+    item : Result, Response or Tally, or those of several observables
+        It is saved with its variations and channels.
 
     Examples
     --------
     >>> response = unsmear.Response.from_matrix(np.eye(2) / 2, [1, 1], [0, 1, 2])
     >>> unsmear.save("output/result.root", unsmear.unfold([100, 25], response))
     """
-    if not isinstance(item, Result | Response | Tally | Tallies) or not isinstance(
-        path, str | os.PathLike
-    ):
+    if not isinstance(item, Saved) or not isinstance(path, str | os.PathLike):
         raise InputError(
             f"save takes a path and then a Result, Response or Tally, not {type(item).__name__}"
         )
-    target = Path(path).expanduser()
     # An open stream keeps uproot from finding syntax in the file's name.
     with (
-        staged(target.parent) as scratch,
-        (scratch / target.name).open("w+b") as stream,
+        staged_file(path) as scratch,
+        scratch.open("w+b") as stream,
         uproot.recreate(stream) as file,
     ):
-        own = (
-            _write_tallies(file, item)
-            if isinstance(item, Tally | Tallies)
-            else _write_fitted(file, item)
-        )
-        file[METADATA] = json.dumps(
-            {"format_version": records.FORMAT_VERSION, "package_version": __version__, **own}
-        )
+        _write(file, item)
+
+
+def _write(directory: Any, item: Saved) -> None:
+    """Write an item with its metadata. Each of its observables and channels is such an item too."""
+    if isinstance(item, Tally | Tallies):
+        own = _write_tallies(directory, item)
+    elif isinstance(item, Results | Responses):
+        own = _write_several(directory, item)
+    else:
+        own = _write_fitted(directory, item)
+    versions = {"format_version": records.FORMAT_VERSION, "package_version": __version__}
+    directory[METADATA] = json.dumps(versions | own)
 
 
 def _write_tallies(file: Any, item: Tally | Tallies) -> Record:
     for directory, tally in places(file, item):
-        _write_histograms(directory, tally)
+        write_histograms(directory, tally)
         write_tally(directory, tally)
     if isinstance(item, Tallies):
         write_overlap(file, item)
     by_name = {"tally": item} if isinstance(item, Tally) else item
-    return {
-        "kind": "tally",
-        **_overview({}, {name: tally.provenance for name, tally in by_name.items()}),
-    }
+    samples = {name: tally.provenance for name, tally in by_name.items()}
+    return {"kind": "tally", **_overview({}, samples)}
 
 
-def _write_fitted(file: Any, item: Result | Response) -> Record:
+def _write_fitted(directory: Any, item: Result | Response) -> Record:
     result, response = (item, item.response) if isinstance(item, Result) else (None, item)
     arrays = Arrays()
     record = response_record(response, arrays)
@@ -103,65 +110,60 @@ def _write_fitted(file: Any, item: Result | Response) -> Record:
         "response": record,
         "result": result and result_record(result, arrays),
     }
-    flat = arrays.flat
-    _write_histograms(file, item)
+    write_histograms(directory, item)
     if response.tally is not None:
-        write_tally(file, response.tally)
-    write_tree(file, ARRAYS, {"value": flat})
-    return metadata | {"array_length": len(flat)}
+        write_tally(directory, response.tally)
+    if result and result.channels:
+        metadata[CHANNELS] = _write_each(directory, CHANNELS, result.channels)
+    return metadata | _write_arrays(directory, arrays)
 
 
-def _write_histograms(directory: Any, item: Result | Response | Tally) -> None:
-    for name, histogram in _histograms(item).items():
-        directory[name] = to_root(histogram)
+def _write_several(file: Any, item: Results | Responses) -> Record:
+    arrays = Arrays()
+    metadata: Record = {OBSERVABLES: _write_each(file, OBSERVABLES, item)}
+    if isinstance(item, Responses):
+        shared = shared_record(item.tallies.select(item), arrays)
+        return {"kind": "responses", **metadata, **shared, **_write_arrays(file, arrays)}
 
+    def by_source(overlaps: Mapping[str, Overlap]) -> Record:
+        return {
+            source: overlap_record(each.among(item), arrays) for source, each in overlaps.items()
+        }
 
-def _overview(settings: Any, samples: dict[str, Provenance]) -> dict[str, Any]:
-    """The part of the metadata that is there for people and other programs."""
-    fields = {
-        "inputs": "inputs",
-        "skipped": "skipped",
-        "cutflow": "cutflow",
-        "selection": "selections",
+    write_histograms(file, item)
+    metadata["first_bins"] = {name: span.start for name, span in item.spans.items()}
+    metadata["correlations"] = {
+        "published": by_source(item.correlations.published),
+        "free": by_source(item.correlations.free),
+        "unknown": item.correlations.unknown,
     }
-    overview = {
-        key: {name: getattr(sample, field) for name, sample in samples.items()}
-        for key, field in fields.items()
+    return {"kind": "results", **metadata, **_write_arrays(file, arrays)}
+
+
+def _write_each(directory: Any, folder: str, items: Mapping[str, Saved]) -> dict[str, str]:
+    """Write each item into a directory of its own, and return those by the items' names."""
+    keys: list[str] = []
+    for name, item in items.items():
+        keys.append(key_for(name, keys))
+        _write(directory.mkdir(f"{folder}/{keys[-1]}"), item)
+    return {name: f"{folder}/{key}" for name, key in zip(items, keys, strict=True)}
+
+
+def _write_arrays(directory: Any, arrays: Arrays) -> Record:
+    flat = arrays.flat
+    write_tree(directory, ARRAYS, {"value": flat})
+    return {"array_length": len(flat)}
+
+
+def _overview(settings: Any, samples: dict[str, Provenance]) -> Record:
+    """Return the part of the metadata that is there for people and other programs."""
+    return {
+        "settings": settings,
+        "inputs": {name: sample.inputs for name, sample in samples.items()},
+        "skipped": {name: sample.skipped for name, sample in samples.items()},
+        "cutflow": {name: sample.cutflow for name, sample in samples.items()},
+        "selection": {name: sample.selections for name, sample in samples.items()},
     }
-    return {"settings": settings, **overview}
-
-
-def _histograms(item: Result | Response | Tally) -> dict[str, Hist]:
-    shown = {}
-    if isinstance(item, Result):
-        shown = {"unfolded": item.spectrum, "covariance": item.covariance, "data": item.data}
-        if item.counts is not item:
-            shown |= {
-                "unfolded_counts": item.counts.spectrum,
-                "counts_covariance": item.counts.covariance,
-            }
-        for wanted, histogram in _of_sources(item):
-            name = re.sub(r"[/;:\s]", "_", wanted)
-            while name in shown:
-                name += "_"
-            shown[name] = histogram
-        item = item.response
-    if isinstance(item, Response):
-        shown["response_matrix"] = item.matrix
-    return shown | {
-        "response": item.migration,
-        "measured": item.measured,
-        "truth": item.truth,
-        "fakes": item.fakes,
-    }
-
-
-def _of_sources(result: Result) -> Iterator[tuple[str, Hist]]:
-    for source, covariance in result.covariances.items():
-        yield f"covariance_{source}", covariance
-    for source, shifts in result.shifts.items():
-        for member, shift in zip(shifts.rule.get("sides", range(len(shifts))), shifts, strict=True):
-            yield f"shift_{source}_{member}", shift
 
 
 def load(
@@ -172,8 +174,9 @@ def load(
     measured: str | None = None,
     truth_axis: str | int | None = None,
 ) -> Any:
-    """What `save` wrote, the sum of tally files that ``hadd`` merged, or the response in any other
-    ROOT file.
+    """Read what `save` wrote, or the response in any other ROOT file.
+
+    Tally files that ``hadd`` merged give their sum.
 
     Parameters
     ----------
@@ -188,7 +191,7 @@ def load(
 
     Returns
     -------
-    Result, Response, Tally or Tallies
+    Result, Response or Tally, or those of several observables
 
     Examples
     --------
@@ -203,22 +206,48 @@ def load(
     with open_root(sources[0].path) as file:
         name = response or sources[0].name
         if METADATA in file and name and f"{OBSERVABLES}/{name}" in file:
-            return _read(file)[name]
+            own = file[OBSERVABLES][name]
+            return _read(own) if METADATA in own else _read(file)[name]
         if name or truth or measured or truth_axis is not None or METADATA not in file:
             return read_response(file, name, truth, measured, truth_axis)
         return _read(file)
 
 
-def _read(file: Any) -> Any:
-    metadata = json.loads(str(file[METADATA]))
+def _read(directory: Any) -> Any:
+    """Return what `_write` wrote, or the sum of the tallies that were merged."""
+    metadata = json.loads(str(directory[METADATA]))
     records.require_known_version(metadata)
-    if metadata["kind"] == "tally" and ARRAYS not in file:
-        return read_tallies(file)
-    flat, parts = file[ARRAYS]["value"].array(library="np"), count_parts(file)
-    if parts > 1 or OBSERVABLES in file or len(flat) != metadata.get("array_length"):
+    if metadata["kind"] == "tally" and ARRAYS not in directory:
+        return read_tallies(directory)
+    flat, parts = directory[ARRAYS]["value"].array(library="np"), count_parts(directory)
+    is_several = metadata["kind"] in ("results", "responses")
+    is_mixed = parts > 0 if is_several else parts > 1 or OBSERVABLES in directory
+    if is_mixed or len(flat) != metadata.get("array_length"):
         raise InputError(
             "was merged from results or responses, which do not add up; merge only tally files"
         )
     arrays = Arrays(flat)
-    response = response_of(metadata["response"], arrays, read_tally(file) if parts else None)
-    return result_of(metadata["result"], arrays, response) if metadata["result"] else response
+    if is_several:
+        return _several_of(metadata, arrays, _read_each(directory, metadata[OBSERVABLES]))
+    response = response_of(metadata["response"], arrays, read_tally(directory) if parts else None)
+    if not metadata["result"]:
+        return response
+    channels = _read_each(directory, metadata.get(CHANNELS, {}))
+    return result_of(metadata["result"], arrays, response, channels)
+
+
+def _read_each(directory: Any, paths: Mapping[str, str]) -> dict[str, Any]:
+    return {name: _read(directory[path]) for name, path in paths.items()}
+
+
+def _several_of(metadata: Record, arrays: Arrays, items: dict[str, Any]) -> Results | Responses:
+    if metadata["kind"] == "responses":
+        tallies = {name: response.tally for name, response in items.items()}
+        return Responses(items, with_shared(tallies, [(metadata, arrays)]))
+
+    def by_source(record: Record) -> dict[str, Overlap]:
+        return {source: overlap_of_record(each, arrays) for source, each in record.items()}
+
+    own = metadata["correlations"]
+    published, free = by_source(own["published"]), by_source(own["free"])
+    return Results(items, Correlations(published, free, tuple(own["unknown"])))

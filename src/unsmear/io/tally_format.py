@@ -8,7 +8,8 @@ files of both formats.
 
 import json
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import awkward as ak
@@ -77,25 +78,39 @@ def read_tallies(file: Any) -> Tally | Tallies:
     parts = _read_records(file, OVERLAP_RECORDS)
     if len(parts) != count_parts(next(iter(directories.values()))):  # some are of format 2
         return Tallies(tallies)
-    reweighting = parts[0]["reweighting"]
-    is_common = reweighting and all(part["reweighting"] == reweighting for part in parts)
-    return Tallies.of_parts(
-        tallies,
-        _read_overlap(file, parts),
-        Reweighting.of_record(reweighting) if is_common else None,
-    )
+    starts = np.cumsum([0, *(part["values"] for part in parts)]).tolist()
+    values = (_rows(file[OVERLAP_VALUES], ["value"], *span)[0] for span in pairwise(starts))
+    return with_shared(tallies, zip(parts, map(Arrays, values), strict=True))
 
 
 def write_overlap(file: Any, tallies: Tallies) -> None:
     """Write what several observables have in common at the top of an open file."""
-    arrays, overlap = Arrays(), tallies.overlap
-    record = {
-        "overlap": overlap and overlap_record(overlap, arrays),
-        "reweighting": tallies.reweighting and tallies.reweighting.record(),
-    }
-    values = arrays.flat
+    arrays = Arrays()
+    record, values = shared_record(tallies, arrays), arrays.flat
     _write_record(file, OVERLAP_RECORDS, record | {"values": len(values)})
     write_tree(file, OVERLAP_VALUES, {"value": values})
+
+
+def shared_record(tallies: Tallies, arrays: Arrays) -> Record:
+    """Return the record of the overlap and the reweighting of several observables."""
+    overlap, reweighting = tallies.overlap, tallies.reweighting
+    return {
+        "overlap": overlap and overlap_record(overlap, arrays),
+        "reweighting": reweighting and reweighting.record(),
+    }
+
+
+def with_shared(tallies: dict[str, Tally], parts: Iterable[tuple[Record, Arrays]]) -> Tallies:
+    """Return the tallies with the sum of their parts' `shared_record`, as far as all have one."""
+    overlap: Overlap | None = Overlap()
+    reweightings = []
+    for record, arrays in parts:
+        own = record["overlap"] and overlap_of_record(record["overlap"], arrays)
+        overlap = overlap + own if overlap and own else None
+        reweightings.append(record["reweighting"])
+    first = reweightings[0]
+    is_common = first and all(each == first for each in reweightings)
+    return Tallies.of_parts(tallies, overlap, Reweighting.of_record(first) if is_common else None)
 
 
 def overlap_record(overlap: Overlap, arrays: Arrays) -> Record:
@@ -114,18 +129,6 @@ def overlap_of_record(record: Record, arrays: Arrays) -> Overlap:
             for kind, blocks in record.items()
         }
     )
-
-
-def _read_overlap(file: Any, parts: list[Record]) -> Overlap | None:
-    """Return the sum of the merged parts' overlaps, or None if any of them is not known."""
-    total, start = Overlap(), 0
-    for part in parts:
-        if part["overlap"] is None:
-            return None
-        (values,) = _rows(file[OVERLAP_VALUES], ["value"], start, start + part["values"])
-        total += overlap_of_record(part["overlap"], Arrays(values))
-        start += part["values"]
-    return total
 
 
 def _write_record(directory: Any, name: str, record: Record) -> None:
