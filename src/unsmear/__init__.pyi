@@ -7,7 +7,6 @@ from .corrections.correction import Correction as Correction
 from .corrections.correction import ScaleFactor as ScaleFactor
 from .corrections.jet_energy import Smearing as Smearing
 from .corrections.weight_sets import weight_set as weight_set
-from .estimators.estimate import estimate as estimate
 from .estimators.kde import Kernel as Kernel
 from .estimators.kde import LocalKernel as LocalKernel
 from .estimators.kde import LocalLinear as LocalLinear
@@ -26,6 +25,13 @@ from .export.rivet import save_yoda as save_yoda
 from .export.tables import save_tables as save_tables
 from .io.files import load as load
 from .io.files import save as save
+from .observables.quantity import Quantity as Quantity
+from .observables.results import Results as Results
+from .observables.reweighting import reweight_to_data as reweight_to_data
+from .observables.verbs import Responses as Responses
+from .observables.verbs import estimate as estimate
+from .observables.verbs import unfold as unfold
+from .observables.verbs import unfold_channels as unfold_channels
 from .predictions.agreement import compare as compare
 from .predictions.prediction import Prediction as Prediction
 from .processing.process import process as process
@@ -50,7 +56,6 @@ from .tally.samples import subtract as subtract
 from .tally.tallies import Tallies as Tallies
 from .tally.tally import Tally as Tally
 from .unfolding.channels import Channel as Channel
-from .unfolding.channels import unfold_channels as unfold_channels
 from .unfolding.fakes import Fakes as Fakes
 from .unfolding.inputs import Background as Background
 from .unfolding.method import Method as Method
@@ -66,7 +71,6 @@ from .unfolding.methods.tikhonov import Tikhonov as Tikhonov
 from .unfolding.model import Model as Model
 from .unfolding.result.result import Result as Result
 from .unfolding.uncertainties import Bootstrap as Bootstrap
-from .unfolding.unfold import unfold as unfold
 from .variations import Envelope as Envelope
 from .variations import Hessian as Hessian
 from .variations import Replicas as Replicas
