@@ -168,7 +168,7 @@ def _sample(
     }
 
     nominal = model.templates[:, index]
-    odd, even = (part[:, :, index] for part in model.morphs)
+    odd, even = model.morphs.of_sample(index)
     changes = dict(zip(morphed, zip(even - odd, even + odd, strict=True), strict=True))
     for parameters, modes in zip(of_modes, model.modes, strict=True):
         added = modes.shapes * modes.base[:, index]

@@ -86,6 +86,10 @@ class Stack:
         """Return the expected counts at a point, which know their derivatives."""
         return StackedExpectation(self, np.concatenate([yields, theta]))
 
+    def at_many(self, values: Floats) -> "StackedExpectations":
+        """Return the expected counts at many points, given as [point, yields and θ]."""
+        return StackedExpectations(self, values)
+
 
 AnyYieldModel = YieldModel | Stack
 
@@ -119,13 +123,6 @@ class StackedExpectation:
         """Return the counts that both sides of each morph add alike, as [cell, parameter]."""
         return self._placed({name: each.even_changes() for name, each in self.channels.items()})
 
-    def gradient(self, residuals: Floats) -> Floats:
-        """Return ``residuals @ jacobian()``, without forming that matrix."""
-        gradient = np.zeros(self.size)
-        for name, each in self.channels.items():
-            gradient[self.model.places[name]] += each.gradient(residuals[self.model.cells[name]])
-        return gradient
-
     def curvature(self, residuals: Floats) -> Floats:
         """Return the second derivatives of ``residuals @ counts``, as [parameter, parameter]."""
         curvature = np.zeros((self.size, self.size))
@@ -139,6 +136,26 @@ class StackedExpectation:
         for name, block in blocks.items():
             whole[self.model.cells[name], self.model.places[name]] = block
         return whole
+
+
+class StackedExpectations:
+    """The `Expectations` of each channel, end to end."""
+
+    def __init__(self, model: Stack, values: Floats) -> None:
+        self.model, self.shape = model, values.shape
+        self.channels = {
+            name: own.at_many(values[:, model.places[name]]) for name, own in model.channels.items()
+        }
+        self.counts: Floats = np.hstack([each.counts for each in self.channels.values()])
+
+    def gradient(self, residuals: Floats) -> Floats:
+        """Return the derivatives of each point's ``residuals @ counts``, as [point, parameter]."""
+        gradient = np.zeros(self.shape)
+        for name, each in self.channels.items():
+            gradient[:, self.model.places[name]] += each.gradient(
+                residuals[:, self.model.cells[name]]
+            )
+        return gradient
 
 
 def stack(channels: Mapping[str, StackedChannel]) -> AnyYieldModel:

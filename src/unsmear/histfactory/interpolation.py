@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.special import perm
 
 from unsmear.numerics.arrays import Floats
@@ -71,5 +72,5 @@ def _joined(
     theta: Floats, polynomials: Floats, outside: tuple[Floats, Floats, Floats]
 ) -> Derivatives:
     """Evaluate ``polynomials[order, power, parameter]`` within ±1, and take ``outside`` beyond."""
-    inside = (polynomials * theta ** _POWERS[:, None]).sum(1)
+    inside = [polyval(theta, each, tensor=False) for each in polynomials]
     return Derivatives(*np.where(np.abs(theta) < 1, inside, outside))

@@ -208,6 +208,20 @@ class Objective:
         """The value at a point, and the derivatives on demand."""
         return Evaluation(self, point)
 
+    def at_many(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the values and the gradients at ``points[point, parameter]``, for free yields."""
+        assert isinstance(self.parametrisation, Proportional)
+        coefficients, theta = np.hsplit(points, [self.coefficients])
+        reference = self.parametrisation.reference
+        expected = self.prediction.at_many(np.hstack([reference * coefficients, theta]))
+        pulls = theta * self.prediction.constrained
+        roughness = coefficients @ self.penalty.T - self.target
+        deviances = self.data.deviances(expected.counts).sum(1)
+        values = (deviances + (pulls**2).sum(1) + (roughness**2).sum(1)) / 2
+        gradients = expected.gradient(self.data.slopes(expected.counts))
+        gradients[:, : self.coefficients] *= reference
+        return values, gradients + np.hstack([roughness @ self.penalty, pulls])
+
 
 class Evaluation:
     """An `Objective` at one point."""
@@ -234,6 +248,10 @@ class Evaluation:
         """The yields' derivatives by the coefficients."""
         return self.objective.parametrisation.jacobian(self.coefficients)
 
+    @cached_property
+    def _by_yields(self) -> Floats:
+        return self.expectation.jacobian()
+
     def _chained(self, by_yields: Floats) -> Floats:
         """From columns for [yields, θ] to columns for [b, θ]."""
         cells = len(self.yields)
@@ -242,19 +260,13 @@ class Evaluation:
     @cached_property
     def jacobian(self) -> Floats:
         """J: the expected counts' derivatives, as [cell, parameter]."""
-        return self._chained(self.expectation.jacobian())
+        return self._chained(self._by_yields)
 
     @cached_property
     def gradient(self) -> Floats:
         """The first derivatives of −ln L."""
-        by_yields, by_theta = np.split(self._gradient_by_yields, [len(self.yields)])
-        by_coefficients = by_yields @ self.yield_jacobian + self._roughness @ self.objective.penalty
-        return np.concatenate([by_coefficients, by_theta + self._pulls])
-
-    @cached_property
-    def _gradient_by_yields(self) -> Floats:
-        """The first derivatives of the data's term, by [yields, θ]."""
-        return self.expectation.gradient(self.objective.data.slopes(self.expected))
+        held = np.concatenate([self._roughness @ self.objective.penalty, self._pulls])
+        return self.objective.data.slopes(self.expected) @ self.jacobian + held
 
     def information(self, variances: Floats | None = None) -> Floats:
         """Fisher's information Jᵀ V⁻¹ J plus the stiffness: the Hessian's expectation, which is
@@ -270,7 +282,7 @@ class Evaluation:
         objective, size = self.objective, self.objective.coefficients
         slopes = objective.data.slopes(self.expected)
         hessian = self._chained(self._chained(self.expectation.curvature(slopes)).T)
-        by_yields = self._gradient_by_yields[: len(self.yields)]
+        by_yields = slopes @ self._by_yields[:, : len(self.yields)]
         hessian[:size, :size] += objective.parametrisation.curvature(self.coefficients, by_yields)
         of_counts = (self.jacobian.T * objective.data.curvatures(self.expected)) @ self.jacobian
         return np.asarray(hessian + of_counts + objective.stiffness)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from unsmear.histfactory.interpolation import even_part, factor
 from unsmear.numerics.arrays import Bools, Floats, Ints
@@ -42,14 +43,40 @@ class Scalings(NamedTuple):
     down: Floats
 
 
-class Morphs(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Morphs:
     """These parameters add ``even + odd`` to the templates at +1, and ``even − odd`` at −1.
 
-    Both are indexed [parameter, cell, sample].
+    Both are indexed [parameter, entry]. The entries are the ``cells`` and ``samples`` of the
+    templates that any parameter changes, which for a narrow response are few.
     """
 
     odd: Floats
     even: Floats
+    cells: Ints
+    samples: Ints
+    shape: tuple[int, int]  # of the templates
+
+    def of_sample(self, sample: int) -> tuple[Floats, Floats]:
+        """Return the odd and the even changes of one sample, as [parameter, cell]."""
+        own = 1.0 * (self.samples == sample)
+        return self.by_cell(self.odd * own), self.by_cell(self.even * own)
+
+    def by_cell(self, entries: Floats) -> Floats:
+        """Sum ``entries[row, entry]`` over the samples, into [row, cell]."""
+        return np.asarray((self._summing[0] @ entries.T).T)
+
+    def by_sample(self, entries: Floats) -> Floats:
+        """Sum ``entries[row, entry]`` over the cells, into [row, sample]."""
+        return np.asarray((self._summing[1] @ entries.T).T)
+
+    @cached_property
+    def _summing(self) -> list[sparse.csr_array]:
+        entries = np.arange(len(self.cells))
+        return [
+            sparse.csr_array((np.ones(len(entries)), (index, entries)), (size, len(entries)))
+            for index, size in zip((self.cells, self.samples), self.shape, strict=True)
+        ]
 
 
 class Modes(NamedTuple):
@@ -119,6 +146,15 @@ class YieldModel:
         """Return the expected counts at a point, which know their derivatives."""
         return Expectation(self, np.concatenate([yields, theta]))
 
+    def at_many(self, values: Floats) -> "Expectations":
+        """Return the expected counts at many points, given as [point, yields and θ]."""
+        return Expectations(self, values)
+
+    @cached_property
+    def sized(self) -> Ints:
+        """The samples whose size is a parameter: the truth cells, and the free backgrounds."""
+        return np.concatenate([np.arange(self.truth_cells), self.free])
+
 
 class Expectation:
     """The ``counts`` μ = shapes @ weights at one point, with their derivatives by [yields, θ].
@@ -131,18 +167,16 @@ class Expectation:
         sized, self.scaled, self.morphed, *self.of_modes, self.of_cells = model.blocks
         scalings, morphs, factors = model.scalings, model.morphs, model.cell_factors
 
-        self.sized = np.concatenate([np.arange(model.truth_cells), model.free])
         sizes = np.ones(model.templates.shape[1])
-        sizes[self.sized] = values[sized] + (self.sized >= model.truth_cells)
+        sizes[model.sized] = values[sized] + (model.sized >= model.truth_cells)
         self.scaling = factor(values[self.scaled], scalings.up, scalings.down)
         self.scale = np.where(scalings.samples, self.scaling.value[:, None], 1).prod(0)
         self.weights = sizes * self.scale
 
         self.even = even_part(values[self.morphed])
         self.templates = model.templates.copy()
-        if values[self.morphed].any():
-            self.templates += np.tensordot(values[self.morphed], morphs.odd, 1)
-            self.templates += np.tensordot(self.even.value, morphs.even, 1)
+        moved = values[self.morphed] @ morphs.odd + self.even.value @ morphs.even
+        self.templates[morphs.cells, morphs.samples] += moved
         for block, modes in zip(self.of_modes, model.modes, strict=True):
             self.templates += (values[block] @ modes.shapes)[:, None] * modes.base
         self.factors = np.ones_like(self.templates)
@@ -163,8 +197,13 @@ class Expectation:
     @cached_property
     def _weight_slopes(self) -> Floats:
         """The weights' derivatives, as [sample, size or scaling]."""
-        by_sizes = np.diag(self.scale)[:, self.sized]
+        by_sizes = np.diag(self.scale)[:, self.model.sized]
         return np.hstack([by_sizes, (self._log_slopes * self.weights).T])
+
+    @cached_property
+    def _morph_slopes(self) -> Floats:
+        """The templates' derivatives by the morphs, as [parameter, entry]."""
+        return np.asarray(self.model.morphs.odd + self.even.first[:, None] * self.model.morphs.even)
 
     def _shape_slopes(self, against: Floats, keep: str) -> Floats:
         """Return the shapes' derivatives times ``against[cell, sample]``, summed over one index.
@@ -172,11 +211,11 @@ class Expectation:
         The result is [parameter, cell] if ``keep`` is "c", and [parameter, sample] if it is "s".
         """
         morphs, factors, inner = self.model.morphs, self.model.cell_factors, against * self.factors
-        odd, even = (np.einsum(f"pcs,cs->p{keep}", part, inner) for part in morphs)
-        rows = [odd + self.even.first[:, None] * even]
+        entries = self._morph_slopes * inner[morphs.cells, morphs.samples]
+        rows = [morphs.by_cell(entries) if keep == "c" else morphs.by_sample(entries)]
         for shapes, base in self.model.modes:
             rows.append(shapes * (base * inner).sum(1) if keep == "c" else shapes @ (base * inner))
-        single = np.zeros((len(factors.cells), odd.shape[1]))
+        single = np.zeros((len(factors.cells), rows[0].shape[1]))
         slopes = factors.errors * (against * self.templates)[factors.cells, factors.samples]
         single[np.arange(len(single)), factors.cells if keep == "c" else factors.samples] = slopes
         return np.vstack([*rows, single])
@@ -186,32 +225,11 @@ class Expectation:
         by_shapes = self._shape_slopes(self.weights[None, :], "c").T
         return np.hstack([self.shapes @ self._weight_slopes, by_shapes])
 
-    def gradient(self, residuals: Floats) -> Floats:
-        """Return ``residuals @ jacobian()``, without forming that matrix."""
-        model, totals = self.model, residuals @ self.shapes
-        cells, samples, errors = model.cell_factors
-        against = np.outer(residuals, self.weights) * self.factors
-        odd, even = (
-            part.reshape(len(part), against.size) @ against.ravel() for part in model.morphs
-        )
-        by_modes = [shapes @ np.einsum("cs,cs->c", base, against) for shapes, base in model.modes]
-        by_cells = (
-            errors * residuals[cells] * self.weights[samples] * self.templates[cells, samples]
-        )
-        return np.concatenate(
-            [
-                (totals * self.scale)[self.sized],
-                self._log_slopes @ (totals * self.weights),
-                odd + self.even.first * even,
-                *by_modes,
-                by_cells,
-            ]
-        )
-
     def even_changes(self) -> Floats:
         """Return the counts that both sides of each morph add alike, as [cell, parameter]."""
         changes = np.zeros((len(self.counts), self.size))
-        changes[:, self.morphed] = (self.model.morphs.even @ self.weights).T
+        morphs = self.model.morphs
+        changes[:, self.morphed] = morphs.by_cell(morphs.even * self.weights[morphs.samples]).T
         return changes
 
     def curvature(self, residuals: Floats) -> Floats:
@@ -223,11 +241,16 @@ class Expectation:
         curvature[first:, :first] = by_samples @ self._weight_slopes
         morphs, (cells, samples, errors) = self.model.morphs, self.model.cell_factors
         against = np.outer(residuals, self.weights)
-        bends = self.even.second * np.tensordot(morphs.even, against * self.factors, 2)
+        bends = self.even.second * (
+            morphs.even @ (against * self.factors)[morphs.cells, morphs.samples]
+        )
         curvature[self.morphed, self.morphed] = np.diag(bends)
         # Modes act on samples that have no cell factors, so those meet only the morphs.
-        odd, even = (part[:, cells, samples] for part in morphs)
-        morphing = odd + self.even.first[:, None] * even
+        entry = np.full(against.shape, -1)
+        entry[morphs.cells, morphs.samples] = np.arange(len(morphs.cells))
+        met = entry[cells, samples]
+        morphing = np.zeros((len(morphs.odd), len(met)))
+        morphing[:, met >= 0] = self._morph_slopes[:, met[met >= 0]]
         curvature[self.of_cells, self.morphed] = (morphing * errors * against[cells, samples]).T
         return np.tril(curvature) + np.tril(curvature, -1).T
 
@@ -240,3 +263,69 @@ class Expectation:
         own = (second / value - (first / value) ** 2) * scaled_totals
         curvature[self.scaled, self.scaled] += np.diag(own)
         return curvature
+
+
+class Expectations:
+    """The ``counts`` of an `Expectation` at many points at once, as [point, cell].
+
+    Profile intervals need them and their `gradient` at thousands of points. No point's templates
+    are formed, so that all the work is a few products of matrices.
+    """
+
+    def __init__(self, model: YieldModel, values: Floats) -> None:
+        self.model, first = model, model.truth_cells
+        morphs, (cells, samples, errors) = model.morphs, model.cell_factors
+        sized, scaled, morphed, *of_modes, of_cells = (values[:, block] for block in model.blocks)
+
+        sizes = np.ones((len(values), model.templates.shape[1]))
+        sizes[:, model.sized] = sized + (model.sized >= first)
+        self.scaling = factor(scaled, model.scalings.up, model.scalings.down)
+        self.scale = np.exp(np.log(self.scaling.value) @ model.scalings.samples)
+        self.weights = sizes * self.scale
+
+        self.even = even_part(morphed)
+        self.moved = morphed @ morphs.odd + self.even.value @ morphs.even  # [point, entry]
+        self.modes = [
+            theta @ each.shapes for theta, each in zip(of_modes, model.modes, strict=True)
+        ]
+        self.bases = [self.weights @ each.base.T for each in model.modes]
+        # Only backgrounds have cell factors, and those are few: [point, cell, background].
+        self.excess = np.zeros((len(values), len(model.templates), len(model.others)))
+        self.excess[:, cells, samples - first] = of_cells * errors
+        self.others = np.tile(model.templates[:, first:], (len(values), 1, 1))
+        self.of_others = morphs.samples >= first
+        self.places = morphs.cells[self.of_others], morphs.samples[self.of_others] - first
+        self.others[:, *self.places] += self.moved[:, self.of_others]
+
+        self.counts: Floats = (
+            self.weights @ model.templates.T
+            + morphs.by_cell(self.moved * self.weights[:, morphs.samples])
+            + sum(shape * base for shape, base in zip(self.modes, self.bases, strict=True))
+            + np.einsum("bcs,bs->bc", self.excess * self.others, self.weights[:, first:])
+        )
+
+    def gradient(self, residuals: Floats) -> Floats:
+        """Return the derivatives of each point's ``residuals @ counts``, as [point, parameter]."""
+        model, first = self.model, self.model.truth_cells
+        morphs, (cells, samples, errors) = model.morphs, model.cell_factors
+        at_entries = residuals[:, morphs.cells]
+        by_weights = residuals @ model.templates + morphs.by_sample(self.moved * at_entries)
+        by_weights[:, first:] += np.einsum("bcs,bc->bs", self.excess * self.others, residuals)
+        for shape, modes in zip(self.modes, model.modes, strict=True):
+            by_weights += (residuals * shape) @ modes.base
+        by_entries = at_entries * self.weights[:, morphs.samples]
+        by_entries[:, self.of_others] *= 1 + self.excess[:, *self.places]
+        log_slopes = self.scaling.first / self.scaling.value
+        of_cells = self.others[:, cells, samples - first] * self.weights[:, samples]
+        return np.hstack(
+            [
+                (by_weights * self.scale)[:, model.sized],
+                log_slopes * ((by_weights * self.weights) @ model.scalings.samples.T),
+                by_entries @ morphs.odd.T + self.even.first * (by_entries @ morphs.even.T),
+                *(
+                    (residuals * base) @ each.shapes.T
+                    for base, each in zip(self.bases, model.modes, strict=True)
+                ),
+                errors * residuals[:, cells] * of_cells,
+            ]
+        )

@@ -1,6 +1,8 @@
 """The step from a response, backgrounds and variations, on any cells, to a `YieldModel`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from unsmear.histfactory.prediction import (
     Scalings,
     YieldModel,
 )
-from unsmear.numerics.arrays import Floats, ratio, square_root
+from unsmear.numerics.arrays import Floats, Ints, ratio, square_root
 from unsmear.numerics.covariance import as_matrix, diagonal
 from unsmear.variations import Variation, Varied
 
@@ -26,6 +28,7 @@ SHAPE = "shape"
 # A normalisation cannot fall by 100% or more, so a larger uncertainty than 90% only adds to its
 # upper side.
 _LEAST_DOWN = 0.1
+_ROUNDING = 1e-14  # of a variation's largest change in the same sample
 
 
 class Templates(NamedTuple):
@@ -50,6 +53,8 @@ def with_fakes(matrix: Floats, truth: Floats, fakes: Floats) -> Floats:
 
     Where the simulation has only fakes, they follow the whole measured signal.
     """
+    if not fakes.any():
+        return matrix
     signal, efficiency = matrix @ truth, matrix.sum(0)
     shares = np.where(
         signal[:, None] > 0, ratio(matrix, signal[:, None]), ratio(efficiency, efficiency @ truth)
@@ -90,7 +95,10 @@ def predict(
     free = [name for name, each in backgrounds.items() if each.free]
     scaled, scalings = _scalings(backgrounds, first, luminosity, parts)
     morphed, morphs = _morphs(
-        variations, lambda member: change(templates_of(member), nominal), templates.shape, parts
+        variations,
+        lambda member: change(templates_of(member), nominal),
+        (cells, templates.shape[1]),
+        parts,
     )
 
     signal = templates * (np.arange(templates.shape[1]) < first)
@@ -141,7 +149,7 @@ def change(member: Templates, nominal: Templates) -> Floats:
 def _morphs(
     variations: Mapping[str, Varied[Any]],
     change_of: Callable[[Any], Floats],
-    shape: tuple[int, ...],
+    shape: tuple[int, int],
     parts: Parts | None,
 ) -> tuple[list[Parameter], Morphs]:
     """Return the variations' parameters, and what they add to templates of this ``shape``.
@@ -149,27 +157,39 @@ def _morphs(
     Two sides are one parameter that passes through both. Otherwise each of the rule's modes is a
     symmetric parameter.
     """
-    most = sum(len(varied) * len(parts_of(name, parts)) for name, varied in variations.items())
-    # Memory that is never written takes no room.
-    odd, even = np.zeros((most, *shape)), np.zeros((most, *shape))
     parameters: list[Parameter] = []
+    blocks: list[tuple[Ints, Floats, Floats | float]] = []  # the entries, and odd and even there
     for name, varied in variations.items():
-        changes = varied.map(change_of)
+        changes = varied.map(lambda member: change_of(member).ravel())
+        sizes = reduce(np.maximum, map(np.abs, changes)).reshape(shape)
+        entries = np.flatnonzero(sizes > _ROUNDING * sizes.max(0))
+        changes = changes.map(itemgetter(entries))
         if isinstance(changes, Variation) and len(changes) == 2:
             up, down = changes
-            own_odd, own_even = (up - down)[None] / 2, (up + down) / 2
+            odd, even = (up - down)[None] / 2, (up + down) / 2
         else:
             only_down = isinstance(changes, Variation) and changes.up is None
-            own_odd, own_even = changes.map(np.ravel).modes().reshape(-1, *shape), None
-            own_odd = -own_odd if only_down else own_odd
+            odd, even = -changes.modes() if only_down else changes.modes(), 0.0
         for part, factor in parts_of(name, parts).items():
-            place = slice(len(parameters), len(parameters) + len(own_odd))
-            odd[place] = factor * own_odd
-            if own_even is not None:
-                even[place] = factor * own_even
-            names = [part] if len(own_odd) == 1 else [f"{part}_{k}" for k in range(len(own_odd))]
+            blocks.append((entries, factor * odd, factor * even))
+            names = [part] if len(odd) == 1 else [f"{part}_{k}" for k in range(len(odd))]
             parameters += [Parameter(each, part, "shape", name) for each in names]
-    return parameters, Morphs(odd[: len(parameters)], even[: len(parameters)])
+    return parameters, _on_common_entries(blocks, shape)
+
+
+def _on_common_entries(
+    blocks: Sequence[tuple[Ints, Floats, Floats | float]], shape: tuple[int, int]
+) -> Morphs:
+    """Join blocks of parameters, each on its own flat entries of templates of this ``shape``."""
+    used = np.zeros(shape[0] * shape[1], bool)
+    for entries, _, _ in blocks:
+        used[entries] = True
+    place, start = used.cumsum() - 1, 0
+    odd, even = np.zeros((2, sum(len(block[1]) for block in blocks), used.sum()))
+    for entries, own_odd, own_even in blocks:
+        rows = slice(start, start := start + len(own_odd))
+        odd[rows, place[entries]], even[rows, place[entries]] = own_odd, own_even
+    return Morphs(odd, even, *np.divmod(np.flatnonzero(used), shape[1]), shape)
 
 
 def _scalings(

@@ -161,8 +161,10 @@ def _with_variations(
         name: members.map(partial(_given_change, name, response)) for name, members in given.items()
     }
 
+    bare = model.bare()
+
     def moved(by_owner: Mapping[str, Change]) -> Model:
-        return reduce(lambda moving, change: change(moving), by_owner.values(), model.bare())
+        return reduce(lambda moving, change: change(moving), by_owner.values(), bare)
 
     return replace(model, variations=map_members(zip_by_name(changes), moved))
 

@@ -176,17 +176,17 @@ def _held_by_noise(
     """
     fitted = errors.nuisances(slopes)
     statistical = (1 - fitted.constraints**2) * np.not_equal(fitted.names, fitted.sources)
-    varied = [errors.at.objective.prediction.parameters[k].whole for k in morphs]
-    models = [each.model for each in model.channels.values()]
-    noisy = {
-        name: np.isin(fitted.sources, [key for own in models for key in _noisy_samples(own, name)])
-        for name in set(varied)
-    }
-    of_noise = np.array([statistical[noisy[name]].sum() for name in varied])
     information = 1 / fitted.constraints[morphs] ** 2 - 1
     # What the constraint takes from each bin's variance.
     removed = fitted.impacts[morphs] ** 2 * information[:, None]
-    return np.asarray((removed > _MATTERS * variances).any(1) & (information < _NOISE * of_noise))
+    held = (removed > _MATTERS * variances).any(1) & (information < _NOISE * statistical.sum())
+    for k in np.flatnonzero(held):
+        name = errors.at.objective.prediction.parameters[morphs[k]].whole
+        noisy = [
+            key for each in model.channels.values() for key in _noisy_samples(each.model, name)
+        ]
+        held[k] = information[k] < _NOISE * statistical[np.isin(fitted.sources, noisy)].sum()
+    return np.asarray(held)
 
 
 def _noisy_samples(model: Model, name: str) -> list[str]:

@@ -5,10 +5,13 @@ import pyhf
 import pytest
 from scipy import integrate, optimize, stats
 
+import unsmear
 from unsmear import InputError
+from unsmear.histfactory import minimise as minimising
 from unsmear.histfactory.interpolation import even_part, factor
-from unsmear.histfactory.minimise import minimise, profile_limit
+from unsmear.histfactory.minimise import minimise
 from unsmear.histfactory.nll import LogLinear, Objective, Poisson, Proportional, split_correlated
+from unsmear.histfactory.profile import profile_limit, profile_limits
 from unsmear.histfactory.templates import BackgroundTerms, Templates, predict, with_fakes
 from unsmear.histfactory.uncertainties import Errors
 from unsmear.histograms.sumw import WeightSums
@@ -150,6 +153,39 @@ def test_a_counts_profile_interval_is_the_likelihood_ratios(count):
         limit = 0.5 * profile_limit(errors.at, errors.covariance, np.ones(1), z)
         root = np.sqrt(2 * (limit - count + count * np.log(count / limit)))
         assert np.copysign(root, limit - count) == pytest.approx(z, abs=2e-3)
+
+
+def test_many_points_at_once_are_each_point_alone():
+    rng = np.random.default_rng(3)
+    objective = rich(Proportional(np.full(3, 100.0)), rng)
+    thetas = rng.normal(0, 0.8, (4, len(objective.prediction.parameters)))
+    points = np.hstack([rng.uniform(0.8, 1.2, (4, 3)), thetas])
+    values, gradients = objective.at_many(points)
+    np.testing.assert_allclose(values, [objective.at(each).value for each in points])
+    np.testing.assert_allclose(
+        gradients, [objective.at(each).gradient for each in points], atol=1e-9
+    )
+
+
+def test_limits_that_are_sought_together_are_those_of_the_slow_search(monkeypatch):
+    objective = rich(Proportional(np.full(3, 100.0)), np.random.default_rng(2))
+    at, _ = minimise(objective, np.r_[1, 1, 1, np.zeros(len(objective.prediction.parameters))])
+    covariance, rows = Errors(at).covariance, np.vstack([np.eye(3), np.ones(3)])
+    slow = [[profile_limit(at, covariance, row, z) for row in rows] for z in (-2, 2)]
+    monkeypatch.delattr("unsmear.histfactory.profile.profile_limit")
+    np.testing.assert_allclose(profile_limits(at, covariance, rows, 2), slow, atol=2e-4)
+
+
+def test_a_profile_that_stays_flat_is_given_up_early(monkeypatch):
+    """A free background of nearly the signal's shape, and with few events, can take any share."""
+    steps, descend = [], minimising._descend
+    monkeypatch.setattr(minimising, "_descend", lambda *given: steps.append(1) or descend(*given))
+    response = unsmear.Response.from_matrix([[0.5], [0.3], [0.1]], [1], [0, 3], [0, 1, 2, 3])
+    free = {"w": unsmear.Background([48, 33, 9], free=True)}
+    result = unsmear.unfold([5050, 2950, 1010], response, "likelihood", backgrounds=free)
+    with pytest.warns(unsmear.FitWarning, match="sets no limit"):
+        assert np.isnan(result.intervals(0.95)[0].values()).all()
+    assert len(steps) < 500
 
 
 def test_an_empty_bin_stays_at_zero_but_has_an_error():

@@ -8,7 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from unsmear.exceptions import Diagnostic, FitWarning, InputError, Remedy, Setting, suggest, warn
-from unsmear.histfactory.minimise import minimise, profile_limit
+from unsmear.histfactory.minimise import minimise
+from unsmear.histfactory.profile import profile_limits
 from unsmear.histfactory.templates import SHAPE
 from unsmear.histfactory.uncertainties import SMOOTHING, Errors, goodness
 from unsmear.histograms.binning import Binning
@@ -186,9 +187,7 @@ class Likelihood(Method):
         z, values, inputs = sigmas(level), sums @ solution.values, self.likelihood(model)
         best = minimise(inputs.objective, inputs.start).at
         covariance, rows = Errors(best).covariance, sums @ inputs.slopes(best)
-        limits = np.array(
-            [[profile_limit(best, covariance, row, side) for row in rows] for side in (-z, z)]
-        )
+        limits = profile_limits(best, covariance, rows, z)
         if (missing := np.isnan(limits).any(0)).any():
             cause = (
                 "the likelihood sets no limit in the bins numbered "
