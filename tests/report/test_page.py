@@ -131,8 +131,9 @@ def test_the_measurements_report_in_a_browser(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("unsmear.report.figures.CAPTIONS", ["cross_section"])
     checks = {"pt": CHECKS, "abs_eta": {"Closure": CHECKS["Closure"]}}
     results = published.results()
-    names = iter(results)
-    results = results.map(lambda each: replace(each, checks=checks[next(names)]))
+    results = results.replace(
+        {name: replace(results[name], checks=checks[name]) for name in checks}
+    )
     predictions, groups = {"LO": published.prediction(MARKUP)}, {MARKUP: "jes"}
     unsmear.save_report(
         tmp_path / "a", results, title=MARKUP, predictions=predictions, groups=groups

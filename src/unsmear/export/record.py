@@ -11,6 +11,7 @@ from unsmear.export.labels import axis_names, unit_in_words
 from unsmear.numerics.arrays import Floats
 from unsmear.predictions.agreement import Measured, by_observable, joint_of
 from unsmear.unfolding.result.result import Result
+from unsmear.unfolding.result.spectrum import Unfolded
 
 FILE_BYTES = 10 * 2**20  # HEPData's limit for one data file
 _BYTES_BESIDE_EDGES = 80  # in a row of a covariance table: its value, and YAML's keys
@@ -170,7 +171,7 @@ def _covariances_between(results: Measured) -> Iterator[RecordTable]:
         yield _square(f"{title} between observables", description, None, axis, "", matrix)
 
 
-def _matrices(unfolded: Any, statistical: Sequence[str]) -> Iterator[tuple[str, str, Floats]]:
+def _matrices(unfolded: Unfolded, statistical: Sequence[str]) -> Iterator[tuple[str, str, Floats]]:
     """Yield the table's title, the kind in a word, and the matrix of each covariance."""
     yield "Covariance", "Total", unfolded.covariance
     if statistical and (unfolded.shifts or len(unfolded.matrices) > len(statistical)):

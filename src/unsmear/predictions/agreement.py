@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from unsmear.exceptions import Diagnostic, InputError, warn
+from unsmear.observables.results import Results
 from unsmear.predictions.prediction import Prediction
 from unsmear.predictions.reading import about
 from unsmear.predictions.spectrum import Predicted
 from unsmear.summary import Summarised, Summary
 from unsmear.unfolding.result.result import Result
+from unsmear.unfolding.result.spectrum import Unfolded
 from unsmear.unfolding.result.statistics import ChiSquare
 
 Measured = Result | Mapping[str, Result]
@@ -36,12 +38,11 @@ def by_name(predictions: Mapping[str, Prediction] | None) -> Mapping[str, Predic
     return named
 
 
-def joint_of(results: Measured) -> Any:
+def joint_of(results: Measured) -> Unfolded | None:
     """Return the spectrum over all observables' bins, or None if their correlations are unknown."""
-    several = isinstance(results, Mapping) and len(results) > 1
-    return (
-        getattr(results, "joint", None) if several and getattr(results, "correlated", 0) else None
-    )
+    if isinstance(results, Results) and len(results) > 1 and results.correlated:
+        return results.joint
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +156,7 @@ def compare(results: Measured, predictions: Mapping[str, Prediction]) -> Agreeme
     return Agreement(compared)
 
 
-def _compared(results: Any, prediction: Prediction, name: str) -> Compared:
+def _compared(results: Measured, prediction: Prediction, name: str) -> Compared:
     named = by_observable(results)
     predicted, tests = prediction.like(named), {}
     for observable, own in predicted.items():
@@ -163,7 +164,7 @@ def _compared(results: Any, prediction: Prediction, name: str) -> Compared:
         _warn_if_implausible(f"prediction {name!r} {observable}".strip(), own, result)
         tests[observable] = result.chi2(_shaped(own, result), own.covariance)
     total = next(iter(tests.values())) if len(tests) == 1 else None
-    if len(tests) > 1 and joint_of(results) is not None:
+    if len(tests) > 1 and isinstance(results, Results) and results.correlated:
         theories = {key: _shaped(own, named[key]) for key, own in predicted.items()}
         total = results.chi2(theories, prediction.covariance(named))
     return Compared(prediction.label or name, total, predicted, tests)
