@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -164,6 +164,40 @@ def require_name(value: object, what: str) -> str:
     if isinstance(value, str) and value:
         return value
     raise InputError(f"{what} must be a name, not {value!r}")
+
+
+def is_off(value: object) -> bool:
+    """Say whether a value switches a setting off. TOML has no None, so false and "none" do too."""
+    return value is None or value is False or (isinstance(value, str) and value.lower() == "none")
+
+
+def settle(
+    settings: object, checked: Callable[[Any, str], object], *names: str, optional: bool = True
+) -> None:
+    """While a frozen dataclass is made, put these of its fields in their usual form.
+
+    A field that is ``optional`` may be off, and is then None.
+    """
+    for name in names:
+        value = getattr(settings, name)
+        is_unset = optional and is_off(value)
+        object.__setattr__(settings, name, None if is_unset else checked(value, name))
+
+
+ROLES = {
+    "cut": "decides what passes at the detector level, so data must share it",
+    "truth": "concerns the particle level alone",
+    "correction": "corrects the simulation, and is left out for data",
+    "storage": "says how the files keep their events",
+    "sample": "picks the part of one sample that counts",
+    "data": "is a cut for collision data alone",
+}
+"""Every setting of a selection has one of these roles."""
+
+
+def with_role(role: str, names: str) -> dict[str, str]:
+    """Return the same role for each of the settings, whose names are separated by spaces."""
+    return dict.fromkeys(names.split(), choose(role, ROLES, "role"))
 
 
 class FrozenDict(Mapping[str, T]):
