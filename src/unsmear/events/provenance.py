@@ -113,14 +113,19 @@ class Provenance:
     def generated_weights(self) -> float:
         """The sum by which `Tally.normalised` divides.
 
-        It is a skim's generated sum, unless ``sum_weights`` was set by hand.
+        It is a skim's generated sum, unless ``sum_weights`` was set by hand. The parts of a split
+        file may have lost no event between them, and then it is the sum that was read.
         """
+        return self._generated if self.skimmed > 0 else self.sum_weights
+
+    @property
+    def _generated(self) -> float:
         read, generated = self.skim_sums or (self.sum_weights, self.sum_weights)
         return generated if read == self.sum_weights else self.sum_weights
 
     def times(self, factor: float) -> "Provenance":
         """Return the provenance with its sums of weights multiplied by ``factor``."""
-        sums = self.skim_sums and (self.sum_weights * factor, self.generated_weights * factor)
+        sums = self.skim_sums and (self.sum_weights * factor, self._generated * factor)
         return dataclasses.replace(self, sum_weights=self.sum_weights * factor, skim_sums=sums)
 
     def __add__(self, other: "Provenance") -> "Provenance":
@@ -128,7 +133,7 @@ class Provenance:
         for level, cuts in [*self.cutflow.items(), *other.cutflow.items()]:
             cutflow.setdefault(level, Counter()).update(cuts)
         read = self.sum_weights + other.sum_weights
-        generated = self.generated_weights + other.generated_weights
+        generated = self._generated + other._generated
         bare = sum(part.sum_weights / part.mean_factor for part in (self, other))
         unread = Counter(self.unread)
         unread.update(other.unread)
