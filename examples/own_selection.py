@@ -1,10 +1,10 @@
-"""A selection of your own: the pT of the hardest muon, with a variation of the muons' momentum
-scale.
+"""A selection of your own: the pT of the hardest muon, with a variation of its momentum scale.
 
 Run from the repository's root:  python examples/own_selection.py
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import awkward as ak
 
@@ -13,6 +13,9 @@ import unsmear
 
 @dataclass(frozen=True)
 class HardestMuon(unsmear.Selection):
+    # Data are varied with a cut, but not with a correction of the simulation.
+    setting_roles: ClassVar = {"max_eta": "cut", "scale": "correction"}
+
     max_eta: float = 2.4
     scale: float = 1.0
 
@@ -30,8 +33,7 @@ class HardestMuon(unsmear.Selection):
         is_muon = abs(columns["Particle.PID"]) == 13
         truth = columns["Particle.PT"][is_muon & (abs(columns["Particle.Eta"]) < self.max_eta)]
         measured = self.scale * columns["Muon.PT"][abs(columns["Muon.Eta"]) < self.max_eta]
-        # An event with no such muon gets None, which makes it a miss or a fake. No event is
-        # dropped.
+        # An event with no such muon is not dropped: its None makes it a miss or a fake.
         return unsmear.Pairs(
             ak.max(truth, axis=1), ak.max(measured, axis=1), columns["Event.Weight"][:, 0]
         )

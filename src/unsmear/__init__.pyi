@@ -46,7 +46,9 @@ from .response.kernel import FittedKernel as FittedKernel
 from .response.response import Response as Response
 from .selection.base import Needs as Needs
 from .selection.base import Selection as Selection
+from .selection.collections import Collection as Collection
 from .selection.flat import Columns as Columns
+from .selection.objects import Objects as Objects
 from .selection.presets import DrellYan as DrellYan
 from .selection.presets import InclusiveJets as InclusiveJets
 from .selection.systematics import with_variations as with_variations

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from unsmear import Correction, DrellYan, InclusiveJets, ScaleFactor, Smearing
 from unsmear.corrections.correction import as_corrections
+from unsmear.events.objects import Particles
 from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
 from unsmear.ntuples.schemas import NANOAOD
 
@@ -215,7 +216,7 @@ def test_a_named_correction_is_evaluated_only_where_it_is_needed(named, text, ex
 
 
 def test_a_named_correction_is_evaluated_only_for_what_the_caller_needs(named):
-    jets = named.collection.objects(named.available, "pt")
+    jets = Particles(3, np.array([0, 0, 0, 2]), np.arange(4), {"pt": np.array([20, 80, 40, 90])})
     assert_allclose(named.for_objects(jets.where(jets["pt"] < 50), "soft"), [0.5, 0.75])
     assert_allclose(named.for_events("era", np.array([0, 0])), [7, 7])
     assert named.needs("where(eta > 0, soft, era)") == ["Jet_eta", "Jet_pt", "run"]

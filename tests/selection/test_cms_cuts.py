@@ -14,8 +14,7 @@ from support import DATA, shared
 
 import unsmear
 from unsmear import DrellYan, InclusiveJets, Pairs, ScaleFactor, UnsmearWarning, read
-from unsmear.selection.compatibility import differing_cuts, selection_for_data
-from unsmear.selection.objects import storage_cautions
+from unsmear.selection.compatibility import differing_cuts, selection_for_data, storage_cautions
 from unsmear.selection.registry import resolve_selection
 
 COLLECTIONS = ("Muon", "Jet", "GenPart", "GenJet")

@@ -181,7 +181,8 @@ def test_cuts_and_scale_factors_act_at_their_own_level(ntuple):
         w=[2.0, 3.0, 4.0, 5.0],
     )
     cuts = {"event_cut": "trigger && good", "gen_event_cut": "truth < 58"}
-    pairs = read(path, Columns(weight="w", scale_factors=["sf", 0.1], **cuts))
+    with pytest.warns(UserWarning, match="far from 1"):
+        pairs = read(path, Columns(weight="w", scale_factors=["sf", 0.1], **cuts))
     expected = [[20, 21, 2], [30, NAN, 2], [40, NAN, 3], [50, NAN, 4], [55, NAN, 4], [NAN, 61, 5]]
     assert_array_equal(rows(pairs), expected)
     np.testing.assert_allclose(pairs.measured_weight, [0.1, 2, 3, 4, 4, 0.4])

@@ -180,7 +180,7 @@ def test_refuses_events_that_it_would_misread():
         {"observable": "p_z"},
         {"observable": []},
         {"mass_window": -1},
-        {"jet_eta": None},
+        {"jet_eta": -1},
         {"muon_pt": "20"},
         {"match_dr": 0},
         {"all_jets": "false"},

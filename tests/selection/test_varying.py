@@ -4,6 +4,7 @@ import pickle
 import runpy
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 import awkward as ak
 import numpy as np
@@ -25,8 +26,8 @@ from unsmear import (
     weight_set,
     with_variations,
 )
-from unsmear.selection import cuts
 from unsmear.selection.compatibility import changed_cuts, selection_for_data
+from unsmear.selection.engine import level
 from unsmear.selection.systematics import for_observables, together
 
 
@@ -80,10 +81,7 @@ CHANGES += [
     {"scale_factors": []},
     {"all_jets": True},
 ]
-CHANGES += [
-    {"jet_resolution": {"factor": 1.3, "resolution": 0.05}, "jet_scale": 0.9},
-    {"min_jets": 2},
-]
+CHANGES += [{"min_jets": 2}]
 CHANGES += [
     {"jet_resolution": {"factor": 1.3, "resolution": 0.05}},
     {"gen_muons": "GenDressedLepton"},
@@ -109,9 +107,9 @@ def test_a_member_records_the_cuts_that_it_changed():
     assert cuts == [{"final_cut": None}, {"jet_pt": 50}, {}]
 
 
-def test_shifted_jets_and_other_observables_reuse_the_muons(monkeypatch):
-    calls, mass = [], cuts.dimuon_mass
-    monkeypatch.setattr(cuts, "dimuon_mass", lambda *muons: calls.append(1) or mass(*muons))
+def test_shifted_jets_and_other_observables_reuse_the_overlap_removal(monkeypatch):
+    calls, find = [], level.neighbours
+    monkeypatch.setattr(level, "neighbours", lambda *objects: calls.append(1) or find(*objects))
     shifts = {"scale": ({"jet_scale": 1.02}, {"jet_scale": 0.98})}
     found = together(for_observables(DrellYan(jet_pt=20), ["pt", "ht"]), shifts)(crowded_events())
     assert len(calls) == 2
@@ -289,6 +287,7 @@ class Plain(Selection):
 
 @dataclass
 class WithRoles(Selection):
+    setting_roles: ClassVar = {"jets": "storage"}
     jets: str = "Jet"
 
     def needs(self, available):

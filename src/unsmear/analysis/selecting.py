@@ -15,16 +15,17 @@ from unsmear.events.urls import public
 from unsmear.exceptions import InputError, suggest, warn
 from unsmear.histograms.binning import Binning
 from unsmear.response.response import Response
-from unsmear.selection.base import Configured, Selection, factors_of
+from unsmear.selection.base import Selection
 from unsmear.selection.compatibility import (
     changed_cuts,
     differing_settings,
     recorded_member,
     selection_for_data,
 )
+from unsmear.selection.configured import Configured
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import default_selection
-from unsmear.selection.systematics import changed_selection
+from unsmear.selection.systematics import applies_to_data, changed_selection
 from unsmear.settings import describe, letters_of
 from unsmear.tally.tally import Tally
 from unsmear.variations import Varied, map_members
@@ -101,16 +102,6 @@ class Template:
         return cls(truth, measured, records, {}, cuts, [*filled, *selections[0].own_variations()])
 
 
-def applies_to_data(member: Any, nominal: Selection) -> bool:
-    if not isinstance(member, Mapping) or not isinstance(nominal, Configured):
-        return False
-    other = changed_selection(nominal, member)
-    names = [field.name for field in dataclasses.fields(other)]  # type: ignore[arg-type]
-    return any(
-        getattr(other, k) != getattr(nominal, k) for k in names if k not in nominal.per_sample
-    )
-
-
 def _recorded(member: Tally) -> Any:
     return _UNKNOWN if (found := recorded_member(member.provenance)) is None else found
 
@@ -153,7 +144,7 @@ class DatasetReading:
         as_data = self.role is Role.DATA
         if not isinstance(selection, Configured):
             return selection, as_data
-        selection = _without_variations(selection, self.dataset.skip_variations)
+        selection = selection.without_variations(self.dataset.skip_variations)
         if any(stands_alone(common, changes) for changes in own):
             return selection, as_data
         is_flat = isinstance(selection, Columns)
@@ -281,14 +272,6 @@ class DatasetReading:
                 "events, tally them again with this config, or keep it at its nominal with the "
                 "dataset's skip_variations"
             )
-
-
-def _without_variations(selection: Configured, names: Collection[str]) -> Any:
-    factors = [
-        replace(one, up=None, down=None) if one.name in names else one
-        for one in factors_of(selection)
-    ]
-    return changed_selection(selection, {"scale_factors": factors})
 
 
 def _paths(changes: Any) -> Iterator[tuple[str, ...]]:

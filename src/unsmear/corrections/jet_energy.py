@@ -1,21 +1,16 @@
 """The pT and mass of jets, after other branches, a scale and a resolution have been applied."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from unsmear.corrections.correction import Formula, as_formula, formula_needs, formula_values
-from unsmear.events.jagged import Column
+from unsmear.corrections.correction import Formula, as_formula
 from unsmear.events.objects import Particles, close_pairs
-from unsmear.exceptions import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
 from unsmear.numerics.arrays import Floats, ratio
-from unsmear.settings import FrozenDict, from_table, require_count, require_number
+from unsmear.settings import from_table, require_count, require_number
 
-QUANTITIES = ("pt", "mass")
 MATCH_SIGMAS = 3
 """CMS takes a generator jet for a jet's own only if their pT agree within this many resolutions."""
 
@@ -68,127 +63,6 @@ def as_smearing(given: Any, what: str = "jet_resolution") -> Smearing:
     if isinstance(given, Mapping) and "file" not in given:
         return from_table(Smearing, given, what)
     return given if isinstance(given, Smearing) else Smearing(as_formula(given, what))
-
-
-@dataclass(frozen=True)
-class JetEnergy:
-    """Each step sees the pT and mass that the one before it left."""
-
-    stored: StoredCollection
-    branches: FrozenDict[str] | None = None
-    scale: Formula | None = None
-    smearing: Smearing | None = None
-    gen: StoredCollection | None = None
-    """The generator jets, for smearing."""
-
-    def needs(self, available: Collection[str]) -> list[str]:
-        formulas = [("jet_branches", text) for text in (self.branches or {}).values()] + [
-            ("jet_scale", self.scale)
-        ]
-        if self.smearing:
-            formulas += [
-                ("jet_resolution", self.smearing.factor),
-                ("jet_resolution", self.smearing.resolution),
-            ]
-        gen = (
-            [self.gen.require(quantity, available) for quantity in ("pt", "eta", "phi")]
-            if self.gen
-            else []
-        )
-        return gen + [
-            name
-            for what, one in formulas
-            for name in formula_needs(one, Namespace(available, what, self.stored))
-        ]
-
-    def jets(self, chunk: Chunk) -> Particles:
-        """All that are stored, as they are stored."""
-        return chunk.once(self.stored, lambda: self.stored.objects(chunk, "pt", "eta", "phi"))
-
-    def column(self, chunk: Chunk, quantity: str) -> Column:
-        """The pT or the mass of every stored jet."""
-        return chunk.once((self, quantity), lambda: self._column(chunk, quantity))
-
-    def replaced(self, chunk: Chunk) -> dict[str, Callable[[], Column]]:
-        """What expressions are to read in place of the stored pT and mass."""
-        if self == JetEnergy(self.stored):
-            return {}
-        columns = {quantity: self.stored.find(quantity, chunk) for quantity in QUANTITIES}
-        return {
-            name: partial(self.column, chunk, quantity)
-            for quantity, name in columns.items()
-            if name
-        }
-
-    def _column(self, chunk: Chunk, quantity: str) -> Column:
-        if self.smearing is None and self.scale is None:
-            stored = chunk.column(self.stored.require(quantity, chunk))
-            if not self.branches or quantity not in self.branches:
-                return stored
-            values = Namespace(chunk, "jet_branches", self.stored).for_objects(
-                self.jets(chunk), self.branches[quantity]
-            )
-            return Column(self._for_stored(chunk, values), stored.counts)
-        column = self._before().column(chunk, quantity)
-        return Column(
-            column.floats * chunk.once((self, "factors"), lambda: self._factors(chunk)),
-            column.counts,
-        )
-
-    def _before(self) -> "JetEnergy":
-        return JetEnergy(self.stored, self.branches, self.scale if self.smearing else None)
-
-    def _for_stored(self, chunk: Chunk, values: Floats) -> Floats:
-        """With NaN for the jets that are masked."""
-        spread = np.full(len(chunk.column(self.stored.require("pt", chunk)).flat), np.nan)
-        spread[self.jets(chunk).row] = values
-        return spread
-
-    def _values(self, chunk: Chunk, formula: Formula, what: str) -> Floats:
-        jets, scope = (
-            self.jets(chunk),
-            Namespace(chunk, what, self.stored, self._before().replaced(chunk)),
-        )
-        values = formula_values(formula, partial(scope.for_objects, jets), len(jets), what)
-        if (values <= 0).any():
-            raise InputError(
-                f"{what} must be positive, as 1.02 is for 2% more, but is {values.min():g} for a "
-                "jet"
-            )
-        return values
-
-    def _factors(self, chunk: Chunk) -> Floats:
-        if self.smearing is None:
-            assert self.scale is not None
-            return self._for_stored(chunk, self._values(chunk, self.scale, "jet_scale"))
-        assert self.gen is not None
-        stored, (factor, resolution) = (
-            self.jets(chunk),
-            (self.smearing.factor, self.smearing.resolution),
-        )
-        jets = stored.with_fields(pt=self._before().column(chunk, "pt").at(stored.row))
-        sigma = (
-            None
-            if resolution is None
-            else self._values(chunk, resolution, "jet_resolution's resolution")
-        )
-        gen, reach, seed = (
-            JetEnergy(self.gen).jets(chunk),
-            self.smearing.match_dr,
-            self.smearing.seed,
-        )
-        key = (self._before(), self.gen, resolution, reach)
-        gen_pt = chunk.once(
-            key, lambda: own_gen_pt(jets.precise("the jets"), gen.precise("the jets"), sigma, reach)
-        )
-        noise = (
-            0.0
-            if sigma is None
-            else sigma * chunk.once((self.stored, seed), lambda: normals(stored, seed))
-        )
-        return self._for_stored(
-            chunk, hybrid(jets["pt"], gen_pt, self._values(chunk, factor, "jet_resolution"), noise)
-        )
 
 
 def hybrid(pt: Floats, gen_pt: Floats, factor: Floats, noise: Floats | float) -> Floats:

@@ -163,11 +163,6 @@ class StoredCollection:
         found = next((spelling for spelling in own if spelling in available), None)
         return found or self.layout.column(self.name, leaf, available)
 
-    def objects(self, chunk: Chunk, *quantities: str) -> Particles:
-        """Return all the stored objects, with these quantities."""
-        columns = {quantity: chunk.column(self.require(quantity, chunk)) for quantity in quantities}
-        return Particles.of(columns, self.setting)
-
 
 @dataclass(frozen=True)
 class Namespace:

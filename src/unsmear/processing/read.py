@@ -14,7 +14,8 @@ from unsmear.exceptions import InputError, warn
 from unsmear.ntuples.paths import BadFile, Files, Source, Stamp, expand, identity, unchanged
 from unsmear.ntuples.readers import ChunkColumns, EventFile, Span, open_events
 from unsmear.ntuples.runs_tree import Skim, read_skim, restored
-from unsmear.selection.base import BoundSelection, Selection
+from unsmear.selection.base import Selection
+from unsmear.selection.bound import BoundSelection
 from unsmear.selection.registry import default_selection, resolve_selection
 from unsmear.selection.systematics import for_observables, together, with_variations
 from unsmear.settings import require_name

@@ -1,69 +1,38 @@
-"""What the built-in selections share: settings that are plain data, and scale factors among them.
-
-A plain function as a selection, and the events that it is given.
-
-What all selections share: they name the columns that they need, and turn those into `Pairs`.
-"""
+"""A selection names the columns that it needs, and turns them into `Pairs`."""
 
 import dataclasses
 import hashlib
+import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from functools import cache, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from unsmear.corrections.correction import ScaleFactor, as_scale_factors, shifted_factors
+from unsmear.corrections.correction import ScaleFactor
 from unsmear.corrections.generator_weights import recounted
 from unsmear.events.jagged import is_lazy
 from unsmear.events.pairs import Pairs, concatenate, of_chunk
-from unsmear.events.rows import MAX_DIMENSIONS
 from unsmear.events.urls import without_secrets
 from unsmear.exceptions import InputError, suggest, warn
-from unsmear.ntuples.chunk import Chunk, Events, Fields, find_column
+from unsmear.ntuples.chunk import Chunk, Fields, find_column
 from unsmear.ntuples.runs_tree import delayed_with_generated_sums, with_generated_sums
 from unsmear.ntuples.schemas import generator_weight, is_collision_data, kind_of
-from unsmear.settings import Named, describe, require_name
+from unsmear.selection.bound import BoundSelection, EventFunction, recorded, require_pairs
+from unsmear.selection.members.filling import bind_variations
+from unsmear.selection.members.weights import EventFactor
+from unsmear.settings import ROLES, Named, choose, describe, respell
 
 MOST_ITEMS, MOST_DEPTH, MOST_LETTERS = 100, 4, 1_000
 """Beyond these, an attribute is no setting but data, or refers back to its owner."""
 
 
-def in_brief(value: Any, depth: int = 0) -> Any:
-    """Plain data, with a large array as its shape and a checksum, and any other object as the name
-    of its class.
-    """
-    if isinstance(value, str | os.PathLike):
-        return without_secrets(os.fsdecode(value))[:MOST_LETTERS]
-    if isinstance(value, np.ndarray) and value.size > MOST_ITEMS and value.dtype.kind in "biuf":
-        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:12]}"
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if value is None or isinstance(value, str | int | float):
-        return describe(value)
-    if isinstance(value, set | frozenset):
-        value = sorted(value, key=str)  # or else each worker would record its own order
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {
-            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
-        }
-    if (
-        isinstance(value, Mapping | list | tuple)
-        and len(value) <= MOST_ITEMS
-        and depth < MOST_DEPTH
-    ):
-        if isinstance(value, Mapping):
-            return {str(key): in_brief(item, depth + 1) for key, item in value.items()}
-        return [in_brief(item, depth + 1) for item in value]
-    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
-
-
 @dataclass(frozen=True)
 class Needs:
-    """What a `Selection` reads from one input.
+    """The needs say what a `Selection` reads from one input.
 
     Parameters
     ----------
@@ -83,35 +52,17 @@ class Needs:
     cautions: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class BoundSelection:
-    """A selection that has accepted an input. It can be sent to a worker."""
-
-    kind: str
-    columns: tuple[str, ...]
-    run: Callable[[Chunk], Any]
-    """Gives Pairs, or Pairs by the name of each observable."""
-    is_data: bool = False
-    reads_more: bool = False
-    """Whether it has a user's function, whose columns are not known before it runs."""
-
-    def select(self, columns: Mapping[str, Any], size: int, events: Any = None) -> Any:
-        """The Pairs of ``size`` events, from an awkward array for each column. A function is given
-        ``events``.
-        """
-        chunk = Chunk(columns, size, events)
-        try:
-            return self.run(chunk)
-        finally:
-            chunk.forget()
-
-
 class Selection(Named, ABC):
-    """The base of all selections, which turn events into `Pairs`.
+    """A selection turns events into `Pairs`. This is the base of all.
 
     A subclass has `needs` and `select`, and then works in `read`, `process` and coffea, with
     variations too. Its public attributes are recorded as its settings. For workers, it must be
     possible to pickle it.
+
+    A variation can change the arguments of a dataclass, or those that a class keeps as attributes
+    of the same names. The class's ``setting_roles`` gives the role of each, which decides whether
+    data follow: they do for a "cut", and do not for a "correction" of the simulation, for what
+    concerns only the "truth", or for what says how the files keep their events ("storage").
 
     Examples
     --------
@@ -125,6 +76,8 @@ class Selection(Named, ABC):
     >>> len(unsmear.read("data/dy_mc.root", JetCount()))
     30000
     """
+
+    setting_roles: ClassVar[Mapping[str, str]] = {}
 
     @abstractmethod
     def needs(self, available: Collection[str]) -> Needs | Sequence[str]:
@@ -156,43 +109,103 @@ class Selection(Named, ABC):
         """
 
     def labels(self) -> tuple[str, ...]:
-        """An axis label for each dimension of the observable, if it has any."""
+        """Return an axis label for each dimension of the observable, if it has any."""
         return ()
 
-    def description(self) -> dict[str, Any]:
-        """The name and the settings, as files record them: a dataclass's fields, or else the public
-        attributes.
-        """
-        return {key: in_brief(value) for key, value in super().description().items()} | {
-            "name": type(self).name
-        }
-
     def own_variations(self) -> Mapping[str, Any]:
-        """Variations that always go with this selection, in the form that `process` takes."""
+        """Return the variations that always go with this selection, as `process` takes them."""
         return {}
 
-    def prepare(self, available: Collection[str]) -> BoundSelection:
-        """Check `needs` against the ``available`` columns. The readers call this; a subclass leaves
-        it alone.
-        """
-        # Whose members are selections in turn.
-        from unsmear.selection.systematics import with_variations
+    def description(self) -> dict[str, Any]:
+        """Return the name and the settings as files record them."""
+        settings = {key: _in_brief(value) for key, value in super().description().items()}
+        return settings | {"name": type(self).name}
 
+    def recorded_value(self, value: Any) -> Any:
+        """Return the ``value`` of a setting as a short record of plain data."""
+        return _in_brief(value)
+
+    def setting_values(self) -> dict[str, Any]:
+        """Return the value of each setting that a variation can change."""
+        arguments = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in arguments if hasattr(self, name)}
+
+    @classmethod
+    @cache
+    def declared_roles(cls) -> dict[str, str]:
+        """Return the ``setting_roles`` of the class and of its bases."""
+        tables = [vars(base).get("setting_roles", {}) for base in reversed(cls.__mro__)]
+        what = f"role in {cls.__name__}.setting_roles"
+        return {key: choose(role, ROLES, what) for table in tables for key, role in table.items()}
+
+    def roles_of_settings(self) -> dict[str, str]:
+        """Return the role of each setting that has one."""
+        roles = self.declared_roles()
+        for key in roles:
+            if not hasattr(self, key):
+                advice = suggest(key, self.setting_values())
+                raise InputError(f"{self.name}.setting_roles names no setting {key!r}; {advice}")
+        return dict.fromkeys(["observable"] * hasattr(self, "observable"), "cut") | roles
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """Return a selection of the same class with these ``changes`` of its settings."""
+        values = self.setting_values()
+        if dataclasses.is_dataclass(self) and values:
+            return dataclasses.replace(self, **respell(changes, values, f"{self.name} setting"))
+        # A class that computes its attributes from its arguments would do so a second time.
+        is_whole = values and values.keys() == inspect.signature(type(self)).parameters.keys()
+        if not is_whole or type(self)(**values).description() != self.description():
+            raise InputError(
+                f"the settings ({', '.join(map(str, changes))}) of a selection cannot be changed "
+                "unless it is a dataclass or keeps its arguments as they are; give the other "
+                "selection itself"
+            )
+        return type(self)(**values | respell(changes, values, f"{self.name} setting"))
+
+    def uncorrected(self, available: Collection[str]) -> Self:
+        """Return the selection for files that play the data, whatever is ``available`` in them.
+
+        Each setting that corrects the simulation has its default.
+        """
+        roles, arguments = self.roles_of_settings(), inspect.signature(type(self)).parameters
+        defaults = {
+            name: argument.default
+            for name, argument in arguments.items()
+            if roles.get(name) == "correction" and argument.default is not argument.empty
+        }
+        return self.with_settings(defaults) if defaults else self
+
+    def as_member_of(self, nominal: Any) -> Self:
+        """Return the selection as it is run for a variation of ``nominal``."""
+        return self
+
+    def with_scale_factor(self, factor: ScaleFactor) -> Self | None:
+        """Return the selection with one more scale ``factor``, or None if it has no such list."""
+        return None
+
+    def event_factor(self, text: str, available: Collection[str]) -> EventFactor:
+        """Return a variation's weight factor, from its ``text`` and the ``available`` branches."""
+        return EventFactor.of_branches(text, available, {})
+
+    def prepare(self, available: Collection[str]) -> BoundSelection:
+        """Check `needs` against the ``available`` columns. The readers call this."""
         if self.own_variations():
-            return with_variations(self, {}).prepare(available)
+            return bind_variations(self, {}, available)
         return self.prepare_nominal(available)
 
     def prepare_nominal(self, available: Collection[str]) -> BoundSelection:
-        """As `prepare` for the ``available`` columns, without `own_variations`."""
+        """Do as `prepare` does for the ``available`` columns, without `own_variations`."""
         needs = self._checked_needs(available)
         counted = [] if self._counts_its_events() else filter(None, [generator_weight(available)])
         columns = tuple(dict.fromkeys([*needs.columns.values(), *counted]))
-        return BoundSelection(
-            needs.kind, columns, partial(self._run, needs, describe(self)), needs.is_data
-        )
+        # A built-in selection is rebuilt from its record, and then knows its roles.
+        is_built_in = type(self).__module__.startswith("unsmear.")
+        roles = None if is_built_in else self.roles_of_settings() or None
+        run = partial(self._run, needs, {"selections": (describe(self),), "roles": roles})
+        return BoundSelection(needs.kind, columns, run, needs.is_data)
 
     def __call__(self, events: Any) -> Pairs:
-        """The Pairs of events that are already open.
+        """Return the Pairs of events that are already open.
 
         Parameters
         ----------
@@ -206,15 +219,14 @@ class Selection(Named, ABC):
             pairs = _joined(dask.compute(*self.delayed(events)))
         else:
             columns = Fields(events)
-            pairs = with_generated_sums(
-                self.prepare(columns).select(columns, len(events), events), events
-            )
+            selected = self.prepare(columns).select(columns, len(events), events)
+            pairs = with_generated_sums(selected, events)
         for caution in pairs.provenance.cautions if isinstance(pairs, Pairs) else ():
             warn(caution)
         return pairs  # type: ignore[no-any-return]
 
     def delayed(self, events: Any) -> list[Any]:
-        """A ``dask.delayed`` that gives Pairs, for each partition.
+        """Return a ``dask.delayed`` that gives Pairs, for each partition.
 
         Parameters
         ----------
@@ -230,8 +242,7 @@ class Selection(Named, ABC):
             raise InputError(
                 "a function cannot make Pairs from lazy Dask events; run it with coffea's Runner"
             )
-        # Dask cannot see into the selection, so the columns are picked before it to keep the rest
-        # unread.
+        # Dask cannot see into the selection, so picking its columns first keeps the rest unread.
         slim = dask_awkward.zip({name: columns[name] for name in prepared.columns}, depth_limit=1)
         parts = [
             dask.delayed(partial(_select_fields, prepared))(part) for part in slim.to_delayed()
@@ -246,11 +257,8 @@ class Selection(Named, ABC):
                     f"{self.name}.needs must return a list of the columns' names, not {needs!r}"
                 )
             columns = dict(needs) if isinstance(needs, Mapping) else {name: name for name in needs}
-            needs = Needs(
-                f"events with {', '.join(map(str, columns.values()))}",
-                columns,
-                is_collision_data(available),
-            )
+            kind = f"events with {', '.join(map(str, columns.values()))}"
+            needs = Needs(kind, columns, is_collision_data(available))
         found = {
             name: find_column(str(column), available) or ""
             for name, column in needs.columns.items()
@@ -263,18 +271,16 @@ class Selection(Named, ABC):
     def _counts_its_events(self) -> bool:
         return type(self).select.__module__.startswith("unsmear.")
 
-    def _run(self, needs: Needs, description: dict[str, Any], chunk: Chunk) -> Pairs:
+    def _run(self, needs: Needs, record: Mapping[str, Any], chunk: Chunk) -> Pairs:
         pairs = require_pairs(self.select(chunk.for_roles(needs.columns)))
         if not self._counts_its_events():
             pairs = recounted(of_chunk(pairs, chunk.size), chunk, trusted=True)
         cautions = (*needs.cautions, *pairs.provenance.cautions)
-        return pairs.with_provenance(
-            dataclasses.replace(pairs.provenance, selections=(description,), cautions=cautions)
-        )
+        return recorded(pairs, **record, cautions=cautions)
 
 
 class Composite(Selection):
-    """A selection made of others, or of a function, whose work is all in `prepare_nominal`."""
+    """A composite is made of other selections or of a function, and works in `prepare_nominal`."""
 
     @abstractmethod
     def prepare_nominal(self, available: Collection[str]) -> BoundSelection: ...
@@ -289,6 +295,24 @@ class Composite(Selection):
         return self.prepare(columns).select(columns, chunk.size, chunk.events)  # type: ignore[no-any-return]
 
 
+@dataclass(frozen=True)
+class FunctionSelection(Composite):
+    """This selection is a function from events to `Pairs`, or to a dict of them by observable."""
+
+    name: ClassVar[str] = "function"
+    function: Callable[[Any], Any]
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "called": EventFunction(self.function).called}
+
+    def setting_values(self) -> dict[str, Any]:
+        return {}
+
+    def prepare_nominal(self, available: Collection[str]) -> BoundSelection:
+        run, is_data = EventFunction(self.function).selected, is_collision_data(available)
+        return BoundSelection(kind_of(available), (), run, is_data, reads_more=True)
+
+
 def _select_fields(prepared: BoundSelection, events: Any) -> Any:
     return prepared.select({name: events[name] for name in events.fields}, len(events))
 
@@ -299,115 +323,23 @@ def _joined(parts: Sequence[Any]) -> Any:
     return {name: concatenate(part[name] for part in parts) for name in parts[0]}
 
 
-def require_pairs(result: object) -> Pairs:
-    if not isinstance(result, Pairs):
-        raise InputError(
-            f"the selection must return Pairs(truth, measured), not {type(result).__name__}"
-        )
-    return result
-
-
-def require_names(value: object, what: str) -> tuple[str, ...]:
-    """A name for each dimension of an observable."""
-    names = value if isinstance(value, list | tuple) else [value]
-    if not 1 <= len(names) <= MAX_DIMENSIONS:
-        raise InputError(
-            f"{what} must be one name, or a list of up to {MAX_DIMENSIONS}, not {value!r}"
-        )
-    return tuple(require_name(name, what) for name in names)
-
-
-class Configured(Selection):
-    """A frozen dataclass with a setting ``scale_factors``."""
-
-    always_described: ClassVar[frozenset[str]] = frozenset()
-    """Format 1 recorded these even at their defaults, and old tallies must still be seen to have
-    the same cuts.
-    """
-    per_sample: ClassVar[frozenset[str]]
-    """The settings that say how a sample is stored or corrected. The others are cuts, which data
-    must share.
-    """
-
-    def description(self) -> dict[str, Any]:
-        """The name and the settings, as files record them. The newer settings are there only if
-        they are set.
-        """
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        usual = {field.name for field in fields if _is(getattr(self, field.name), field.default)}
-        return {
-            key: value
-            for key, value in Named.description(self).items()
-            if key not in usual - self.always_described
-        }
-
-    @abstractmethod
-    def uncorrected(self, available: Collection[str]) -> "Configured":
-        """The simulation's selection for files that play the data, with these ``available``
-        branches.
-        """
-
-    def own_variations(self) -> dict[str, Any]:
-        """Those of the scale factors."""
-        return shifted_factors(factors_of(self))
-
-
-def settle(
-    selection: Configured,
-    checked: Callable[[Any, str], object],
-    *settings: str,
-    optional: bool = True,
-) -> None:
-    """While a frozen selection is made, put these settings in their usual form. If ``optional``,
-    None stays.
-    """
-    for setting in settings:
-        if (value := getattr(selection, setting)) is not None or not optional:
-            object.__setattr__(selection, setting, checked(value, setting))
-
-
-def factors_of(selection: Configured) -> tuple[ScaleFactor, ...]:
-    """The scale factors, in whatever form they were given."""
-    return as_scale_factors(selection.scale_factors)  # type: ignore[attr-defined]
-
-
-def _is(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
-
-
-@dataclass(frozen=True)
-class FunctionSelection(Composite):
-    """A function from events to `Pairs`, or to a dict of them by observable."""
-
-    name: ClassVar[str] = "function"
-    function: Callable[[Any], Any]
-
-    def description(self) -> dict[str, Any]:
-        called = getattr(self.function, "func", self.function)  # of a functools.partial
-        return {"name": self.name, "called": getattr(called, "__qualname__", type(called).__name__)}
-
-    def prepare_nominal(self, available: Collection[str]) -> BoundSelection:
-        return BoundSelection(
-            kind_of(available), (), self._call, is_collision_data(available), reads_more=True
-        )
-
-    def _call(self, chunk: Chunk) -> Any:
-        result = self.result(chunk)
-        if isinstance(result, Mapping):
-            return {name: self.counted(pairs, chunk) for name, pairs in result.items()}
-        return self.counted(result, chunk)
-
-    def result(self, chunk: Chunk) -> Any:
-        """What the function returns. It is called once, however many observables it serves."""
-        return chunk.once(id(self.function), lambda: self.function(_events_of(chunk)))
-
-    def counted(self, result: object, chunk: Chunk) -> Pairs:
-        pairs = recounted(of_chunk(require_pairs(result), chunk.size), chunk, trusted=False)
-        return pairs.with_provenance(
-            dataclasses.replace(pairs.provenance, selections=(self.description(),))
-        )
-
-
-def _events_of(chunk: Chunk) -> Any:
-    """What a user's function is called with: coffea's events, or else the like of them."""
-    return Events(chunk) if chunk.events is None else chunk.events
+def _in_brief(value: Any, depth: int = 0) -> Any:
+    """Return plain data, with a large array as a checksum, and any other object as its class."""
+    if isinstance(value, str | os.PathLike):
+        return without_secrets(os.fsdecode(value))[:MOST_LETTERS]
+    if isinstance(value, np.ndarray) and value.size > MOST_ITEMS and value.dtype.kind in "biuf":
+        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:12]}"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return describe(value)
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)  # or else each worker would record its own order
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {one.name: getattr(value, one.name, None) for one in dataclasses.fields(value)}
+    is_short = isinstance(value, Mapping | list | tuple) and len(value) <= MOST_ITEMS
+    if is_short and depth < MOST_DEPTH:
+        if isinstance(value, Mapping):
+            return {str(key): _in_brief(item, depth + 1) for key, item in value.items()}
+        return [_in_brief(item, depth + 1) for item in value]
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"

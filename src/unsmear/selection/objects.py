@@ -1,415 +1,442 @@
-"""The pT below which a file stores no objects, and cuts or bins that reach under it.
-
-What the selections of jets in Delphes and NanoAOD files share.
-"""
+"""`Objects` selects any final state, from named collections of objects."""
 
 import dataclasses
-import math
+import keyword
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from decimal import ROUND_FLOOR, Context
+from abc import abstractmethod
+from collections.abc import Collection as Names
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from unsmear.corrections.correction import Formula, ScaleFactor, as_formula
-from unsmear.corrections.generator_weights import mean_factor, weight_factors, weight_needs
-from unsmear.corrections.jet_energy import QUANTITIES, JetEnergy, Smearing, as_smearing
+from unsmear.corrections.correction import Correction, ScaleFactor
 from unsmear.corrections.lumi_mask import as_lumi_mask
-from unsmear.events.jagged import absent, finite
-from unsmear.events.pairs import Pairs, assemble
-from unsmear.events.provenance import Provenance
-from unsmear.events.rows import Origin, stacked
-from unsmear.exceptions import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
+from unsmear.events.pairs import Pairs
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest
+from unsmear.ntuples.chunk import Chunk, Namespace
 from unsmear.ntuples.formula.evaluation import names_in, require_expression
-from unsmear.ntuples.formula.parsing import lower_limits, parse
-from unsmear.ntuples.schemas import Schema, generator_weight, has_particle_level, recognise
-from unsmear.numerics.arrays import Floats, Ints
-from unsmear.selection.base import Configured, Needs, factors_of, require_names, settle
-from unsmear.selection.cuts import EventCuts, JetCuts
-from unsmear.selection.kinematics import JET_QUANTITIES, as_observable, label
-from unsmear.selection.levels import Level, Passed, pair_up
-from unsmear.settings import FrozenDict, require_flag, require_name, require_number, respell
-
-ENOUGH_EVENTS = 5_000
-"""Among so many, the softest object lies at the threshold. With fewer, only a format's stated one
-is trusted.
-"""
-DETECTOR_SLACK = 0.9
-"""Delphes rescales jets after its threshold, by up to a tenth, and bins that start at the threshold
-are fine.
-"""
-
-_CUTS = {"jets": "jet_pt", "gen_jets": "jet_pt", "muons": "muon_pt", "gen_muons": "muon_pt"}
-_QUANTITIES = {"jet_pt": ("pt", "jet2_pt"), "muon_pt": ("muon1_pt", "muon2_pt")}
-
-
-def storage_thresholds(stored: StoredCollection, chunk: Chunk) -> dict[str, float]:
-    """The pT of the softest object, down to two digits, and the format's own threshold. Both merge
-    as minima.
-    """
-    stated = stored.layout.thresholds.get(stored.name)
-    found = {} if stated is None else {f"{stored.setting} of the format": float(stated)}
-    pt = np.ma.compressed(chunk.column(stored.require("pt", chunk)).flat)
-    if len(pt) and math.isfinite(softest := float(np.fmin.reduce(pt))):
-        found[stored.setting] = float(Context(2, ROUND_FLOOR).create_decimal(max(softest, 0)))
-    return found
+from unsmear.ntuples.formula.parsing import parse
+from unsmear.ntuples.schemas import generator_weight
+from unsmear.numerics.arrays import Floats
+from unsmear.selection.base import Needs
+from unsmear.selection.collections import Collection, listed, table_of
+from unsmear.selection.configured import Configured, at_defaults, fields_of, require_names
+from unsmear.selection.engine.level import split_position
+from unsmear.selection.engine.planning import Analysis, Dialect, has_truth, truth_factor
+from unsmear.selection.engine.recipe import Recipe
+from unsmear.selection.engine.steps import branches_of
+from unsmear.selection.limits import pt_limits
+from unsmear.selection.members.weights import EventFactor
+from unsmear.selection.quantities import objects_label
+from unsmear.settings import (
+    FrozenDict,
+    from_table,
+    is_off,
+    require_flag,
+    require_name,
+    require_number,
+    respell,
+    settle,
+    with_role,
+)
 
 
-def storage_cautions(
-    provenance: Provenance, truth_lowest: Sequence[float], measured_lowest: Sequence[float]
-) -> list[str]:
-    """Warnings of cuts, and of bins that start at these edges, below what the files store."""
-    cautions = []
-    for settings in provenance.selections if provenance.thresholds else ():
-        for setting in _CUTS:
-            softest, is_truth = provenance.thresholds.get(setting, 0), setting.startswith("gen_")
-            stated = min(softest, provenance.thresholds.get(f"{setting} of the format", 0))
-            threshold = softest if provenance.events >= ENOUGH_EVENTS else stated
-            reach = _reach(settings, setting, truth_lowest if is_truth else measured_lowest)
-            if reach is not None and max(reach[1], 0) < max(
-                stated, threshold * (1 if is_truth else DETECTOR_SLACK)
-            ):
-                effect = "the result lacks" if is_truth else "neither data nor simulation have"
-                cautions.append(
-                    f"{reach[0]} down to {reach[1]:g} GeV, but the files store no {setting} below "
-                    f"{threshold:g} GeV, so {effect} the softer ones; start at {threshold:g} GeV "
-                    "or above"
-                )
-    return cautions
+class ObjectSelection(Configured):
+    """An object selection is `Objects` or one of its presets, which all run on one engine."""
 
-
-def _reach(
-    settings: Mapping[str, Any], setting: str, lowest: Sequence[float]
-) -> tuple[str, float] | None:
-    """What asks for the softest objects of a collection, and their pT: the highest of the bins'
-    edge and the cuts.
-    """
-    number, text = _CUTS[setting], setting.removesuffix("s") + "_cut"
-    observable = settings.get("observable", ())
-    names = [observable] if isinstance(observable, str) else observable
-    edges = [edge for name, edge in zip(names, lowest, strict=False) if name in _QUANTITIES[number]]
-    limits = [("the bins reach", min(edges))] if edges else []
-    if settings.get(number) is not None:
-        limits.append((f"{number} reaches", settings[number]))
-    limits += [(f"{text} reaches", limit) for limit in _pt_limits(settings.get(text))]
-    if number == "jet_pt" and _of_one_jet(names):
-        limits += [("final_cut reaches", limit) for limit in _pt_limits(settings.get("final_cut"))]
-    return max(limits, key=lambda limit: limit[1], default=None)
-
-
-def _of_one_jet(observables: Sequence[str]) -> bool:
-    """Whether softer jets than the row's own do not matter, so that a final_cut on its pT is as
-    good as jet_pt.
-    """
-    names = {name for text in observables for name in names_in(text, "observable")}
-    return not any(name in ("n_jets", "ht") or name.startswith("jet2_") for name in names)
-
-
-def _pt_limits(cut: str | None) -> list[float]:
-    found = lower_limits(parse(cut or "1"))
-    return [
-        limit
-        for name, limit in found
-        if re.fullmatch(r"(\w*(Jet|Muon|Part|Lepton)\w*[._])?(pt|PT)", name)
-    ]
-
-
-def unmoved_threshold(level: Level, observables: Sequence[str]) -> tuple[str, ...]:
-    """A caution if the jets' energy is shifted, while neither a cut nor the bins say how soft a jet
-    may be.
-    """
-    jets = level.jets
-    is_shifted = jets.energy.scale is not None or jets.energy.smearing is not None
-    names = {name for text in observables for name in names_in(text, "observable")}
-    is_binned = {*observables} & {*_QUANTITIES["jet_pt"]} or names == {"pt"}
-    is_cut = (
-        jets.pt is not None
-        or _pt_limits(jets.text)
-        or (_of_one_jet(observables) and _pt_limits(level.final_cut))
-    )
-    is_limited = is_binned or is_cut
-    if not is_shifted or is_limited or not (level.min_jets or names & {*JET_QUANTITIES}):
-        return ()
-    return (
-        "the jets have no cut on pT, so the files' own threshold decides which count, and "
-        "jet_scale and "
-        "jet_resolution cannot move any across it: their effect is too small; set jet_pt well "
-        "above that threshold",
+    setting_roles: ClassVar[Mapping[str, str]] = (
+        with_role("cut", "observable event_cut final_cut")
+        | with_role("truth", "gen_event_cut")
+        | with_role("storage", "weight is_data")
+        | with_role("data", "lumi_mask")
     )
 
-
-class Observed(NamedTuple):
-    """The rows that have an observable at either level."""
-
-    truth: Floats
-    measured: Floats
-    event: Ints
-    unit: Ints
-    """At the detector level, or −1."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class JetSelection(Configured):
-    """The settings are described in `InclusiveJets`."""
-
-    quantities: ClassVar[tuple[str, ...]] = JET_QUANTITIES
-    collections: ClassVar[tuple[str, ...]] = ("jets", "gen_jets")
-    per_sample: ClassVar[frozenset[str]] = frozenset(
-        [
-            "muons",
-            "jets",
-            "gen_muons",
-            "gen_jets",
-            "weight",
-            "match_dr",
-            "gen_event_cut",
-            "gen_muon_cut",
-            "gen_jet_cut",
-            "prompt_muons",
-            "scale_factors",
-            "jet_branches",
-            "jet_scale",
-            "jet_resolution",
-            "is_data",
-        ]
-    )
-
-    observable: str | Sequence[str] = "pt"
-    jet_pt: float | None = None
-    jet_eta: float | None = None
-    jet_rapidity: float | None = None
-    match_dr: float | None = None
-    jets: str | None = None
-    gen_jets: str | None = None
-    weight: str | bool = True
-    event_cut: str | None = None
-    jet_cut: str | None = None
-    gen_event_cut: str | None = None
-    gen_jet_cut: str | None = None
-    final_cut: str | None = None
-    lumi_mask: str | Mapping[str, Any] | None = None
-    scale_factors: Sequence[ScaleFactor | str | Mapping[str, Any]] = ()
-    jet_branches: Mapping[str, str] | None = None
-    jet_scale: Formula | Mapping[str, Any] | None = None
-    jet_resolution: Smearing | Formula | Mapping[str, Any] | None = None
-    is_data: bool = False
+    weight: str | bool
 
     def __post_init__(self) -> None:
-        chosen = [as_observable(name, self.quantities, "observable") for name in self._observables]
-        object.__setattr__(self, "observable", chosen[0] if len(chosen) == 1 else tuple(chosen))
-        settle(self, require_number, "jet_eta", "jet_rapidity", "match_dr")
-        settle(self, partial(require_number, zero=True), "jet_pt")
-        settle(self, require_name, *self.collections)
-        settle(self, require_expression, "event_cut", "jet_cut", "gen_event_cut", "gen_jet_cut")
-        settle(
-            self,
-            lambda text, name: as_observable(require_name(text, name), self.quantities, name),
-            "final_cut",
-        )
+        super().__post_init__()
+        settle(self, require_expression, "event_cut", "gen_event_cut")
         settle(self, lambda given, _: as_lumi_mask(given), "lumi_mask")
-        settle(self, _as_branches, "jet_branches")
-        settle(self, as_formula, "jet_scale")
-        settle(self, lambda given, _: as_smearing(given), "jet_resolution")
-        require_flag(self.is_data, "is_data")
-        object.__setattr__(self, "scale_factors", factors_of(self))
         if not isinstance(self.weight, bool):
             require_name(self.weight, "weight")
 
-    def uncorrected(self, available: Collection[str]) -> "JetSelection":
-        """For files that play the data, whatever branches are ``available``: without what corrects
-        a simulation.
-        """
-        plain = dataclasses.replace(self, scale_factors=(), jet_scale=None, jet_resolution=None)
-        _, particle, _, is_data = self._levels(available)
-        misses_mask = self.lumi_mask is not None and particle is None and not is_data
-        return self if is_data else dataclasses.replace(plain, is_data=misses_mask)
+    @abstractmethod
+    def _recipe(self, available: Names[str]) -> Recipe:
+        """Return the steps for an input with these columns."""
 
-    def labels(self) -> tuple[str, ...]:
-        """An axis label for each dimension of the observable."""
-        return tuple(
-            label(name, "Jet" if self._is_every_jet() else "Leading jet")
-            for name in self._observables
-        )
+    @abstractmethod
+    def _cautions(self, available: Names[str], *, is_data: bool) -> tuple[str, ...]:
+        """Return warnings of settings that do not do what they seem to."""
 
-    def needs(self, available: Collection[str]) -> Needs:
-        """The branches to read among those ``available`` in a Delphes or NanoAOD file."""
-        layout, particle, detector, is_data = self._levels(available)
-        columns = [] if particle is None else particle.needs(available, self._observables)
-        columns += detector.needs(available, self._observables)
-        for factor in () if is_data else factors_of(self):
-            columns += detector.factor_needs(factor, available)
-        if particle is None and not is_data:
-            # By which select will know the simulation.
-            columns.append(str(generator_weight(available)))
-        text = self._weight_text(layout)
-        weights, cautions = (
-            weight_needs(text, available, is_data=is_data, usual=layout.weight)
-            if text
-            else ([], ())
-        )
-        cautions += unmoved_threshold(detector, self._observables)
-        kind = (
-            f"{layout.name} "
-            f"{'simulation' if particle else 'data' if is_data else 'simulation with no truth'}"
-        )
-        return Needs(kind, {column: column for column in columns + weights}, is_data, cautions)
+    def needs(self, available: Names[str]) -> Needs:
+        """Return the branches to read among those ``available``, or refuse the file."""
+        recipe = self._recipe(available)
+        columns, cautions = recipe.needs(available)
+        is_data = recipe.weight.is_data
+        cautions += self._cautions(available, is_data=is_data)
+        return Needs(recipe.kind, {column: column for column in columns}, is_data, cautions)
 
     def select(self, columns: Mapping[str, Any]) -> Pairs:
-        """The nominal Pairs, from those ``columns``."""
+        """Return the nominal Pairs of these ``columns``."""
         chunk = Chunk.of(columns)
-        layout, particle, detector, is_data = self._levels(chunk)
-        key = (particle, detector, self.match_dr, self.observable)
-        observed = chunk.once(key, lambda: self._observe(particle, detector, chunk))
-
-        scope, text = Namespace(chunk, "weight"), self._weight_text(layout)
-        text = text if text and not scope.missing(text) else None
-        generated = chunk.once(
-            ("weight", text), lambda: finite(scope.for_events(text or "1"), f"the weight {text!r}")
-        )
-        weight = measured_weight = chunk.once((key, text), lambda: generated[observed.event])
-        if factors_of(self) and not is_data:
-            factors = np.prod(
-                [detector.factors(factor, chunk) for factor in factors_of(self)], axis=0
-            )
-            measured_weight = weight * np.append(factors, 1.0)[observed.unit]
-
-        provenance = Provenance(
-            chunk.size,
-            float(generated.sum()),
-            _cutflow(particle, detector, chunk),
-            weight_factors=weight_factors(text) if text else (),
-            mean_factor=mean_factor(text, layout.weight, generated, chunk),
-            thresholds=_thresholds([detector] if particle is None else [particle, detector], chunk),
-        )
-        return assemble(
-            truth=observed.truth,
-            measured=observed.measured,
-            weight=weight,
-            measured_weight=measured_weight,
-            event=observed.event if detector.all_jets else None,
-            entry=observed.event,
-            provenance=provenance,
-            origin=Origin(observed.event, generated),
-        )
-
-    @property
-    def _observables(self) -> tuple[str, ...]:
-        return require_names(self.observable, "observable")
-
-    def _is_every_jet(self) -> bool:
-        return True
-
-    def _with_muons(self, level: Level, layout: Schema, prefix: str) -> Level:
-        """The level with whatever else the selection asks of it. The prefix is "gen_" for the
-        particle level.
-        """
-        return level
-
-    def _weight_text(self, layout: Schema) -> str | None:
-        return (
-            self.weight if isinstance(self.weight, str) else layout.weight if self.weight else None
-        )
-
-    def _levels(self, available: Collection[str]) -> tuple[Schema, Level | None, Level, bool]:
-        """The layout, the particle level if there is one, the detector level, and whether these are
-        collision data.
-        """
-        named = {setting: name for setting in self.collections if (name := getattr(self, setting))}
-        layout = recognise(available, named.values())
-        gen, jets = (
-            StoredCollection.of(layout, "gen_jets", self),
-            StoredCollection.of(layout, "jets", self),
-        )
-        settings: Any = self  # whose types __post_init__ has narrowed
-        has_truth = has_particle_level(
-            available, [name for key, name in named.items() if key.startswith("gen_")]
-        )
-        # A background is often kept without its particle level, but never without its weight.
-        if not has_truth and (self.is_data or generator_weight(available) is None):
-            return (
-                layout,
-                None,
-                self._level(layout, "", JetEnergy(jets, settings.jet_branches), settings.lumi_mask),
-                True,
-            )
-        smearing = settings.jet_resolution
-        energy = JetEnergy(
-            jets, settings.jet_branches, settings.jet_scale, smearing, gen if smearing else None
-        )
-        particle = self._level(layout, "gen_", JetEnergy(gen)) if has_truth else None
-        return layout, particle, self._level(layout, "", energy), False
-
-    def _level(self, layout: Schema, prefix: str, energy: JetEnergy, mask: Any = None) -> Level:
-        event_cut, jet_cut = f"{prefix}event_cut", f"{prefix}jet_cut"
-        events = EventCuts(event_cut, getattr(self, event_cut), mask)
-        jets = JetCuts(
-            energy, jet_cut, getattr(self, jet_cut), self.jet_pt, self.jet_eta, self.jet_rapidity
-        )
-        return self._with_muons(
-            Level(events, None, jets, 1, self._is_every_jet(), self.final_cut), layout, prefix
-        )
-
-    def _observe(self, particle: Level | None, detector: Level, chunk: Chunk) -> Observed:
-        passed = particle.apply(chunk) if particle else None, detector.apply(chunk)
-        key = (particle, detector, self.match_dr)
-        rows = chunk.once(key, lambda: pair_up(particle, detector, self.match_dr, chunk))
-        truth, measured = (
-            chunk.once((level, self.observable), partial(self._values, own))[units]
-            for level, own, units in zip(
-                (particle, detector), passed, (rows.truth, rows.measured), strict=True
-            )
-        )
-        unseen = absent(measured)
-        observed = Observed(truth, measured, rows.event, np.where(unseen, -1, rows.measured))
-        kept = ~(absent(truth) & unseen)
-        return (
-            observed
-            if kept.all()
-            else Observed(truth[kept], measured[kept], rows.event[kept], observed.unit[kept])
-        )
-
-    def _values(self, passed: Passed | None) -> Floats:
-        """The observable for each unit, and then NaN for unit −1."""
-        texts = self._observables
-        values = [
-            passed.selected.observe(text, passed.units, "observable") if passed else np.empty(0)
-            for text in texts
-        ]
-        if any(np.isinf(one).any() for one in values):
-            raise InputError(
-                f"observable {self.observable!r} has infinite values; guard a division with "
-                "where(...)"
-            )
-        return stacked([np.append(one, np.nan) for one in values])
+        return self._recipe(chunk).pairs(chunk)
 
 
-def _as_branches(given: object, what: str) -> FrozenDict[str]:
-    if not isinstance(given, Mapping):
-        raise InputError(f'{what} must be a table, as in {{"pt": "pt_nom"}}, not {given!r}')
-    return FrozenDict(
-        {
-            key: require_expression(text, what)
-            for key, text in respell(given, QUANTITIES, what).items()
+@dataclass(frozen=True)
+class Objects(ObjectSelection):
+    """This selection takes any final state, from Delphes, NanoAOD, flat files or coffea's events.
+
+    Each level is selected by itself. Expressions name the collections, as in ``jets[0].pt``,
+    ``len(jets)``, ``(leptons[0] + leptons[1]).mass`` or ``delta_phi(jets[0], met)``. What needs an
+    object that an event lacks is absent, and fails. One selection serves simulation and data.
+
+    Parameters
+    ----------
+    collections
+        Each `Collection`, or a table of its settings, under the name that expressions use.
+    define
+        Names for expressions, of objects or of numbers, as in ``{"z": "leptons[0] + leptons[1]"}``.
+    gen_define
+        Those that mean something else at the particle level.
+    fiducial
+        An expression that an event must pass at both levels, or a table of them by the names that
+        they have in the cut flow.
+    observable
+        An expression or a defined name, or a list of two or three for as many dimensions.
+    per
+        "event" for a row for each event, or a collection for a row for each of its objects. In
+        ``observable`` and ``final_cut``, that collection's name and leaves then mean the row's.
+    match
+        A table of objects, such as "jets[0]" or "leptons", and a ΔR. An event in which one of
+        them has no measured counterpart that close is a miss and a fake. With ``per``, the rows
+        are matched one to one, the closest first, within the ΔR of that collection, or 0.2.
+    event_cut
+        An expression for the detector level only, such as a trigger. An event that fails is a miss.
+    gen_event_cut
+        Likewise at the particle level only.
+    final_cut
+        An expression that each row must pass, last, at either level.
+    sample_cut
+        An expression of branches or particle-level objects. A simulated event that fails is
+        removed from both levels, but stays in the generated sum, as stitching samples requires.
+    weight
+        True for the generator's weight, False for none, or a branch or an expression. It counts at
+        both levels.
+    scale_factors
+        A list of branches, expressions or `ScaleFactor`s for the simulation's detector level. One
+        may be ``per`` a collection, or per one of its objects, such as "leptons[0]".
+    corrections
+        Each `Correction` under the name by which expressions use it.
+    lumi_mask
+        The path of a certification JSON, or its contents. It applies to collision data only.
+    is_data
+        Whether files with no particle level are collision data, or else a simulated background.
+        By default they are data unless they have a generator's weight.
+    truth_only
+        Whether to select the particle level alone, from files that need have no other.
+
+    Examples
+    --------
+    >>> leptons = unsmear.Collection(
+    ...     "Electron", gen="Particle", pdg_id=11, dress=0.1, fiducial="pt > 20", keep=2
+    ... )
+    >>> jets = unsmear.Collection("Jet", "GenJet", fiducial="pt > 30", away_from={"leptons": 0.4})
+    >>> selection = unsmear.Objects(
+    ...     collections={"leptons": leptons, "jets": jets},
+    ...     define={"z": "leptons[0] + leptons[1]"},
+    ...     fiducial="abs(z.mass - 91) < 20",
+    ...     observable="jets[0].pt",
+    ... )
+    >>> list(unsmear.read("data/zll_mc.root", selection).cutflow["detector"])
+    ['fiducial', 'observable']
+    """
+
+    name: ClassVar[str] = "objects"
+    setting_roles: ClassVar[Mapping[str, str]] = (
+        with_role("cut", "fiducial per")
+        | with_role("truth", "match gen_define")
+        | with_role("storage", "collections define")
+    )
+    tables: ClassVar[tuple[str, ...]] = (
+        *("collections", "define", "gen_define", "fiducial", "match", "corrections"),
+    )
+    definitions: ClassVar[tuple[str, ...]] = ("define", "corrections")
+
+    collections: Mapping[str, Collection]
+    _: KW_ONLY
+    define: Mapping[str, str] | None = None
+    gen_define: Mapping[str, str] | None = None
+    fiducial: str | Mapping[str, str] | None = None
+    observable: str | Sequence[str] | None = None
+    per: str = "event"
+    match: Mapping[str, float] | None = None
+    event_cut: str | None = None
+    gen_event_cut: str | None = None
+    final_cut: str | None = None
+    sample_cut: str | None = None
+    weight: str | bool = True
+    scale_factors: Sequence[ScaleFactor | str | Mapping[str, Any]] = ()
+    corrections: Mapping[str, Correction] | None = None
+    lumi_mask: str | Mapping[str, Any] | None = None
+    is_data: bool | None = None
+    truth_only: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        settle(self, _as_collections, "collections", optional=False)
+        settle(self, table_of(require_expression, '{"z": "a[0] + a[1]"}'), "define", "gen_define")
+        settle(self, _as_cuts, "fiducial")
+        settle(self, _as_observable, "observable")
+        settle(self, table_of(require_number, '{"jets[0]": 0.4}'), "match")
+        settle(self, require_expression, "final_cut")
+        settle(self, require_name, "per", optional=False)
+        if self.is_data is not None:
+            require_flag(self.is_data, "is_data")
+        self._require_distinct_names()
+        self._require_known_collections()
+
+    def labels(self) -> tuple[str, ...]:
+        """Return an axis label for each dimension of the observable."""
+        definitions = self.define or {}
+        return tuple(objects_label(text, definitions) for text in listed(self.observable))
+
+    def description(self) -> dict[str, Any]:
+        """Return the name and the settings as files record them, without the defaults."""
+        collections = {
+            name: {
+                key: value for key, value in fields_of(one).items() if key not in at_defaults(one)
+            }
+            for name, one in self.collections.items()
         }
-    )
+        return super().description() | {"collections": collections}
+
+    def setting_values(self) -> dict[str, Any]:
+        """Return each setting by its key, such as ``collections.jets.scale``."""
+        values = super().setting_values()
+        for name, collection in self.collections.items():
+            del values[f"collections.{name}"]
+            values |= {
+                f"collections.{name}.{key}": one for key, one in fields_of(collection).items()
+            }
+        return values
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """Return the selection with these ``changes``, which are merged into its collections.
+
+        The word ``collections`` may be left out of a key, as in ``{"jets.scale": 1.02}``.
+        """
+        in_full = {
+            f"collections.{key}" if str(key).partition(".")[0] in self.collections else key: value
+            for key, value in changes.items()
+        }
+        return super().with_settings(in_full)
+
+    def as_member_of(self, nominal: "Objects") -> Self:
+        """Return the selection as a variation of ``nominal``, whose smearing it keeps."""
+        collections = {
+            name: own.as_member_of(nominal.collections.get(name, own))
+            for name, own in self.collections.items()
+        }
+        return dataclasses.replace(self, collections=collections)
+
+    def uncorrected(self, available: Names[str]) -> Self:
+        """Return the selection for files that play the data, which have these ``available``."""
+        plain = super().uncorrected(available)
+        is_pseudo_data = has_truth(self.collections, available)
+        return plain if is_pseudo_data else dataclasses.replace(plain, is_data=True)
+
+    def event_factor(self, text: str, available: Names[str]) -> EventFactor:
+        """Return an expression ``text`` of ``available`` branches and particle-level objects."""
+        factor = truth_factor(self.analysis(), text, available)
+        return EventFactor(branches_of([factor]), partial(self._event_factor, text))
+
+    def fiducial_cuts(self) -> dict[str, str]:
+        """Return the cuts of the particle level in words, by what they are about."""
+        return self.analysis().fiducial_cuts()
+
+    def softest(self, prefix: str, lowest: Names[float]) -> dict[str, tuple[str, float]]:
+        """Return, for each collection, what asks for its softest objects, and their pT in GeV.
+
+        The ``prefix`` is "gen_" for the particle level, whose axes start at the ``lowest`` edges.
+        """
+        found = {}
+        for name, collection in self.collections.items():
+            edges = zip(self._binned_collections(), lowest, strict=False)
+            limits = [("the bins reach", edge) for binned, edge in edges if binned == name]
+            for setting in ("fiducial", f"{prefix}cut"):
+                own = pt_limits(*listed(getattr(collection, setting)))
+                limits += [(f"{name}.{setting} reaches", limit) for limit in own]
+            if limits:
+                found[prefix + name] = max(limits, key=lambda limit: limit[1])
+        return found
+
+    def analysis(self, dialect: Dialect | None = None) -> Analysis:
+        """Return the settings as the engine takes them, in the words of a preset's ``dialect``."""
+        settings = fields_of(self)
+        cuts = {"fiducial": self.fiducial} if isinstance(self.fiducial, str) else self.fiducial
+        settings |= {"fiducial": cuts, "observable": listed(self.observable)}
+        for table in self.tables:
+            settings[table] = settings[table] or FrozenDict({})
+        return Analysis(**settings, dialect=dialect or Dialect())
+
+    def _recipe(self, available: Names[str]) -> Recipe:
+        if self.observable is None:
+            raise InputError('the selection needs an observable, as in observable = "jets[0].pt"')
+        return self.analysis().recipe(available)
+
+    def _event_factor(self, text: str, chunk: Chunk) -> Floats:
+        return truth_factor(self.analysis(), text, chunk)(chunk)
+
+    def _cautions(self, available: Names[str], *, is_data: bool) -> tuple[str, ...]:
+        if is_data:
+            self._require_to_be_data(available)
+            return ()
+        return (*self._unmoved_thresholds(), *self._unshifted_twins())
+
+    def _require_to_be_data(self, available: Names[str]) -> None:
+        """Refuse a flat file that has the weight but no truth: it may as well be a background."""
+        if self.is_data or not isinstance(self.weight, str) or generator_weight(available):
+            return
+        if not Namespace(available, "weight").missing(self.weight):
+            cause = (
+                f"has no particle level, but has the weight {self.weight!r}, so it may be "
+                "collision data or a simulated background"
+            )
+            remedy = Remedy("say which with {}", Setting("Objects", is_data=...))
+            raise InputError(Diagnostic(cause, remedy))
+
+    def _binned_collections(self) -> list[str | None]:
+        """Return, for each dimension, the collection whose pT it is."""
+        texts = [(self.define or {}).get(text, text) for text in listed(self.observable)]
+        matches = [re.fullmatch(r"(?:(\w+)(?:\[\d+\])?\.)?pt", text.strip()) for text in texts]
+        return [match and (match[1] or self.per) for match in matches]
+
+    def _unmoved_thresholds(self) -> list[Diagnostic]:
+        """Warn of jets whose energy is shifted, while nothing says how soft they may be."""
+        cautions = []
+        for name, one in self.collections.items():
+            is_limited = pt_limits(*listed(one.fiducial), *listed(one.cut))
+            is_shifted = (one.scale, one.resolution) != (None, None) and "jet" in str(
+                one.name
+            ).lower()
+            is_parent = any(name in listed(other.of) for other in self.collections.values())
+            if is_shifted and not (is_limited or is_parent or name in self._binned_collections()):
+                cause = (
+                    f"the {name} have no cut on pT, so the files' own threshold decides which "
+                    "count, and scale and resolution cannot move any across it: their effect is "
+                    "too small"
+                )
+                cautions.append(Diagnostic(cause, "cut on their pT, well above that threshold"))
+        return cautions
+
+    def _unshifted_twins(self) -> list[Diagnostic]:
+        """Warn of two collections of the same stored objects, of which only one is corrected."""
+        first: dict[str | None, tuple[str, Collection]] = {}
+        cautions = []
+        for name, one in self.collections.items():
+            other_name, other = first.setdefault(one.name, (name, one))
+            if one.name and (one.scale, one.resolution) != (other.scale, other.resolution):
+                cause = f"{other_name} and {name} are both {one.name}, but corrected differently"
+                remedy = Remedy(
+                    "take one from the other with {}", Setting("Collection", of=other_name)
+                )
+                cautions.append(Diagnostic(cause, remedy, "correct both alike"))
+        return cautions
+
+    def _role(self, key: str) -> str:
+        if key.startswith("collections."):
+            return Collection.setting_roles[key.rpartition(".")[2]]
+        return super()._role(key)
+
+    def _merged(self, key: str, before: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+        if key != "collections":
+            return super()._merged(key, before, changes)
+        merged = dict(before)
+        for dotted, value in changes.items():
+            name, dot, setting = dotted.partition(".")
+            value = {setting: value} if dot else value
+            if isinstance(value, Mapping):
+                old = merged.get(name) or {}
+                settings = fields_of(old) if isinstance(old, Collection) else dict(old)
+                value = settings | respell(value, Collection.setting_roles, f"{name} setting")
+            merged[name] = value
+        return merged
+
+    def _require_distinct_names(self) -> None:
+        defined = {**(self.define or {}), **(self.gen_define or {})}
+        seen: set[str] = set()
+        for name in (*self.collections, *defined, *(self.corrections or {})):
+            if not name.isidentifier() or keyword.iskeyword(name) or parse(name) != name:
+                raise InputError(f"an expression cannot use the name {name!r}; choose another")
+            if name in seen:
+                raise InputError(
+                    f"{name!r} names more than one collection, definition or correction"
+                )
+            seen.add(name)
+        for name in self.collections.keys() & {*self.declared_roles(), "event", "name"}:
+            raise InputError(f"a collection cannot be called {name!r}, which is a setting's word")
+
+    def _require_known_collections(self) -> None:
+        targets = [split_position(factor.per or "event")[0] for factor in self.scale_factors]  # type: ignore[union-attr]
+        named = [("per", name) for name in (self.per, *targets) if name != "event"]
+        for owner, one in self.collections.items():
+            named += [(f"{owner}.of", name) for name in listed(one.of)]
+            named += [(f"{owner}.follows", name) for name in one.followed]
+        for what, name in named:
+            if name not in self.collections:
+                advice = suggest(name, self.collections)
+                raise InputError(f"{what} names {name!r}, which is no collection; {advice}")
+        known = [*self.collections, *(self.define or ()), *(self.gen_define or ())]
+        by_direction = [("match", text) for text in self.match or ()]
+        for owner, one in self.collections.items():
+            by_direction += [(f"{owner}.away_from", text) for text in one.away_from or ()]
+        for what, text in by_direction:
+            if text.isidentifier() and text not in known:
+                raise InputError(
+                    f"{what} names {text!r}, which is no object; {suggest(text, known)}"
+                )
+            names_in(text, what)
+        if self.per != "event" and {*(self.match or ())} - {self.per}:
+            raise InputError(f"with a row for each of the {self.per}, match can name only those")
 
 
-def _cutflow(particle: Level | None, detector: Level, chunk: Chunk) -> dict[str, dict[str, int]]:
-    own = detector.apply(chunk).cutflow
-    none = {cut: 0 for cut in own if cut not in ("lumi_mask", "event_cut")}
-    return {"particle": particle.apply(chunk).cutflow if particle else none, "detector": own}
+def _as_collections(given: Any, what: str) -> FrozenDict[Collection]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what} must be a table of each Collection by its name, not {given!r}")
+    collections = {}
+    for name, one in given.items():
+        is_table = isinstance(one, Mapping)
+        if is_off(one) or (
+            is_table and len(one) == len(Collection.setting_roles) and _is_gone(one)
+        ):
+            continue
+        if not is_table and not isinstance(one, Collection):
+            raise InputError(f"collection {name!r} must be a Collection or a table, not {one!r}")
+        try:
+            collections[str(name)] = (
+                from_table(Collection, one, "a collection") if is_table else one
+            )
+        except InputError as error:
+            raise InputError(Diagnostic.of(error).about(f"collection {name!r}")) from None
+    if not collections:
+        raise InputError(f"{what} must have at least one collection")
+    return FrozenDict(collections)
 
 
-def _thresholds(levels: Sequence[Level], chunk: Chunk) -> dict[str, float]:
-    collections = [level.jets.energy.stored for level in levels] + [
-        one.muons.stored for one in levels if one.muons
-    ]
-    found = (
-        chunk.once((one, "thresholds"), partial(storage_thresholds, one, chunk))
-        for one in collections
-    )
-    return {name: pt for own in found for name, pt in own.items()}
+def _is_gone(settings: Mapping[str, Any]) -> bool:
+    """Say whether every setting is off, which is how a variation records a removed collection."""
+    return all(is_off(value) or value == () for value in settings.values())
+
+
+def _as_cuts(given: Any, what: str) -> str | FrozenDict[str] | None:
+    if not isinstance(given, Mapping):
+        return require_expression(given, what)
+    for name in given.keys() & {"lumi_mask", "sample_cut", "event_cut", "final_cut", "observable"}:
+        raise InputError(f"the cut flow has a step {name!r} of its own; call the cut otherwise")
+    return table_of(require_expression, '{"has_jet": "len(jets) > 0"}')(given, what)
+
+
+def _as_observable(given: Any, what: str) -> str | tuple[str, ...]:
+    texts = tuple(require_expression(text, what) for text in require_names(given, what))
+    return texts[0] if len(texts) == 1 else texts

@@ -5,8 +5,7 @@ it.
 from dataclasses import replace
 
 from unsmear.exceptions import InputError, warn
-from unsmear.selection.compatibility import changed_cuts
-from unsmear.selection.objects import storage_cautions
+from unsmear.selection.compatibility import changed_cuts, storage_cautions
 from unsmear.tally.tallies import Filled, each_tally
 from unsmear.tally.tally import Tally
 

@@ -1,0 +1,346 @@
+"""A level selects its objects and its events by itself, whatever the other level does."""
+
+import dataclasses
+import re
+from collections.abc import Collection as Names
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from unsmear.corrections.correction import ScaleFactor, far_from_one
+from unsmear.events.jagged import Column
+from unsmear.events.objects import Particles, neighbours
+from unsmear.exceptions import InputError
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.formula.evaluation import names_in, quoted
+from unsmear.ntuples.formula.tree import LookupTable
+from unsmear.ntuples.schemas import LAYOUTS
+from unsmear.numerics.arrays import Floats
+from unsmear.selection.collections import Collection, listed
+from unsmear.selection.engine.expressions import NamedObjects, Scope, events_at, passing
+from unsmear.selection.engine.momenta import Cautions, Momenta, following
+from unsmear.selection.engine.sources import (
+    ObjectSource,
+    find_leaf,
+    stored_source,
+    with_usual_quantities,
+)
+from unsmear.selection.engine.steps import CHUNK, Step
+
+PHOTON = 22
+CHARGED_LEPTONS = {11, 13, 15}
+_RECORDS = [layout.collections["gen_muons"] for layout in LAYOUTS]
+"""These collections hold a generator's whole history, so their particles need a status."""
+
+
+def _all_events(chunk: Chunk) -> Particles:
+    return events_at(chunk.size, np.arange(chunk.size))
+
+
+ALL_EVENTS = Step(_all_events, CHUNK)
+
+
+@dataclass(eq=False)
+class Level:
+    """A level builds the steps of the particle level, or of the detector level.
+
+    A collection is selected when an expression first names it, and only in the events that have
+    passed the fiducial cuts up to then.
+    """
+
+    available: Names[str]
+    collections: Mapping[str, Collection]
+    defined: Mapping[str, str | LookupTable]
+    words: Mapping[str, str]
+    """What messages call a setting such as ``jets.cut``, if a preset has its own name for it."""
+    particle: "Level | None" = None
+    """For the detector level, the particle level. None for the particle level itself."""
+    is_corrected: bool = False
+    """Whether scales and resolutions apply, as they do to a simulation's detector level."""
+
+    events: Step[Particles] = ALL_EVENTS
+    """The events that pass all cuts so far."""
+    cutflow: dict[str, Step[Particles]] = field(default_factory=dict)
+    cautions: list[Cautions] = field(default_factory=list)
+    _fiducial: Step[Particles] = ALL_EVENTS
+    _built: dict[tuple[str, str], Any] = field(default_factory=dict)
+    _building: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def names(self) -> Names[str]:
+        """The names of the collections, also of those that only the other level has."""
+        return self.collections.keys()
+
+    @property
+    def scope(self) -> Scope:
+        """The scope of expressions about whole events."""
+        return Scope(self.available, self.defined, self)
+
+    def has(self, name: str) -> bool:
+        """Say whether a collection exists at this level."""
+        settings = self.collections[name]
+        if settings.of:
+            return all(map(self.has, listed(settings.of)))
+        return self.stored_name(name) is not None
+
+    def stored_name(self, name: str) -> str | None:
+        """Return the name under which the file stores a collection at this level."""
+        settings = self.collections[name]
+        return settings.name if self.particle else settings.gen
+
+    def called(self, name: str, setting: str) -> str:
+        """Return the words by which messages name a setting of a collection."""
+        return self.words.get(f"{name}.{setting}", f"{name}.{setting}")
+
+    def cut(self, name: str, text: str, what: str, *, is_fiducial: bool = False) -> None:
+        """Keep the events that pass an expression, and count them in the cut flow as ``name``."""
+        passes = self.scope.column(text, what, self.events)
+        self.apply(name, passes, quoted(text, what))
+        if is_fiducial:
+            self._fiducial = Step(passing, self._fiducial, passes, quoted(text, what))
+
+    def apply(self, name: str, passes: Step[Column], blame: str) -> None:
+        """Keep the events for which a step is true, and count them in the cut flow as ``name``."""
+        self.events = self.cutflow[name] = Step(passing, self.events, passes, blame)
+
+    def source(self, name: str) -> ObjectSource:
+        """Return a collection with its final momenta, before any cut."""
+        return self._once("source", name, self._source)  # type: ignore[no-any-return]
+
+    def isolated(self, name: str) -> Step[Particles]:
+        """Return the objects that overlap removal leaves, which no momentum scale changes."""
+        return self._once("isolated", name, self._isolated)  # type: ignore[no-any-return]
+
+    def selected(self, name: str) -> NamedObjects:
+        """Return the objects that pass all their cuts, the hardest first."""
+        return self._once("selected", name, self._selected)  # type: ignore[no-any-return]
+
+    def replacement(self, column: str) -> Step[Column] | None:
+        """Return what is read in place of a column, if corrections have changed it."""
+        for name, settings in self.collections.items() if self.particle else ():
+            is_changed = settings.branches or (self.is_corrected and settings.is_corrected)
+            leaves = ("pt", "eta", "phi", "mass") if settings.name and is_changed else ()
+            if any(
+                find_leaf(str(settings.name), leaf, self.available) == column for leaf in leaves
+            ):
+                return self.source(name).replacements().get(column)
+        return None
+
+    def in_events(self, name: str, events: Step[Particles]) -> NamedObjects:
+        """Return the selected objects of a collection that are in these events."""
+        chosen = self.selected(name)
+        return chosen._replace(objects=Step(_in_events, chosen.objects, events))
+
+    def scale_factor(
+        self, factor: ScaleFactor, rows: Step[Particles], subject: NamedObjects | None
+    ) -> Step[Floats]:
+        """Return a scale factor for each row. ``subject`` is the rows, if they are objects."""
+        per, what = factor.per or "event", "scale factor"
+        events = rows if subject is None else Step(_events_of, rows)
+        if per == "event":
+            owners = None
+        elif subject is not None and per == subject.name:
+            owners = subject
+        else:
+            name, position = split_position(per)
+            owners = self.in_events(name, events)
+            if position is not None:
+                owners = owners._replace(objects=Step(_at_rank, owners.objects, position))
+        objects = events if owners is None else owners.objects
+        values = dataclasses.replace(self.scope, subject=owners).factors(
+            factor.value, what, objects
+        )
+        self.cautions.append(Step(far_from_one, factor.value, values, what))
+        return values if objects is rows else Step(_product_in_events, values, objects, rows)
+
+    def _once(self, stage: str, name: str, build: Any) -> Any:
+        if (stage, name) not in self._built:
+            with self._without_circle(stage, name):
+                self._built[stage, name] = build(name, self.collections[name])
+        return self._built[stage, name]
+
+    @contextmanager
+    def _without_circle(self, stage: str, name: str) -> Iterator[None]:
+        if (stage, name) in self._building:
+            within = [other for _, other in self._building[self._building.index((stage, name)) :]]
+            circle = " → ".join([*dict.fromkeys(within), name])
+            raise InputError(
+                f"the collection {name!r} depends on itself ({circle}); make that cut on the event "
+                "instead, or on a further collection"
+            )
+        self._building.append((stage, name))
+        yield
+        self._building.pop()
+
+    def _source(self, name: str, settings: Collection) -> ObjectSource:
+        if not self.has(name):
+            level, setting = ("detector", "name") if self.particle else ("particle", "gen")
+            other = "gen_event_cut" if self.particle else "event_cut"
+            raise InputError(
+                f"the collection {name!r} has no {level} level; give it a {setting}, or use it "
+                f"only at the other level, as in {other}"
+            )
+        parents = [self.selected(parent) for parent in listed(settings.of)]
+        if len(parents) == 1:
+            return dataclasses.replace(parents[0].source, candidates=parents[0].objects)
+        if parents:
+            return ObjectSource.merged(
+                name, [(parent.source, parent.objects) for parent in parents]
+            )
+        return self._measured(name, settings) if self.particle else self._generated(name, settings)
+
+    def _momenta(self, name: str) -> Momenta:
+        scope = Scope(self.available, self.defined)
+        return Momenta(name, scope, partial(self.called, name), self.cautions)
+
+    def _stored(self, name: str, setting: str, branches: Mapping[str, Any] | None) -> ObjectSource:
+        texts = [text for text in (branches or {}).values() if isinstance(text, str)]
+        leaves = [leaf for text in texts for leaf in names_in(text, self.called(name, "branches"))]
+        stored = str(self.stored_name(name))
+        return stored_source(stored, self.available, self.called(name, setting), *leaves)
+
+    def _uncorrected(self, name: str, settings: Collection) -> ObjectSource:
+        stored = self._stored(name, "name", settings.branches)
+        return with_usual_quantities(
+            self._momenta(name).with_branches(stored, settings.branches, "branches")
+        )
+
+    def _measured(self, name: str, settings: Collection) -> ObjectSource:
+        source = self._uncorrected(name, settings)
+        if not self.is_corrected:
+            return source
+        if settings.follows:
+            if not source.is_transverse:
+                raise InputError(f"{name}.follows is for a missing momentum, not for {source.name}")
+            source = following(source, [self._moved(*item) for item in settings.followed.items()])
+        assert self.particle is not None
+        gen = partial(self.particle.source, name) if settings.gen else None
+        stored = self._stored(name, "name", settings.branches)
+        return self._momenta(name).corrected(source, stored, settings, gen)
+
+    def _moved(self, name: str, cut: str) -> tuple[ObjectSource, ObjectSource, Step[Particles]]:
+        """Return a collection before and after its corrections, and the objects that recoil."""
+        source = self.source(name)
+        objects = self._passing(NamedObjects(name, source, self.isolated(name)), cut, "follows")
+        return self._uncorrected(name, self.collections[name]), source, objects
+
+    def _generated(self, name: str, settings: Collection) -> ObjectSource:
+        momenta, stored = self._momenta(name), self._stored(name, "gen", settings.gen_branches)
+        record = with_usual_quantities(
+            momenta.with_branches(stored, settings.gen_branches, "gen_branches")
+        )
+        species = listed(settings.pdg_id)
+        source = dataclasses.replace(record, candidates=_species(record, species, settings.status))
+        if species and {*species} <= CHARGED_LEPTONS:
+            source = source.with_quantities(charge=Step(_lepton_charge, record.quantity("pdgId")))
+        if settings.dress is None:
+            return source
+        if not record.has("status"):
+            raise InputError(
+                f"dress needs the generator's particles with their status, which {record.name} is "
+                "not; leptons that are dressed already need no dress"
+            )
+        photons = NamedObjects(name, record, _species(record, (PHOTON,), 1))
+        for text in listed(settings.photon_cut):
+            what = self.called(name, "photon_cut")
+            photons = photons._replace(objects=self._passing(photons, text, what))
+        return momenta.dressed(source, photons.objects, settings.dress)
+
+    def _isolated(self, name: str, settings: Collection) -> Step[Particles]:
+        source = self.source(name)
+        objects = source.candidates
+        if self._fiducial is not ALL_EVENTS:
+            objects = Step(_in_events, objects, self._fiducial)
+        for others, reach in (settings.away_from or {}).items():
+            if others not in self.collections or self.has(others):
+                directions = self.scope.directions(others, self.called(name, "away_from"))
+                objects = Step(_away, objects, source.located(objects), directions, reach)
+        return objects
+
+    def _selected(self, name: str, settings: Collection) -> NamedObjects:
+        source = self.source(name)
+        angles = ("phi",) if source.is_transverse else ("eta", "phi")
+        momenta = map(source.quantity, ("pt", *angles))
+        called = self.words.get(name, name)
+        objects = Step(_finite, self.isolated(name), called, *momenta)
+        for setting in ("fiducial", "cut" if self.particle else "gen_cut"):
+            for text in listed(getattr(settings, setting)):
+                what = self.called(name, setting)
+                objects = self._passing(NamedObjects(name, source, objects), text, what)
+        objects = Step(_hardest, objects, source.quantity("pt"), settings.keep)
+        return NamedObjects(name, source, objects, source.is_transverse or settings.keep == 1)
+
+    def _passing(self, subject: NamedObjects, text: str, what: str) -> Step[Particles]:
+        passes = dataclasses.replace(self.scope, subject=subject).column(
+            text, what, subject.objects
+        )
+        return Step(passing, subject.objects, passes, quoted(text, what))
+
+
+def split_position(objects: str) -> tuple[str, int | None]:
+    """Split ``leptons[0]`` into the collection and the position, which ``leptons`` has not."""
+    match = re.fullmatch(r"(\w+)\[(\d+)\]", objects)
+    return (match[1], int(match[2])) if match else (objects, None)
+
+
+def _species(record: ObjectSource, pdg_ids: tuple[int, ...], status: int | None) -> Step[Particles]:
+    """Return the particles of these kinds, either sign, that have the status if they have any."""
+    objects = record.candidates
+    if pdg_ids:
+        objects = Step(_among, objects, record.quantity("pdgId"), pdg_ids)
+    is_record = record.name in _RECORDS
+    if status is not None and (is_record or (pdg_ids and record.has("status"))):
+        objects = Step(_among, objects, record.quantity("status"), (status,))
+    return objects
+
+
+def _among(objects: Particles, codes: Column, wanted: tuple[int, ...]) -> Particles:
+    flat = np.ma.getdata(codes.flat)
+    own = np.abs(flat if len(objects) == len(flat) else flat.take(objects.row))
+    return objects.where(np.logical_or.reduce([own == code for code in wanted]))
+
+
+def _lepton_charge(pdg_id: Column) -> Column:
+    return Column(-np.sign(pdg_id.flat), pdg_id.counts)  # an electron is 11
+
+
+def _in_events(objects: Particles, events: Particles) -> Particles:
+    return objects.where((events.counts > 0).take(objects.event))
+
+
+def _events_of(objects: Particles) -> Particles:
+    return events_at(objects.events, np.flatnonzero(objects.counts))
+
+
+def _away(objects: Particles, located: Particles, others: Particles, reach: float) -> Particles:
+    is_isolated = np.ones(len(objects), bool)
+    is_isolated[neighbours(located, others, reach)[0]] = False
+    return objects.where(is_isolated)
+
+
+def _finite(objects: Particles, name: str, *momenta: Column) -> Particles:
+    for column in momenta:
+        if not np.isfinite(column.flat).all() and not np.isfinite(column.at(objects.row)).all():
+            raise InputError(f"the {name} have NaN or infinite values; remove those objects first")
+    return objects
+
+
+def _hardest(objects: Particles, pt: Column, keep: int | None) -> Particles:
+    ordered = objects.hardest_first(pt.at(objects.row))
+    if keep is None or ordered.counts.max(initial=0) <= keep:
+        return ordered
+    return ordered.where(ordered.rank < keep)
+
+
+def _at_rank(objects: Particles, position: int) -> Particles:
+    return objects.where(objects.rank == position)
+
+
+def _product_in_events(values: Floats, objects: Particles, rows: Particles) -> Floats:
+    products = np.ones(objects.events)
+    np.multiply.at(products, objects.event, values)
+    return products.take(rows.event)
