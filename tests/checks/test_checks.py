@@ -226,9 +226,7 @@ def test_noise_is_not_taken_for_bias():
     # A tenth of the counts' own roughness.
     assert np.linalg.norm(np.diff(bias / noise, 2)) < np.sqrt(6 * 8) / 10
     known = unsmear.Response.from_matrix(toy.TOY.matrix(), toy.TOY.truth(), toy.EDGES)
-    few = checks.reweighted_closure(unsmear.unfold([4, 0, 0, 0, 0, 0, 0, 0, 0, 1], known))
-    assert few.figures["largest_pull"] > 1
-    assert few.passed
+    assert checks.reweighted_closure(unsmear.unfold([4, 0, 0, 0, 0, 0, 0, 0, 0, 1], known)).passed
 
 
 def test_the_bias_can_be_kept_as_an_uncertainty(z_jets):

@@ -20,7 +20,8 @@ REGULARISE_LESS = Remedy("regularise less")
 def advice_for(result: Result, cause: str, *remedies: Remedy | str) -> Diagnostic:
     """Return a diagnostic with those of the remedies that would change something in this result."""
     useful = [each for each in remedies if each is not REGULARISE_LESS or result.method.regularised]
-    return Diagnostic(cause, *useful).given(result.method, result.response.estimator)
+    estimators = [each.response.estimator for each in result.channels.values() or [result]]
+    return Diagnostic(cause, *useful).given(result.method, *estimators)
 
 
 def chi2_check(chi2: float, ndf: float, advice: str, unit: float = 1.0) -> Check:
