@@ -112,7 +112,7 @@ class ChangeSettings(Member):
         described = {key: nominal.recorded_value(value) for key, value in changes.items()}
         is_correction = {*roles.values()} <= {"correction"} and roles.keys() == changes.keys()
         kind = "recut" if _cuts(roles) else "correct" if is_correction else "replace"
-        prepared = other.prepare_nominal(available)
+        prepared = other.as_member_of(nominal).prepare_nominal(available)
         return _selecting(prepared, described, kind, roles)
 
     def for_data(self, nominal: Variable) -> "ChangeSettings | None":

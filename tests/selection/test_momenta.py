@@ -1,0 +1,60 @@
+"""Scales, resolutions and the missing momentum, for any collection."""
+
+from functools import cache
+
+import awkward as ak
+import numpy as np
+import pytest
+import uproot
+from numpy.testing import assert_allclose
+from support import DATA
+
+from unsmear import Collection, InclusiveJets, Objects, Smearing, with_variations
+
+
+@cache
+def delphes():
+    with uproot.open(DATA / "ttbar.root") as file:
+        return file["Delphes"].arrays(filter_name="*.*", entry_stop=300)
+
+
+def measured(pairs):
+    return np.sort(pairs.measured[~np.isnan(pairs.measured)])
+
+
+SMEARING = Smearing(1.5, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("nominal", "member", "shift"),
+    [
+        ({}, {"jet_scale": 1.02}, 1.02),
+        ({"jet_scale": 1.1}, {"jet_scale": 1.1 * 0.97}, 0.97),
+        ({"jet_scale": 1.1}, {"jet_scale": None}, 1 / 1.1),
+        ({}, {"jet_branches": {"pt": "1.03 * pt"}}, 1.03),
+    ],
+)
+def test_a_shift_of_the_scale_does_not_go_through_the_smearing(nominal, member, shift):
+    selection = InclusiveJets(jet_resolution=SMEARING, **nominal)
+    whole = selection.with_settings(member)
+    pairs = with_variations(selection, {"jes": (member, whole)})(delphes())
+    for side in pairs.variations["jes"]:
+        assert_allclose(measured(side), shift * measured(pairs), rtol=1e-12)
+
+
+def test_a_scales_uncertainty_is_looked_up_at_the_smeared_pt():
+    jets = Collection("Jet", "GenJet", resolution=SMEARING)
+    selection = Objects({"jets": jets}, per="jets", observable="pt")
+    shift = {"jets.scale": "where(pt > 50, 1.1, 1)"}
+    pairs = with_variations(selection, {"jes": shift})(delphes())
+    smeared = measured(pairs)
+    assert_allclose(measured(pairs.variations["jes"].up), smeared * np.where(smeared > 50, 1.1, 1))
+
+
+def test_a_calibration_comes_before_the_smearing():
+    events = delphes()
+    calibrated = ak.with_field(events, 1.1 * ak.values_astype(events["Jet.PT"], float), "Jet.PT")
+    assert_allclose(
+        measured(InclusiveJets(jet_scale=1.1, jet_resolution=1.5)(events)),
+        measured(InclusiveJets(jet_resolution=1.5)(calibrated)),
+    )
