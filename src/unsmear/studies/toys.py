@@ -287,13 +287,13 @@ class ToyCells:
     def data(
         self, events: float, rng: np.random.Generator, shape: Curve = np.ones_like
     ) -> tuple[Floats, Hist]:
-        """Draw data whose spectrum is the simulation's times ``shape``.
+        """Draw data with so many true events in the bins, whose spectrum is times ``shape``.
 
         Returns the expected truth in the bins, and the measured counts in the fine cells.
         """
         spectrum = self._spectrum * shape(self._x)
-        spectrum *= events / spectrum.sum()
         truth = np.bincount(self.grids[0].bins[:-1], spectrum.sum(1))[1:-1]
+        spectrum, truth = spectrum * events / truth.sum(), truth * events / truth.sum()
         counts = rng.poisson(np.tensordot(spectrum, self._chances)[1:-2]).astype(float)
         return truth, Binning.of(self.grids[1].edges[0]).hist(counts, counts)
 
