@@ -12,13 +12,7 @@ from unsmear.estimators.resolution import fit_trend
 from unsmear.estimators.sample import more_subdivisions
 from unsmear.estimators.spline.binned.estimate import fit_binned, is_binned
 from unsmear.estimators.spline.cells import Rows
-from unsmear.estimators.spline.fine_fit import (
-    UNCONVERGED,
-    NominalKernel,
-    build_model,
-    events_below,
-    fit_model,
-)
+from unsmear.estimators.spline.fine_fit import NominalKernel, build_model, events_below, fit_model
 from unsmear.estimators.spline.kernel import BinnedKernel, SplineKernel
 from unsmear.estimators.spline.safeguard import Safeguard
 from unsmear.exceptions import Diagnostic
@@ -97,7 +91,7 @@ class Spline(Smooth):
             plug_in.truth,
             None if nominal else smooth.noise(safeguard),
             details,
-            _complaints(smooth, counts) + safeguard.complaints,
+            _complaints(smooth, counts) + safeguard.with_convergence(kernel.fit.converged),
             kernel,
             structure=(fitted, safeguard),
         )
@@ -165,7 +159,7 @@ class _Integrated:
 
 def _complaints(smooth: _Integrated, counts: MigrationCounts) -> tuple[Diagnostic, ...]:
     sample = smooth.plug_in.sample
-    complaints = [] if smooth.kernel.fit.converged else [UNCONVERGED]
+    complaints = []
     if (coarse := smooth.rows.too_coarse(sample)).any():
         cause = (
             "the tally's grid is too coarse for the spectrum in truth bins "

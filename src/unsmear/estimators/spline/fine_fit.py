@@ -16,7 +16,6 @@ from unsmear.estimators.spline.cells import Boxes, Rows
 from unsmear.estimators.spline.kernel import SplineKernel, Stretch
 from unsmear.estimators.spline.model import BENDS, Acceptance, KernelModel, Predictor
 from unsmear.estimators.spline.shape import ResidualDensity
-from unsmear.exceptions import Diagnostic
 from unsmear.numerics import penalised
 from unsmear.numerics.arrays import Floats, Ints, ratio, sum_by
 from unsmear.numerics.bspline import Basis, Coordinate, following, penalised_basis
@@ -30,7 +29,6 @@ _STIFFENING = 3.0
 # Half an event is spread over all cells. In a larger sample, so little would leave cliffs in the
 # likelihood.
 _STRAY_EVENTS, _MOST_EVENTS = 0.5, 1e6
-UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
 UNEXPECTED = 4.0
 """A cell's information is at least its count over this, which bounds the step that it asks for."""
 

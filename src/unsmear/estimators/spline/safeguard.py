@@ -27,6 +27,7 @@ _WORTH_TAKING = 0.3
 _BEYOND_DOUBT = 15.0
 _GROSS = 0.1  # the part of a column's events that the kernel must misplace, to be warned of
 _MIGRATIONS = "the migrations between slices, as when the errors of the two axes are correlated,"
+_UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
 _FEWEST_LEAVING = 10  # events of a column that leave their slice, for their scatter to be a χ²
 
 
@@ -81,6 +82,13 @@ class Safeguard:
             if wrong.any()
         ]
         return cls(taken, allowed, tuple(complaints[-1:]))
+
+    def with_convergence(self, converged: bool) -> tuple[Diagnostic, ...]:
+        """Return the complaints, and one of a fit that did not converge if the matrix rests on it.
+
+        A fit that the counts correct is often one that is still chasing the flaws of its model.
+        """
+        return self.complaints if converged or self.taken.any() else (_UNCONVERGED,)
 
     def correction(self, expected: Floats, simulation: Simulation) -> Floats:
         """Return what to add to the smooth matrix, as [measured, truth]."""

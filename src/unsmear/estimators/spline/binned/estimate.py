@@ -24,7 +24,6 @@ from unsmear.estimators.spline.binned.limits import (
     too_wide,
     too_wide_complaints,
 )
-from unsmear.estimators.spline.fine_fit import UNCONVERGED
 from unsmear.estimators.spline.kernel import SplineKernel
 from unsmear.estimators.spline.safeguard import Safeguard
 from unsmear.exceptions import Diagnostic, InputError
@@ -84,10 +83,8 @@ def _nominal(simulation: Simulation, spectrum: str | Function) -> Estimate:
     wide = filled if overfitted(smooth.fitted) else wide
     forced = wide | (filled & ~np.isin(np.arange(len(filled)), smooth.columns.bins))
     safeguard = Safeguard.of(smooth.expected, simulation, forced)
-    complaints = too_wide_complaints(wide, grid) + safeguard.complaints
     converged = all(part.found.converged for part in smooth.fitted.parts.values())
-    if not (converged or forced[filled].all()):
-        complaints += (UNCONVERGED,)
+    complaints = too_wide_complaints(wide, grid) + safeguard.with_convergence(converged)
     filled = filled | filled_in(inputs, counts, dispersion)
     estimate = smooth.estimate(
         _SlicedStructure(smooth.fitted, safeguard, filled, flows(inputs, None))
