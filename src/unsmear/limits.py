@@ -12,3 +12,7 @@ ITERATIONS = 100_000
 REPLICAS = 10_000
 LINEAR_TERMS = 130_000_000
 """Linear propagation holds this many derivatives: truth bins squared times measured bins."""
+SMOOTH_VARIATIONS = 2_000
+"""A smooth estimator fits this many members of variations, which each keep about 0.2 MB."""
+VARIATION_TERMS = 100_000_000
+"""The members' smooth responses may hold this many numbers in all, or 800 MB."""

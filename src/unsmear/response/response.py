@@ -171,6 +171,12 @@ class Response(Summarised):
         fit = run_estimator(self.estimator, given, self._whole_fit)
         return Response(given.counts, fit, self.estimator, copy.copy(tally), nominal=self)
 
+    def without_kernel(self) -> "Response":
+        """Return the response without its fitted kernel, which is fitted again if asked for."""
+        if not self.estimator.has_kernel:
+            return self
+        return replace(self, _fit=replace(self._fit, kernel=None, structure=None))
+
     def with_smooth_fit(self) -> "Response":
         """Return the response with its fit on narrow cells, which files before format 3 lack."""
         try:
