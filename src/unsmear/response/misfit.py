@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.numerics.arrays import Floats, Ints, ratio
@@ -21,6 +22,7 @@ from unsmear.numerics.arrays import Floats, Ints, ratio
 _BIASES = np.geomspace(1e-7, 10, 25)
 _PRIOR = 1 / (1 + _BIASES / 0.05**2)
 _PRIOR /= _PRIOR.sum()
+_ODDS_OF_BIAS = 0.5  # against a model that is right, before the counts are seen
 _GROWTH = 3  # from one width of the runs of cells that are tested to the next
 _DECISIVE = 3.0  # log Bayes factor
 
@@ -208,7 +210,8 @@ def posterior(misfit: Misfit) -> Shares:
     after = _predictions(likelihoods[::-1], change)[0][::-1]
     weights = before * likelihoods * after / _PRIOR
     shares = (weights * (1 - 1 / widening)).sum(1) / weights.sum(1)
-    return Shares(shares, evidence + float(peaks.sum()))
+    evidence += float(peaks.sum())
+    return Shares(shares * expit(evidence + np.log(_ODDS_OF_BIAS)), evidence)
 
 
 def _predictions(likelihoods: Floats, change: float) -> tuple[Floats, float]:

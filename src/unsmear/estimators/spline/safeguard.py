@@ -25,6 +25,7 @@ from unsmear.response.misfit import (
 _WORTH_TAKING = 0.3
 # The log Bayes factor at which a variation is not rejected merely as the nominal only just passed.
 _BEYOND_DOUBT = 15.0
+_NEARLY_ALL = 0.9  # a share beyond which the fit would save under 5% of the error
 _GROSS = 0.1  # the part of a column's events that the kernel must misplace, to be warned of
 _MIGRATIONS = "the migrations between slices, as when the errors of the two axes are correlated,"
 _UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
@@ -69,7 +70,9 @@ class Safeguard:
             tests.append(column_shares(expected * away, leaving))
             faults[_MIGRATIONS] = _misplaced(expected * away, leaving, tests[-1])
         shares = Shares.largest(tests)
-        allowed = np.where(forced, 1, shares.values * (counts.truth.values > 0))
+        allowed = np.where(
+            forced | (shares.values > _NEARLY_ALL), 1, shares.values * (counts.truth.values > 0)
+        )
         due = shares.proven or by_column.values.max() > _WORTH_TAKING
         taken = allowed if due else forced.astype(float)
         complaints = [
