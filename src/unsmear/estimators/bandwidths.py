@@ -16,7 +16,7 @@ Bandwidths = tuple[Floats, Floats]
 
 
 class Regression(NamedTuple):
-    """A polynomial fit of y on x about the mean of x, in each of some windows."""
+    """A regression is a polynomial fit of y on x about the mean of x, in each of some windows."""
 
     events: Floats
     spread: Floats
@@ -28,7 +28,7 @@ class Regression(NamedTuple):
 
 
 class Moments:
-    """Each truth cell's sums, from which a fit in any window follows."""
+    """The moments are each truth cell's sums, from which a fit in any window follows."""
 
     def __init__(self, sample: FineSample) -> None:
         self._sample = sample
@@ -37,7 +37,10 @@ class Moments:
         self._finest = sample.y_widths.min() / np.sqrt(12)
 
     def regression(self, windows: Floats | None = None, degree: int = 1) -> Regression:
-        """``windows`` is the part of each cell inside each window; by default one holds all."""
+        """Fit a polynomial in each window.
+
+        ``windows`` is the part of each cell inside each window; by default one holds all.
+        """
         sample = self._sample
         windows = np.ones((1, len(sample.x))) if windows is None else windows
         unit = np.ptp(sample.x[sample.inside]) + sample.x_widths[sample.inside][0]
@@ -70,8 +73,9 @@ class Moments:
 
 
 def hdrcde_rule(fit: Regression) -> Bandwidths:
-    """Bashtannyk and Hyndman (2001), as the paper applies it. The result depends on the unit of
-    x.
+    """Return the bandwidths of Bashtannyk and Hyndman (2001), as the paper applies it.
+
+    The result depends on the unit of x.
     """
     n, s, d, _, p = fit
     k, mass = 3, 0.954499736
@@ -84,7 +88,7 @@ def hdrcde_rule(fit: Regression) -> Bandwidths:
 
 
 def unit_free_rule(fit: Regression) -> Bandwidths:
-    """The same derivation with an untruncated normal distribution of x."""
+    """Return the bandwidths of the same derivation with an untruncated normal distribution of x."""
     n, s, d, _, p = fit
     u = 3 * d**2 * s**2 + 4 * p**2
     h1 = (
@@ -94,7 +98,7 @@ def unit_free_rule(fit: Regression) -> Bandwidths:
 
 
 def local_linear_rule(fit: Regression) -> Bandwidths:
-    """Hyndman and Yao (2002), from a quadratic fit."""
+    """Return the bandwidths of Hyndman and Yao (2002), from a quadratic fit."""
     n, s, d1, d2, p = fit
     a = 3 * d1**4 + 36 * d2**2 * s**2 * (d1**2 + s**2 * d2**2) + 8 * d2**2 * p**2
     b, c = 6 * (d1**2 + 2 * d2**2 * s**2), (a / 3) ** 0.25

@@ -14,20 +14,20 @@ from unsmear.estimators.resolution import (
     evaluate,
     from_settings,
 )
-from unsmear.estimators.sample import FineSample
+from unsmear.estimators.sample import FineSample, more_subdivisions
 from unsmear.estimators.tabulation import Tabulation
-from unsmear.exceptions import FitWarning, InputError, UnsmearWarning
+from unsmear.exceptions import Diagnostic, FitWarning, InputError, UnsmearWarning
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import one_blas_thread, ratio
 from unsmear.response.detector import Estimate, Simulation
-from unsmear.response.estimator import Estimator
+from unsmear.response.estimator import USE_COUNTING, USE_SPLINE, Estimator
 from unsmear.settings import choose
 from unsmear.tally.grid import OUTER_CELLS, Grid
 
 _FEWEST_CELLS = 1.5  # in a standard deviation of y, below which the cells widen it by over 2%
 # The share of a bin's events that a variation may have where the nominal's curves do not reach.
 _OUTSIDE = 0.1
-_AFRESH = (
+_AFRESH = Diagnostic(
     "the events differ too much from the nominal ones to be fitted with the same structure, so "
     "they were fitted afresh, and the shift holds some of the fit's noise"
 )
@@ -44,7 +44,7 @@ class _Structure:
 
 @dataclass(frozen=True)
 class Smooth(Estimator):
-    """An estimator that fits k(y|x), and averages it over each truth bin."""
+    """A smooth estimator fits k(y|x), and averages it over each truth bin."""
 
     warning: ClassVar[type[UnsmearWarning]] = FitWarning
     has_kernel: ClassVar[bool] = True
@@ -60,9 +60,8 @@ class Smooth(Estimator):
         """Fit the spectrum, the efficiency and the kernel of a ``simulation``."""
         fit = self.attempt(simulation, None)
         if fit is None:
-            raise InputError(
-                f'the {self.name} fit failed on this simulation; use the "histogram" estimator'
-            )
+            cause = f"the {self.name} fit failed on this simulation"
+            raise InputError(Diagnostic(cause, USE_COUNTING))
         return fit
 
     def fit_variation(self, simulation: Simulation, nominal: Estimate) -> Estimate:
@@ -78,8 +77,8 @@ class Smooth(Estimator):
 
     @one_blas_thread()
     def attempt(self, simulation: Simulation, nominal: Any) -> Estimate | None:
-        """The estimate of a ``simulation``, with the structure of a ``nominal`` one if given; None
-        if that fails.
+        """Return the estimate of a ``simulation``, with the structure of a ``nominal`` one if
+        given; None if that fails.
         """
         sample = FineSample(
             simulation.cells,
@@ -114,8 +113,8 @@ class Smooth(Estimator):
         """
 
     def recordable(self, simulation: Simulation) -> "Smooth":
-        """The same with each function of the user's replaced by its values in the cells of the
-        ``simulation``.
+        """Return the estimator with each function of the user's replaced by its values in the cells
+        of the ``simulation``.
         """
         grid = simulation.cells.truth_grid
         edges = (grid if grid.subdivided_line else Grid.of(Binning(grid.binning.axes[:1]))).edges[0]
@@ -134,8 +133,8 @@ def _within_support(sample: FineSample) -> bool:
     return bool((sample.by_bin(outside).sum(1) <= _OUTSIDE * sample.by_bin(entries).sum(1)).all())
 
 
-def grid_complaints(sample: FineSample) -> tuple[str, ...]:
-    """A warning for estimators that put each event at its cell's centre, if that hides the
+def grid_complaints(sample: FineSample) -> tuple[Diagnostic, ...]:
+    """Return a warning for estimators that put each event at its cell's centre, if that hides the
     resolution.
     """
     if sample.nominal:
@@ -151,8 +150,5 @@ def grid_complaints(sample: FineSample) -> tuple[str, ...]:
     spread, resolved, entries = (sample.by_bin(each).sum(1) for each in (spread, resolved, entries))
     if entries[spread < _FEWEST_CELLS**2 * resolved].sum() < _NOTICEABLE * entries.sum():
         return ()
-    return (
-        "the resolution is too fine for the tally's grid, which blurs this estimate; fill the "
-        "tally with more "
-        f'than {sample.subdivisions} subdivisions, or use the "spline" or "histogram" estimator',
-    )
+    cause = "the resolution is too fine for the tally's grid, which blurs this estimate"
+    return (Diagnostic(cause, more_subdivisions(sample.subdivisions), USE_SPLINE, USE_COUNTING),)

@@ -23,7 +23,7 @@ def fit_factor(
     stiffening: float = 1.0,
     like: Curve | None = None,
 ) -> Curve:
-    """The mean scale factor r = Σv / Σw, given each cell's typical ``weight``.
+    """Return the mean scale factor r = Σv / Σw, given each cell's typical ``weight``.
 
     Σv − r Σw has the mean 0 and the variance Σ(v − r w)², which is estimated in pools of cells.
     """
@@ -55,7 +55,7 @@ def fit_factor(
 
 
 def fit_spectrum(sample: FineSample, like: Curve | None = None) -> Curve:
-    """The expected weight of true events in each cell; 0 outside the sample's support."""
+    """Return the expected weight of true events in each cell; 0 outside the sample's support."""
     span = sample.support
     u, weight = sample.coordinate(sample.x[span]), sample.total_weight[span]
     counts, offset = (
@@ -70,8 +70,8 @@ def fit_spectrum(sample: FineSample, like: Curve | None = None) -> Curve:
 
 
 def fit_efficiency(sample: FineSample, stiffening: float = 1.0, like: Curve | None = None) -> Curve:
-    """The detector-level weight for each unit of true weight: the probability to be measured, times
-    the scale factor.
+    """Return the detector-level weight for each unit of true weight: the probability to be
+    measured, times the scale factor.
 
     The two are independent to first order, as the factor is a mean over those that are measured.
     """

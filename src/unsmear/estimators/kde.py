@@ -1,12 +1,4 @@
-"""The paper's kernel estimator.
-
-The paper's local kernel estimator.
-
-The paper's local linear estimator.
-
-k(y|x) as a weighted sum of Gaussians, one at each event: the form of the paper's three kernel
-estimators.
-"""
+"""The paper's kernel, local kernel and local linear estimators, which are all sums of Gaussians."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -34,7 +26,7 @@ _FARTHEST = 400.0  # squared bandwidths, whose weight of exp(-200) is still far 
 
 
 class Local(NamedTuple):
-    """The bandwidths at some values of x."""
+    """A local rule gives the bandwidths at some values of x."""
 
     h1: Floats
     h2: Floats
@@ -44,7 +36,7 @@ class Local(NamedTuple):
 
 @dataclass(frozen=True)
 class Everywhere:
-    """One pair of bandwidths for all x."""
+    """This rule has one pair of bandwidths for all x."""
 
     h1: float
     h2: float
@@ -54,19 +46,19 @@ class Everywhere:
 
 
 class _Block(NamedTuple):
-    """What the integrals at some x need, besides the events."""
+    """A block holds what the integrals at some x need, besides the events."""
 
     x: Floats
     weights: Floats
     rungs: list[tuple[Floats, Floats]]
-    """For each of a few values of h2: its share at each x, and P(measured bin | an event's cell)
+    """Each of a few values of h2 has its share at each x, and P(measured bin | an event's cell)
     with flow bins.
     """
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """The weights along x and the Gaussians along y, as chosen for a nominal sample."""
+    """A smoother has the weights along x and the Gaussians along y, as chosen for a nominal sample."""
 
     sample: FineSample
     bandwidths: Callable[[Floats], Local]
@@ -75,8 +67,9 @@ class Smoother:
     """Whether a line is fitted near each x, and not a constant."""
 
     def weights(self, x: Floats, local: Local) -> Floats:
-        """The Gaussian along x, as [x, cell]. It is 1 at the nearest events, so that it cannot
-        underflow in a gap.
+        """Return the Gaussian along x, as [x, cell].
+
+        It is 1 at the nearest events, so that it cannot underflow in a gap.
         """
         squares, usable = (
             ((x[:, None] - self.sample.x) / local.h1[:, None]) ** 2,
@@ -88,7 +81,7 @@ class Smoother:
         return weights if local.windows is None else weights * local.windows
 
     def widths(self, h2: float) -> Floats:
-        """The bandwidth less the blur that moving events to their cells' centres has already
+        """Return the bandwidth less the blur that moving events to their cells' centres has already
         added.
         """
         cells = self.sample.y_widths
@@ -97,7 +90,7 @@ class Smoother:
         )
 
     def blocks(self, x: Floats, measured_edges: Floats) -> Iterator[_Block]:
-        """For the integrals over these bins."""
+        """Yield the blocks for the integrals over these bins."""
         edges = np.r_[-np.inf, measured_edges, np.inf]
         for some in np.split(x, range(_BLOCK, len(x), _BLOCK)):
             local = self.bandwidths(some)
@@ -113,7 +106,10 @@ class Smoother:
             yield _Block(some, self.weights(some, local), rungs)
 
     def in_bins(self, keep: bool = False) -> Iterable[_Block]:
-        """The `blocks` of the matrix. Variations ``keep`` them, as they are most of the work."""
+        """Return the `blocks` of the matrix.
+
+        Variations ``keep`` them, as they are most of the work.
+        """
         x = self.sample.x[self.sample.inside]
         return (
             self._kept
@@ -128,13 +124,13 @@ class Smoother:
 
 @dataclass(frozen=True, eq=False)
 class Mixture(FittedKernel):
-    """A smoother applied to a sample."""
+    """A mixture is a smoother applied to a sample."""
 
     sample: FineSample
     smoother: Smoother
 
     def estimate(self, plug_in: PlugIn) -> Estimate | None:
-        """None if a window has lost all its events."""
+        """Return the estimate, or None if a window has lost all its events."""
         sums = self._sums(self.smoother.in_bins(keep=self.sample is not self.smoother.sample))
         if self.sample is not self.smoother.sample and not sums.any(1).all():
             return None
@@ -148,11 +144,11 @@ class Mixture(FittedKernel):
         )
 
     def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
-        """With the integral over y done exactly."""
+        """Return P(measured bin | x) as [x, bin], with the integral over y done exactly."""
         return _normalised(self._sums(self.smoother.blocks(x, measured_edges)))
 
     def _sums(self, blocks: Iterable[_Block]) -> Floats:
-        """The weighted events' Gaussians in each bin, as [x, bin] with flow bins."""
+        """Return the weighted events' Gaussians in each bin, as [x, bin] with flow bins."""
         found = []
         for x, gaussian, rungs in blocks:
             weights, sums = self._weights(x, gaussian), np.zeros((len(x), rungs[0][1].shape[1]))
@@ -163,8 +159,10 @@ class Mixture(FittedKernel):
         return np.vstack(found)
 
     def _weights(self, x: Floats, gaussian: Floats) -> Floats:
-        """A local line multiplies them by 1 + (x − mean)(x' − mean) / variance, with the moments of
-        x' under them.
+        """Return the events' weights.
+
+        A local line multiplies them by 1 + (x − mean)(x' − mean) / variance, with the moments of x'
+        under them.
         """
         if not self.smoother.linear:
             return gaussian
@@ -178,7 +176,7 @@ class Mixture(FittedKernel):
         return np.asarray(gaussian * (np.column_stack([1 - slope * mean, slope]) @ powers[:, :2].T))
 
     def density(self, y: Floats, x: float) -> Floats:
-        """With negative values clipped, and the rest normalised again."""
+        """Return the density, with negative values clipped, and the rest normalised again."""
         at, local = np.array([x]), self.smoother.bandwidths(np.array([x]))
         masses = self._weights(at, self.smoother.weights(at, local))[0] @ self.sample.pairs
         masses = ratio(masses, masses.sum())
@@ -196,14 +194,14 @@ class Mixture(FittedKernel):
 
 
 def _normalised(sums: Floats) -> Floats:
-    """Probabilities without the flow bins, and none negative."""
+    """Return probabilities without the flow bins, and none negative."""
     clipped = np.maximum(sums * np.sign(sums.sum(1, keepdims=True)), 0)
     return ratio(clipped, clipped.sum(1, keepdims=True))[:, 1:-1]
 
 
 @dataclass(frozen=True)
 class Smoothed(Smooth):
-    """An estimator whose kernel is a `Mixture`."""
+    """Such an estimator's kernel is a `Mixture`."""
 
     @abstractmethod
     def smoother(self, sample: FineSample) -> Smoother:
@@ -220,8 +218,8 @@ class Smoothed(Smooth):
 
 @dataclass(frozen=True)
 class Kernel(Smoothed):
-    """The Nadaraya-Watson conditional density, with one pair of Gaussian bandwidths for all true
-    values.
+    """The kernel estimator is the Nadaraya-Watson conditional density, with one pair of Gaussian
+    bandwidths for all true values.
 
     Parameters
     ----------
@@ -262,7 +260,7 @@ _FEWEST = 5  # events that any window is widened to hold, so that the rule has s
 
 @dataclass(frozen=True)
 class LocalKernel(Kernel):
-    """The kernel estimator within a moving window, with the rule applied afresh in each.
+    """This is the kernel estimator within a moving window, with the rule applied afresh in each.
 
     Parameters
     ----------
@@ -326,8 +324,8 @@ class LocalKernel(Kernel):
 
 
 def _reach(sample: FineSample, x: Floats, events: float) -> Floats:
-    """The distance from each x within which there are that many events, and at least a cell's
-    width.
+    """Return the distance from each x within which there are that many events, and at least a
+    cell's width.
     """
     running = np.r_[0, sample.matched.entries.cumsum()]
     low = np.interp(x, sample.x, sample.x_widths)
@@ -345,8 +343,10 @@ def _reach(sample: FineSample, x: Floats, events: float) -> Floats:
 
 @dataclass(frozen=True)
 class LocalLinear(Smoothed):
-    """A straight-line fit near each true value, which a steep spectrum does not bias. Negative
-    values are clipped.
+    """This estimator makes a straight-line fit near each true value, which a steep spectrum does
+    not bias.
+
+    Negative values are clipped.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from unsmear.estimators.base import Smooth, grid_complaints
 from unsmear.estimators.plug_in import PlugIn
 from unsmear.estimators.resolution import LocationScaleCurve, TrendFit, fit_trend
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError
 from unsmear.numerics.arrays import Floats, sum_by
 from unsmear.response.detector import Estimate, Simulation
 from unsmear.response.kernel import FittedKernel
@@ -21,7 +21,8 @@ _STEPS = 8  # points of the residuals' density to a bandwidth
 
 @dataclass(frozen=True)
 class LocationScale(Smooth):
-    """y = m(x) + s(x) e, with smoothing splines for m and s, and one kernel density for e.
+    """This estimator fits y = m(x) + s(x) e, with smoothing splines for m and s, and one kernel
+    density for e.
 
     Parameters
     ----------
@@ -89,7 +90,9 @@ class LocationScale(Smooth):
             "mean_dof": 2 + found.dof["location bend"],
             "variance_dof": 2 + found.dof["scale bend"],
         }
-        unsettled = () if found.converged else ("the location-scale fit did not converge",)
+        unsettled = (
+            () if found.converged else (Diagnostic("the location-scale fit did not converge"),)
+        )
         return Estimate(
             plug_in.matrix(probabilities),
             plug_in.truth,
@@ -129,7 +132,7 @@ def _silverman(residuals: Floats, weight: Floats, events: float) -> float:
 
 
 def _density(residuals: Floats, weight: Floats, bandwidth: float) -> tuple[Floats, Floats]:
-    """The Gaussian kernel density on a grid, each residual shared between its two nearest
+    """Return the Gaussian kernel density on a grid, each residual shared between its two nearest
     points.
     """
     step = bandwidth / _STEPS

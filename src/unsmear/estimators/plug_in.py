@@ -27,8 +27,8 @@ _SPARSE = 15
 
 @dataclass(frozen=True, eq=False)
 class PlugIn:
-    """The true spectrum and the efficiency in each truth cell, and the sums over cells that they
-    weight.
+    """The plug-in holds the true spectrum and the efficiency in each truth cell, and the sums over
+    cells that they weight.
     """
 
     sample: FineSample
@@ -88,7 +88,7 @@ class PlugIn:
 
     @cached_property
     def spectrum(self) -> Floats:
-        """f in each cell. A bin in which it would be 0 takes the fitted one."""
+        """The spectrum f in each cell. A bin in which it would be 0 takes the fitted one."""
         sample, fitted = self.sample, self.fitted.values
         mixed = self.own * non_negative(sample.total.values) + (1 - self.own) * fitted
         within = (
@@ -103,26 +103,26 @@ class PlugIn:
 
     @property
     def measured_spectrum(self) -> Floats:
-        """f ε: the true spectrum of the events that are measured."""
+        """The true spectrum f ε of the events that are measured."""
         return self.spectrum * self.efficiency.values
 
     @cached_property
     def _per_bin(self) -> Floats:
-        """1 / Σ f, as [truth bin, 1]."""
+        """The factor 1 / Σ f, as [truth bin, 1]."""
         return ratio(self.truth > 0, self.sample.by_bin(self.spectrum).sum(1))[:, None]
 
     @cached_property
     def weights(self) -> Floats:
-        """f ε / Σ f, as [truth bin, cell within it]."""
+        """The weights f ε / Σ f, as [truth bin, cell within it]."""
         return np.asarray(self.sample.by_bin(self.measured_spectrum) * self._per_bin)
 
     def matrix(self, probabilities: Floats) -> Floats:
-        """K, from P(measured bin | truth cell) as [cell within the bins, measured bin]."""
+        """Return K, from P(measured bin | truth cell) as [cell within the bins, measured bin]."""
         columns = (self.weights[:, None] @ probabilities.reshape(*self.weights.shape, -1))[:, 0]
         return physical(columns.T, self.sample.paired.one_weight)
 
     def noise(self, probabilities: Floats) -> Noise:
-        """What the uncertainty of the efficiency and of the spectrum does to the matrix.
+        """Return what the uncertainty of the efficiency and of the spectrum does to the matrix.
 
         ∂K/∂ε = f P / Σ f, and ∂K/∂f = (ε P − K) / Σ f.
         """
@@ -144,21 +144,21 @@ class PlugIn:
 
 
 def physical(matrix: Floats, one_weight: bool) -> Floats:
-    """Without negative cells, and unless there are scale factors, without columns that sum above
-    1.
+    """Return the matrix without negative cells, and unless there are scale factors, without columns
+    that sum above 1.
     """
     positive = np.maximum(matrix, 0)
     return np.asarray(positive / np.maximum(positive.sum(0), 1) if one_weight else positive)
 
 
 def is_empty(counted: WeightSums) -> Bools:
-    """The bins whose weight is not positive beyond rounding."""
+    """Return the bins whose weight is not positive beyond rounding."""
     return np.asarray(counted.values <= 1e-9 * np.sqrt(counted.variances))
 
 
 def empty_by_chance(counted: WeightSums, entries: Floats, expected: Floats) -> Bools:
-    """The bins in which no events would be chance, given the events that each has and is expected
-    to have.
+    """Return the bins in which no events would be chance, given the events that each has and is
+    expected to have.
     """
     filled = ~is_empty(counted)
     padded, before = np.r_[0, entries[filled], 0], filled.cumsum()
@@ -167,7 +167,7 @@ def empty_by_chance(counted: WeightSums, entries: Floats, expected: Floats) -> B
 
 
 def _given(sample: FineSample, spectrum: Function, truth: Floats, filled: Bools) -> Floats:
-    """The user's density times each cell's width, normalised to the simulation."""
+    """Return the user's density times each cell's width, normalised to the simulation."""
     given = (
         evaluate(spectrum, sample.x[sample.inside], "the spectrum") * sample.x_widths[sample.inside]
     )

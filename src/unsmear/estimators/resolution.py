@@ -1,7 +1,6 @@
-"""Functions of the true value that are plain data, so that they can be saved and written in a
-config file.
+"""The location m(x) and scale s(x) of the measured value, and users' functions of the true one.
 
-The location m(x) and scale s(x) of the measured value, as smoothing splines.
+Those functions are plain data, so that they can be saved and written in a config file.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,7 +24,7 @@ Function = Callable[[Floats], Any]
 
 @dataclass(frozen=True)
 class ExponentialWindow:
-    """A window for `LocalKernel` whose half-width is ``size * exp(x / length)``.
+    """This window for `LocalKernel` has the half-width ``size * exp(x / length)``.
 
     Parameters
     ----------
@@ -50,7 +49,7 @@ class ExponentialWindow:
 
 @dataclass(frozen=True)
 class TabulatedFunction:
-    """Straight lines between given points. A user's function is saved as one."""
+    """A table is straight lines between given points. A user's function is saved as one."""
 
     name: ClassVar[str] = "table"
     x: tuple[float, ...] = ()
@@ -76,12 +75,12 @@ FUNCTIONS: dict[str, type[Any]] = {
 
 
 def from_settings(value: Any) -> Any:
-    """The function that a mapping describes; any other value as it is."""
+    """Return the function that a mapping describes; any other value as it is."""
     return resolve(value, FUNCTIONS, "function") if isinstance(value, Mapping) else value
 
 
 def evaluate(function: Function, x: Floats, what: str) -> Floats:
-    """A user's function at each x, whether it takes arrays or only single numbers."""
+    """Return a user's function at each x, whether it takes arrays or only single numbers."""
     try:
         values = np.broadcast_to(np.asarray(function(x), dtype=float), x.shape)
     except (TypeError, ValueError):
@@ -105,21 +104,25 @@ _GROUPS = 15_000  # enough for a robust fit, which only has to start the spline'
 
 @dataclass(frozen=True, eq=False)
 class LocationScaleCurve:
-    """m is a line in x, and log s a line in the coordinate, each plus a penalised bend."""
+    """The location m is a line in x, and log s a line in the coordinate, each plus a penalised
+    bend.
+    """
 
     coordinate: Coordinate
     bend: Basis
     unit: float
     coefficients: Floats
-    """Those of m, then as many of log s. The first of each is its mean over the events."""
+    """The coefficients of m, then as many of log s. The first of each is its mean over the events.
+    """
     centres: tuple[Floats | float, Floats | float] = (0.0, 0.0)
 
     @classmethod
     def blank(
         cls, coordinate: Coordinate, x: Floats, events: Floats, unit: float
     ) -> "LocationScaleCurve":
-        """With knots for so many events at each x, and coefficients of 0. ``unit`` is the spread of
-        y.
+        """Return a curve with knots for so many events at each x, and coefficients of 0.
+
+        ``unit`` is the spread of y.
         """
         u = coordinate(x)
         bend = penalised_basis(following(u, events, _KNOTS), 2, u, events + events.mean() / 10)
@@ -130,7 +133,7 @@ class LocationScaleCurve:
         return replace(trend, centres=(first, second))
 
     def designs(self, x: Floats) -> tuple[Floats, Floats]:
-        """The derivatives of m and of log s with respect to their coefficients."""
+        """Return the derivatives of m and of log s with respect to their coefficients."""
         u, low, high = self.coordinate(x), self.coordinate.low, self.coordinate.high
         bend, one = self.bend(u), np.ones(len(x))
         # A bend in m is relative, where the coordinate is logarithmic.
@@ -142,7 +145,7 @@ class LocationScaleCurve:
         ) - self.centres[1]
 
     def at(self, designs: tuple[Floats, Floats], coefficients: Floats) -> tuple[Floats, Floats]:
-        """m and s, for any coefficients."""
+        """Return m and s for any coefficients."""
         half = len(coefficients) // 2
         return designs[0] @ coefficients[:half], self.unit * np.exp(
             designs[1] @ coefficients[half:]
@@ -152,8 +155,9 @@ class LocationScaleCurve:
         return self.at(self.designs(x), self.coefficients)
 
     def blocks(self, dof: tuple[float | None, float | None] = (None, None)) -> dict[str, Block]:
-        """The coefficients by penalty. Only the bends' matter; ``dof`` may fix the parameters of m
-        and of log s.
+        """Return the coefficients by penalty.
+
+        Only the bends' matter; ``dof`` may fix the parameters of m and of log s.
         """
         count = len(self.coefficients) // 2 - 2
         location, scale = (None if total is None else total - 2 for total in dof)
@@ -168,7 +172,7 @@ class LocationScaleCurve:
 
 
 class _Groups(NamedTuple):
-    """Runs of cells within a row of the support."""
+    """The groups are runs of cells within a row of the support."""
 
     row: Ints
     y: Floats
@@ -177,7 +181,7 @@ class _Groups(NamedTuple):
 
 
 def _groups(sample: FineSample, most: int) -> _Groups:
-    """About ``most`` of them, or whole rows if that is 0."""
+    """Return about ``most`` groups, or whole rows if that is 0."""
     row, column, weight = sample.events(sample.cells)
     run = column // (len(row) // most + 1) if most else 0
     key = row * len(sample.y) + run
@@ -203,7 +207,7 @@ def _groups(sample: FineSample, most: int) -> _Groups:
 
 @dataclass(frozen=True, eq=False)
 class _Likelihood:
-    """−Σ [log s + loss / 2] over events, with q = (y − m)² / s².
+    """The log likelihood is −Σ [log s + loss / 2] over events, with q = (y − m)² / s².
 
     The loss is q for a Gaussian, and (n + 1) log(1 + q / n) for Student's t with n degrees of
     freedom.
@@ -222,8 +226,8 @@ class _Likelihood:
         return self._by_row(self.groups.counts)
 
     def rows(self, coefficients: Floats) -> tuple[float, Callable[[], tuple[Floats, Floats]]]:
-        """The log likelihood, and a function for its gradient and information by m and log s, as
-        [2, row].
+        """Return the log likelihood, and a function for its gradient and information by m and log
+        s, as [2, row].
         """
         (row, y, variance, counts), events = self.groups, self.events
         location, scale = self.trend.at(self.designs, coefficients)
@@ -249,7 +253,7 @@ class _Likelihood:
         return -float(loss / 2 + events @ np.log(scale)), derivatives
 
     def gradient(self, by_row: Floats) -> Floats:
-        """By the coefficients."""
+        """Return the gradient by the coefficients, from that by each row's m and log s."""
         return np.concatenate([by_row[0] @ self.designs[0], by_row[1] @ self.designs[1]])
 
     def __call__(self, coefficients: Floats) -> tuple[float, Derivatives]:
@@ -267,7 +271,7 @@ class _Likelihood:
         return value, derivatives
 
     def start(self) -> Floats:
-        """The least-squares line, and one width."""
+        """Return the least-squares line, and one width."""
         (row, y, variance, counts), line = self.groups, self.designs[0][:, :2]
         start, moments = np.zeros_like(self.trend.coefficients), (line.T * self.events) @ line
         # The ridge gives a slope of 0 where there is only one true value.
@@ -283,18 +287,18 @@ class _Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class TrendFit:
-    """A fitted trend."""
+    """A trend's fit keeps its likelihood, for the variations."""
 
     likelihood: _Likelihood
     fit: Fit
 
     @property
     def trend(self) -> LocationScaleCurve:
-        """With the fitted coefficients."""
+        """The trend with the fitted coefficients."""
         return replace(self.likelihood.trend, coefficients=self.fit.coefficients)
 
     def varied(self, sample: FineSample) -> "TrendFit | None":
-        """The fit of a variation, with these knots and penalties; None if it is too far off."""
+        """Return the fit of a variation, with these knots and penalties; None if it is too far off."""
         likelihood = replace(
             self.likelihood, groups=_groups(sample, _GROUPS if self.likelihood.robust else 0)
         )
@@ -314,8 +318,8 @@ class TrendFit:
 def fit_trend(
     sample: FineSample, *, robust: bool, dof: tuple[float | None, float | None] = (None, None)
 ) -> TrendFit:
-    """The mean and standard deviation, or if ``robust`` a centre and width that outliers do not
-    move.
+    """Return the mean and standard deviation, or if ``robust`` a centre and width that outliers do
+    not move.
     """
     x, groups = sample.x[sample.support], _groups(sample, _GROUPS if robust else 0)
     level = np.average(groups.y, weights=groups.counts)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from unsmear import limits
-from unsmear.exceptions import InputError, Remedy, Setting
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums, event_weight, non_negative, pools
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.numerics.bspline import Coordinate
+from unsmear.response.estimator import USE_COUNTING, USE_SPLINE
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import OUTER_CELLS, Grid
 
@@ -22,7 +23,7 @@ _PARTNERS = 10  # events among which a negative one is cancelled
 
 
 class Cells(NamedTuple):
-    """Occupied cells, in the order of their rows."""
+    """These are the occupied cells, in the order of their rows."""
 
     row: Ints
     column: Ints
@@ -30,7 +31,7 @@ class Cells(NamedTuple):
 
 
 class FineSample:
-    """Rows are the cells of the truth x, and columns those of the measured y.
+    """A sample's rows are the cells of the truth x, and columns those of the measured y.
 
     What is measured beyond the grid's reach counts as missed.
 
@@ -86,7 +87,7 @@ class FineSample:
         require_pairs(self.matched.at(self.inside).total(0))
 
     def by_bin(self, cells: NDArray[Any]) -> NDArray[Any]:
-        """An array over all truth cells, as [truth bin, cell within it, ...]."""
+        """Return an array over all truth cells, as [truth bin, cell within it, ...]."""
         inside = cells[self.inside]
         return inside.reshape(len(inside) // self.subdivisions, self.subdivisions, *cells.shape[1:])
 
@@ -119,17 +120,17 @@ class FineSample:
 
     @cached_property
     def total_pools(self) -> Ints:
-        """Likewise of `total`."""
+        """The groups of rows in which the typical weight of `total` is found."""
         return self.nominal.total_pools if self.nominal else pools(self.total.entries)
 
     @cached_property
     def matched_weight(self) -> Floats:
-        """For each row, what to divide `matched` by for a count with Poisson's variance."""
+        """What to divide each row's `matched` by, for a count with Poisson's variance."""
         return self.dispersion * event_weight(self.matched, self.matched_pools)
 
     @cached_property
     def total_weight(self) -> Floats:
-        """Likewise for `total`."""
+        """What to divide each row's `total` by, for a count with Poisson's variance."""
         return self.dispersion * event_weight(self.total, self.total_pools)
 
     @cached_property
@@ -141,15 +142,13 @@ class FineSample:
 
     @cached_property
     def signed_cells(self) -> Cells:
-        """Those of the support."""
+        """The occupied cells of the support."""
         kept = slice(*np.searchsorted(self._cells.row, [self.support.start, self.support.stop]))
         return Cells(self._cells.row[kept], self._cells.column[kept], self._cells.weight[kept])
 
     @cached_property
     def cells(self) -> Cells:
-        """Those of the support, with negative weights cancelled against their neighbours along the
-        ridge.
-        """
+        """The support's cells, with negative weights cancelled by their neighbours on the ridge."""
         row, column, weight = self.signed_cells
         if (weight >= 0).all():
             return self.signed_cells
@@ -160,7 +159,7 @@ class FineSample:
         return Cells(row[weight > 0], column[weight > 0], weight[weight > 0])
 
     def events(self, cells: Cells) -> Cells:
-        """The same cells with counts of events in place of weights."""
+        """Return the same cells with counts of events in place of weights."""
         return cells._replace(weight=cells.weight / self.matched_weight[cells.row])
 
     def _rough_slope(self) -> float:
@@ -170,12 +169,12 @@ class FineSample:
 
 
 def _where(mask: NDArray[np.bool_]) -> Ints | slice:
-    """An index that copies nothing if it picks all."""
+    """Return an index that copies nothing if it picks all."""
     return slice(None) if mask.all() else np.flatnonzero(mask)
 
 
 def support(x_edges: Floats, entries: Floats, inside: slice) -> slice:
-    """The cells with events within a range's length of the bins, and as far on as a thinning
+    """Return the cells with events within a range's length of the bins, and as far on as a thinning
     spectrum may go.
     """
     widths = np.diff(x_edges)
@@ -206,30 +205,24 @@ def require_pairs(pairs: WeightSums) -> None:
     """
     if pairs.values <= 0 or pairs.entries < FEWEST_PAIRS:
         effective = pairs.entries if pairs.values > 0 else 0
-        raise InputError(
+        cause = (
             f"a smooth estimator needs {FEWEST_PAIRS} simulated events that pass at both levels "
-            "within the "
-            f"truth bins, and there are effectively {effective:.0f}; add more, or use the "
-            '"histogram" estimator'
+            f"within the truth bins, and there are effectively {effective:.0f}"
         )
+        raise InputError(Diagnostic(cause, "add more", USE_COUNTING))
 
 
 def require_few_bins(binning: Binning) -> None:
     """Refuse more bins than a smooth estimator takes."""
     if binning.size > limits.SMOOTH_BINS:
-        raise InputError(
-            f"smooth estimators take at most {limits.SMOOTH_BINS} bins, not {binning.size}; "
-            'use fewer, or the "histogram" estimator'
-        )
+        cause = f"smooth estimators take at most {limits.SMOOTH_BINS} bins, not {binning.size}"
+        raise InputError(Diagnostic(cause, "use fewer", USE_COUNTING))
 
 
 def _require_fine_line(grid: Grid) -> None:
     if not grid.subdivided_line:
         dimensions = len(grid.binning.axes)
         found = f"has {dimensions} dimensions" if dimensions > 1 else "came from histograms"
-        raise InputError(
-            "this estimator takes the events of a one-dimensional observable, and the tally "
-            f"{found}; "
-            'use the "spline" or "histogram" estimator'
-        )
+        cause = "this estimator takes the events of a one-dimensional observable, and the tally"
+        raise InputError(Diagnostic(f"{cause} {found}", USE_SPLINE, USE_COUNTING))
     require_few_bins(grid.binning)

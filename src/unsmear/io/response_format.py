@@ -35,8 +35,8 @@ from unsmear.unfolding.model import Model
 
 
 class Saved:
-    """Has the name and the settings that were saved, so that it is described and saved again as
-    they were.
+    """A stand-in has the name and the settings that were saved, so that it is described and saved
+    again as they were.
     """
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
@@ -73,8 +73,9 @@ class SavedMethod(Saved, Method):
 
 
 def is_ours(settings: Any, registry: Mapping[str, type]) -> bool:
-    """Whether it can be made again from its name. A user's class may have taken one of our
-    names.
+    """Say whether an estimator or a method can be made again from its name.
+
+    A user's class may have taken one of our names.
     """
     return type(settings) is registry.get(settings.name)
 

@@ -1,12 +1,9 @@
 """Array types, and the few array operations that every stage needs.
 
-Runs of neighbouring cells, given as the rising number of each cell's run.
-
-Linear algebra on one thread. Our matrices are small, and on a busy machine more threads only wait
-for each other.
-
-Two of NumPy's searches, by look-up tables. Filling a tally would otherwise spend four fifths of its
-time in them.
+A run of neighbouring cells is given as the rising number of each cell's run. Linear algebra is kept
+to one thread, as our matrices are small, and on a busy machine more threads only wait for each
+other. Two of NumPy's searches are done by look-up tables, as filling a tally would otherwise spend
+four fifths of its time in them.
 """
 
 import threading
@@ -25,26 +22,27 @@ Bools = NDArray[np.bool_]
 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
-    """The quotient, with 0 wherever the denominator is 0."""
+    """Return the quotient, with 0 wherever the denominator is 0."""
     result = np.zeros(np.broadcast(numerator, denominator).shape)
     np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))
     return result
 
 
 def kron(factors: Sequence[NDArray[Any]]) -> Floats:
-    """From one vector or matrix for each axis, that for the flat bins, which run fastest along the
-    first.
+    """Return the vector or matrix for the flat bins, from one for each axis.
+
+    The first runs fastest.
     """
     return np.asarray(reduce(np.kron, reversed(factors)), float)
 
 
 def sum_by(index: Ints, weights: Floats, size: int) -> Floats:
-    """The sum of the weights for each index from 0 to ``size - 1``."""
+    """Return the sum of the weights for each index from 0 to ``size - 1``."""
     return np.bincount(index, weights, minlength=size).astype(float, copy=False)
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    """Return the rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     try:
         sizes, directions = np.linalg.eigh(matrix)
     # Divide and conquer can fail on clustered eigenvalues, where plain QR does not.
@@ -56,13 +54,16 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def full_root(covariance: Floats) -> Floats:
-    """L with L Lᵀ = covariance. Unlike `square_root`, it keeps even the smallest modes."""
+    """Return a factor L with L Lᵀ = covariance.
+
+    Unlike `square_root`, it keeps even the smallest modes.
+    """
     sizes, directions = eigh(covariance)
     return np.asarray(directions * np.sqrt(np.maximum(sizes, 0)))
 
 
 def square_root(covariance: Floats) -> Floats:
-    """Independent one-sigma shifts with this covariance, as [mode, bin].
+    """Return independent one-sigma shifts with this covariance, as [mode, bin].
 
     At full rank it is the symmetric root of the correlations, whose mode i is mostly a shift of bin
     i.
@@ -79,8 +80,8 @@ def square_root(covariance: Floats) -> Floats:
 
 
 def spaced(positions: Floats, kept: Ints, step: float | Floats) -> Ints:
-    """Indices of rising ``positions`` about ``step`` apart, from the first of ``kept`` to the last
-    and with them all.
+    """Return indices of rising ``positions`` about ``step`` apart, from the first of ``kept`` to
+    the last and with them all.
 
     There may be a step for each span between two that are kept.
     """
@@ -93,12 +94,12 @@ def spaced(positions: Floats, kept: Ints, step: float | Floats) -> Ints:
 
 
 def first_of_each(run: Ints) -> Ints:
-    """Where each run of equal numbers starts."""
+    """Return the index at which each run of equal numbers starts."""
     return np.flatnonzero(np.diff(run, prepend=run[0] - 1))
 
 
 def shares_within(run: Ints, weights: Floats) -> Floats:
-    """Each one's part of the weight of its run; equal parts where that is 0."""
+    """Return each member's part of the weight of its run; equal parts where that is 0."""
     shares = ratio(weights, sum_by(run, weights, run[-1] + 1)[run]) + 1e-12
     return np.asarray(shares / sum_by(run, shares, run[-1] + 1)[run])
 
@@ -121,7 +122,10 @@ _users = 0
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """Finding them takes milliseconds, and limiting them microseconds."""
+    """Return the BLAS libraries.
+
+    Finding them takes milliseconds, and limiting them microseconds.
+    """
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -153,7 +157,7 @@ _SPARSEST = 100
 
 
 def edges_below(edges: Floats, values: Floats) -> Ints:
-    """Exactly ``np.searchsorted(edges, values, "right")``.
+    """Return exactly ``np.searchsorted(edges, values, "right")``.
 
     The range is cut into equal slots. As the slot rises with the value, edges in earlier slots lie
     below a value and those in later ones above it, whatever the rounding. That leaves one
@@ -172,8 +176,9 @@ def edges_below(edges: Floats, values: Floats) -> Ints:
 
 
 def _slot(values: Floats, edges: Floats, slots: int) -> Ints:
-    """From 0 to ``slots`` within the edges. The one after is for all that lies well above them, and
-    NaN.
+    """Return each value's slot, from 0 to ``slots`` within the edges.
+
+    The one after is for all that lies well above them, and NaN.
     """
     with np.errstate(over="ignore"):
         position = values - edges[0]
@@ -185,8 +190,8 @@ def _slot(values: Floats, edges: Floats, slots: int) -> Ints:
 
 @lru_cache(maxsize=32)
 def _table(packed_edges: bytes) -> tuple[int, Ints, Floats, Bools | None]:
-    """The number of slots; and for each the edges before it, its first own edge, and whether it has
-    more.
+    """Return the number of slots; and for each the edges before it, its first own edge, and whether
+    it has more.
     """
     edges = np.frombuffer(packed_edges)
     span = edges[-1] - edges[0]
@@ -197,7 +202,7 @@ def _table(packed_edges: bytes) -> tuple[int, Ints, Floats, Bools | None]:
 
 
 def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
-    """Exactly ``np.unique(keys, return_inverse=True)``, for keys from 0 to ``size - 1``."""
+    """Return exactly ``np.unique(keys, return_inverse=True)``, for keys from 0 to ``size - 1``."""
     if size > _SPARSEST * len(keys):
         return np.unique(keys, return_inverse=True)
     occupied = np.zeros(size, bool)

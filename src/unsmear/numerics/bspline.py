@@ -1,7 +1,4 @@
-"""Cubic spline bases in which a roughness penalty is a plain sum of squared coefficients.
-
-The variable in which curves of the true value are smooth.
-"""
+"""Cubic spline bases whose roughness penalty is a plain sum of squares, and their coordinate."""
 
 from dataclasses import dataclass
 
@@ -13,7 +10,7 @@ from unsmear.numerics.arrays import Floats, eigh
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Columns ``(spline − polynomial) @ rotation``, constant beyond the knots."""
+    """A basis has the columns ``(spline − polynomial) @ rotation``, constant beyond the knots."""
 
     spline: BSpline
     polynomial: Floats
@@ -35,7 +32,7 @@ def penalised_basis(
     stiffening: float = 0.0,
     keep: int | None = None,
 ) -> Basis:
-    """The part of a cubic spline that a penalty on its ``order``-th derivative acts on.
+    """Return the part of a cubic spline that a penalty on its ``order``-th derivative acts on.
 
     The columns are orthogonal, on the weighted nodes, to the polynomials that the penalty leaves
     free. Unit normal coefficients give a curve of size 1 there. The penalty is weighted by the knot
@@ -61,7 +58,8 @@ def penalised_basis(
 
 
 def _cubic(knots: Floats, coefficients: Floats, degree: int) -> BSpline:
-    """A spline, integrated until it is cubic (de Boor, A Practical Guide to Splines, chapter X).
+    """Return a spline, integrated until it is cubic (de Boor, A Practical Guide to Splines, chapter
+    X).
 
     SciPy's ``antiderivative`` gives the same, but takes longer than all the rest of a basis.
     """
@@ -73,7 +71,7 @@ def _cubic(knots: Floats, coefficients: Floats, degree: int) -> BSpline:
 
 
 def following(u: Floats, events: Floats, count: int) -> Floats:
-    """Knots on [-1, 1], of which half are spread evenly and half follow the events."""
+    """Return knots on [-1, 1], of which half are spread evenly and half follow the events."""
     rank = (events.cumsum() - events / 2) / max(events.sum(), 1e-300) + (u + 1) / 2
     return np.interp(np.linspace(0, 2, count), np.r_[0, rank, 2], np.r_[-1, u, 1])
 
@@ -85,7 +83,8 @@ _SOFTENING = 0.2
 
 @dataclass(frozen=True)
 class Coordinate:
-    """u = log(x − origin), scaled to run from −1 at ``low`` to 1 at ``high``, and constant beyond.
+    """The coordinate is u = log(x − origin), scaled to run from −1 at ``low`` to 1 at ``high``, and
+    constant beyond.
 
     Spectra and resolutions are nearly power laws, so nearly lines in log x.
     """
@@ -96,7 +95,7 @@ class Coordinate:
 
     @classmethod
     def of(cls, x: Floats, entries: Floats, low: float, high: float) -> "Coordinate":
-        """For cells at ``x`` with so many events: logarithmic if they are all positive, and else
+        """Return the coordinate for cells at ``x``: logarithmic if they are all positive, else
         linear.
         """
         if x[0] <= 0:
@@ -111,7 +110,7 @@ class Coordinate:
         return float(np.log((self.high - self.origin) / (self.low - self.origin)))
 
     def stretch(self, x: Floats) -> Floats:
-        """dx/du, relative to the middle of the range."""
+        """Return dx/du, relative to the middle of the range."""
         low, high = self.low - self.origin, self.high - self.origin
         return np.asarray(np.clip(x - self.origin, low, high) / np.sqrt(low * high))
 

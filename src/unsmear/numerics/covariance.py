@@ -20,13 +20,16 @@ def diagonal(covariance: Floats) -> Floats:
 
 
 def propagate(jacobian: Floats, covariance: Floats) -> Floats:
-    """J C Jᵀ: the covariance of a linear function."""
+    """Return J C Jᵀ, the covariance of a linear function."""
     result = (jacobian * covariance if covariance.ndim == 1 else jacobian @ covariance) @ jacobian.T
     return (result + result.T) / 2
 
 
 def whiten(covariance: Floats) -> Floats:
-    """W with WᵀW the inverse of the covariance. A direction without variance gets no weight."""
+    """Return a matrix W with WᵀW the inverse of the covariance.
+
+    A direction without variance gets no weight.
+    """
     scale = ratio(1, np.sqrt(diagonal(covariance)))
     if covariance.ndim == 1:
         return np.diag(scale)
@@ -37,8 +40,8 @@ def whiten(covariance: Floats) -> Floats:
 
 
 def resolved_chi2(residuals: Floats, covariance: Floats) -> tuple[float, float]:
-    """χ² and its degrees of freedom, without the combinations of bins that regularisation has all
-    but fixed.
+    """Return χ² and its degrees of freedom, without the combinations of bins that regularisation
+    has all but fixed.
     """
     scale = ratio(1, np.sqrt(np.maximum(covariance.diagonal(), 0)))
     variances, directions = eigh(scale[:, None] * covariance * scale)

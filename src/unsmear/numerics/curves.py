@@ -15,18 +15,16 @@ _SCATTER_SIGMAS = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A value in each cell, and its independent one-sigma variations, as [cell, variation]."""
+    """A curve has a value in each cell, and independent one-sigma changes as [cell, variation]."""
 
     values: Floats
     variations: Floats
     fits: Mapping[str, CurveFit] = field(default_factory=dict)
-    """Those that it is made of. The curve of a variation, fitted ``like`` this one, keeps their
-    structure.
-    """
+    """The fits that the curve is made of. A variation's curve keeps their structure."""
 
     @classmethod
     def constant(cls, value: float, cells: int) -> "Curve":
-        """One that is known exactly."""
+        """Return a constant curve that is known exactly."""
         return cls(np.full(cells, value), np.zeros((cells, 0)))
 
     @property
@@ -35,14 +33,14 @@ class Curve:
         return sum(each.fit.evidence for each in self.fits.values())
 
     def times(self, other: "Curve") -> "Curve":
-        """The product with an independent curve."""
+        """Return the product with an independent curve."""
         variations = np.hstack(
             [self.variations * other.values[:, None], other.variations * self.values[:, None]]
         )
         return Curve(self.values * other.values, variations, {**self.fits, **other.fits})
 
     def padded(self, span: slice, cells: int, *, with_zeros: bool = False) -> "Curve":
-        """From the cells of a span to all, which are like the nearest of the span, or 0."""
+        """Extend the curve from a span to all cells, with the span's nearest value or with zeros."""
         nearest = np.arange(cells).clip(span.start, span.stop - 1)
         kept = (nearest == np.arange(cells)) | (not with_zeros)
         values, variations = (
@@ -53,7 +51,9 @@ class Curve:
 
 
 def fit_counts(u: Floats, counts: Floats, offset: Floats, like: Curve | None = None) -> Curve:
-    """The means of Poisson counts at the coordinates ``u``, as exp(offset + a smooth function)."""
+    """Return the means of Poisson counts at the coordinates ``u``, as exp(offset + a smooth
+    function).
+    """
     # Normalised so, a variation's function is near the nominal's whatever its number of events.
     offset = offset + np.log(max(counts.sum(), 1) / np.exp(offset).sum())
     fit = fit_curve(u, poisson(counts, offset), like=like.fits.get("counts") if like else None)
@@ -64,7 +64,7 @@ def fit_counts(u: Floats, counts: Floats, offset: Floats, like: Curve | None = N
 def fit_fraction(
     u: Floats, passed: Floats, failed: Floats, stiffening: float = 1.0, like: Curve | None = None
 ) -> Curve:
-    """The probability to pass, whose logit is a smooth function, from counts of events."""
+    """Return the probability to pass, whose logit is a smooth function, from counts of events."""
     fit = fit_curve(
         u, binomial(passed, failed), stiffening, like.fits.get("fraction") if like else None
     )
@@ -75,8 +75,8 @@ def fit_fraction(
 
 
 def own_share(counts: Floats, expected: Floats) -> Floats:
-    """How far to trust each cell's own count: not at all, unless they scatter about the fit beyond
-    chance.
+    """Return how far to trust each cell's own count: not at all, unless they scatter about the fit
+    beyond chance.
 
     If the true means scatter about the fitted μ by a relative variance a, then Σ[(n − μ)² − n]
     estimates a Σμ², with the variance 2 Σμ² where a is 0. The best linear guess of a cell's mean

@@ -1,6 +1,6 @@
-"""Likelihoods of a curve's values in cells, as in a generalised linear model.
+"""Smooth curves through cells, as generalised linear models.
 
-A smooth curve through cells: a line, a penalised spline, and any steps that the events demand.
+A curve is a line, a penalised spline, and any steps that the events demand.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,10 @@ _HALF = 0.5  # of an event, which gives an empty cell a finite logarithm
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The data in each cell, and their likelihood."""
+    """A family holds the data in each cell, and their likelihood."""
 
     likelihood: Callable[[Floats], tuple[float, Floats, Floats]]
-    """From the linear predictor: the log likelihood, its derivative in each cell, and each cell's
-    information.
-    """
+    """The log likelihood, and each cell's derivative and information, from the predictor."""
     events: Floats
     rough: Floats
     """The predictor that each cell would give alone."""
@@ -35,7 +33,7 @@ class Family:
 
 
 def poisson(counts: Floats, offset: Floats) -> Family:
-    """Counts whose mean is exp(predictor + offset)."""
+    """Return the family of counts whose mean is exp(predictor + offset)."""
 
     def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
         expected = np.exp(predictor + offset)
@@ -45,7 +43,7 @@ def poisson(counts: Floats, offset: Floats) -> Family:
 
 
 def binomial(passed: Floats, failed: Floats) -> Family:
-    """Events that pass with the probability 1 / (1 + exp(−predictor))."""
+    """Return the family of events that pass with the probability 1 / (1 + exp(−predictor))."""
     trials = passed + failed
 
     def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
@@ -58,8 +56,8 @@ def binomial(passed: Floats, failed: Floats) -> Family:
 
 
 def normal(sums: Floats, events: Floats, variance: Floats) -> Family:
-    """Sums over so many events of a quantity whose mean is the predictor, with this variance for
-    one event.
+    """Return the family of sums over so many events of a quantity whose mean is the predictor, with
+    this variance for one event.
     """
 
     def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
@@ -70,7 +68,7 @@ def normal(sums: Floats, events: Floats, variance: Floats) -> Family:
 
 
 def linear_likelihood(design: Floats, family: Family, keys: Ints | None = None) -> Likelihood:
-    """That of a family whose predictor is ``design @ coefficients``."""
+    """Return the likelihood of a family whose predictor is ``design @ coefficients``."""
     return lambda coefficients: LinearScore(design, *family.likelihood(design @ coefficients), keys)
 
 
@@ -86,7 +84,7 @@ _NEW_STEP_SCORE = 40.0
 
 @dataclass(frozen=True, eq=False)
 class CurveFit:
-    """The linear predictor ``level + design @ coefficients``."""
+    """A fitted curve has the linear predictor ``level + design @ coefficients``."""
 
     level: float
     design: Floats
@@ -96,12 +94,12 @@ class CurveFit:
 
     @classmethod
     def at(cls, level: float, design: Floats, fit: Fit, family: Family) -> "CurveFit":
-        """With the family's residuals there."""
+        """Return the fitted curve, with the family's residuals there."""
         return cls(level, design, fit, *family.likelihood(level + design @ fit.coefficients)[1:])
 
     @property
     def predictor(self) -> Floats:
-        """In each cell."""
+        """The linear predictor in each cell."""
         return self.level + self.design @ self.fit.coefficients
 
     @property
@@ -111,7 +109,7 @@ class CurveFit:
 
     @property
     def variations(self) -> Floats:
-        """Its independent one-sigma changes, as [cell, variation]."""
+        """The predictor's independent one-sigma changes, as [cell, variation]."""
         return self.design @ self.fit.errors
 
 
@@ -151,13 +149,14 @@ def fit_curve(
 
 
 def curve_blocks(bends: int, steps: int) -> dict[str, Block]:
-    """The priors of a line and of so many bends and steps."""
+    """Return the priors of a line and of so many bends and steps."""
     return {"line": Block(2, _LINE), "bend": Block(bends), "steps": Block(steps, _STEP)}
 
 
 def rough_coefficients(design: Floats, rough: Floats, trust: Floats) -> Floats:
-    """A start, from weighted least squares on rough values. A slight ridge holds what those leave
-    open.
+    """Return a start, from weighted least squares on rough values.
+
+    A slight ridge holds what those leave open.
     """
     weighted = design.T * trust
     return np.asarray(
@@ -178,7 +177,7 @@ def with_steps(best: T, stepped: Callable[[T], T | None], evidence: Callable[[T]
 def likeliest_step(
     residual: Floats, information: Floats, variations: Floats, least: float = _STEP_SCORE
 ) -> int | None:
-    """The cell after which a score test most favours a step, if it does at all.
+    """Return the cell after which a score test most favours a step, if it does at all.
 
     The score is the residuals' running sum. Its variance is less what the curve absorbs, plus a
     fraction of an event.
@@ -189,7 +188,7 @@ def likeliest_step(
 
 
 def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
-    """The nominal's curve, moved to other data; None if they need a structure that it lacks."""
+    """Return the nominal's curve, moved to other data; None if they need a structure that it lacks."""
     level, design = nominal.level, nominal.design
     # With as much information as the nominal, the penalties smooth as much.
     scale = float(ratio(nominal.information.sum(), family.likelihood(nominal.predictor)[2].sum()))

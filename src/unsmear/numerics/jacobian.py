@@ -1,6 +1,4 @@
-"""Derivatives by the coefficients, kept in the factors that the chain rule gives. Multiplied out,
-they are slow.
-"""
+"""Derivatives by the coefficients, kept as the chain rule's factors, which is far faster."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +11,7 @@ from unsmear.numerics.arrays import Floats
 
 
 class Term(NamedTuple):
-    """Some of a row's local parameters, as ``design[row] @ coefficients.reshape(columns,
+    """A term is some of a row's local parameters, as ``design[row] @ coefficients.reshape(columns,
     parameters)``.
     """
 
@@ -23,7 +21,7 @@ class Term(NamedTuple):
 
 
 def terms(*parts: tuple[Floats, int]) -> list[Term]:
-    """From each one's design and number of local parameters, in the order in which they stand."""
+    """Return the terms, from each one's design and number of local parameters, in their order."""
     found, parameter, coefficient = [], 0, 0
     for design, count in parts:
         size = design.shape[1] * count
@@ -38,7 +36,8 @@ def terms(*parts: tuple[Floats, int]) -> list[Term]:
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """J[row, cell, coefficient] = local[row, cell, parameter] × design[row, column].
+    """The Jacobian is J[row, cell, coefficient] = local[row, cell, parameter] × design[row,
+    column].
 
     A row's cells depend on the coefficients only through its few local parameters, such as its
     location.
@@ -48,14 +47,14 @@ class Jacobian:
     terms: Sequence[Term]
 
     def transposed_times(self, values: Floats) -> Floats:
-        """Jᵀ v, for v as [row, cell]."""
+        """Return Jᵀ v, for v as [row, cell]."""
         by_row = (values[:, None] @ self.local)[:, 0]
         return np.concatenate(
             [(term.design.T @ by_row[:, term.parameters]).ravel() for term in self.terms]
         )
 
     def times(self, changes: Floats) -> Floats:
-        """J S, as [row, cell, change], for S as [coefficient, change]."""
+        """Return J S, as [row, cell, change], for S as [coefficient, change]."""
         rows, count = len(self.local), changes.shape[1]
         by_row = [
             term.design @ changes[term.coefficients].reshape(term.design.shape[1], -1)
@@ -66,7 +65,7 @@ class Jacobian:
         )
 
     def gram(self, weights: Floats) -> Floats:
-        """Jᵀ W J, for the diagonal of W as [row, cell]."""
+        """Return Jᵀ W J, for the diagonal of W as [row, cell]."""
         weighted = self.local * np.sqrt(weights)[..., None]
         by_row, rows = weighted.transpose(0, 2, 1) @ weighted, len(weights)
         gram = np.empty((self.terms[-1].coefficients.stop,) * 2)

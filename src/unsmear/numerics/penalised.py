@@ -3,8 +3,6 @@
 A penalty is a normal prior on a block of coefficients. Near the optimum the log likelihood is the
 quadratic θ · pull − θᵀ H θ / 2, for which the marginal likelihood, or evidence, is known exactly
 (Laplace's approximation).
-
-A log likelihood at some coefficients, and what fits and variations need of it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,14 +17,14 @@ from scipy.linalg import lapack
 from unsmear.numerics.arrays import Bools, Floats, Ints, eigh, ratio, sum_by
 
 Derivatives = Callable[[], tuple[Floats, Floats]]
-"""Gives the log likelihood's gradient, and the information matrix H."""
+"""This function gives the log likelihood's gradient, and the information matrix H."""
 Model = Callable[[Floats], tuple[float, Derivatives]]
-"""Gives the log likelihood at some coefficients, and a way to get its derivatives there."""
+"""A model gives the log likelihood at some coefficients, and a way to get its derivatives there."""
 
 EVIDENCE_NEEDED = 2.0
 """A block stays at zero unless freeing it gains this much log marginal likelihood."""
 SIZES = np.geomspace(1e-5, 1e3, 81)
-"""Those that are tried."""
+"""These sizes of a block are tried."""
 _TUNING_STEPS, _STEPS, _POLISHING_STEPS = 14, 80, 12
 # The sizes that a dropped block may have, in units of its best-known direction's error. Where the
 # events tell nothing of it, it is still not taken to be of order 1.
@@ -41,11 +39,12 @@ _CONVERGED, _SETTLED, _CLOSE_ENOUGH = 0.1, 2.0, 4.0
 
 @dataclass(frozen=True)
 class Block:
-    """Coefficients with one normal prior, whose standard deviation is its size."""
+    """A block has coefficients with one normal prior, whose standard deviation is its size."""
 
     count: int
     size: float | None = None
-    """Fixed, where 0 holds the coefficients at their start; by default chosen from the data."""
+    """The size, if it is not to be chosen from the data; 0 holds the coefficients at their start.
+    """
     least: float = 0.0
     """The smallest size that may be chosen."""
     dof: float | None = None
@@ -54,7 +53,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class BlockEvidence:
-    """One block's evidence as a function of its size, with the other blocks integrated out.
+    """This is one block's evidence as a function of its size, with the other blocks integrated out.
 
     Along each eigenvector of what is left of H, with the eigenvalue λ and the pull b, a size σ
     gains
@@ -73,7 +72,7 @@ class BlockEvidence:
 
     @classmethod
     def of(cls, span: slice, sizes: Floats, information: Floats) -> "BlockEvidence":
-        """For the block in ``span``, given the other coefficients' sizes."""
+        """Return the evidence of the block in ``span``, given the other coefficients' sizes."""
         free = sizes.nonzero()[0]
         others = free[(free < span.start) | (free >= span.stop)]
         scale, own = sizes[others, None], information[span, span]
@@ -112,7 +111,7 @@ class BlockEvidence:
         return modes
 
     def best_size(self, block: Block, pull: Floats) -> float:
-        """That which has the block's ``dof``, or else the most evidence."""
+        """Return the size that has the block's ``dof``, or else the most evidence."""
         if block.dof is not None:
             resolved = SIZES[:, None] ** 2 * self.strengths
             dof = (resolved / (1 + resolved)).sum(1)
@@ -125,12 +124,12 @@ class BlockEvidence:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The optimum, and the quadratic about it."""
+    """A fit holds the optimum, and the quadratic about it."""
 
     coefficients: Floats
     blocks: Mapping[str, Block]
     sizes: Floats
-    """Of each coefficient's prior; 0 for those that are held."""
+    """The size of each coefficient's prior; 0 for those that are held."""
     information: Floats
     penalised_likelihood: float
     converged: bool
@@ -188,7 +187,7 @@ class Fit:
 
     @cached_property
     def chosen(self) -> dict[str, BlockEvidence]:
-        """For each block whose size the data chose."""
+        """The evidence of each block whose size the data chose."""
         where = spans(self.blocks)
         return {
             name: BlockEvidence.of(where[name], self.sizes, self.information)
@@ -201,7 +200,7 @@ class Fit:
 
 
 def spans(blocks: Mapping[str, Block]) -> dict[str, slice]:
-    """Where each block stands among the coefficients."""
+    """Return where each block stands among the coefficients."""
     ends = accumulate(block.count for block in blocks.values())
     return {
         name: slice(end - block.count, end)
@@ -290,7 +289,7 @@ def _tuned(blocks: Mapping[str, Block]) -> list[str]:
 def _tuned_sizes(
     blocks: Mapping[str, Block], sizes: Floats, information: Floats, pull: Floats
 ) -> Floats:
-    """Each block's best size in turn."""
+    """Return each block's best size in turn."""
     where, tuned = spans(blocks), sizes.copy()
     for name in _tuned(blocks):
         tuned[where[name]] = BlockEvidence.of(where[name], tuned, information).best_size(
@@ -300,7 +299,9 @@ def _tuned_sizes(
 
 
 def _root(information: Floats, free: Ints, sizes: Floats) -> Floats:
-    """The Cholesky factor of some coefficients' posterior precision, in units of their priors."""
+    """Return the Cholesky factor of some coefficients' posterior precision, in units of their
+    priors.
+    """
     scale = sizes[free]
     precision = scale[:, None] * information.take(free, 0).take(free, 1) * scale
     # The relative part keeps it positive definite when the data outweigh the prior by 1e16.
@@ -312,7 +313,7 @@ def _root(information: Floats, free: Ints, sizes: Floats) -> Floats:
 
 
 def _optimum(information: Floats, pull: Floats, sizes: Floats) -> Floats:
-    """Of the penalised quadratic."""
+    """Return the optimum of the penalised quadratic."""
     free, optimum = np.flatnonzero(sizes), np.zeros(len(sizes))
     optimum[free] = (
         sizes[free]
@@ -328,7 +329,7 @@ def _penalty(coefficients: Floats, sizes: Floats) -> float:
 def _line_search(
     model: Model, start: Floats, move: Floats, likelihood: float, sizes: Floats
 ) -> tuple[Floats, float, Derivatives] | None:
-    """The longest of the halved moves that improves the penalised likelihood."""
+    """Return the longest of the halved moves that improves the penalised likelihood."""
     # A block that was just switched off must get to zero, even at some cost.
     allowance = (
         4 * EVIDENCE_NEEDED + np.count_nonzero(start[sizes == 0]) if start[sizes == 0].any() else 0
@@ -343,7 +344,7 @@ def _line_search(
 
 
 class Score(Protocol):
-    """The derivatives are worked out only if they are asked for."""
+    """A score is a log likelihood at some coefficients, whose derivatives are found on demand."""
 
     @property
     def value(self) -> float: ...
@@ -360,7 +361,7 @@ class Score(Protocol):
 
     @property
     def variances(self) -> Floats:
-        """Of the residuals."""
+        """The variances of the residuals."""
 
     @property
     def keys(self) -> Ints:
@@ -372,7 +373,9 @@ Likelihood = Callable[[Floats], Score]
 
 @dataclass(frozen=True, eq=False)
 class LinearScore:
-    """Of a generalised linear model, whose residuals are the derivatives by its predictor."""
+    """This is the score of a generalised linear model, whose residuals are the derivatives by its
+    predictor.
+    """
 
     design: Floats
     value: float
@@ -394,7 +397,7 @@ class LinearScore:
 
 
 def dispersion_between(nominal: Sequence[Score | None], varied: Sequence[Score | None]) -> float:
-    """The variance of the difference of two samples' residuals, over that of the nominal's."""
+    """Return the variance of the difference of two samples' residuals, over that of the nominal's."""
     squares = 0.0
     for pair in zip(nominal, varied, strict=True):
         signed = [

@@ -24,8 +24,8 @@ _EVIDENCE_TO_FREE = 10.0  # high, as the difference's noise is known only roughl
 
 
 class Excess(NamedTuple):
-    """What a variation's events still ask for at some coefficients, beyond what the nominal's
-    did.
+    """The excess is what a variation's events still ask for at some coefficients, beyond what the
+    nominal's did.
     """
 
     gradient: Floats
@@ -36,7 +36,7 @@ class Excess(NamedTuple):
 
 
 def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
-    """The fit of a variation; None if it cannot be reached from there.
+    """Return the fit of a variation; None if it cannot be reached from there.
 
     The shift has the nominal's penalties. But two samples of the same events differ far more
     precisely than either is known. If their difference clearly has a form that a penalty
@@ -55,7 +55,7 @@ def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
 def _solve(
     nominal: Fit, start: Floats, excess: Callable[[Floats], Excess]
 ) -> tuple[Floats, Excess] | None:
-    """Broyden's method (Math. Comp. 19 (1965) 577), in units of the nominal's errors: there the
+    """Run Broyden's method (Math. Comp. 19 (1965) 577), in units of the nominal's errors: there the
     Jacobian is near −1.
     """
     spread, stiffness = nominal.spread, ratio(1, nominal.sizes**2)
@@ -87,8 +87,8 @@ def _solve(
 
 
 def _relaxed(nominal: Fit, coefficients: Floats, left: Excess) -> Fit:
-    """The nominal with wider priors for those blocks in which the shift has clear evidence, the
-    clearest first.
+    """Return the nominal with wider priors for those blocks in which the shift has clear evidence,
+    the clearest first.
     """
     if left.dispersion < _NOTHING**2:
         return nominal

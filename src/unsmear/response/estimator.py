@@ -81,9 +81,7 @@ class Estimator(Named, ABC):
 def run_estimator(
     estimator: Estimator, simulation: Simulation, nominal: Estimate | None = None
 ) -> Estimate:
-    """Fit a simulation, or a variation of the ``nominal``, and refuse what would spoil a result
-    silently.
-    """
+    """Fit a simulation, or a variation of the ``nominal``, and refuse an unusable estimate."""
     found: Any = (
         estimator.fit(simulation)
         if nominal is None

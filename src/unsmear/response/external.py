@@ -31,7 +31,7 @@ def counts_of_histograms(
     bins: Any = None,
     measured_bins: Any = None,
 ) -> MigrationCounts:
-    """See `Response.from_histograms`."""
+    """Return the counts in the bins, for the arguments of `Response.from_histograms`."""
     given = read_response_histograms(
         migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
     )
@@ -72,8 +72,8 @@ def finer_cells(
 
 
 def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:
-    """The bins, and the matrix that sums a table's cells into them, with all the other cells into
-    one more.
+    """Return the bins, and the matrix that sums a table's cells into them, with all the other cells
+    into one more.
     """
     bins = own if wanted is None else Binning.of(wanted)
     numbered = bins.slices and own.shape == bins.shape
@@ -88,8 +88,8 @@ def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:
 def exact_response(
     matrix: Any, truth: Any, bins: Any, measured_bins: Any, truth_axis: Any = None
 ) -> tuple[MigrationCounts, Estimate]:
-    """Counts without variance, and the matrix itself, which they cannot hold where the truth is
-    0.
+    """Return counts without variance, and the matrix itself, which they cannot hold where the truth
+    is 0.
     """
     values, rows, columns = _probabilities(matrix, bins, measured_bins, truth_axis)
     if values.shape != (rows.size, columns.size):
@@ -117,7 +117,7 @@ def exact_response(
 def _probabilities(
     matrix: Any, bins: Any, measured_bins: Any, truth_axis: Any
 ) -> tuple[Floats, Binning, Binning]:
-    """As [measured, truth], with the bins of the two."""
+    """Return a given matrix as [measured, truth], with the measured and the truth bins."""
     if is_histogram(matrix):
         given, dimensions = oriented(read_histogram(matrix, "the matrix"), truth_axis)
         rows, columns = Binning(given.axes[:dimensions]), Binning(given.axes[dimensions:])

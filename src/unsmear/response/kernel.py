@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from unsmear.numerics.arrays import Floats
 
 Modes = Callable[[Floats], Floats]
-"""From weights over x: the independent one-sigma changes of ``weights @ probabilities``, as [mode,
-measured bin].
+"""This function takes weights over x to the modes of ``weights @ probabilities``, as [mode, bin].
 """
 
 # Each with three Gauss-Legendre nodes, enough for a peak a hundredth as wide as the bin.
@@ -18,7 +17,8 @@ _PIECES_OF_BIN = 64
 
 
 class FittedKernel(ABC):
-    """k(y|x): the density of the measured y at a true x, among events that are measured at all.
+    """The kernel k(y|x) is the density of the measured y at a true x, among events that are
+    measured at all.
 
     Call it as ``kernel(y, x)``, with numbers or arrays. A subclass needs only `density`.
     """
@@ -33,7 +33,7 @@ class FittedKernel(ABC):
 
     @abstractmethod
     def density(self, y: Floats, x: float) -> Floats:
-        """The density at some measured values, for one true value.
+        """Return the density at some measured values, for one true value.
 
         Parameters
         ----------
@@ -49,7 +49,9 @@ class FittedKernel(ABC):
         return np.empty(0)
 
     def integrals(self, x: Floats, measured_edges: Floats) -> Floats:
-        """P(measured bin | x), as [x, bin]. By default `density` is integrated numerically.
+        """Return P(measured bin | x), as [x, bin].
+
+        By default `density` is integrated numerically.
 
         Parameters
         ----------
@@ -72,7 +74,7 @@ class FittedKernel(ABC):
     def probabilities(
         self, x: Floats, half_widths: Floats, measured_edges: Floats
     ) -> tuple[Floats, Modes | None]:
-        """The kernel averaged over boxes in x, and integrated over bins in y.
+        """Return the kernel averaged over boxes in x, and integrated over bins in y.
 
         Parameters
         ----------

@@ -93,7 +93,7 @@ class _Slopes:
 
 
 def counted_covariance(counts: MigrationCounts, scale: Floats) -> Floats:
-    """The covariance of K x for the counted matrix K = M / t, at a fixed x = ``scale`` × t.
+    """Return the covariance of K x for the counted matrix K = M / t, at a fixed x = ``scale`` × t.
 
     It moves by Σⱼ scaleⱼ (dMᵢⱼ − Kᵢⱼ dtⱼ), and each event of the migration M is part of the truth t
     too.

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from unsmear.events.provenance import Provenance
-from unsmear.exceptions import InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.histograms.binning import Hist, matrix_hist
 from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.response.detector import Detector, Estimate, Simulation
-from unsmear.response.estimator import Estimator, Histogram, count, run_estimator
+from unsmear.response.estimator import USE_SPLINE, Estimator, Histogram, count, run_estimator
 from unsmear.response.external import counts_of_histograms, exact_response, finer_cells
 from unsmear.response.fine import FineResponse
 from unsmear.response.kernel import FittedKernel
@@ -27,7 +27,9 @@ from unsmear.variations import Varied
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Response(Summarised):
-    """What the detector does to a spectrum. Made by `estimate`, `from_histograms` or `from_matrix`.
+    """A response says what the detector does to a spectrum.
+
+    It is made by `estimate`, `from_histograms` or `from_matrix`.
 
     Matrices are indexed [measured, truth]. Whichever estimator made it, ``migration`` is ``matrix``
     times ``truth``, and ``measured`` is the migration summed over truth, plus ``fakes``.
@@ -71,7 +73,7 @@ class Response(Summarised):
         bins: Any = None,
         measured_bins: Any = None,
     ) -> "Response":
-        """The counted response of histograms that were filled elsewhere.
+        """Return the counted response of histograms that were filled elsewhere.
 
         Parameters
         ----------
@@ -105,7 +107,7 @@ class Response(Summarised):
         *,
         truth_axis: Any = None,
     ) -> "Response":
-        """A response whose probabilities are known exactly.
+        """Return a response whose probabilities are known exactly.
 
         Parameters
         ----------
@@ -124,11 +126,12 @@ class Response(Summarised):
 
     @classmethod
     def from_counts(cls, counts: MigrationCounts) -> "Response":
-        """The counted response of a tally's ``counts``, without warnings."""
+        """Return the counted response of a tally's ``counts``, without warnings."""
         return cls(counts, count(counts), Histogram())
 
     def refitted(self, simulation: Tally | MigrationCounts, dispersion: float = 1.0) -> "Response":
-        """The same estimator's response for another simulation, without variations or warnings.
+        """Return the same estimator's response for another simulation, without variations or
+        warnings.
 
         Parameters
         ----------
@@ -145,7 +148,8 @@ class Response(Summarised):
         )
 
     def varied(self, tally: Tally) -> "Response":
-        """The response of a systematic variation, fitted with this one's structure and penalties.
+        """Return the response of a systematic variation, fitted with this one's structure and
+        penalties.
 
         `estimate` does this for the variations that a tally holds. What the fit complains of is not
         raised here, but kept in ``estimate.complaints``.
@@ -215,9 +219,7 @@ class Response(Summarised):
 
     @cached_property
     def _whole_fit(self) -> Estimate:
-        """With the kernel and the structure. Files do not hold those, so after loading the fit is
-        made again.
-        """
+        """The estimate with its kernel and structure, fitted again if those were not kept."""
         if self.tally is None or self._fit.structure is not None or not self.estimator.has_kernel:
             return self._fit
         return (
@@ -226,8 +228,9 @@ class Response(Summarised):
 
     @property
     def matrix(self) -> Hist:
-        """P(measured in bin i | truth in bin j). A column sums to that bin's efficiency, scale
-        factors included.
+        """The probabilities P(measured in bin i | truth in bin j).
+
+        A column sums to that bin's efficiency, scale factors included.
         """
         return matrix_hist(
             self.detector.measured_bins,
@@ -238,7 +241,7 @@ class Response(Summarised):
 
     @property
     def migration(self) -> Hist:
-        """Event counts, with the variances of the raw counts."""
+        """The event counts, with the variances of the raw counts."""
         values = self._fit.matrix * self._fit.truth
         return matrix_hist(
             self.detector.measured_bins,
@@ -263,7 +266,7 @@ class Response(Summarised):
 
     @property
     def fakes(self) -> Hist:
-        """Events measured within the bins whose truth is absent or outside."""
+        """The events measured within the bins whose truth is absent or outside."""
         return self.detector.measured_bins.hist(*self._counts.fakes)
 
     @property
@@ -311,27 +314,25 @@ class Response(Summarised):
 
     @property
     def bandwidths(self) -> Mapping[str, Any]:
-        """Those that were used, by name; empty for an estimator that has none."""
+        """The bandwidths that were used, by name; empty for an estimator that has none."""
         return dict(self.details.get("bandwidths", {}))
 
     @property
     def provenance(self) -> Provenance:
-        """Where the simulation came from, and how it was selected."""
+        """The record of where the simulation came from, and how it was selected."""
         return Provenance() if self.tally is None else self.tally.provenance
 
     @property
     def kernel(self) -> FittedKernel:
-        """``kernel(y, x)`` is the fitted density k(y|x), among events that are measured at all."""
+        """The fitted density k(y|x) among events that are measured at all, as ``kernel(y, x)``."""
         kernel = self._whole_fit.kernel
         if kernel is None:
-            raise InputError(
-                f"this response of the {self.estimator.name} estimator has no kernel; use a "
-                "smooth estimator"
-            )
+            cause = f"this response of the {self.estimator.name} estimator has no kernel"
+            raise InputError(Diagnostic(cause, USE_SPLINE).given(self.estimator))
         return kernel
 
     def fold(self, spectrum: Any) -> Hist:
-        """What the detector would measure of a truth spectrum, without fakes.
+        """Return what the detector would measure of a truth spectrum, without fakes.
 
         Parameters
         ----------
@@ -346,7 +347,7 @@ class Response(Summarised):
         )
 
     def summary(self) -> Summary:
-        """The facts that printing shows."""
+        """Return the facts that printing shows."""
         truth, matrix = self._fit.truth, self._fit.matrix
         facts = {
             "Estimator": self.estimator.name,
@@ -370,5 +371,5 @@ def announce(response: Response) -> Response:
             "no simulated event lies within the bins at both levels; check the bins and their unit"
         )
     for complaint in response.estimate.complaints:
-        warn(complaint, response.estimator.warning)
+        warn(Diagnostic.of(complaint).given(response.estimator), response.estimator.warning)
     return response

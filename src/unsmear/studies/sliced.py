@@ -19,14 +19,14 @@ _PT_NODES, _RAPIDITY_NODES = 6, 48  # the latter resolve the error within a slic
 
 @dataclass(frozen=True)
 class DoubleDifferential:
-    """The paper's jets, with a = |y| from a half-normal, kept below 2.5.
+    """This toy has the paper's jets, with a = |y| from a half-normal, kept below 2.5.
 
     The measured pT is Gaussian, with the mean pT (1 − 0.01 a) and the paper's resolution times (1 +
     0.2 a). The measured a is |a + N(0, 0.03)|.
     """
 
     def pairs(self, events: int, rng: np.random.Generator) -> Pairs:
-        """So many events before the cut on a."""
+        """Draw so many events before the cut on a."""
         pt, a = JETS.pairs(events, rng).truth, np.abs(rng.normal(0, _WIDTH, events))
         pt, a = pt[a < _LIMIT], a[a < _LIMIT]
         return Pairs(
@@ -34,14 +34,14 @@ class DoubleDifferential:
         )
 
     def truth(self, bins: Any) -> Floats:
-        """The share of the events in each flat bin."""
+        """Return the share of the events in each flat bin."""
         weights = np.array(
             [_nodes(*bounds)[2].sum() for bounds in Binning.of(bins).bounds.transpose(1, 0, 2)]
         )
         return np.asarray(weights / weights.sum())
 
     def matrix(self, bins: Any) -> Floats:
-        """The true response, as [measured, truth]."""
+        """Return the true response, as [measured, truth]."""
         binning = Binning.of(bins)
         (pt_edges, pt_bin), (a_edges, a_bin) = (
             np.unique(each, return_inverse=True) for each in binning.bounds
@@ -77,8 +77,8 @@ def _nodes(pt_range: Floats, a_range: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def as_histograms(pairs: Pairs, edges: ArrayLike) -> tuple[Hist, Hist, Hist]:
-    """The migration, the truth and the measured spectrum of one dimension, as a framework would
-    fill them.
+    """Return the migration, the truth and the measured spectrum of one dimension, as a framework
+    would fill them.
     """
     true = seen = hist.axis.Variable(np.asarray(edges))
 

@@ -19,7 +19,7 @@ _CHANCE = 10  # events by which a sparse bin may exceed that share
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Runs of truth cells, none of which crosses a bin edge."""
+    """Rows are runs of truth cells, none of which crosses a bin edge."""
 
     of_cell: Ints
     """The row of each truth cell."""
@@ -30,9 +30,7 @@ class Rows:
 
     @classmethod
     def of(cls, sample: FineSample, trend: LocationScaleCurve, scale: Floats) -> "Rows":
-        """Each bin, and what lies on either side of the bins, cut into rows of about equal
-        length.
-        """
+        """Cut each bin, and what lies on either side of the bins, into rows of about equal length."""
         moves = np.abs(np.diff(trend(sample.x_edges)[0]))
         along_range = np.diff(sample.coordinate(sample.x_edges)) * FEWEST_ROWS / 2
         length = np.clip(np.maximum(moves / (_ROW_WIDTH * scale), along_range), 1e-6, 1)
@@ -43,11 +41,11 @@ class Rows:
         return cls(cut_runs(run, length), moves, moves > scale)
 
     def boxes(self, sample: FineSample, spectrum: Floats) -> "Boxes":
-        """Each row as the box that has the mean and the variance of a spectrum within it."""
+        """Return each row as the box that has the mean and the variance of a spectrum within it."""
         return Boxes.of_runs(self.of_cell, spectrum, sample.x, sample.x_widths, self.moves)
 
     def too_coarse(self, sample: FineSample) -> Bools:
-        """The truth bins that have much of their events in one unresolved cell.
+        """Return the truth bins that have much of their events in one unresolved cell.
 
         The model takes a cell's events to be spread evenly over it, which then matters and is
         unlikely.
@@ -59,7 +57,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """True values that are spread evenly about each x."""
+    """Boxes hold true values that are spread evenly about each x."""
 
     x: Floats
     blur: Floats
@@ -69,8 +67,8 @@ class Boxes:
     def of_runs(
         cls, run: Ints, spectrum: Floats, x: Floats, widths: Floats, moves: Floats
     ) -> "Boxes":
-        """With the mean and the variance of a spectrum in each run of cells, across which the
-        location ``moves``.
+        """Return boxes with the mean and the variance of a spectrum in each run of cells, across
+        which the location ``moves``.
         """
         shares, count = shares_within(run, spectrum), run[-1] + 1
         mean = sum_by(run, shares * x, count)
@@ -78,13 +76,14 @@ class Boxes:
         return cls(mean, np.sqrt(3 * sum_by(run, shares * squares, count)))
 
     def at(self, where: Ints | slice) -> "Boxes":
-        """Some of them."""
+        """Return some of the boxes."""
         return replace(self, x=self.x[where], blur=self.blur[where])
 
 
 def distinct_edges(edges: Floats) -> Floats:
-    """Each row's edges in order, without repeats. A row that then has fewer is filled up with its
-    last.
+    """Return each row's edges in order, without repeats.
+
+    A row that then has fewer is filled up with its last.
     """
     edges = np.sort(edges)
     repeated = np.diff(edges, prepend=-np.inf) == 0

@@ -24,12 +24,12 @@ from unsmear.tally.migration import MigrationCounts
 
 @dataclass(frozen=True)
 class Spline(Smooth):
-    """A penalised log-spline model of the kernel, as smooth as the simulation allows. Nothing to
-    tune.
+    """The spline is a penalised log-spline model of the kernel, with nothing to tune.
 
-    The fit is tested against the raw counts. Columns that fail are moved towards those, with a
-    `FitWarning`. It also takes a tally of histograms, by the binned likelihood, and two dimensions,
-    as slices along the second. A first axis of integers or labels is counted.
+    The fit is tested against the raw counts, and moved towards them as far as they are better. A
+    gross misfit gives a `FitWarning`. The spline also takes a tally of histograms, by the binned
+    likelihood, and two dimensions, as slices along the second. A first axis of integers or labels
+    is counted.
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ def _fit_nominal(plug_in: PlugIn) -> NominalKernel:
 
 @dataclass(frozen=True, eq=False)
 class _Integrated:
-    """The kernel, averaged over each truth bin."""
+    """The fitted kernel is averaged over each truth bin."""
 
     kernel: SplineKernel
     rows: Rows
@@ -119,7 +119,7 @@ class _Integrated:
 
     @cached_property
     def _row_of_cell(self) -> Ints:
-        """Within the bins."""
+        """The row of each truth cell within the bins."""
         rows = self.rows.of_cell[self.plug_in.sample.inside]
         return np.asarray(rows - rows[0])
 
@@ -139,7 +139,7 @@ class _Integrated:
         return self.plug_in.matrix(self._probabilities)
 
     def as_simulated(self) -> Floats:
-        """The matrix for the events' own spectrum, whichever one the user wants it for."""
+        """Return the matrix for the events' own spectrum, whichever one the user wants it for."""
         own = self.plug_in.as_simulated
         return (
             self.matrix if own is self.plug_in else _Integrated(self.kernel, self.rows, own).matrix

@@ -1,8 +1,7 @@
-"""Setting the spline model up for a sample, and fitting it.
+"""The spline's fit to events in one dimension, and to their systematic variations.
 
-The spline's fit of a systematic variation, with the nominal's cells, knots and penalties.
-
-Small shifts must come out linear, so nothing here jumps when one event crosses the edge of a cell.
+A variation keeps the nominal's cells, knots and penalties. Small shifts must come out linear, so
+nothing in its fit jumps when one event crosses the edge of a cell.
 """
 
 from dataclasses import dataclass, replace
@@ -35,8 +34,8 @@ UNEXPECTED = 4.0
 
 @dataclass(frozen=True, eq=False)
 class ShapeBasis:
-    """The functions of x along which the shape may change: a line in the coordinate, and its
-    smoothest bends.
+    """This basis has the functions of x along which the shape may change: a line in the coordinate,
+    and its smoothest bends.
     """
 
     coordinate: Coordinate
@@ -45,7 +44,7 @@ class ShapeBasis:
 
     @classmethod
     def of(cls, coordinate: Coordinate, x: Floats, events: Floats) -> "ShapeBasis":
-        """For so many events at each x, over which every function averages to 0."""
+        """Return the basis for so many events at each x, over which every function averages to 0."""
         u = coordinate(x)
         bends = penalised_basis(
             following(u, events, _DRIFT_KNOTS), 2, u, events, stiffening=_STIFFENING, keep=BENDS
@@ -60,8 +59,8 @@ class ShapeBasis:
 def build_model(
     sample: FineSample, events: Cells, trend: LocationScaleCurve, location: Floats, scale: Floats
 ) -> KernelModel:
-    """The model whose knots suit these events, about a trend with that location and scale in each
-    truth cell.
+    """Return the model whose knots suit these events, about a trend with that location and scale in
+    each truth cell.
     """
     z = (sample.y[events.column] - location[events.row]) / scale[events.row]
     by_x, by_y = (
@@ -77,7 +76,7 @@ def build_model(
 
 
 def events_below(events: Cells, row_of_cell: Ints, edges: int) -> Floats:
-    """The events below each of the fine edges of y, as [row, edge]."""
+    """Return the events below each of the fine edges of y, as [row, edge]."""
     rows = row_of_cell[-1] + 1
     by_cell = sum_by(
         row_of_cell[events.row] * edges + events.column + 1, events.weight, rows * edges
@@ -91,7 +90,7 @@ def stray_chance(shape: ResidualDensity, events: float) -> float:
 
 
 def predictor_for(model: KernelModel, boxes: Boxes, events: float) -> Predictor:
-    """That with which so many events are fitted."""
+    """Return the predictor with which so many events are fitted."""
     return Predictor(model, boxes, model.partition(boxes), stray_chance(model.shape, events))
 
 
@@ -129,7 +128,7 @@ def fit_model(model: KernelModel, boxes: Boxes, below: Floats) -> Fit:
 
 
 def heavy_start(shape: ResidualDensity) -> Floats:
-    """The shape's coefficients for tails heavy enough that every event pulls on the fit.
+    """Return the shape's coefficients for tails heavy enough that every event pulls on the fit.
 
     They are matched by least squares, with a little weight in the tails and a slight ridge.
     """
@@ -147,7 +146,7 @@ _NEAR = 0.1
 
 @dataclass(frozen=True, eq=False)
 class NominalKernel:
-    """A fitted kernel with all that its fit chose."""
+    """The nominal kernel comes with all that its fit chose."""
 
     kernel: SplineKernel
     sample: FineSample
@@ -155,7 +154,7 @@ class NominalKernel:
     boxes: Boxes
 
     def varied(self, sample: FineSample) -> SplineKernel | None:
-        """The kernel of a variation; None if it is too far from this one.
+        """Return the kernel of a variation; None if it is too far from this one.
 
         It solves Jᵀ(n − μ) = the penalty's gradient, as the nominal does, but with the nominal's J
         = ∂log p. That is unbiased, as precise to first order, and needs no new derivatives.
@@ -219,8 +218,8 @@ class NominalKernel:
 
 
 def shared_counts(events: Cells, y: Floats, edges: Floats) -> Floats:
-    """The events in each cell, as [row, cell], with each shared between the two nearest centres by
-    its distance.
+    """Return the events in each cell, as [row, cell], with each shared between the two nearest
+    centres by its distance.
 
     So a shift shows in the counts wherever events cross an edge of the fine grid, and not only of
     these cells. With G(c) = Σ max(c − y, 0), the events up to a cell are the slope of G from its
@@ -239,8 +238,8 @@ def shared_counts(events: Cells, y: Floats, edges: Floats) -> Floats:
 
 
 def moved_thresholds(acceptance: Acceptance, nominal: Floats, varied: Floats) -> Stretch:
-    """What takes a variation's sharp thresholds to the nominal's, from the events in each measured
-    cell.
+    """Return what takes a variation's sharp thresholds to the nominal's, from the events in each
+    measured cell.
 
     An energy scale that is applied after a cut moves the cut too. The fitted location takes back
     the rest.
@@ -259,7 +258,7 @@ def moved_thresholds(acceptance: Acceptance, nominal: Floats, varied: Floats) ->
 
 
 def _move(edges: Floats, nominal: Floats, varied: Floats) -> float:
-    """How far a lower threshold moved, within a cell or beyond.
+    """Return how far a lower threshold moved, within a cell or beyond.
 
     It lies N / f below an edge just above it, for N events below that edge and the density f there.
     That is averaged over a few edges, as only the events that cross one tell of a small move.

@@ -20,14 +20,15 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class Stretch:
-    """From the measured value to the model's y. They differ for a variation that moves a
-    threshold.
+    """A stretch goes from the measured value to the model's y.
+
+    They differ for a variation that moves a threshold.
     """
 
     offset: float = 0.0
     slope: float = 1.0
     within: tuple[float, float] = (-np.inf, np.inf)
-    """Measured values beyond which nothing was seen. What the moved model puts there stays just
+    """The measured values beyond which nothing was seen. What the moved model puts there stays just
     inside.
     """
 
@@ -35,7 +36,7 @@ class Stretch:
         return self.offset + self.slope * y
 
     def of_edges(self, edges: Floats) -> Floats:
-        """The model's y at the edges of measured bins."""
+        """Return the model's y at the edges of measured bins."""
         return np.where(
             edges <= self.within[0], -np.inf, np.where(edges >= self.within[1], np.inf, self(edges))
         )
@@ -43,7 +44,7 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class SplineKernel(FittedKernel):
-    """The model at its fitted coefficients."""
+    """The kernel is the model at its fitted coefficients."""
 
     model: KernelModel
     fit: Fit
@@ -54,7 +55,7 @@ class SplineKernel(FittedKernel):
         return self.model.trend_at(self.fit.coefficients)
 
     def density(self, y: Floats, x: float) -> Floats:
-        """With η interpolated between the nodes' centres."""
+        """Return the density, with η interpolated between the nodes' centres."""
         shape, parts = self.model.shape, self.model.parts(self.fit.coefficients)
         location, scale = self._trend(np.array([x]))
         log_density = np.log(
@@ -93,7 +94,7 @@ class SplineKernel(FittedKernel):
         return binned.probabilities, binned.modes
 
     def binned(self, boxes: Boxes, measured_edges: Floats) -> "BinnedKernel":
-        """Its integrals over bins of y, for each box."""
+        """Return the kernel's integrals over bins of y, for each box."""
         breaks = self.stretch.of_edges(measured_edges)
         edges = self.model.partition_with(breaks, boxes, self.fit.coefficients)
         prediction = Predictor(self.model, boxes, edges)(self.fit.coefficients)
@@ -103,17 +104,17 @@ class SplineKernel(FittedKernel):
 
 @dataclass(frozen=True, eq=False)
 class BinnedKernel:
-    """The predicted cells, summed into measured bins."""
+    """The predicted cells are summed into measured bins."""
 
     prediction: KernelPrediction
     fit: Fit
     bin_of_cell: Ints
-    """As [row, cell], and like ``bins`` with an underflow and an overflow."""
+    """The bin of each [row, cell], counted like ``bins`` with an underflow and an overflow."""
     bins: int
 
     @cached_property
     def probabilities(self) -> Floats:
-        """P(measured bin | row), as [row, bin]."""
+        """The probabilities P(measured bin | row), as [row, bin]."""
         rows = len(self.bin_of_cell)
         place = np.arange(rows)[:, None] * self.bins + self.bin_of_cell
         sums = sum_by(place.ravel(), self.prediction.probabilities.ravel(), rows * self.bins)
@@ -121,14 +122,14 @@ class BinnedKernel:
 
     @cached_property
     def _relative_changes(self) -> Floats:
-        """Of the cells' probabilities, for each of the fit's independent errors, as [flat cell,
-        mode].
+        """The relative changes of the cells' probabilities, for each of the fit's independent
+        errors, as [flat cell, mode].
         """
         return self.prediction.jacobian().times(self.fit.errors).reshape(self.bin_of_cell.size, -1)
 
     def column_modes(self, weights: Floats, column: Ints, columns: int) -> Floats:
-        """The one-sigma changes of weighted sums of rows, each row in one ``column``, as [mode,
-        bin, column].
+        """Return the one-sigma changes of weighted sums of rows, each row in one ``column``, as
+        [mode, bin, column].
         """
         place = self.bin_of_cell * columns + column[:, None]
         cells = (weights[:, None] * self.prediction.probabilities).ravel()
@@ -141,5 +142,5 @@ class BinnedKernel:
         return modes
 
     def modes(self, weights: Floats) -> Floats:
-        """The one-sigma changes of ``weights @ probabilities``, as [mode, bin]."""
+        """Return the one-sigma changes of ``weights @ probabilities``, as [mode, bin]."""
         return self.column_modes(weights, np.zeros(len(weights), np.int64), 1)[:, :, 0]

@@ -6,7 +6,7 @@
 With every penalty at its limit, what remains is a Gaussian with a linear mean and a power-law
 width.
 
-The acceptance a(y): sharp limits where the events end abruptly, and a gradual turn-on above the
+The acceptance a(y) has sharp limits where the events end abruptly, and a gradual turn-on above the
 lower one.
 """
 
@@ -36,13 +36,15 @@ _ABSENT = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Acceptance:
-    """log a(y) is piecewise linear between the knots and 0 above them, and a is 0 beyond the
-    limits.
+    """The acceptance's log a(y) is piecewise linear between the knots and 0 above them, and a is 0
+    beyond the limits.
     """
 
     y_edges: Floats
     limits: tuple[int, int]
-    """Like the knots, as indices into ``y_edges``. Without a threshold they are the grid's ends."""
+    """The limits, as indices into ``y_edges`` like the knots. Without a threshold they are the
+    grid's ends.
+    """
     knots: Ints
     sharp: int
     """How many of the intervals between the knots belong to the sharp edge."""
@@ -51,8 +53,8 @@ class Acceptance:
     def of(
         cls, y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats
     ) -> "Acceptance":
-        """From the events in each measured cell and in each truth cell, and the trend in each truth
-        cell.
+        """Return the acceptance, from the events in each measured cell and in each truth cell, and
+        the trend in each truth cell.
         """
         ranks = by_y.cumsum() / by_y.sum()
         # The nudge keeps rounding from deciding, where a quantile is a whole number of events.
@@ -69,7 +71,7 @@ class Acceptance:
         )
 
     def ramps(self, y: Floats) -> Floats:
-        """The basis of log a, along a last axis: each column rises from −1 to 0 between two
+        """Return the basis of log a, along a last axis: each column rises from −1 to 0 between two
         knots.
         """
         knots = self.y_edges[self.knots]
@@ -83,7 +85,9 @@ class Acceptance:
 def _limits(
     y_edges: Floats, by_y: Floats, by_x: Floats, location: Floats, scale: Floats
 ) -> tuple[int, int]:
-    """The edges beyond which nothing is measured although a Gaussian about the trend expects it."""
+    """Return the edges beyond which nothing is measured although a Gaussian about the trend expects
+    it.
+    """
     first, last = np.flatnonzero(by_y)[[0, -1]].tolist()
     expected = by_x @ ndtr(
         (y_edges[[first, last + 1]] - location[:, None]) / scale[:, None] * [1, -1]
@@ -94,13 +98,13 @@ def _limits(
 
 
 BENDS = 6
-"""Smooth functions of x along which the shape may drift, beyond a line."""
+"""So many smooth functions of x along which the shape may drift, beyond a line."""
 _LEAST_BLUR = 0.01  # in units of s; too small to matter, and large enough to divide by
 _ROUNDING = 1e-14  # of a difference of two probabilities
 
 
 class Coefficients(NamedTuple):
-    """The coefficients by the part of the model that they belong to."""
+    """The coefficients are named by the part of the model that they belong to."""
 
     trend: Floats
     fixed: Floats
@@ -110,8 +114,9 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class KernelModel:
-    """The parts of the model. The trend's own coefficients only place the cells, and start the
-    fit.
+    """The model has a trend, a shape, its drift and an acceptance.
+
+    The trend's own coefficients only place the cells, and start the fit.
     """
 
     trend: LocationScaleCurve
@@ -137,7 +142,7 @@ class KernelModel:
         return with_least_sizes(blocks, self.trend.coordinate.e_folds, acceptance.limits[0] > 0)
 
     def parts(self, coefficients: Floats) -> Coefficients:
-        """The coefficients, taken apart."""
+        """Return the coefficients, taken apart."""
         a = len(self.trend.coefficients)
         b = a + self.shape.fixed.shape[1]
         c = b + (1 + BENDS) * DRIFTS
@@ -149,18 +154,18 @@ class KernelModel:
         )
 
     def trend_at(self, coefficients: Floats) -> LocationScaleCurve:
-        """The location and scale at these coefficients."""
+        """Return the location and scale at these coefficients."""
         return replace(self.trend, coefficients=self.parts(coefficients).trend)
 
     def masses(self, drift: Floats, parts: Coefficients) -> Floats:
-        """The shape's probability in each node of z, for each row of ``drift``."""
+        """Return the shape's probability in each node of z, for each row of ``drift``."""
         shape = self.shape
         return shape.masses(
             shape.gaussian + shape.fixed @ parts.fixed + drift @ parts.drifting @ shape.drifting.T
         )
 
     def partition(self, boxes: Boxes) -> Floats:
-        """For each box, edges from one limit of y to the other, as [row, edge].
+        """Return each box's edges from one limit of y to the other, as [row, edge].
 
         They follow the trend, on the fine grid, and include the acceptance's knots.
         """
@@ -179,8 +184,8 @@ class KernelModel:
         return distinct_edges(np.clip(edges, *limits))
 
     def partition_with(self, breaks: Floats, boxes: Boxes, coefficients: Floats) -> Floats:
-        """The `partition`, also cut at those of the ``breaks`` that the shape reaches with these
-        coefficients.
+        """Return the `partition`, also cut at those of the ``breaks`` that the shape reaches with
+        these coefficients.
         """
         own, (location, scale) = self.partition(boxes), self.trend_at(coefficients)(boxes.x)
         reach = (
@@ -193,7 +198,7 @@ class KernelModel:
 
 
 class Predictor:
-    """P(cell | row) as a function of the coefficients, for given rows and cells.
+    """A predictor gives P(cell | row) as a function of the coefficients, for given rows and cells.
 
     Parameters
     ----------
@@ -216,7 +221,7 @@ class Predictor:
         self.wide = np.diff(edges) > 0
 
     def __call__(self, coefficients: Floats) -> "KernelPrediction":
-        """p ∝ a(the cell's centre) × [P(below its upper edge) − P(below its lower edge) +
+        """Return p ∝ a(the cell's centre) × [P(below its upper edge) − P(below its lower edge) +
         floor].
         """
         model, parts = self.model, self.model.parts(coefficients)
@@ -250,7 +255,9 @@ class Predictor:
 
 @dataclass(frozen=True, eq=False)
 class KernelPrediction:
-    """The probabilities at some coefficients, as [row, cell], with what their derivatives need."""
+    """A prediction has the probabilities at some coefficients, as [row, cell], with what their
+    derivatives need.
+    """
 
     predictor: Predictor
     smeared: Smeared
@@ -260,7 +267,10 @@ class KernelPrediction:
     probabilities: Floats
 
     def jacobian(self) -> Jacobian:
-        """Of log p. For p = q / Σq it is ∂log q less the row's mean of that, weighted by p."""
+        """Return the Jacobian of log p.
+
+        For p = q / Σq it is ∂log q less the row's mean of that, weighted by p.
+        """
         smeared, shape, ramps = self.smeared, self.predictor.model.shape, self.predictor.ramps
         by_shape = smeared.by_log_density(np.hstack([shape.fixed, shape.drifting]))
         smearing = 2 + by_shape.shape[-1]

@@ -15,7 +15,7 @@ _EASE = 1.5  # beyond the core, each factor e in z takes this much of the warped
 _NEAREST = 4.8
 _FARTHEST = 14.0  # the most, which is |z| of about 1000
 _MARGIN = 0.7  # how far in t the grid goes on beyond the outermost event
-# In t, or a factor of 2 in z: outliers that lie this far beyond the other events are strays,.
+# In t, or a factor of 2 in z: outliers that lie this far beyond the other events are strays
 _GAP = 1.0
 _FEW = 4.5  # if there are fewer than this
 _STUDENT = 5.0  # degrees of freedom of the heavy-tailed shape from which a fit starts
@@ -25,11 +25,11 @@ _KNOTS, _DRIFT_KNOTS = 30, 16  # ample, as the penalties decide how smooth the s
 # Of the cells that are fitted, which makes them at most a quarter of s wide in the core.
 _CELL_EDGES = 44
 DRIFTS = 7
-"""Ways in which the shape may change with x: a tilt, and the six smoothest bends."""
+"""The shape may change with x in so many ways: a tilt, and the six smoothest bends."""
 
 
 def warp(z: Floats) -> Floats:
-    """The axis t: z itself in the core and logarithmic beyond, so that a few knots reach far
+    """Return the axis t: z itself in the core and logarithmic beyond, so that a few knots reach far
     outliers.
     """
     beyond = np.maximum(np.abs(z) - _CORE, 0)
@@ -37,18 +37,18 @@ def warp(z: Floats) -> Floats:
 
 
 def unwarp(t: Floats) -> Floats:
-    """The inverse of `warp`."""
+    """Return the inverse of `warp`."""
     beyond = np.maximum(np.abs(t) - _CORE, 0)
     return np.asarray(np.sign(t) * (np.abs(t) - beyond + _EASE * np.sinh(beyond / _EASE)))
 
 
 def _slope(t: Floats) -> Floats:
-    """dz/dt."""
+    """Return dz/dt."""
     return np.asarray(np.cosh(np.maximum(np.abs(t) - _CORE, 0) / _EASE))
 
 
 def _last_of_bulk(z: Floats, events: Floats) -> float:
-    """The highest residual, leaving out a few events that lie beyond a wide gap."""
+    """Return the highest residual, leaving out a few events that lie beyond a wide gap."""
     far = np.flatnonzero(z > unwarp(np.array(_NEAREST)))
     far = far[np.argsort(z[far])]
     t = np.r_[_NEAREST, warp(z[far])]
@@ -57,7 +57,7 @@ def _last_of_bulk(z: Floats, events: Floats) -> float:
 
 
 def _reach(lowest: float, highest: float, margin: float = 0.0) -> Floats:
-    """The two ends, in t, of a range that spans these residuals."""
+    """Return the two ends, in t, of a range that spans these residuals."""
     sides = np.array([-1.0, 1.0])
     return np.asarray(
         sides * (np.clip(sides * warp(np.array([lowest, highest])), _NEAREST, _FARTHEST) + margin)
@@ -65,21 +65,22 @@ def _reach(lowest: float, highest: float, margin: float = 0.0) -> Floats:
 
 
 def _even(t: Floats) -> Floats:
-    """The axis along which points are spaced evenly. It puts more of them in the core, where the
-    events are.
+    """Return the axis along which points are spaced evenly.
+
+    It puts more of them in the core, where the events are.
     """
     return np.asarray(np.arcsinh(t / 2))
 
 
 def _spaced(ends: Floats, count: int) -> Floats:
-    """Values of t from one end to the other."""
+    """Return values of t from one end to the other."""
     low, high = _even(ends)
     return np.asarray(2 * np.sinh(np.linspace(low, high, count)))
 
 
 class ResidualDensity:
-    """η(z) = gaussian + fixed · b + drifting · d, constant within each node of a grid, so that
-    integrals are exact.
+    """The log density is η(z) = gaussian + fixed · b + drifting · d, constant within each node of a
+    grid, so that integrals are exact.
 
     It is a log-spline density (Kooperberg and Stone, Comput. Statist. Data Anal. 12 (1991) 327), in
     the warped t.
@@ -135,7 +136,7 @@ class ResidualDensity:
 
     @classmethod
     def of(cls, z: Floats, events: Floats) -> "ResidualDensity":
-        """For so many events at each residual.
+        """Return the shape for so many events at each residual.
 
         A spline that reached a lone outlier would rise to meet it, and make a second ridge along
         the whole matrix.
@@ -143,20 +144,20 @@ class ResidualDensity:
         return cls(z.min(), z.max(), (-_last_of_bulk(-z, events), _last_of_bulk(z, events)))
 
     def masses(self, log_density: Floats) -> Floats:
-        """The probability of each node, from η as [row, node]."""
+        """Return the probability of each node, from η as [row, node]."""
         masses: Floats = np.exp(log_density - log_density.max(1, keepdims=True)) * self.widths
         return np.asarray(masses / masses.sum(1, keepdims=True))
 
     @cached_property
     def integrator(self) -> Floats:
-        """Takes the masses to three tables end to end: themselves, and F and G (see `Smeared`) at
-        each node's start.
+        """The matrix that takes the masses to three tables end to end: themselves, and F and G (see
+        `Smeared`) at each node's start.
         """
         own, once = np.eye(_NODES), np.tri(_NODES, k=-1)
         return np.vstack([own, once, once @ ((once + own / 2) * self.widths[:, None])])
 
     def smeared(self, masses: Floats, z: Floats, blur: Floats) -> "Smeared":
-        """For each row's masses and blur, the distribution at ``z``, which is [row, edge]."""
+        """Return the distribution for each row's masses and blur at ``z``, which is [row, edge]."""
         half = blur[:, None]
         # Beyond the grid nothing changes, and large values would lose digits in the differences.
         z = np.clip(z, self.edges[0] - half, self.edges[-1] + half)
@@ -178,8 +179,8 @@ class ResidualDensity:
 
 @dataclass(frozen=True, eq=False)
 class Smeared:
-    """The distribution function of Z + U, where Z has the shape and U is uniform within ±b, and its
-    derivatives.
+    """This is the distribution function of Z + U, where Z has the shape and U is uniform within ±b,
+    and its derivatives.
 
     With F the distribution function of Z, and G the integral of F,
 
@@ -205,7 +206,7 @@ class Smeared:
 
     @cached_property
     def _at_ends(self) -> tuple[Floats, Floats]:
-        """F and G."""
+        """The values of F and G at the ``ends``."""
         tables = (self.masses @ self.integrator.T).ravel()
         place = self.node + 3 * _NODES * np.arange(len(self.masses))[:, None]
         mass, once, twice = (tables[place + table * _NODES] for table in range(3))
@@ -216,21 +217,22 @@ class Smeared:
 
     @cached_property
     def below(self) -> Floats:
-        """P(Z + U < z), as [row, edge]."""
+        """The probability P(Z + U < z), as [row, edge]."""
         return self._over_box(self._at_ends[1])
 
     @property
     def by_location(self) -> Floats:
-        """s ∂P/∂m, which is minus the density."""
+        """The derivative s ∂P/∂m, which is minus the density."""
         return -self._over_box(self._at_ends[0])
 
     @property
     def by_log_scale(self) -> Floats:
-        """∂P/∂log s. Both z and b are inversely proportional to s."""
+        """The derivative ∂P/∂log s. Both z and b are inversely proportional to s."""
         return self.below - self._over_box(self.ends * self._at_ends[0])
 
     def by_log_density(self, columns: Floats) -> Floats:
-        """∂P/∂c for η + columns · c, as [row, edge, column], without normalising the masses again.
+        """Return ∂P/∂c for η + columns · c, as [row, edge, column], without normalising the masses
+        again.
 
         P is linear in the masses, and ∂m/∂η = m.
         """

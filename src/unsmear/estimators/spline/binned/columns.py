@@ -31,18 +31,21 @@ from unsmear.tally.migration import MigrationCounts
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """A slice's spectrum."""
+    """A weighting is a slice's spectrum, by which its nodes are averaged."""
 
     values: Floats
-    """At each point."""
+    """The weight at each point."""
     modes: Floats
-    """Its one-sigma changes, as [point, mode]."""
+    """The weights' one-sigma changes, as [point, mode]."""
     variances: Floats
     """Each point's part of what its cell scatters by besides."""
 
 
 def weightings(inputs: SliceInputs, which: str | Function) -> list[Weighting]:
-    """For the ``spectrum`` of a `Spline`. A function is that of the first axis, in every slice."""
+    """Return each slice's weighting for the ``spectrum`` of a `Spline`.
+
+    A function is that of the first axis, in every slice.
+    """
     pairs = zip(inputs.samples, inputs.spectra, strict=True)
     return [
         _given(sample, own, which) if callable(which) else _fitted(sample, own, which)
@@ -77,12 +80,12 @@ def _given(sample: SliceSample, spectrum: Spectrum, function: Function) -> Weigh
 
 
 def _of_own_bin(sample: SliceSample, values: Floats) -> Floats:
-    """For each cell, the sum over its bin."""
+    """Return for each cell the sum over its bin."""
     return sum_by(sample.bins + 1, values, 0)[sample.bins + 1]
 
 
 def smooth_truth(inputs: SliceInputs, in_events: bool = False) -> Floats:
-    """The fitted spectrum in each truth bin."""
+    """Return the fitted spectrum in each truth bin."""
     total = np.zeros(inputs.cells.truth_grid.binning.size)
     for sample, spectrum in zip(inputs.samples, inputs.spectra, strict=True):
         cells = ratio(spectrum.points.by_cell(spectrum.smooth), sample.unit if in_events else 1)
@@ -91,7 +94,7 @@ def smooth_truth(inputs: SliceInputs, in_events: bool = False) -> Floats:
 
 
 def filled_in(inputs: SliceInputs, counts: MigrationCounts, dispersion: float) -> Bools:
-    """The truth bins that get a column even if they have no events, as that would be chance."""
+    """Return the truth bins that get a column even if they have no events, as that would be chance."""
     counted, events = counts.truth, smooth_truth(inputs, in_events=True) * dispersion
     spans = counts.truth_bins.slice_spans
     return np.concatenate(
@@ -106,7 +109,7 @@ _NEGLIGIBLE = 1e-3  # of one column's variance, summed over all columns
 
 
 class SliceColumns:
-    """The columns of one truth slice."""
+    """These are the columns of one truth slice."""
 
     def __init__(
         self, fitted: FittedSlices, index: int, weighting: Weighting, outputs: Outputs
@@ -129,7 +132,7 @@ class SliceColumns:
 
     @property
     def fit_modes(self) -> Floats:
-        """Those of the fits, which all slices share."""
+        """The modes of the fits, which all slices share, as [mode, measured, truth]."""
         return self.response.modes(self.shares, self.column, len(self.bins))
 
     @property
@@ -139,7 +142,7 @@ class SliceColumns:
 
     @property
     def column_modes(self) -> Floats:
-        """One for each node of a bin."""
+        """The columns' own modes, one for each node of a bin, as [mode, measured, truth]."""
         scatter = np.sqrt(np.add.reduceat(self.weighting.variances, self.nodes.starts))[self.inside]
         place = np.arange(len(self.column)) - first_of_each(self.column)[self.column]
         modes = np.zeros(((place.max() + 1) * scatter.any(), *self.matrix.shape))
@@ -157,7 +160,7 @@ class SliceColumns:
 
 
 class MatrixColumns:
-    """Of all slices. Truth bins that no slice covers are 0."""
+    """These are the columns of all slices. Truth bins that no slice covers are 0."""
 
     def __init__(self, fitted: FittedSlices, weightings: Sequence[Weighting]) -> None:
         cells = fitted.inputs.cells
@@ -181,8 +184,8 @@ class MatrixColumns:
         return self._side_by_side([each.matrix[None] for each in self.slices]).reshape(self.shape)
 
     def modes(self, factors: Floats) -> Floats:
-        """Of the matrix with its columns multiplied by the ``factors``, as [mode, measured,
-        truth].
+        """Return the modes of the matrix with its columns multiplied by the ``factors``, as [mode,
+        measured, truth].
         """
         shared = [each.fit_modes for each in self.slices]
         own = [
@@ -210,7 +213,7 @@ class MatrixColumns:
 
 
 def _fewer(modes: Floats, variances: Floats) -> Floats:
-    """The principal components of the modes, without those that are negligible beside these
+    """Return the principal components of the modes, without those that are negligible beside these
     columns' variances.
     """
     flat = modes.reshape(len(modes), modes.shape[1] * modes.shape[2])

@@ -39,7 +39,7 @@ class _SlicedStructure:
     """The structure is what a variation keeps of the nominal fit."""
 
     fitted: FittedSlices | None
-    """None if all of the matrix was counted."""
+    """The fits; None if all of the matrix was counted."""
     safeguard: Safeguard
     filled: Bools
     """The truth bins that have a column."""
@@ -193,7 +193,9 @@ def _require_smoothable(counts: MigrationCounts) -> None:
 
 @dataclass(frozen=True, eq=False)
 class SlicedKernel(FittedKernel):
-    """The kernels along the first of two axes: ``kernel[k](y, x)`` is that of the truth slice k."""
+    """Each slice has a kernel along the first axis: ``kernel[k](y, x)`` is that of the truth slice
+    k.
+    """
 
     slices: Sequence[FittedKernel | None]
 
@@ -213,7 +215,7 @@ class SlicedKernel(FittedKernel):
 
 @dataclass(frozen=True, eq=False)
 class _SliceKernel(FittedKernel):
-    """A slice's spline, without errors of its own: those belong to all slices together."""
+    """This is a slice's spline, without errors of its own: those belong to all slices together."""
 
     spline: SplineKernel
 
@@ -225,7 +227,7 @@ class _SliceKernel(FittedKernel):
 
 
 def fitted_kernel(fitted: FittedSlices) -> FittedKernel:
-    """That of the one slice, or of them all."""
+    """Return the kernel of the one slice, or those of all."""
     bins = fitted.inputs.cells.truth_grid.binning
     kernels = {
         sample.index: _of_slice(fitted, index) for index, sample in enumerate(fitted.inputs.samples)
@@ -236,8 +238,9 @@ def fitted_kernel(fitted: FittedSlices) -> FittedKernel:
 
 
 def _of_slice(fitted: FittedSlices, index: int) -> FittedKernel:
-    """Where the events only end with the histogram, and go on into its flow bins, so does the
-    kernel.
+    """Return a slice's kernel.
+
+    Where the events only end with the histogram, and go on into its flow bins, so does the kernel.
     """
     model, coefficients = fitted.models[index].kernel, fitted.outcomes.coefficients(index)
     own, acceptance = fitted.models[index].of_kernel(coefficients), model.acceptance

@@ -1,7 +1,5 @@
-"""All that is fitted to a tally, in order: spectra, a pilot, the outcomes, the migrations and the
-scale factors.
-
-Setting the model of the outcomes up for all slices, and fitting it.
+"""All that is fitted to a tally, in order: spectra, a pilot, outcomes, migrations and scale
+factors.
 """
 
 import copy
@@ -51,13 +49,15 @@ _SPILL_ALLOWANCE = 1.3
 
 
 def pooled(samples: Sequence[SliceSample], values: Sequence[Floats]) -> tuple[Floats, Floats]:
-    """The centres of all the slices' cells, and the sums over the slices of some values in them."""
+    """Return the centres of all the slices' cells, and the sums over the slices of some values in
+    them.
+    """
     x, place = np.unique(np.concatenate([sample.x for sample in samples]), return_inverse=True)
     return x, sum_by(place, np.concatenate(values), len(x))
 
 
 def efficiency_steps(samples: Sequence[SliceSample], coordinate: Coordinate) -> Floats:
-    """The edges at which the share of the lost events steps, in all slices together."""
+    """Return the edges at which the share of the lost events steps, in all slices together."""
     x, passed = pooled(samples, [sample.events(sample.matched.truth.values) for sample in samples])
     failed = pooled(samples, [sample.events(sample.lost.values) for sample in samples])[1]
     if not failed.any():
@@ -74,8 +74,9 @@ def build_models(
     y_edges: Floats,
     steps: Floats,
 ) -> list[OutcomeModel]:
-    """One for each slice. They share all their bases, and differ in their pilot and their
-    thresholds.
+    """Return a model for each slice.
+
+    They share all their bases, and differ in their pilot and their thresholds.
     """
     coordinate = pilots[0].coordinate
     x, matched = pooled(samples, [sample.events(sample.matched.truth.values) for sample in samples])
@@ -99,8 +100,9 @@ def build_models(
 
 
 def _coarser(shape: ResidualDensity) -> ResidualDensity:
-    """With cells twice as wide, up to half a resolution. That halves the work, and adds at most 2%
-    to the errors.
+    """Return the shape with cells twice as wide, up to half a resolution.
+
+    That halves the work, and adds at most 2% to the errors.
     """
     coarser = copy.copy(shape)
     coarser.cell_edges = np.append(shape.cell_edges[:-1:2], shape.cell_edges[-1])
@@ -108,7 +110,7 @@ def _coarser(shape: ResidualDensity) -> ResidualDensity:
 
 
 def _residuals(sample: SliceSample, pilot: LocationScaleCurve, y_edges: Floats) -> Floats:
-    """The z of each occupied cell, at its point nearest to the trend."""
+    """Return the z of each occupied cell, at its point nearest to the trend."""
     cell, column = sample.pairs.cell, sample.pairs.column
     ends, scale = pilot(sample.edges)[0], pilot(sample.x)[1]
     low, high = np.minimum(ends[:-1], ends[1:])[cell], np.maximum(ends[:-1], ends[1:])[cell]
@@ -140,7 +142,7 @@ def row_likelihoods(
     tables: Sequence[RowCounts],
     events: Sequence[Floats],
 ) -> list[RowLikelihood | None]:
-    """Of each slice, given its spectrum in ``events`` at each point."""
+    """Return the likelihood of each slice, given its spectrum in ``events`` at each point."""
     floor = stray_chance(models[0].kernel.shape, sum(table.counts.sum() for table in tables))
     return [
         RowLikelihood(model, layout, table, spectrum, floor) if table.counts.any() else None
@@ -156,8 +158,8 @@ def fit_outcomes(
     pilot: InitialFit,
     patterns: Floats,
 ) -> SlicedFit:
-    """From the pilot's trend, a heavy-tailed shape, and the misses that the tails do not
-    explain.
+    """Fit the outcomes, from the pilot's trend, a heavy-tailed shape, and the misses that the tails
+    do not explain.
     """
     blocks, heavy = _blocks(models), heavy_start(models[0].kernel.shape)
     start = {**pilot.start, "width": heavy[:1], "shape": heavy[1:]}
@@ -181,8 +183,8 @@ def _blocks(models: Sequence[OutcomeModel]) -> dict[str, Block]:
 
 
 def _rough_odds(layouts: Sequence[Layout], tables: Sequence[RowCounts]) -> float:
-    """The lost events that are clearly more than a Gaussian spills, and a tenth of one, over all
-    events.
+    """Return the lost events that are clearly more than a Gaussian spills, and a tenth of one, over
+    all events.
     """
     excess = 0.1
     for layout, table in zip(layouts, tables, strict=True):
@@ -198,7 +200,7 @@ def _rough_odds(layouts: Sequence[Layout], tables: Sequence[RowCounts]) -> float
 
 @dataclass(frozen=True, eq=False)
 class SliceInputs:
-    """What is known of each slice before the kernel is fitted."""
+    """The inputs are what is known of each slice before the kernel is fitted."""
 
     cells: FineCells
     samples: Sequence[SliceSample]
@@ -235,7 +237,7 @@ class SliceInputs:
         return cls(cells, samples, spectra, layouts, patterns, steps, pilot, entries.sum())
 
     def varied(self, cells: FineCells) -> "SliceInputs":
-        """For a variation's events, in the same rows."""
+        """Return the inputs for a variation's events, in the same rows."""
         samples = [sample.varied(cells) for sample in self.samples]
         spectra = [
             nominal.refitted(sample) for sample, nominal in zip(samples, self.spectra, strict=True)
@@ -272,7 +274,7 @@ class SliceInputs:
 
 @dataclass(frozen=True, eq=False)
 class FittedSlices:
-    """The detector of every slice."""
+    """The fitted slices are the detector of every slice."""
 
     inputs: SliceInputs
     models: Sequence[OutcomeModel]
@@ -295,8 +297,8 @@ class FittedSlices:
         return cls(inputs, models, outcomes, migrations, inputs.factors(models))
 
     def refitted(self, cells: FineCells) -> "FittedSlices | None":
-        """For a variation's events, with this structure and these penalties; None if they do not
-        suit them.
+        """Return the fits to a variation's events, with this structure and these penalties; None if
+        they do not suit them.
         """
         inputs, models = self.inputs.varied(cells), self.models
         tables = inputs.tables(models)
@@ -309,8 +311,8 @@ class FittedSlices:
         return FittedSlices(inputs, models, outcomes, migrations, inputs.factors(models))
 
     def crossings(self) -> Floats:
-        """The weight that has crossed a threshold into other measured bins, less where the fit
-        takes it to be.
+        """Return the weight that has crossed a threshold into other measured bins, less where the
+        fit takes it to be.
 
         As [measured bin, truth bin]. It is a variation's, or has gone to a slice with another
         threshold.
@@ -341,7 +343,7 @@ class FittedSlices:
 
 
 def _positions(grid: Grid, samples: Sequence[SliceSample]) -> Floats:
-    """Each slice's centre. A flow slice is taken to be as wide as its neighbour."""
+    """Return each slice's centre. A flow slice is taken to be as wide as its neighbour."""
     if len(grid.edges) == 1:
         return np.zeros(1)
     edges = np.pad(grid.edges[1], 1, "reflect", reflect_type="odd")
@@ -349,7 +351,7 @@ def _positions(grid: Grid, samples: Sequence[SliceSample]) -> Floats:
 
 
 def _homes(cells: FineCells, samples: Sequence[SliceSample]) -> Ints:
-    """The measured slice that holds each truth slice's centre."""
+    """Return the measured slice that holds each truth slice's centre."""
     measured = cells.measured_grid.edges
     positions = _positions(cells.truth_grid, samples)
     return (

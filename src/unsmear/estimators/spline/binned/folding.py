@@ -33,20 +33,20 @@ _MOST = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Cells beyond one end of one slice."""
+    """A flow has the cells beyond one end of one slice."""
 
     index: int
-    """Among the fitted slices."""
+    """The slice's number among the fitted ones."""
     side: int
-    """0 below the histogram, and -1 above it."""
+    """The end: 0 below the histogram, and -1 above it."""
     edges: Floats
     nodes: Nodes
-    """With the spectrum as a power law that goes on as the slice's ends."""
+    """The nodes, with the spectrum as a power law that goes on as the slice's ends."""
     measured: float
     """The flow bin's weight within the measured bins."""
 
     def factor(self, fitted: FittedSlices) -> float:
-        """On the spectrum, for it to give the flow bin's measured events.
+        """Return the factor on the spectrum, for it to give the flow bin's measured events.
 
         If it has none they are too few, or were filled as fakes, and the spectrum is taken as it
         goes on.
@@ -62,8 +62,8 @@ class Flow:
 
 
 def flows(inputs: SliceInputs, nominal: Sequence[Flow] | None) -> list[Flow]:
-    """At the ends that reach a flow bin with events; for a variation, at those of the
-    ``nominal``.
+    """Return the flows at the ends that reach a flow bin with events; for a variation, at those of
+    the ``nominal``.
     """
     if nominal is not None:
         return [_flow(inputs, flow.index, flow.side) for flow in nominal]

@@ -39,7 +39,7 @@ _OF_LOCATION, _OF_SCALE = STUDENT_INFORMATION
 
 @dataclass(frozen=True, eq=False)
 class InitialFit:
-    """Each slice's trend, and what another fit needs to start from them."""
+    """The initial fit gives each slice's trend, and what another fit needs to start from them."""
 
     trends: Sequence[LocationScaleCurve]
     changes: Mapping[str, Change]
@@ -47,8 +47,8 @@ class InitialFit:
 
 
 def _changes(line: Floats) -> dict[str, Change]:
-    """How the trend may differ between slices: first of all by a factor on its ``line``, and one on
-    its scale.
+    """Return how the trend may differ between slices: first of all by a factor on its ``line``, and
+    one on its scale.
     """
     return {
         "response": Change(line[:, None], _OF_RESPONSE, "location"),
@@ -68,7 +68,7 @@ def initial_fit(
     coordinate: Coordinate,
     patterns: Floats,
 ) -> InitialFit:
-    """Given each slice's spectrum at its points."""
+    """Fit the trends, given each slice's spectrum at its points."""
     blank, start, slope = _straight_line(samples, y_edges, coordinate)
     changes = _changes(np.r_[start["location"], start["location slope"]])
     models = [
@@ -83,7 +83,7 @@ def initial_fit(
 def _straight_line(
     samples: Sequence[SliceSample], y_edges: Floats, coordinate: Coordinate
 ) -> tuple[LocationScaleCurve, dict[str, Floats], float]:
-    """The trend's bases; a start with constant scale from the cells' centres; and its slope
+    """Return the trend's bases; a start with constant scale from the cells' centres; and its slope
     dm/dx.
     """
     x = np.concatenate([sample.x[sample.pairs.cell] for sample in samples])
@@ -107,7 +107,7 @@ def _straight_line(
 
 
 def _quantiles(points: Points, spectrum: Floats) -> Floats:
-    """Edges that cut each cell into boxes of equal probability, as [cell, edge]."""
+    """Return edges that cut each cell into boxes of equal probability, as [cell, edge]."""
     cells = len(first_of_each(points.cell))
     boxes = min(math.ceil(_BOXES / cells), _MOST_IN_CELL)
     below = np.r_[0, shares_within(points.cell, spectrum).cumsum()]  # rises by 1 across each cell
@@ -115,7 +115,7 @@ def _quantiles(points: Points, spectrum: Floats) -> Floats:
 
 
 def _between(y: Floats, location: Floats, scale: Floats, blur: Floats) -> Floats:
-    """P(y[0] < Y < y[1]), and its derivatives by m and by log s, along a first axis."""
+    """Return P(y[0] < Y < y[1]), and its derivatives by m and by log s, along a first axis."""
     width = STUDENT_SCALE * scale
     blur = np.maximum(blur, 0.01 * width)
     z = np.stack([y - location + blur, y - location - blur]) / width
@@ -131,8 +131,8 @@ def _between(y: Floats, location: Floats, scale: Floats, blur: Floats) -> Floats
 
 @dataclass(frozen=True, eq=False)
 class _QuantileLikelihood:
-    """Σ n log P(measured cell | truth cell, and measured within the cells), over a slice's occupied
-    cells.
+    """The likelihood is Σ n log P(measured cell | truth cell, and measured within the cells), over
+    a slice's occupied cells.
     """
 
     cell: Ints
@@ -142,7 +142,7 @@ class _QuantileLikelihood:
     trend: LocationScaleCurve
     designs: tuple[Floats, Floats]
     blur: Floats
-    """As [truth cell, box]."""
+    """Half the width of each box as it moves the location, as [truth cell, box]."""
 
     @classmethod
     def of(
@@ -193,8 +193,8 @@ class _QuantileLikelihood:
         )
 
     def _information(self, location: Floats, scale: Floats, pull_on_scale: Floats) -> Floats:
-        """Of m and of log s, roughly: an event's, times the share s / √(s² + widths² / 4) that wide
-        cells leave.
+        """Return the information on m and of log s, roughly: an event's, times the share s / √(s² +
+        widths² / 4) that wide cells leave.
         """
         measured = np.diff(self.y_edges).take(
             np.searchsorted(self.y_edges, location) - 1, mode="clip"
@@ -210,5 +210,5 @@ class _QuantileLikelihood:
         return np.asarray(block_diag(*self.designs))
 
     def _summed(self, values: Floats) -> Floats:
-        """Over the events of each truth cell."""
+        """Sum some values over the events of each truth cell."""
         return sum_by(self.cell, self.events * values, len(self.blur))

@@ -22,13 +22,13 @@ from unsmear.tally.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """The measured bins to sum into."""
+    """The outputs are the measured bins to sum into."""
 
     edges: Floats
-    """Along the first axis, those of all slices together."""
+    """The edges along the first axis, of all slices together."""
     place: Ints
-    """As [measured slice, interval of the edges], with the flow ones of both; -1 beyond the
-    bins.
+    """The bin of each [measured slice, interval of the edges], with the flow ones of both; -1
+    beyond the bins.
     """
 
     @classmethod
@@ -37,7 +37,7 @@ class Outputs:
 
     @classmethod
     def between(cls, edges: Floats, bins: Binning) -> "Outputs":
-        """The same edges in each slice of the ``bins``."""
+        """Return the same edges in each slice of the ``bins``."""
         slices, cells = len(bins.first_axes), len(edges) - 1
         flow = 1 if len(bins.axes) > 1 else 0
         return cls(
@@ -55,8 +55,9 @@ class Outputs:
 
 
 class SliceResponse:
-    """That of one slice's nodes. Arrays within are [node, cell of y, target of the slice's
-    route].
+    """This is the response of one slice's nodes.
+
+    Arrays within are [node, cell of y, target of the slice's route].
     """
 
     def __init__(self, fitted: FittedSlices, index: int, nodes: Nodes, outputs: Outputs) -> None:
@@ -84,7 +85,7 @@ class SliceResponse:
 
     @cached_property
     def matrix(self) -> Floats:
-        """As [measured bin, node]."""
+        """The probabilities, as [measured bin, node]."""
         nodes = len(self.place)
         place = (self.place + 1) * nodes + np.arange(nodes)[:, None, None]
         return sum_by(place.ravel(), self.chances.ravel(), (self.size + 1) * nodes).reshape(
@@ -92,8 +93,8 @@ class SliceResponse:
         )[1:]
 
     def modes(self, weights: Floats, column: Ints, columns: int) -> Floats:
-        """The one-sigma changes of weighted sums of nodes, each node in one ``column``, as [mode,
-        bin, column].
+        """Return the one-sigma changes of weighted sums of nodes, each node in one ``column``, as
+        [mode, bin, column].
         """
         # One sparse matrix from the nodes' cells to the sums. Only its values differ from fit to
         # fit.
@@ -116,7 +117,7 @@ class SliceResponse:
         return self.modes(spectrum, np.zeros(len(spectrum), np.int64), 1)[:, :, 0]
 
     def _sources(self) -> Iterator[tuple[Floats, Floats]]:
-        """For each fit: ∂chances/∂η for its linear predictor η, and the changes of η as [node,
+        """Yield for each fit ∂chances/∂η for its linear predictor η, and the changes of η as [node,
         cell, mode].
         """
         fitted, index = self.fitted, self.index

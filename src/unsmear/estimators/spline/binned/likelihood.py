@@ -1,4 +1,4 @@
-"""What becomes of an event at a true x: it is measured in some cell of y, or it is lost.
+"""The binned likelihood of what becomes of an event: it is measured in some cell, or it is lost.
 
 The kernel's model gives p for the cells between its limits, and for the two tails beyond them. Then
 
@@ -9,8 +9,7 @@ events show otherwise, as they do where a sample was cut at the edge of the hist
 events count towards the kernel as far as the tails explain them, and towards the efficiency beyond
 that.
 
-The binned likelihood of a slice's outcomes. A row's probabilities are the mean of its nodes', by
-their events.
+A row's probabilities are the mean of its nodes', weighted by their events.
 """
 
 from collections.abc import Sequence
@@ -34,33 +33,33 @@ _FAR = 1e100  # for infinity, whose midpoint with another edge is of no use
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
-    """Of one slice."""
+    """An outcome model has one slice's kernel, and its odds of a miss."""
 
     kernel: KernelModel
     curve: ShapeBasis
     """The line and the bends of log o."""
     steps: Floats
-    """Where log o steps."""
+    """The true values at which log o steps."""
 
     def odds(self, x: Floats) -> Floats:
-        """The basis of log o."""
+        """Return the basis of log o."""
         return np.column_stack([np.ones(len(x)), self.curve(x), x[:, None] > self.steps])
 
     def of_kernel(self, coefficients: Floats) -> Floats:
-        """The kernel's own among the coefficients."""
+        """Return the kernel's own among the coefficients."""
         return coefficients[: sum(block.count for block in self.kernel.blocks.values())]
 
     @property
     def loss_blocks(self) -> dict[str, Block]:
-        """Of log c and log o. They follow the kernel's own."""
+        """The blocks of log c and log o. They follow the kernel's own."""
         bends = self.curve(np.zeros(1)).shape[1] - 1
         counts = {"tails": 2, "misses": 1, "misses slope": 1, "misses bend": bends}
         return blocks_of(counts | {"misses steps": len(self.steps)})
 
 
 class OutcomePredictor:
-    """The outcomes' probabilities as a function of the coefficients, for ``edges`` of y as [box,
-    edge].
+    """The predictor gives the outcomes' probabilities as a function of the coefficients, for
+    ``edges`` of y as [box, edge].
     """
 
     def __init__(
@@ -85,18 +84,21 @@ class OutcomePredictor:
 
 @dataclass(frozen=True, eq=False)
 class CellProbabilities:
-    """At some coefficients."""
+    """These are the outcomes' probabilities at some coefficients, with what their Jacobian needs."""
 
     predictor: OutcomePredictor
     prediction: KernelPrediction
     causes: Floats
     """The shares of the lower tail, the upper tail and the misses among the lost, as [box, 3]."""
     probabilities: Floats
-    """As [box, outcome]: each cell, and last "lost"."""
+    """The probabilities as [box, outcome]: each cell, and last "lost"."""
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        """Of log P. For P = q / Σq it is ∂log q less the mean of that, weighted by P."""
+        """The Jacobian of log P.
+
+        For P = q / Σq it is ∂log q less the mean of that, weighted by P.
+        """
         kernel = self.prediction.jacobian()
         of_tails = self.causes[:, None, :2] @ kernel.local[:, [0, -1]]
         local = np.zeros((*self.probabilities.shape, kernel.local.shape[2] + 3))
@@ -114,15 +116,15 @@ class CellProbabilities:
 
 @dataclass(frozen=True, eq=False)
 class RowCounts:
-    """A slice's events in rows, each with its own cells in y."""
+    """The counts are a slice's events in rows, each with its own cells in y."""
 
     edges: Floats
-    """As [row, edge]."""
+    """The edges in y, as [row, edge]."""
     row: Ints
     cell: Ints
-    """With ``row``, the place of each of the sample's pairs."""
+    """The cell that, with ``row``, places each of the sample's pairs."""
     counts: Floats
-    """As [row, outcome]: each cell, and last "lost"."""
+    """The events as [row, outcome]: each cell, and last "lost"."""
 
     @classmethod
     def of(cls, sample: SliceSample, layout: Layout, model: OutcomeModel) -> "RowCounts":
@@ -158,7 +160,8 @@ class RowCounts:
 
 
 class RowLikelihood:
-    """Σ n log P over the rows that have events, as a function of the coefficients.
+    """The likelihood is Σ n log P over the rows that have events, as a function of the
+    coefficients.
 
     Parameters
     ----------
@@ -190,8 +193,8 @@ class RowLikelihood:
 
 @dataclass(frozen=True, eq=False)
 class RowScore:
-    """With J = ∂log P, the gradient is Jᵀn and Fisher's information Jᵀ diag(μ) J, for the expected
-    counts μ.
+    """A score with J = ∂log P has the gradient Jᵀn and Fisher's information Jᵀ diag(μ) J, for the
+    expected counts μ.
     """
 
     rows: RowLikelihood
@@ -246,7 +249,7 @@ class RowScore:
 
 
 def _summed(local: Floats, terms: Sequence[tuple[Floats, slice]], row: Ints) -> Floats:
-    """The Jacobian summed over the nodes of each row, as [row and outcome, coefficient]."""
+    """Return the Jacobian summed over the nodes of each row, as [row and outcome, coefficient]."""
     parts = [design[:, None, :, None] * local[:, :, None, own] for design, own in terms]
     full = np.concatenate([part.reshape(*local.shape[:2], -1) for part in parts], 2)
     return np.add.reduceat(full, first_of_each(row)).reshape(-1, full.shape[2])

@@ -1,12 +1,8 @@
-"""A tally's events, slice by slice. One dimension is a single slice.
+"""A tally's events slice by slice, and the rows and nodes in which they are fitted.
 
-Points within the truth cells, over which sums stand in for integrals.
-
-The rows in which a slice's events are fitted, and the nodes at which the kernel is taken within
-them.
-
-A row is a run of narrow cells, with one node; or one cell that is wider than the resolution, with
-several.
+One dimension is a single slice. Sums over points within the truth cells stand in for integrals. A
+row is a run of narrow cells, with one node at which the kernel is taken; or it is one cell that is
+wider than the resolution, with several.
 """
 
 from dataclasses import dataclass, replace
@@ -26,10 +22,10 @@ from unsmear.tally.cells import FineCells
 
 @dataclass(frozen=True, eq=False)
 class MatchedCells:
-    """The occupied cells of events that are measured within the cells of the first axis."""
+    """These are the occupied cells of events that are measured within the cells of the first axis."""
 
     cell: Ints
-    """Of the truth, counted from the start of the slice's span."""
+    """The truth cell, counted from the start of the slice's span."""
     column: Ints
     """The measured cell along the first axis."""
     target: Ints
@@ -39,14 +35,14 @@ class MatchedCells:
 
 @dataclass(frozen=True, eq=False)
 class SliceSample:
-    """The events of one truth slice. Arrays run over the truth cells of its span.
+    """A slice's sample holds its events. Arrays run over the truth cells of its span.
 
     An event is lost if it has no measured value, or one beyond the cells. Histograms differ in
     which of those they put in the flow bins, so the two are not told apart.
     """
 
     index: int
-    """Along the second axis, counting the flow slices."""
+    """The slice's number along the second axis, counting the flow slices."""
     span: slice
     """The cells of the first axis that are fitted."""
     edges: Floats
@@ -67,7 +63,7 @@ class SliceSample:
         return self.matched.truth.plus(self.lost)
 
     def events(self, weights: Floats) -> Floats:
-        """Sums of weights in each cell as Poisson-like counts."""
+        """Return sums of weights in each cell as Poisson-like counts."""
         return non_negative(weights) / self.unit
 
     @property
@@ -79,8 +75,9 @@ class SliceSample:
         return self.pairs.weights.measured.values * factor / self.unit[self.pairs.cell]
 
     def staying(self) -> "SliceSample":
-        """With only the pairs of the measured slice that has most of them. A cut may differ between
-        those slices.
+        """Return the sample with only the pairs of the measured slice that has most of them.
+
+        A cut may differ between those slices.
         """
         pairs = self.pairs
         own = pairs.target == np.bincount(pairs.target, np.abs(self.pair_events)).argmax()
@@ -92,14 +89,14 @@ class SliceSample:
         )
 
     def varied(self, cells: FineCells) -> "SliceSample":
-        """Other events in the same cells, which count for as much in all."""
+        """Return other events in the same cells, which count for as much in all."""
         other = _slice_of(cells, self.index, self.span)
         growth = float(ratio(other.total.values.sum(), self.total.values.sum()))
         return replace(other, unit=self.unit * (growth if growth > 0 else 1.0))
 
 
 def slice_samples(cells: FineCells, dispersion: float) -> list[SliceSample]:
-    """Each truth slice that has measured events near the bins."""
+    """Return each truth slice that has measured events near the bins."""
     grid, samples = cells.truth_grid, []
     edges, reaches = (
         grid.edges[0],
@@ -121,7 +118,7 @@ def slice_samples(cells: FineCells, dispersion: float) -> list[SliceSample]:
 
 
 def _slice_of(cells: FineCells, index: int, span: slice) -> SliceSample:
-    """With a unit weight of 1."""
+    """Return one slice's events, with a unit weight of 1."""
     first, size = index * cells.truth_grid.shape[0] + 1 + span.start, span.stop - span.start
     own = slice(*np.searchsorted(cells.truth, [first, first + size]))
     cell, weights = cells.truth[own] - first, cells.weights.at(own)
@@ -142,7 +139,7 @@ def _slice_of(cells: FineCells, index: int, span: slice) -> SliceSample:
 
 
 def _scatter(matched: PairedSums) -> float:
-    """By how much scale factors that vary from event to event lower the effective number of
+    """Return by how much scale factors that vary from event to event lower the effective number of
     events.
     """
     return max(float(ratio(matched.truth.entries.sum(), matched.measured.entries.sum())), 1.0)
@@ -154,8 +151,8 @@ _FEWEST_IN_CELL = 4
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Each cell cut into steps that are equal in the coordinate, with a point at the middle of
-    each.
+    """Points cut each cell into steps that are equal in the coordinate, with a point at the middle
+    of each.
     """
 
     edges: Floats
@@ -181,7 +178,7 @@ class Points:
         return np.diff(self.edges)
 
     def by_cell(self, values: Floats) -> Floats:
-        """Sums along the first axis."""
+        """Sum along the first axis."""
         return np.add.reduceat(values, first_of_each(self.cell))
 
 
@@ -193,7 +190,7 @@ _MOST_NODES = 12  # in a row. More would only serve cells that are too wide to t
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Of one slice. No row crosses a bin edge, or a step of the efficiency."""
+    """A layout has one slice's rows. No row crosses a bin edge, or a step of the efficiency."""
 
     points: Points
     pilot: LocationScaleCurve
@@ -218,11 +215,11 @@ class Layout:
 
     @cached_property
     def row_boxes(self) -> Boxes:
-        """Each row from end to end."""
+        """The box of each row, from end to end."""
         return self.boxes(self.row_of_point, self.points.widths)
 
     def by_row(self, values: Floats) -> Floats:
-        """Sums over the cells."""
+        """Sum over the cells."""
         return sum_by(self.row_of_cell, values, self.rows)
 
     @cached_property
@@ -233,7 +230,7 @@ class Layout:
         return cut_runs(row, lengths * shrink[row])
 
     def finer_nodes(self, factor: float | Floats) -> Ints:
-        """For each point its node, where those are narrower by a ``factor``, which may differ from
+        """Return each point's node, where those are narrower by a ``factor``, which may differ from
         point to point.
         """
         node, lengths = self.node_of_point, _lengths(self.points, self.pilot)
@@ -242,7 +239,7 @@ class Layout:
         )
 
     def nodes(self, spectrum: Floats, of_point: Ints | None = None) -> "Nodes":
-        """For a spectrum on the points."""
+        """Return the nodes for a spectrum on the points."""
         of_point = self.node_of_point if of_point is None else of_point
         starts = first_of_each(of_point)
         cell = self.points.cell[starts]
@@ -255,8 +252,8 @@ class Layout:
         )
 
     def boxes(self, run: Ints, spectrum: Floats) -> Boxes:
-        """Each run of points as the box that has the mean and the variance of the spectrum within
-        it.
+        """Return each run of points as the box that has the mean and the variance of the spectrum
+        within it.
         """
         return Boxes.of_runs(run, spectrum, self.points.x, self.points.widths, self._moves)
 
@@ -267,7 +264,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Runs of points."""
+    """Nodes are runs of points."""
 
     starts: Ints
     """The first point of each."""
@@ -288,7 +285,7 @@ class Nodes:
 
 
 def _lengths(points: Points, pilot: LocationScaleCurve) -> Floats:
-    """Each point's step, as a part of the widest row that would do."""
+    """Return each point's step, as a part of the widest row that would do."""
     in_resolutions = np.abs(np.diff(pilot(points.edges)[0])) / pilot(points.x)[1]
     return np.maximum(
         in_resolutions / _WIDTH, np.diff(pilot.coordinate(points.edges)) * FEWEST_ROWS / 2

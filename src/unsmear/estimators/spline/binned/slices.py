@@ -4,15 +4,14 @@ Slice s has the coefficients θ + Σ_k T_k(s) δ_k. The patterns T are a line al
 and penalised bends. Each δ has a prior whose size the events choose, so slices differ only as far
 as they show it, and a sparse one follows its neighbours.
 
-Into which slice a measured event goes: P(measured slice | x, truth slice, z).
-
+A measured event goes into a slice with the chance P(measured slice | x, truth slice, z).
 That is a chain of choices: does it stay in its own slice; if not, does it go one up; and so on, the
 commonest steps first. Each is a logistic regression, smooth in x and from slice to slice (a
 continuation-ratio model). It may also depend on the first axis's residual z. That holds a
 correlation of the two axes' errors, such as when the wrong jet is measured.
 
-With two weights: the mean scale factor Σv / Σw of the measured events, as a smooth function of x
-and the slice.
+With two weights, the mean scale factor Σv / Σw of the measured events is a smooth function of x
+and the slice too.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -41,7 +40,7 @@ _BEND = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """Some ways in which the coefficients may differ between slices."""
+    """A change has some ways in which the coefficients may differ between slices."""
 
     columns: Floats
     """Each way, as [coefficient, way], counted from the start of the block."""
@@ -50,17 +49,17 @@ class Change:
     demand it.
     """
     block: str = ""
-    """By default, the one with the change's own name."""
+    """The block that changes; by default the one with the change's own name."""
 
     @classmethod
     def of_first(cls, count: int = 1, least: float = 0.0) -> "Change":
-        """Of each of a block's leading coefficients, which are its smoothest."""
+        """Return the change of each of a block's leading coefficients, which are its smoothest."""
         return cls(np.eye(count), least)
 
 
 def slice_patterns(positions: Floats, events: Floats) -> Floats:
-    """T, as [slice, pattern]: a line and then ever finer bends, which together can give each slice
-    any value.
+    """Return T, as [slice, pattern]: a line and then ever finer bends, which together can give each
+    slice any value.
     """
     if len(positions) == 1:
         return np.zeros((1, 0))
@@ -75,7 +74,7 @@ def slice_patterns(positions: Floats, events: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class SlicedFit:
-    """The coefficients of all slices together.
+    """A sliced fit has the coefficients of all slices together.
 
     Attributes
     ----------
@@ -93,8 +92,9 @@ class SlicedFit:
         return np.asarray(self.lifts[index] @ self.found.coefficients)
 
     def errors(self, index: int) -> Floats:
-        """The changes of a slice's coefficients in each one-sigma mode. The modes are common to all
-        slices.
+        """Return the changes of a slice's coefficients in each one-sigma mode.
+
+        The modes are common to all slices.
         """
         return np.asarray(self.lifts[index] @ self.found.errors)
 
@@ -105,8 +105,8 @@ class SlicedFit:
         }
 
     def refitted(self, likelihoods: Sequence[Likelihood | None]) -> "SlicedFit | None":
-        """The fit to a variation's events, with these penalties; None if that cannot be reached
-        from here.
+        """Return the fit to a variation's events, with these penalties; None if that cannot be
+        reached from here.
         """
         nominal = self._own_scores
 
@@ -218,7 +218,7 @@ def _z_bends() -> Basis:
 def choice_design(
     drift: Callable[[Floats], Floats], layout: Layout, row: Ints, y: Floats
 ) -> Floats:
-    """The basis of a choice's log odds, along a last axis, for events of some rows that are
+    """Return the basis of a choice's log odds, along a last axis, for events of some rows that are
     measured at ``y``.
     """
     boxes = layout.row_boxes
@@ -235,8 +235,8 @@ def choice_design(
 
 @dataclass(frozen=True, eq=False)
 class MigrationOrder:
-    """The measured slices that a truth slice's events may reach, in the order in which they are
-    offered.
+    """A route lists the measured slices that a truth slice's events may reach, in the order in
+    which they are offered.
     """
 
     targets: Ints
@@ -248,7 +248,7 @@ class MigrationOrder:
 
 @dataclass(frozen=True, eq=False)
 class Migrations:
-    """The choices' fits, by their number, and each slice's route."""
+    """The migrations have the choices' fits, by their number, and each slice's route."""
 
     routes: Sequence[MigrationOrder]
     fits: dict[int, SlicedFit]
@@ -277,7 +277,7 @@ class Migrations:
         return cls(routes, fits)
 
     def refitted(self, slices: Sequence["SliceMigrationCounts"]) -> "Migrations | None":
-        """For a variation's events, with these routes and penalties."""
+        """Return the fits to a variation's events, with these routes and penalties."""
         fits = {}
         for choice, nominal in self.fits.items():
             pairs = zip(self.routes, slices, strict=True)
@@ -291,8 +291,8 @@ class Migrations:
         return replace(self, fits=fits)
 
     def taken(self, index: int, design: Floats) -> Floats:
-        """The chance that each target of a slice's route is taken when it is offered, along a last
-        axis.
+        """Return the chance that each target of a slice's route is taken when it is offered, along
+        a last axis.
         """
         fits = [self.fits.get(choice) for choice in self.routes[index].choices[:-1]]
         always = np.ones(design.shape[:-1])
@@ -303,13 +303,13 @@ class Migrations:
 
 
 def reached(taken: Floats) -> Floats:
-    """P(target) = q Π(1 − q of the earlier ones), along the last axis."""
+    """Return P(target) = q Π(1 − q of the earlier ones), along the last axis."""
     passed = np.cumprod(1 - taken[..., :-1], -1)
     return np.concatenate([taken[..., :1], taken[..., 1:] * passed], -1)
 
 
 def find_routes(samples: Sequence[SliceSample], homes: Ints) -> list[MigrationOrder]:
-    """Steps from each slice's home that any event takes, to measured slices that any event
+    """Return steps from each slice's home that any event takes, to measured slices that any event
     reaches.
     """
     targets = np.concatenate([sample.pairs.target for sample in samples])
@@ -328,11 +328,11 @@ def find_routes(samples: Sequence[SliceSample], homes: Ints) -> list[MigrationOr
 
 @dataclass(frozen=True, eq=False)
 class SliceMigrationCounts:
-    """A slice's occupied cells, with the events that each sends to each measured slice."""
+    """These are a slice's occupied cells, with the events that each sends to each measured slice."""
 
     design: Floats
     counts: Floats
-    """As [cell, measured slice]."""
+    """The events, as [cell, measured slice]."""
     keys: Ints
 
     @classmethod
@@ -358,8 +358,8 @@ class SliceMigrationCounts:
         return cls(design[order], np.column_stack(by_target), keys[order])
 
     def offered(self, route: MigrationOrder, choice: int) -> Floats:
-        """The events that take a choice and those that pass it, as [2, cell]; 0 where they have no
-        other.
+        """Return the events that take a choice and those that pass it, as [2, cell]; 0 where they
+        have no other.
         """
         if choice not in route.choices[:-1]:
             return np.zeros((2, len(self.counts)))
@@ -372,7 +372,7 @@ class SliceMigrationCounts:
         )
 
     def likelihood(self, route: MigrationOrder, choice: int) -> Likelihood | None:
-        """Of one choice; None if no event is offered it."""
+        """Return the likelihood of one choice; None if no event is offered it."""
         events = self.offered(route, choice)
         used = np.flatnonzero(events.any(0))
         return (
@@ -392,13 +392,14 @@ _LEAST_SCATTER = 1e-3
 
 
 def factor_design(model: OutcomeModel, x: Floats) -> Floats:
-    """The basis of the mean scale factor."""
+    """Return the basis of the mean scale factor."""
     return np.column_stack([np.ones(len(x)), model.curve(x)])
 
 
 def fit_factors(samples: Sequence[SliceSample], model: OutcomeModel, patterns: Floats) -> SlicedFit:
-    """Least squares. The factors' scatter is first taken about their mean, and then about that
-    first fit.
+    """Fit the mean scale factor by least squares.
+
+    The factors' scatter is first taken about their mean, and then about that first fit.
     """
     designs = [factor_design(model, sample.x) for sample in samples]
     mean = float(
@@ -430,8 +431,8 @@ def fit_factors(samples: Sequence[SliceSample], model: OutcomeModel, patterns: F
 
 
 def _scatter(samples: Sequence[SliceSample], about: Sequence[Floats | float]) -> float:
-    """The variance of one event's factor: from Σ(v − f w)², or if that is more, from how the cells'
-    means scatter.
+    """Return the variance of one event's factor: from Σ(v − f w)², or if that is more, from how the
+    cells' means scatter.
 
     It is more for histograms, whose factors are inferred with one for each bin.
     """
@@ -450,8 +451,9 @@ def _scatter(samples: Sequence[SliceSample], about: Sequence[Floats | float]) ->
 
 
 def _in_events(sample: SliceSample) -> tuple[Floats, Floats]:
-    """Σv and Σw of each cell, in events. A cell whose weights cancel, or are negative, says
-    nothing.
+    """Return Σv and Σw of each cell, in events.
+
+    A cell whose weights cancel, or are negative, says nothing.
     """
     usable = (sample.matched.truth.values > 0) / sample.unit
     return sample.matched.measured.values * usable, sample.matched.truth.values * usable

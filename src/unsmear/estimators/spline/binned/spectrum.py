@@ -22,7 +22,7 @@ from unsmear.numerics.refit import Excess, follow
 
 @dataclass(frozen=True, eq=False)
 class SummedPoisson:
-    """Counts whose means are sums of exp(offset + design @ coefficients) over the points of each
+    """These counts' means are sums of exp(offset + design @ coefficients) over the points of each
     cell.
     """
 
@@ -35,7 +35,10 @@ class SummedPoisson:
         return np.exp(self.offset + self.design @ coefficients)
 
     def __call__(self, coefficients: Floats) -> LinearScore:
-        """A cell's log mean changes like the mean of the design over its events."""
+        """Return the score.
+
+        A cell's log mean changes like the mean of the design over its events.
+        """
         expected = self.expected(coefficients)
         sums = self.points.by_cell(expected) + 1e-300
         design = self.points.by_cell(expected[:, None] * self.design) / sums[:, None]
@@ -53,7 +56,7 @@ class SummedPoisson:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The weight of true events at each point."""
+    """A spectrum has the weight of true events at each point."""
 
     model: SummedPoisson
     fit: Fit
@@ -75,8 +78,8 @@ class Spectrum:
         )
 
     def refitted(self, sample: SliceSample) -> "Spectrum":
-        """For a variation's events, with these knots, steps and penalties if it can be reached from
-        here.
+        """Return the spectrum of a variation's events, with these knots, steps and penalties if it
+        can be reached from here.
         """
         model = replace(self.model, counts=sample.events(sample.total.values))
         nominal = self.model(self.fit.coefficients)
@@ -112,7 +115,9 @@ class Spectrum:
         return np.asarray(self.smooth[:, None] * (self.model.design @ self.fit.errors))
 
     def mixed(self, own: Floats | None = None) -> Floats:
-        """With the cells' own weights as far as they are trusted, or as far as is asked."""
+        """Return the spectrum with the cells' own weights as far as they are trusted, or as far as
+        is asked.
+        """
         share = (self.own if own is None else own)[self.points.cell]
         return share * self.counted + (1 - share) * self.smooth
 
@@ -120,8 +125,10 @@ class Spectrum:
 def _smooth_model(
     sample: SliceSample, points: Points, coordinate: Coordinate
 ) -> tuple[SummedPoisson, Floats]:
-    """Without steps; and a start, from least squares on the logarithms of the counts. Empty cells
-    get half an event.
+    """Return the model without steps, and a start, from least squares on the logarithms of the
+    counts.
+
+    Empty cells get half an event.
     """
     counts, u = sample.events(sample.total.values), coordinate(points.x)
     exposure = points.widths / sample.unit[points.cell]
