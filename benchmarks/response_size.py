@@ -27,7 +27,7 @@ from unsmear.studies.toys import (
 Z_JET_BINS = np.array([30, 40, 50, 65, 85, 110, 150, 220, 400.0])
 CHARGED_BINS = np.array([10, 15, 20, 25, 30, 40, 50, 60, 80, 100, 150.0])
 MOST_DATA = 1e11
-ALARMS = "converge", "does not describe", "peak or a step", "describes the data", "too wide"
+ALARMS = "converge", "does not describe", "peak or a step", "describes the data"
 
 
 def halved(bins):

@@ -22,6 +22,12 @@ def flat_bins(grid: Grid) -> Ints:
     return bins[grid.bins[:-1]].reshape(-1, grid.shape[0])
 
 
+def is_finer(cells: FineCells) -> bool:
+    """Say whether a tally knows more of a continuous truth than its bins along the first axis."""
+    axis = cells.truth_grid.binning.axes[0]
+    return not axis.discrete and len(cells.truth_grid.edges[0]) > len(axis.edges)
+
+
 def counted_cells(cells: FineCells) -> TruthCells:
     """Merge a tally's truth cells until each has enough events. Flow cells are left out."""
     grid = cells.truth_grid

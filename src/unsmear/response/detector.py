@@ -10,6 +10,7 @@ import numpy as np
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.response.counted import is_finer
 from unsmear.response.fine import FineResponse
 from unsmear.response.folding import FittedFolding
 from unsmear.response.kernel import FittedKernel
@@ -144,7 +145,7 @@ class Detector:
     noise
         How the matrix fluctuates; None where only a bootstrap can tell.
     smooth
-        The response on narrow cells, if the estimator fitted one.
+        The response on narrow cells, if the estimator is a smooth one.
     cells
         The raw simulation as finely as it came, if that is finer than ``counts``.
     shared
@@ -164,8 +165,8 @@ class Detector:
 
     @cached_property
     def fine(self) -> FineResponse | None:
-        """The response on narrow cells, smooth or else counted; None if none are known."""
-        if self.smooth or self.cells is None:
+        """The response on narrow cells, smooth or else counted; None if none are finer."""
+        if self.smooth or self.cells is None or not is_finer(self.cells):
             return self.smooth
         return FineResponse(self.cells, None, self.nominal)
 

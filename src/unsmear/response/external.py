@@ -17,6 +17,7 @@ from unsmear.histograms.response import oriented, read_response_histograms
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate_response import DRIFT, TRANSPOSED
 from unsmear.numerics.arrays import Floats
+from unsmear.response.counted import is_finer
 from unsmear.response.detector import Estimate, Noise
 from unsmear.tally.cells import FineCells, cells_of_histograms
 from unsmear.tally.migration import MigrationCounts
@@ -67,8 +68,7 @@ def finer_cells(
             cells = cells_of_histograms(migration, truth, measured, truth_axis=truth_axis, **layout)
     except InputError:
         return None  # no grid holds them, as when an axis numbers slices of different edges
-    finer = len(cells.truth_grid.edges[0]) > len(counts.truth_bins.axes[0].edges)
-    return cells if finer else None
+    return cells if is_finer(cells) else None
 
 
 def _merging(own: Binning, wanted: Any) -> tuple[Binning, Floats]:

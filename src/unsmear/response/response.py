@@ -13,10 +13,12 @@ from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.histograms.binning import Hist, matrix_hist
 from unsmear.histograms.convert import read_spectrum
 from unsmear.numerics.arrays import Floats, ratio
+from unsmear.response.counted import is_finer
 from unsmear.response.detector import Detector, Estimate, Simulation
 from unsmear.response.estimator import USE_SPLINE, Estimator, Histogram, count, run_estimator
 from unsmear.response.external import counts_of_histograms, exact_response, finer_cells
 from unsmear.response.fine import FineResponse
+from unsmear.response.folding import FittedFolding
 from unsmear.response.kernel import FittedKernel
 from unsmear.summary import Summarised, Summary
 from unsmear.tally.cells import FineCells
@@ -207,13 +209,12 @@ class Response(Summarised):
             (tally.cells, shared_in_bins(tally)) if tally is not None else (self.cells, None)
         )
         nominal = self.nominal.detector.fine if self.nominal else None
+        if nominal and not _same_cells(nominal.fitted, fit.smooth):
+            nominal = None  # the variation was fitted afresh
         smooth = None
-        if cells and fit.smooth:
-            # A variation that was fitted afresh has cells of its own.
-            kept = nominal and nominal.fitted and nominal.fitted.cells == fit.smooth.cells
-            smooth = FineResponse(cells, fit.smooth, nominal if kept else None)
-        if nominal and nominal.fitted:
-            nominal = None
+        if cells and (fit.smooth or (self.estimator.has_kernel and is_finer(cells))):
+            # A smooth estimator that fell back on counting still has the counts' fine cells.
+            smooth = FineResponse(cells, fit.smooth, nominal)
         arrays = fit.matrix, fit.truth, fit.noise
         return Detector(self._counts, *arrays, smooth, cells, shared, nominal)
 
@@ -362,6 +363,10 @@ class Response(Summarised):
         if self._fit.complaints:
             facts["Warning"] = "; ".join(self._fit.complaints)
         return Summary("Response", facts)
+
+
+def _same_cells(first: FittedFolding | None, second: FittedFolding | None) -> bool:
+    return first.cells == second.cells if first and second else first is second
 
 
 def announce(response: Response) -> Response:
