@@ -162,6 +162,7 @@ def relabelled(item: Any, labels: Sequence[str]) -> Any:
         item.estimator,
         item.tally and relabelled(item.tally, labels),
         item.variations,
+        cells=item.cells,
     )
 
 

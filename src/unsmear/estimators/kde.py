@@ -58,7 +58,7 @@ class _Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """A smoother has the weights along x and the Gaussians along y, as chosen for a nominal sample."""
+    """A smoother has the weights along x and the Gaussians along y, chosen for the nominal."""
 
     sample: FineSample
     bandwidths: Callable[[Floats], Local]

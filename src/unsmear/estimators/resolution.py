@@ -298,7 +298,7 @@ class TrendFit:
         return replace(self.likelihood.trend, coefficients=self.fit.coefficients)
 
     def varied(self, sample: FineSample) -> "TrendFit | None":
-        """Return the fit of a variation, with these knots and penalties; None if it is too far off."""
+        """Fit a variation with these knots and penalties; return None if it is too far off."""
         likelihood = replace(
             self.likelihood, groups=_groups(sample, _GROUPS if self.likelihood.robust else 0)
         )

@@ -40,7 +40,7 @@ class Curve:
         return Curve(self.values * other.values, variations, {**self.fits, **other.fits})
 
     def padded(self, span: slice, cells: int, *, with_zeros: bool = False) -> "Curve":
-        """Extend the curve from a span to all cells, with the span's nearest value or with zeros."""
+        """Extend the curve from a span to all cells, with the nearest value or with zeros."""
         nearest = np.arange(cells).clip(span.start, span.stop - 1)
         kept = (nearest == np.arange(cells)) | (not with_zeros)
         values, variations = (

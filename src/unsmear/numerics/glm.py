@@ -188,7 +188,7 @@ def likeliest_step(
 
 
 def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
-    """Return the nominal's curve, moved to other data; None if they need a structure that it lacks."""
+    """Move the nominal's curve to other data; return None if they need a structure it lacks."""
     level, design = nominal.level, nominal.design
     # With as much information as the nominal, the penalties smooth as much.
     scale = float(ratio(nominal.information.sum(), family.likelihood(nominal.predictor)[2].sum()))

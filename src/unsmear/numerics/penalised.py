@@ -397,7 +397,7 @@ class LinearScore:
 
 
 def dispersion_between(nominal: Sequence[Score | None], varied: Sequence[Score | None]) -> float:
-    """Return the variance of the difference of two samples' residuals, over that of the nominal's."""
+    """Return the variance of the difference of two samples' residuals, over the nominal's."""
     squares = 0.0
     for pair in zip(nominal, varied, strict=True):
         signed = [

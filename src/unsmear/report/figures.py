@@ -117,7 +117,7 @@ def _plan(subject: Subject) -> Plan:
 
 def _has_plot(kind: str, result: Result) -> bool:
     """Say whether a result's response has a plot of this kind, as some need a smooth estimate."""
-    smooth, tally = result.response.detector.smooth is not None, result.response.tally
+    smooth, tally = result.response.estimate.smooth is not None, result.response.tally
     if kind == "kernel":
         return smooth and tally is not None and bool(tally.truth_grid.subdivided_line)
     return smooth or kind != "pulls"

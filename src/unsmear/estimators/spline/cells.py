@@ -30,7 +30,7 @@ class Rows:
 
     @classmethod
     def of(cls, sample: FineSample, trend: LocationScaleCurve, scale: Floats) -> "Rows":
-        """Cut each bin, and what lies on either side of the bins, into rows of about equal length."""
+        """Cut each bin, and what lies on either side, into rows of about equal length."""
         moves = np.abs(np.diff(trend(sample.x_edges)[0]))
         along_range = np.diff(sample.coordinate(sample.x_edges)) * FEWEST_ROWS / 2
         length = np.clip(np.maximum(moves / (_ROW_WIDTH * scale), along_range), 1e-6, 1)

@@ -44,7 +44,7 @@ class ShapeBasis:
 
     @classmethod
     def of(cls, coordinate: Coordinate, x: Floats, events: Floats) -> "ShapeBasis":
-        """Return the basis for so many events at each x, over which every function averages to 0."""
+        """Return the basis for so many events at each x, over which each function averages 0."""
         u = coordinate(x)
         bends = penalised_basis(
             following(u, events, _DRIFT_KNOTS), 2, u, events, stiffening=_STIFFENING, keep=BENDS

@@ -94,7 +94,7 @@ def smooth_truth(inputs: SliceInputs, in_events: bool = False) -> Floats:
 
 
 def filled_in(inputs: SliceInputs, counts: MigrationCounts, dispersion: float) -> Bools:
-    """Return the truth bins that get a column even if they have no events, as that would be chance."""
+    """Return the truth bins that get a column even without events, as that would be chance."""
     counted, events = counts.truth, smooth_truth(inputs, in_events=True) * dispersion
     spans = counts.truth_bins.slice_spans
     return np.concatenate(

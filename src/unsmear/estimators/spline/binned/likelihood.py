@@ -84,7 +84,7 @@ class OutcomePredictor:
 
 @dataclass(frozen=True, eq=False)
 class CellProbabilities:
-    """These are the outcomes' probabilities at some coefficients, with what their Jacobian needs."""
+    """These are the outcomes' probabilities at some coefficients, with their Jacobian."""
 
     predictor: OutcomePredictor
     prediction: KernelPrediction

@@ -22,7 +22,7 @@ from unsmear.tally.cells import FineCells
 
 @dataclass(frozen=True, eq=False)
 class MatchedCells:
-    """These are the occupied cells of events that are measured within the cells of the first axis."""
+    """These are the occupied cells of events that are measured within the first axis's range."""
 
     cell: Ints
     """The truth cell, counted from the start of the slice's span."""

@@ -328,7 +328,7 @@ def find_routes(samples: Sequence[SliceSample], homes: Ints) -> list[MigrationOr
 
 @dataclass(frozen=True, eq=False)
 class SliceMigrationCounts:
-    """These are a slice's occupied cells, with the events that each sends to each measured slice."""
+    """These are a slice's occupied cells, with the events sent to each measured slice."""
 
     design: Floats
     counts: Floats
