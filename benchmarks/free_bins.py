@@ -23,7 +23,7 @@ COMPARED = 10  # Likelihood() is fitted in every tenth trial, which is enough fo
 
 Z_BINS = np.array([30.0, 45, 65, 100, 150, 250, 400])
 Z_SHAPES = {name: SHAPES[name] for name in ("softer", "harder", "bump")} | {
-    "step": lambda x: 1 + 0.12 * (x > 65),
+    "step": lambda x: 1 + 0.12 * (x > 45),
     "rising tail": lambda x: 1 + 0.5 * np.minimum(x / 400, 1) ** 4,
     "falling tail": lambda x: 1 - 0.5 * np.minimum(x / 400, 1) ** 4,
 }

@@ -67,7 +67,7 @@ def test_it_removes_the_bias_of_the_simulations_shape_at_no_cost_in_width(estima
 def test_the_errors_cover_for_any_shape_when_simulation_and_data_are_drawn():
     shapes = [
         (SOFTER, 1e8),
-        (lambda x: 1 + 0.12 * (x > 65), 1e6),
+        (lambda x: 1 + 0.12 * (x > 45), 1e7),
         (lambda x: 1 + 0.5 * np.minimum(x / 400, 1) ** 4, 3e4),
     ]
     trials, found = 25, []

@@ -208,7 +208,7 @@ def _with_errors(solution: Solution, fit: SpectrumFit, slopes: Floats) -> Soluti
     of_penalty = errors.modes(slopes)[SMOOTHING]
     of_prior = np.delete(of_penalty, fit.prior.simulated, 0)
     of_spectrum = of_penalty[fit.prior.simulated]
-    possible = np.hstack([fit.possible_bends, fit.possible_features])
+    possible = np.hstack([fit.possible_bends, fit.features.possible()])
     missed = fit.into_bins * fit.at.yields @ fit.missed(possible)
 
     covariances = {**solution.covariances, SMOOTHING: of_prior.T @ of_prior + missed @ missed.T}

@@ -61,9 +61,9 @@ class SpectrumFit:
         return Errors(self.at, observed=False)
 
     @cached_property
-    def possible_features(self) -> Floats:
-        """The peaks and steps that the data hint at, as relative changes [truth cell, feature]."""
-        return Features.of(self.grid, self.at, Evidence(self.at, self.prior.bends)).possible()
+    def features(self) -> Features:
+        """The peaks and steps that the curve may lack."""
+        return Features.of(self.grid, self.at, Evidence(self.at, self.prior.bends))
 
     @cached_property
     def possible_bends(self) -> Floats:

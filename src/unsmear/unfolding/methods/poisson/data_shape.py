@@ -35,6 +35,9 @@ from unsmear.unfolding.methods.poisson.free_bins import (
 )
 from unsmear.unfolding.methods.poisson.setup import BinSpectra
 
+# The prior odds of a narrow feature anywhere, and of a step between two bins. Free bins promise to
+# assume nothing of the yields, so what explains them as well as a bend does is as likely as a bend.
+_ANYWHERE, _BETWEEN_BINS = 1.0, 1.0
 _FEATURES = 40  # of the possible ones, the likeliest
 # In events: an empty cell's wall at 0, soft enough for a free yield to settle against.
 _FLOOR = 0.005
@@ -118,7 +121,7 @@ def _shape_given_yields(fit: SpectrumFit, columns: Bools, tied: Bools) -> _Shape
 
 def _further_columns(fit: SpectrumFit) -> Floats:
     """Return what the spectrum may have beyond the smooth fit's prior, as [truth cell, column]."""
-    features = fit.possible_features
+    features = fit.features.possible(_ANYWHERE, _BETWEEN_BINS)
     effects = np.linalg.norm(features * np.sqrt(fit.at.yields)[:, None], axis=0)
     return np.hstack([fit.possible_bends, features[:, np.argsort(-effects)[:_FEATURES]]])
 

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from unsmear.histfactory.nll import Evaluation
 from unsmear.histfactory.uncertainties import Errors
-from unsmear.numerics.arrays import Floats, eigh
+from unsmear.numerics.arrays import Bools, Floats, eigh, ratio
 from unsmear.unfolding.methods.poisson.prior import local_columns
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid
 
@@ -128,26 +128,31 @@ class Features:
 
     places: Floats
     changes: Floats  # of the truth, relative and for an amplitude of 1, as [cell, feature]
+    between_bins: Bools  # marks the steps at an edge of the bins
     scores: Scores
 
     @classmethod
     def of(cls, grid: TruthGrid, at: Evaluation, evidence: Evidence) -> "Features":
         """Score all the candidates against a fit."""
-        changes, places = _candidates(grid)
-        return cls(places, changes, evidence.scores(fitted_matrix(at) * at.yields @ changes))
+        changes, places, between_bins = _candidates(grid)
+        scores = evidence.scores(fitted_matrix(at) * at.yields @ changes)
+        return cls(places, changes, between_bins, scores)
 
     def proven(self) -> int | None:
         """Return the likeliest feature, if no smooth curve will do in its place."""
         return int(self.scores.gains.argmax()) if self.scores.gains.max() > _PROVEN else None
 
-    def possible(self) -> Floats:
+    def possible(self, anywhere: float = 1 / _ODDS, between_bins: float = 0.0) -> Floats:
         """Return the features as one-sigma relative changes of the truth, as [cell, feature].
 
         Each has its fitted amplitude, times the root of its posterior probability. That is
-        proportional to exp(gain), and the probability of none to `_ODDS` times their number.
+        proportional to exp(gain) times its share of the prior odds, against none, of a feature
+        ``anywhere`` and of a step ``between_bins``.
         """
-        likelihoods = np.exp(np.minimum(self.scores.gains, 100))
-        chances = likelihoods / (likelihoods.sum() + _ODDS * len(likelihoods))
+        odds = anywhere / len(self.places)
+        odds = odds + between_bins * ratio(self.between_bins, self.between_bins.sum())
+        odds = odds * np.exp(np.minimum(self.scores.gains, 100))
+        chances = odds / (1 + odds.sum())
         return np.asarray(self.changes * self.scores.amplitudes * np.sqrt(chances))
 
 
@@ -212,16 +217,18 @@ class LocalEvidence:
         return np.column_stack([self.changes * np.sqrt(variances), mean])
 
 
-def _candidates(grid: TruthGrid) -> tuple[Floats, Floats]:
-    """Return the features' relative changes of the truth, as [cell, feature], and their places."""
+def _candidates(grid: TruthGrid) -> tuple[Floats, Floats, Bools]:
+    """Return the features' changes, their places, and which are steps between bins."""
     cells, x, slices = grid.cells, grid.centres, grid.slices
     widths = grid.coordinate(cells.high) - grid.coordinate(cells.low)
     heights = np.maximum(_PEAK / widths, 1)[:, None]
-    shapes, places = [], []
+    shapes, places, between_bins = [], [], []
+    starts_bin = np.diff(cells.bins, prepend=-1) != 0
     for own in [*slices, np.ones(len(x), bool)] if len(slices) > 1 else slices:
         inside = own & (cells.bins >= 0)
         peaks, steps = np.unique(x[inside]), np.setdiff1d(cells.low[inside], cells.low[own].min())
         in_peak = (cells.low[:, None] <= peaks) & (peaks < cells.high[:, None])
         shapes.append(own[:, None] * np.hstack([heights * in_peak, x[:, None] > steps]))
         places += [peaks, steps]
-    return np.hstack(shapes), np.concatenate(places)
+        between_bins += [np.zeros(len(peaks), bool), np.isin(steps, cells.low[own & starts_bin])]
+    return np.hstack(shapes), np.concatenate(places), np.concatenate(between_bins)
