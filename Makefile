@@ -7,7 +7,8 @@ BENCHMARKS ?= demo speed reading variations likelihood spectrum binned accuracy 
 .PHONY: demo test lint docs figures bench studies clean
 
 demo: $(VENV)/.installed
-	$(BIN)/unsmear run --mc data/dy_mc.root --data data/dy_data.root --method forward_fold -o output/demo
+	$(BIN)/unsmear run --mc data/dy_mc.root --data data/dy_data.root --shape data \
+		--bins 30,40,50,65,85,110,150,220,400 -o output/demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q src  # or, under PYTHONDONTWRITEBYTECODE, every process compiles it anew

@@ -98,8 +98,9 @@ CHECKS = {
     "Refolding": checks.refold,
     "Bottom line": checks.bottom_line,
 }
+FREE = unsmear.Likelihood(shape="data")
 COUNTED = ["dagostini", "likelihood"]
-SMOOTH = ["dagostini", "forward_fold"]
+SMOOTH = {"dagostini": "dagostini", "forward_fold": "forward_fold", "free bins": FREE}
 SLOWER = 6  # the spline's analyses get one trial in so many
 
 
@@ -115,16 +116,14 @@ def trial(case, seed):
             yield ("histogram", method), {name: check(result) for name, check in CHECKS.items()}
     if seed % SLOWER == 0:
         response = unsmear.estimate(simulation)
-        for method in SMOOTH:
-            yield (
-                ("spline", method),
-                checks.review(unsmear.unfold(data, response, method, backgrounds=others)).checks,
-            )
+        for name, method in SMOOTH.items():
+            result = unsmear.unfold(data, response, method, backgrounds=others)
+            yield ("spline", name), checks.review(result).checks
 
 
 def rates(found):
     row = {"Trials": len(found)}
-    for name in [*CHECKS, "Reweighted closure", "Response fit"]:
+    for name in [*CHECKS, "Reweighted closure", "Response fit", "Free bins"]:
         made = [each[name] for each in found if name in each]
         low = [check.figures["p_value"] < 0.1 for check in made if "p_value" in check.figures]
         row[name] = f"{np.mean([check.passed is False for check in made]):.1%}" if made else ""
