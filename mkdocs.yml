@@ -17,14 +17,17 @@ validation:
 
 nav:
   - index.md
-  - Learn: [ideas.md, tutorial.md, choosing.md]
+  - Learn: [ideas.md, tutorial.md, walkthrough.md, choosing.md]
   - How to:
       - From ntuples: events.md
+      - With corrections: corrections.md
       - From histograms: histograms.md
       - With coffea, Dask and batch jobs: scaling.md
       - From RooUnfold: roounfold.md
       - In two dimensions: two-dimensions.md
-      - Fit and publish: publishing.md
+      - With channels and years: channels.md
+      - With several observables: observables.md
+      - To the paper: publishing.md
       - Add your own parts: extending.md
   - Reference:
       - command-line.md
