@@ -16,7 +16,7 @@ import numpy as np
 
 import unsmear
 
-OBSERVABLES, BINS, EVENTS = 20, 20, 200_000
+OBSERVABLES, BINS, EVENTS = 20, 20, 100_000
 QUANTITIES = {
     "pt": (20, 220),
     "ht": (20, 320),
@@ -60,28 +60,37 @@ def processing(files):
     return lambda: unsmear.process(files, bins, selection=selections, workers=1)
 
 
-def cost(work):
-    """Return the least CPU time of five runs, and the peak memory and the pickle in MB."""
-    seconds = []
-    for _ in range(5):
-        start = time.process_time()
-        work()
-        seconds.append(time.process_time() - start)
+def apart(work):
+    """Return the same work without keeping the shared events."""
+
+    def separately():
+        with mock.patch("unsmear.tally.tallies.can_keep", return_value=False):
+            return work()
+
+    return separately
+
+
+def seconds(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def megabytes(work):
+    """Return the peak memory, and the size of the pickled tallies."""
     tracemalloc.start()
     tallies = work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([min(seconds), peak / 1e6, len(pickle.dumps(tallies)) / 1e6])
+    return np.array([peak, len(pickle.dumps(tallies))]) / 1e6
 
 
 def compare(title, work):
-    together = cost(work)
-    with mock.patch("unsmear.tally.tallies.can_keep", return_value=False):
-        apart = cost(work)
-    _, peak, kept = together - apart
-    print(
-        f"{title:32}{apart[0]:8.2f} s{together[0] / apart[0]:8.2f}{peak:+10.1f} MB{kept:+8.1f} MB"
-    )
+    """Print the medians of seven runs, which take turns so that a busy machine slows both alike."""
+    times = np.array([[seconds(apart(work)), seconds(work)] for _ in range(7)])
+    separate, ratio = np.median(times[:, 0]), np.median(times[:, 1] / times[:, 0])
+    peak, kept = megabytes(work) - megabytes(apart(work))
+    print(f"{title:32}{separate:8.2f} s{ratio:8.2f}{peak:+10.1f} MB{kept:+8.1f} MB")
 
 
 if __name__ == "__main__":

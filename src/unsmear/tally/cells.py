@@ -119,11 +119,11 @@ class FineCells:
         "absent".
         """
         shape = self.measured_grid.bins[-1] + 1, self.truth_grid.bins[-1] + 1
-        return self.weights.grouped(self.places_in_bins(), shape[0] * shape[1]).map(
+        return self.weights.grouped(self._places_in_bins(), shape[0] * shape[1]).map(
             lambda array: array.reshape(shape)
         )
 
-    def places_in_bins(self) -> Ints:
+    def _places_in_bins(self) -> Ints:
         """Each cell's place in `binned`, flattened."""
         columns = self.truth_grid.bins[-1] + 1
         return np.asarray(
@@ -168,7 +168,7 @@ class FineCells:
         if self.has_cells_of(whole):
             shares = part.weights.map(share, whole.weights)
         else:
-            shares = part.binned.map(share, whole.binned).map(np.ravel).at(self.places_in_bins())
+            shares = part.binned.map(share, whole.binned).map(np.ravel).at(self._places_in_bins())
         return self.with_weights(self.weights.map(np.multiply, shares))
 
     def has_cells_of(self, other: "FineCells") -> bool:

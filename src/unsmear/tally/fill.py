@@ -78,28 +78,28 @@ class Filler:
     """Sums the rows of one chunk's nominal and variations into cells."""
 
     def __init__(self, truth_grid: Grid, measured_grid: Grid) -> None:
-        self._grids = truth_grid, measured_grid
+        self.grids = truth_grid, measured_grid
         self._locate = once_each(Grid.locate)
         self._occupied = once_each(occupied)
         self._sum = once_each(_sum_of_products)
 
     def _located(self, pairs: Pairs) -> tuple[Ints, Ints]:
-        truth_grid, measured_grid = self._grids
+        truth_grid, measured_grid = self.grids
         return self._locate(truth_grid, pairs.truth, "truth"), self._locate(
             measured_grid, pairs.measured, "measured"
         )
 
-    def index(self, pairs: Pairs) -> Ints:
-        """Return each row's place among the occupied cells."""
-        index: Ints = self._occupied(*self._grids, *self._located(pairs))[1]
-        return index
+    def bins(self, pairs: Pairs) -> tuple[Ints, Ints]:
+        """Return each row's truth bin and measured bin, counting flow bins and "absent"."""
+        (truth_grid, measured_grid), (truth, measured) = self.grids, self._located(pairs)
+        return truth_grid.bins.take(truth), measured_grid.bins.take(measured)
 
     def cells(self, pairs: Pairs) -> FineCells:
-        keys, index = self._occupied(*self._grids, *self._located(pairs))
+        keys, index = self._occupied(*self.grids, *self._located(pairs))
         w, v = pairs.weight, pairs.measured_weight
         terms = [(w,), (w, w)] if v is w else [(w,), (w, w), (v,), (v, v), (w, v)]
         return FineCells(
-            *self._grids, keys, PairedSums.of(*(self._sum(keys, index, *term) for term in terms))
+            *self.grids, keys, PairedSums.of(*(self._sum(keys, index, *term) for term in terms))
         )
 
     def event_covariance(self, pairs: Pairs) -> Floats | None:
@@ -108,11 +108,9 @@ class Filler:
         """
         if pairs.event is None:
             return None
-        truth, measured = (
-            grid.bins[cell] for grid, cell in zip(self._grids, self._located(pairs), strict=True)
-        )
+        truth, measured = self.bins(pairs)
         # Which is the bin "absent".
-        truth_size, measured_size = (int(grid.bins[-1]) for grid in self._grids)
+        truth_size, measured_size = (int(grid.bins[-1]) for grid in self.grids)
         size = measured_size + truth_size
         places = [np.where(measured < measured_size, measured, size), measured_size + truth]
         return covariance_of_rows(pairs.event, places, [pairs.measured_weight, pairs.weight], size)

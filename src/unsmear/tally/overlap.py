@@ -17,7 +17,7 @@ import numpy as np
 from unsmear.events.pairs import Pairs
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats, Ints, distinct, one_blas_thread, ratio, sum_by
-from unsmear.tally.cells import FineCells
+from unsmear.tally.fill import Filler
 
 Blocks = Mapping[tuple[str, str], Floats]
 
@@ -108,18 +108,17 @@ def _lie_below(numbers: Any, limit: int) -> bool:
 
 
 class BinnedRows:
-    """These are one observable's rows, each with its cell of the migration in the analysis bins.
+    """These are one observable's rows, each with its cell of the migration in the analysis bins."""
 
-    ``index`` is each row's place among the occupied fine ``cells``.
-    """
-
-    def __init__(self, pairs: Pairs, cells: FineCells, index: Ints) -> None:
-        measured, truth = cells.measured_grid.binning, cells.truth_grid.binning
+    def __init__(self, pairs: Pairs, filler: Filler) -> None:
+        truth, measured = (grid.binning for grid in filler.grids)
         stride = truth.flow_size + 1
-        occupied, of_fine = distinct(cells.places_in_bins(), (measured.flow_size + 1) * stride)
+        truth_bin, measured_bin = filler.bins(pairs)
+        occupied, cell = distinct(
+            measured_bin * stride + truth_bin, (measured.flow_size + 1) * stride
+        )
         measured_bin, truth_bin = np.divmod(occupied, stride)
-        self.pairs = pairs
-        self.cell = of_fine.astype(np.min_scalar_type(len(occupied))).take(index)
+        self.pairs, self.cell = pairs, cell.astype(np.min_scalar_type(len(occupied)))
         self.sizes = measured.size, truth.size
         # Each of these has a bin for each occupied cell, or -1.
         self.measured = _inside(measured)[measured_bin]
@@ -159,6 +158,7 @@ def can_keep(vector_sizes: Collection[int]) -> bool:
     return sum(vector_sizes) ** 2 - sum(size**2 for size in vector_sizes) <= MOST_NUMBERS
 
 
+@one_blas_thread()
 def overlap_of(observables: Mapping[str, BinnedRows]) -> Overlap:
     """Return the overlap of one chunk's observables, which must `number_events_alike`."""
     filled = {name: rows for name, rows in sorted(observables.items()) if len(rows.cell)}
@@ -166,13 +166,14 @@ def overlap_of(observables: Mapping[str, BinnedRows]) -> Overlap:
         return Overlap()
     events = _Events(list(filled.values()))
     vectors = {name: _Vectors(rows, events) for name, rows in filled.items()}
-    covariances, origins = {}, {}
-    with one_blas_thread():
-        for (a, first), (b, second) in combinations(vectors.items(), 2):
-            products = _by_tables if first.is_simple and second.is_simple else _by_matrices
-            covariances[a, b], *of_each = products(first, second, events)
-            if events.has_truth:
-                origins[a, b], origins[b, a] = of_each
+    tables, covariances, origins = _Tables(events), {}, {}
+    for (a, first), (b, second) in combinations(vectors.items(), 2):
+        multiply = tables.product if first.is_simple and second.is_simple else _by_matrices
+        product, rows, columns = multiply(first, second), sum(first.sizes), sum(second.sizes)
+        covariances[a, b] = product[:rows, :columns].copy()
+        if events.has_truth:
+            origins[a, b] = product[rows:, :columns].copy()
+            origins[b, a] = product[:rows, columns:].T.copy()
     return Overlap(covariances, origins)
 
 
@@ -210,15 +211,6 @@ class _Events:
             return np.searchsorted(self._labels, entry)
         return np.asarray(entry if self._rank is None else self._rank.take(entry))
 
-    @cached_property
-    def products(self) -> dict[str, Floats | float]:
-        """The products of weights to be summed, each as one number if all events agree in it."""
-        v, w = self.v, self.w
-        products = {"vv": v * v}
-        if self.has_truth:
-            products |= {"v": v} if v is w else {"v": v, "w": w, "vw": v * w, "ww": w * w}
-        return {key: each if np.ptp(each) else float(each[0]) for key, each in products.items()}
-
 
 class _Vectors:
     """These are one observable's vectors for all the events, in two forms that multiply fast."""
@@ -226,6 +218,8 @@ class _Vectors:
     def __init__(self, rows: BinnedRows, events: _Events) -> None:
         self._rows, self._events = rows, events
         self.sizes, self.cells = rows.sizes, len(rows.origin) + 1
+        measured, both = self.sizes[0], sum(self.sizes)
+        self.spans = np.s_[:measured], np.s_[measured:both], np.s_[both:]
         event, pairs = events.of(rows), rows.pairs
         # Nearly every observable has one row for each event, with the event's weights.
         self.is_simple = (
@@ -243,63 +237,83 @@ class _Vectors:
         return bool((agree | ~self._rows.is_measured.take(self._rows.cell)).all())
 
     @cached_property
-    def into_bins(self) -> Floats:
-        """Zeros and ones that sum the cells into the measured bins, truth bins and origins."""
-        rows, (measured, truth) = self._rows, self.sizes
-        levels = (rows.measured, measured), (rows.truth, truth), (rows.origin, truth)
-        ones = [np.append(bins, -1)[:, None] == np.arange(size) for bins, size in levels]
-        return np.hstack(ones).astype(float)
+    def into_bins(self) -> Any:
+        """The sparse matrix that sums the cells into the measured bins, truth bins and origins."""
+        cells = np.arange(self.cells - 1)
+        return self._summing(cells, cells, np.ones((3, len(cells))), self.cells)
+
+    @cached_property
+    def from_cells(self) -> Floats:
+        """The transpose of `into_bins`, as a dense matrix."""
+        return np.ascontiguousarray(self.into_bins.toarray().T)
 
     @cached_property
     def matrix(self) -> Any:
-        """A sparse row for each event: its vector, and then the shares of its rows' origins."""
+        """A sparse column for each event: its vector, and then the shares of its rows' origins."""
+        rows, count = self._rows, self._events.count
+        event = self._events.of(rows)
+        with_origin = sum_by(event, (rows.origin >= 0)[rows.cell].astype(float), count)
+        weights = rows.pairs.measured_weight, rows.pairs.weight, ratio(1, with_origin)[event]
+        return self._summing(rows.cell, event, np.array(weights), count)
+
+    def _summing(self, cell: Ints, column: Ints, weights: Floats, columns: int) -> Any:
+        """Return a sparse matrix with ``weights[level, item]`` in the bins of each item's cell."""
         from scipy import sparse
 
-        rows, count, (measured, truth) = self._rows, self._events.count, self.sizes
-        event = self._events.of(rows)
-        bins = np.array([rows.measured, rows.truth, rows.origin])[:, rows.cell]
-        with_origin = sum_by(event, (bins[2] >= 0).astype(float), count)
-        share = ratio(1, with_origin)[event]
-        weights = np.array([rows.pairs.measured_weight, rows.pairs.weight, share])
-        level, row = np.nonzero(bins >= 0)
-        column = bins[level, row] + np.array([0, measured, measured + truth])[level]
-        shape = count, measured + 2 * truth
-        return sparse.csr_array((weights[level, row], (event[row], column)), shape=shape)
+        rows, (measured, truth) = self._rows, self.sizes
+        bins = np.array([rows.measured, rows.truth, rows.origin])[:, cell]
+        level, item = np.nonzero(bins >= 0)
+        row = bins[level, item] + np.array([0, measured, measured + truth])[level]
+        shape = measured + 2 * truth, columns
+        return sparse.csr_array((weights[level, item], (row, column[item])), shape=shape)
 
 
-def _by_matrices(first: _Vectors, second: _Vectors, _: _Events) -> tuple[Floats, Floats, Floats]:
-    """Return the covariance, the second's sums by the first's origins, and the reverse."""
-    product = (first.matrix.T @ second.matrix).toarray()
-    a, b = sum(first.sizes), sum(second.sizes)
-    return product[:a, :b].copy(), product[a:, :b].copy(), product[:a, b:].T.copy()
+def _by_matrices(first: _Vectors, second: _Vectors) -> Floats:
+    """Return the sum over events of the products of two observables' vectors and origins."""
+    return np.asarray((first.matrix @ second.matrix.T).toarray())
 
 
-def _by_tables(first: _Vectors, second: _Vectors, events: _Events) -> tuple[Floats, Floats, Floats]:
-    """Return the same as `_by_matrices` ten times faster, from histograms of both one's cells."""
-    index = np.multiply(first.cell, second.cells, dtype=np.intp)
-    index += second.cell
+class _Tables:
+    """This finds the same as `_by_matrices` ten times faster, from histograms of pairs of cells."""
 
-    def summed(weights: Floats | None) -> Floats:
-        table = np.bincount(index, weights, first.cells * second.cells).reshape(first.cells, -1)
-        return np.asarray(first.into_bins.T @ table.astype(float, copy=False) @ second.into_bins)
+    def __init__(self, events: _Events) -> None:
+        v, w = events.v, events.w
+        products = {"vv": v * v}
+        if events.has_truth:
+            products |= {"v": v} if v is w else {"v": v, "w": w, "vw": v * w, "ww": w * w}
+        # Where all events agree in a product, the count of events serves for it.
+        self._varying = {key: each for key, each in products.items() if np.ptp(each)}
+        self._constant = {key: each[0] for key, each in products.items() if not np.ptp(each)}
+        # These are used again for every two observables, as fresh memory takes long to get.
+        self._cells = np.empty(events.count, np.uint32)
+        self._index = np.empty(events.count, np.intp)
+        self._table = np.empty(_MOST_CELLS**2)
 
-    products = events.products
-    counts = summed(None) if any(isinstance(each, float) for each in products.values()) else 0
-    sums: dict[str, Any] = {
-        key: each * counts if isinstance(each, float) else summed(each)
-        for key, each in products.items()
-    }
-    vv = sums["vv"]
-    vw, ww, v = sums.get("vw", vv), sums.get("ww", vv), sums.get("v", vv)
-    w = sums.get("w", v)
-    (m1, t1, o1), (m2, t2, o2) = _spans(*first.sizes), _spans(*second.sizes)
-    return (
-        np.block([[vv[m1, m2], vw[m1, t2]], [vw[t1, m2], ww[t1, t2]]]),
-        np.hstack([v[o1, m2], w[o1, t2]]),
-        np.hstack([v[m1, o2].T, w[t1, o2].T]),
-    )
+    def product(self, first: _Vectors, second: _Vectors) -> Floats:
+        """Return the sum over events of the products of two observables' vectors and origins."""
+        np.multiply(first.cell, np.uint32(second.cells), out=self._cells)
+        self._cells += second.cell
+        self._index[:] = self._cells
+        sums = {key: self._summed(first, second, each) for key, each in self._varying.items()}
+        if self._constant:
+            counts = self._summed(first, second, 1.0)
+            sums |= {key: each * counts for key, each in self._constant.items()}
 
+        # The measured bins have the weight v, the truth bins w, and the origins none.
+        total = sums["vv"]
+        (m1, t1, o1), (m2, t2, o2) = first.spans, second.spans
+        if "v" in sums:
+            w = sums.get("w", sums["v"])
+            total[o1, m2], total[m1, o2] = sums["v"][o1, m2], sums["v"][m1, o2]
+            total[o1, t2], total[t1, o2] = w[o1, t2], w[t1, o2]
+        if "vw" in sums:
+            total[m1, t2], total[t1, m2] = sums["vw"][m1, t2], sums["vw"][t1, m2]
+            total[t1, t2] = sums["ww"][t1, t2]
+        return total
 
-def _spans(measured: int, truth: int) -> tuple[slice, slice, slice]:
-    """Return where the measured bins, truth bins and origins stand in `_Vectors.into_bins`."""
-    return np.s_[:measured], np.s_[measured : measured + truth], np.s_[measured + truth :]
+    def _summed(self, first: _Vectors, second: _Vectors, weights: Floats | float) -> Floats:
+        table = self._table[: first.cells * second.cells]
+        table.fill(0)
+        np.add.at(table, self._index, weights)
+        by_bins = first.into_bins @ table.reshape(first.cells, second.cells)
+        return np.asarray(by_bins @ second.from_cells)

@@ -124,7 +124,7 @@ class Tallies(Summarised, Mapping[str, Tally]):
             filler = Filler(tally.truth_grid, tally.measured_grid)
             filled[name] = tally_of(pairs[name], filler)
             if keep and len(self) > 1:
-                rows[name] = BinnedRows(pairs[name], filled[name].cells, filler.index(pairs[name]))
+                rows[name] = BinnedRows(pairs[name], filler)
         more = Tallies.of_parts(filled, overlap_of(rows) if keep else None, self.reweighting)
         vars(self).update(vars(self + more))
         return self
