@@ -16,8 +16,8 @@ from unsmear.events.pairs import Selected, provenance_of, with_notes
 from unsmear.events.provenance import Provenance
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError, suggest
-from unsmear.ntuples.chunk import Fields
-from unsmear.ntuples.runs_tree import (
+from unsmear.ntuples.nanoevents import (
+    Fields,
     Partition,
     chunk_provenance,
     partitions_behind,

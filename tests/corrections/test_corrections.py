@@ -9,11 +9,18 @@ import pytest
 from events.samples import assert_same_pairs, branches, crowded_events, refusal
 from numpy.testing import assert_allclose, assert_array_equal
 
-from unsmear import Correction, DrellYan, InclusiveJets, ScaleFactor, Smearing
+from unsmear import (
+    Correction,
+    DrellYan,
+    InclusiveJets,
+    ScaleFactor,
+    Smearing,
+    UnsmearWarning,
+    with_variations,
+)
 from unsmear.corrections.correction import as_corrections
-from unsmear.events.objects import Particles
-from unsmear.ntuples.chunk import Chunk, Namespace, StoredCollection
-from unsmear.ntuples.schemas import NANOAOD
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.namespace import Namespace
 
 
 @pytest.fixture
@@ -187,9 +194,10 @@ def named(tmp_path):
     path.write_text(json.dumps({"schema_version": 2, "corrections": tables}))
     inputs = {"soft": "pt", "veto": "eta", "era": "run"}
     defined = {name: Correction(path, name, {one: one}) for name, one in inputs.items()}
+    defined |= {"pt": "Jet_pt", "eta": "Jet_eta"}
     columns = {"Jet_pt": [[20, 80, 40], [], [90]], "Jet_eta": [[0, 2, 4.5], [], [0]]}
     chunk = Chunk.of({name: ak.Array(one) for name, one in (columns | {"run": [1, 5, 5]}).items()})
-    return Namespace(chunk, "cut", StoredCollection(NANOAOD, "jets", "Jet"), defined=defined)
+    return Namespace(chunk, "cut", defined=defined)
 
 
 @pytest.mark.parametrize(
@@ -216,17 +224,52 @@ def test_a_named_correction_is_evaluated_only_where_it_is_needed(named, text, ex
 
 
 def test_a_named_correction_is_evaluated_only_for_what_the_caller_needs(named):
-    jets = Particles(3, np.array([0, 0, 0, 2]), np.arange(4), {"pt": np.array([20, 80, 40, 90])})
-    assert_allclose(named.for_objects(jets.where(jets["pt"] < 50), "soft"), [0.5, 0.75])
     assert_allclose(named.for_events("era", np.array([0, 0])), [7, 7])
     assert named.needs("where(eta > 0, soft, era)") == ["Jet_eta", "Jet_pt", "run"]
-    assert "in range" in refusal(named.for_objects, jets, "soft")
-    assert "in range" in refusal(named.for_objects, jets, "where(pt < 85, soft, 1)")
+    assert "in range" in refusal(named.for_events, "era")
+    assert "in range" in refusal(named.value, "where(pt < 85, soft, 1)")
 
 
 def test_a_correction_cannot_have_a_leafs_name_or_one_that_expressions_cannot_read(named):
     soft = named.defined["soft"]
-    clashing = Namespace(named.available, "cut", named.collection, defined={"eta": soft})
-    assert "both a correction and a quantity" in refusal(clashing.needs, "eta > 1")
-    for name in ("pi", "not", "jet-veto"):
+    clashing = DrellYan(muon_cut="charge > 0", corrections={"charge": soft})
+    assert "both a correction and a quantity" in refusal(clashing, crowded_events())
+    for name in ("pi", "not", "eta", "jet-veto"):
         assert "cannot use a correction called" in refusal(as_corrections, {name: soft})
+
+
+def test_a_veto_map_a_resolution_with_its_error_and_a_factor_for_soft_jets(named):
+    """Each is what the same numbers give as plain expressions."""
+
+    def pairs(veto, soft, error, **settings):
+        selection = DrellYan(
+            jet_eta=None,
+            jet_cut=f"abs(eta) < 2.9 && {veto} == 0",
+            scale_factors=[ScaleFactor(f"where(pt < 50, {soft}, 1)", "all_jets")],
+            jet_resolution=1.1,
+            **settings,
+        )
+        wider = {"jet_resolution": f"1.1 + where(abs(eta) < 2.9, {error}, 0) / 1000"}
+        return with_variations(selection, {"jer": wider})(crowded_events())
+
+    corrections = {name: named.defined[name] for name in ("veto", "soft")}
+    ours = pairs("veto", "soft", "veto", corrections=corrections)
+    veto = "where(eta < 1, 0, 100)"
+    expected = pairs(veto, "where(pt < 30, 0.5, 0.75)", veto)
+    assert_same_pairs(ours, expected)
+    assert_same_pairs(ours.variations["jer"].up, expected.variations["jer"].up)
+    assert (ours.measured_weight != ours.weight).any()
+    assert ours.cutflow != pairs("0", "1", "0").cutflow
+
+
+def test_an_uncertainty_that_is_used_as_a_factor_is_warned_of(tmp_path):
+    table = {"name": "u", "version": 1, "output": {"name": "u", "type": "real"}, "data": 0.02}
+    table["inputs"] = [{"name": "pt", "type": "real"}]
+    (tmp_path / "u.json").write_text(json.dumps({"schema_version": 2, "corrections": [table]}))
+    bare, shifted = (Correction(tmp_path / "u.json", "u", {"pt": "pt"}, n) for n in (None, 1))
+    for settings in ({"jet_scale": bare}, {"scale_factors": [ScaleFactor(bare, "muon")]}):
+        with pytest.warns(UnsmearWarning, match="'u' is far from 1.*sigmas=1"):
+            DrellYan(**settings)(crowded_events())
+    with pytest.warns(UnsmearWarning, match="far from 1"):
+        with_variations(None, {"jes": {"jet_scale": 102}})(crowded_events())
+    DrellYan(jet_scale=shifted, scale_factors=[ScaleFactor(shifted, "muon")])(crowded_events())

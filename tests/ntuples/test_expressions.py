@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import import_root
 
 from unsmear import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.namespace import Namespace
 
 NAN = np.nan
 RNG = np.random.default_rng(0)

@@ -8,10 +8,11 @@ import pytest
 from events.samples import refusal
 from numpy.testing import assert_allclose
 
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import evaluate_tree, expanded
 from unsmear.ntuples.formula.expansion import Vocabulary
 from unsmear.ntuples.formula.tree import names
+from unsmear.ntuples.namespace import Namespace
 
 RNG, EVENTS, NAN = np.random.default_rng(5), 60, math.nan
 RANGES = {"PT": (10, 100), "Eta": (-3, 3), "Phi": (-3, 3), "Mass": (1, 9), "BTag": (0, 1)}

@@ -1,1 +1,1 @@
-"""Corrections that are applied to the simulation, and the mask of the data."""
+"""Corrections are applied to the simulation, or mask the data."""

@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest
-from unsmear.ntuples.chunk import Namespace
 from unsmear.ntuples.formula.evaluation import quoted, require_expression
 from unsmear.ntuples.formula.parsing import parse
+from unsmear.ntuples.formula.vectors import KINEMATICS
+from unsmear.ntuples.namespace import Namespace
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import FrozenDict, from_table, require_name, same_name
 from unsmear.variations import Variation
@@ -155,7 +156,7 @@ def as_corrections(given: Any) -> FrozenDict[Correction]:
         if not (isinstance(name, str) and name.isidentifier() and _is_name(name)):
             raise InputError(
                 f"an expression cannot use a correction called {name!r}; give it a name of "
-                "letters, digits and _"
+                "letters, digits and _ that means nothing else"
             )
         if isinstance(correction, Mapping):
             correction = from_table(Correction, correction, f"the correction {name!r}")
@@ -169,8 +170,8 @@ def as_corrections(given: Any) -> FrozenDict[Correction]:
 
 
 def _is_name(word: str) -> bool:
-    """Say whether expressions read the word as a name, and not as ``pi``, ``true`` or ``not``."""
-    return not keyword.iskeyword(word) and parse(word) == word
+    """Say whether a word is free in expressions, as ``pi``, ``not`` and ``pt`` are not."""
+    return not keyword.iskeyword(word) and word not in KINEMATICS and parse(word) == word
 
 
 Formula = float | str | Correction

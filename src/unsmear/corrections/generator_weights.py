@@ -12,7 +12,8 @@ from unsmear.events.jagged import event_weights
 from unsmear.events.pairs import Pairs, changed
 from unsmear.events.rows import Origin
 from unsmear.exceptions import Diagnostic, InputError, suggest
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.runs_tree import WEIGHT_SETS
 from unsmear.ntuples.schemas import generator_weight
 from unsmear.numerics.arrays import Floats

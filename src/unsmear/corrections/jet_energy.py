@@ -1,4 +1,4 @@
-"""The pT and mass of jets, after other branches, a scale and a resolution have been applied."""
+"""A smearing changes the momentum resolution of simulated jets, or of any other objects."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -12,7 +12,8 @@ import numpy as np
 
 from unsmear.events.jagged import Column, finite
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.runs_tree import about_central
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.settings import choose, require_count, require_name

@@ -1,1 +1,1 @@
-"""Reading files, and turning their branches into columns."""
+"""Files of events are opened here, and their columns read and combined by expressions."""

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from unsmear.exceptions import InputError, suggest
+from unsmear.exceptions import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,54 +26,23 @@ class Schema:
     def column(self, collection: str, quantity: str, available: Collection[str]) -> str | None:
         """Return the column with this quantity, whether the collection is a record or a prefix."""
         leaf = self.leaves.get(quantity, quantity)
-        # Delphes calls the pT of the missing momentum MET.
-        spellings = (leaf, "MET") if leaf == "PT" else (leaf,)
-        names = (f"{collection}{joint}{spelling}" for spelling in spellings for joint in "._")
+        names = (f"{collection}{joint}{leaf}" for joint in "._")
         return next((name for name in names if name in available), None)
 
     def has(self, collection: str, available: Collection[str]) -> bool:
         """Say whether any of the usual quantities of this collection is there."""
         return any(self.column(collection, quantity, available) for quantity in self.leaves)
 
-    def require(
-        self, setting: str, collection: str, quantity: str, available: Collection[str]
-    ) -> str:
-        """Return the column with this quantity, or refuse the file in the name of ``setting``."""
-        if column := self.column(collection, quantity, available):
-            return column
-        if self.has(collection, available):
-            raise InputError(
-                f"collection {collection!r} has no {self.leaves[quantity]!r}, which the selection "
-                f"needs; keep that branch in the file, or set {setting} to another collection"
-            )
-        endings = tuple(f"{separator}{self.leaves['pt']}" for separator in "._")
-        with_pt = [name for name in available if name.endswith(endings) and "/" not in name]
-        known = [name[: -len(endings[0])] for name in with_pt]
-        raise InputError(
-            f"no collection {collection!r}; name one with the selection's {setting} setting: "
-            + suggest(collection, known)
-        )
 
-
-def _collections(record: str, met: str, gen_met: str) -> dict[str, str]:
+def _collections(record: str) -> dict[str, str]:
     """Return the usual collections of a format whose generator particles are in ``record``."""
-    return {
-        "muons": "Muon",
-        "electrons": "Electron",
-        "photons": "Photon",
-        "jets": "Jet",
-        "met": met,
-        "gen_muons": record,
-        "gen_electrons": record,
-        "gen_photons": record,
-        "gen_jets": "GenJet",
-        "gen_met": gen_met,
-    }
+    measured = {"muons": "Muon", "electrons": "Electron", "jets": "Jet"}
+    return measured | {"gen_muons": record, "gen_jets": "GenJet"}
 
 
 DELPHES = Schema(
     "Delphes",
-    _collections("Particle", "MissingET", "GenMissingET"),
+    _collections("Particle"),
     {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass"}
     | {"charge": "Charge", "id": "PID", "status": "Status"},
     weight="Event.Weight",
@@ -81,7 +50,7 @@ DELPHES = Schema(
 )
 NANOAOD = Schema(
     "NanoAOD",
-    _collections("GenPart", "MET", "GenMET"),
+    _collections("GenPart"),
     {"pt": "pt", "eta": "eta", "phi": "phi", "mass": "mass"}
     | {"charge": "charge", "id": "pdgId", "status": "status"},
     weight="genWeight",
@@ -131,7 +100,7 @@ def recognise(available: Collection[str], other_collections: Iterable[str] = ())
     """
     others = list(other_collections)
     for layout in LAYOUTS:
-        # A flat ntuple may well have a MET_pt or an Electron_pt, so those tell nothing.
+        # A flat ntuple may well have an Electron_pt, so that tells nothing.
         telling = [layout.collections[key] for key in ("muons", "jets", "gen_muons", "gen_jets")]
         collections = [*telling, *others]
         if any(layout.column(collection, "pt", available) for collection in collections):

@@ -18,8 +18,8 @@ from unsmear.events.jagged import is_lazy
 from unsmear.events.pairs import Pairs, concatenate, of_chunk
 from unsmear.events.urls import without_secrets
 from unsmear.exceptions import InputError, suggest, warn
-from unsmear.ntuples.chunk import Chunk, Fields, find_column
-from unsmear.ntuples.runs_tree import delayed_with_generated_sums, with_generated_sums
+from unsmear.ntuples.chunk import Chunk, find_column
+from unsmear.ntuples.nanoevents import Fields, delayed_with_generated_sums, with_generated_sums
 from unsmear.ntuples.schemas import generator_weight, is_collision_data, kind_of
 from unsmear.selection.bound import BoundSelection, EventFunction, recorded, require_pairs
 from unsmear.selection.members.filling import bind_variations

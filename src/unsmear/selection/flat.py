@@ -22,9 +22,10 @@ from unsmear.corrections.generator_weights import weight_factors, weight_needs
 from unsmear.events.jagged import Column, finite
 from unsmear.events.pairs import Pairs, changed
 from unsmear.exceptions import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import quoted
 from unsmear.ntuples.formula.operations import is_true
+from unsmear.ntuples.namespace import Namespace
 from unsmear.numerics.arrays import Bools, Floats
 from unsmear.selection.base import Needs
 from unsmear.selection.bound import recorded

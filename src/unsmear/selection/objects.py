@@ -14,9 +14,10 @@ from unsmear.corrections.correction import Correction, ScaleFactor
 from unsmear.corrections.lumi_mask import as_lumi_mask
 from unsmear.events.pairs import Pairs
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import names_in, require_expression
 from unsmear.ntuples.formula.parsing import parse
+from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.schemas import generator_weight
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.base import Needs

@@ -45,13 +45,6 @@ def require_expression(text: object, what: str) -> str:
     return text
 
 
-def evaluate(text: str, lookup: Callable[[str], Column], size: int, what: str) -> Column:
-    """Return an expression's value in each of ``size`` events, from the value of each name."""
-    tree = expanded(text, what, Vocabulary())
-    columns = {name: lookup(name) for name in names(tree)}
-    return evaluate_tree(tree, columns, size, quoted(text, what))
-
-
 def evaluate_tree(
     tree: Tree, columns: Mapping[str, Column], size: int, blame: str, needed: Column | None = None
 ) -> Column:

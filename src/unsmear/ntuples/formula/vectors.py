@@ -60,6 +60,12 @@ def pair_mass(*polar: Floats) -> Floats:
     return np.asarray(np.sqrt(np.maximum(mass_a**2 + mass_b**2 + 2 * (energies - momenta), 0)))
 
 
+def _rapidity(pt: Floats, eta: Floats, mass: Floats) -> Floats:
+    """Return y = asinh(pz / mT), which is ½ ln((E + pz) / (E − pz)) without its loss of digits."""
+    transverse_mass = np.sqrt(pt**2 + mass**2)
+    return np.asarray(np.arcsinh(_pz(pt, eta) / np.where(transverse_mass == 0, 1, transverse_mass)))
+
+
 def _phi(px: Floats, py: Floats) -> Floats:
     return np.where(_has_no_direction(px, py), np.nan, np.arctan2(py, px))
 
@@ -69,7 +75,7 @@ def _has_no_direction(px: Floats, py: Floats) -> Floats:
     return np.asarray((px == 0) & (py == 0))
 
 
-# The vector library gives all quantities. Those that every sum needs are written out, since they
+# The vector library gives all quantities. The most common are written out, since they
 # take fewer components, and so fewer branches need be read.
 CONVERSIONS = {
     f"{quantity} of {system}": Conversion(coordinates, partial(_by_vector, quantity, coordinates))
@@ -80,6 +86,7 @@ CONVERSIONS = {
     "py of polar": Conversion(("pt", "phi"), lambda pt, phi: pt * np.sin(phi)),
     "pz of polar": Conversion(("pt", "eta"), _pz),
     "energy of polar": Conversion(("pt", "eta", "mass"), _energy),
+    "rapidity of polar": Conversion(("pt", "eta", "mass"), _rapidity),
     "pt of cartesian": Conversion(("px", "py"), lambda px, py: np.sqrt(px**2 + py**2)),
     "phi of cartesian": Conversion(("px", "py"), _phi),
 }

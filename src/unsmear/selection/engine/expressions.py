@@ -15,12 +15,13 @@ from unsmear.corrections.correction import Correction, Formula
 from unsmear.events.jagged import Column
 from unsmear.events.objects import Particles
 from unsmear.exceptions import InputError, suggest
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import evaluate_tree, expanded, quoted, takes_lists
 from unsmear.ntuples.formula.expansion import Vocabulary
 from unsmear.ntuples.formula.operations import is_true
 from unsmear.ntuples.formula.tree import Call, LookupTable, Tree, has_lookup
 from unsmear.ntuples.formula.vectors import KINEMATICS
+from unsmear.ntuples.namespace import Namespace
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.engine.sources import ObjectSource, of_objects
 from unsmear.selection.engine.steps import CHUNK, Step, branch

@@ -18,8 +18,9 @@ from unsmear.events.pairs import Pairs, assemble
 from unsmear.events.provenance import Provenance
 from unsmear.events.rows import Origin, stacked
 from unsmear.exceptions import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import names_in
+from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.schemas import Schema, generator_weight
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.engine.level import ALL_EVENTS, Level

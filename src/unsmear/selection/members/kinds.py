@@ -17,7 +17,8 @@ from unsmear.corrections.weight_sets import StoredWeight, stored_needs
 from unsmear.events.jagged import event_weights
 from unsmear.events.pairs import Pairs, Selected
 from unsmear.exceptions import Diagnostic, InputError
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
+from unsmear.ntuples.namespace import Namespace
 from unsmear.selection.bound import BoundSelection, EventFunction, recorded
 from unsmear.selection.members import weights
 from unsmear.settings import describe

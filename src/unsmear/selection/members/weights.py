@@ -13,8 +13,9 @@ from unsmear.events.jagged import absent, finite
 from unsmear.events.pairs import Pairs, changed
 from unsmear.events.rows import Origin
 from unsmear.exceptions import InputError
-from unsmear.ntuples.chunk import Chunk, Namespace
+from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import quoted
+from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.schemas import LAYOUTS
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.bound import recorded
