@@ -16,7 +16,7 @@ from events.samples import (
 )
 from support import DATA, shared
 
-from unsmear import DrellYan, read
+from unsmear import DrellYan, UnsmearWarning, read
 from unsmear.selection.registry import SELECTIONS
 from unsmear.settings import describe, resolve
 
@@ -200,3 +200,48 @@ def test_settings_survive_json():
         resolve(json.loads(json.dumps(describe(selection))), SELECTIONS, "selection") == selection
     )
     assert selection(crowded_events()).provenance.selections == (describe(selection),)
+
+
+def test_each_muon_setting_and_observable_may_say_lepton():
+    settings = {"muon_pt": 20, "muon_eta": 2, "muon_cut": "pt > 1", "gen_muon_cut": "pt > 2"}
+    settings |= {"muons": "A", "gen_muons": "B", "prompt_muons": True, "jet_muon_dr": 0.5}
+    leptons = {key.replace("muon", "lepton"): value for key, value in settings.items()}
+    selection = DrellYan(observable="pt / dilepton_pt", final_cut="lepton1_pt > 26", **leptons)
+    assert selection == DrellYan(observable="pt / dimuon_pt", final_cut="muon1_pt > 26", **settings)
+    assert selection.with_settings({"lepton_pt": 25}).lepton_pt == 25
+    assert "one setting" in refusal(DrellYan, muon_pt=20, lepton_pt=25)
+    electrons = DrellYan(flavour="electron", observable="dimuon_mass", **settings)
+    assert leptons.items() <= describe(electrons).items()
+    assert resolve(describe(electrons), SELECTIONS, "selection") == electrons
+    assert electrons.labels() == ("Dielectron mass [GeV]",)
+
+
+@pytest.mark.parametrize("off", [None, False, "none"])
+def test_any_limit_can_be_turned_off(off):
+    limits = dict.fromkeys(["jet_eta", "mass_window", "jet_muon_dr", "min_jets"], off)
+    pairs = DrellYan(observable="n_jets", **limits)(crowded_events())
+    counts = ak.num(crowded_events().Jet)[ak.num(crowded_events().Muon) >= 2]
+    assert pairs.measured[~np.isnan(pairs.measured)].tolist() == counts.tolist()
+
+
+@pytest.mark.parametrize(
+    ("settings", "default"),
+    [
+        ({"jet_rapidity": 4.4}, "jet_eta"),
+        ({"jet_cut": "abs(eta) < 4.7"}, "jet_eta"),
+        ({"final_cut": "abs_rapidity > 3"}, "jet_eta"),
+        ({"final_cut": "dimuon_mass > 60"}, "mass_window"),
+        ({"final_cut": "abs(dilepton_mass - 91) < 30"}, "mass_window"),
+    ],
+)
+def test_a_default_that_overrules_a_limit_is_warned_of(settings, default):
+    with pytest.warns(UnsmearWarning, match=f"default {default} overrules"):
+        DrellYan(**settings)(crowded_events())
+    assert not DrellYan(**settings, **{default: None}).overruled()
+
+
+def test_a_default_that_cuts_into_the_bins_is_warned_of():
+    assert not DrellYan(jet_rapidity=2.4, final_cut="abs(dimuon_mass - 91) < 20").overruled()
+    selection = DrellYan(observable=("abs_eta", "dimuon_mass"))
+    assert not selection.overruled([[0, 2.5], [71, 111]])
+    assert len(selection.overruled([[0, 3], [60, 120]])) == 2

@@ -202,8 +202,9 @@ class _Binding:
         if namespace.missing(name):
             leaves = scope.subject.source.leaves() if scope.subject else []
             ours = [*leaves, *self.names, *scope.defined]
-            if difflib.get_close_matches(name.lower(), [word.lower() for word in ours], 1, 0.7):
-                raise InputError(f"no branch {name!r}, for {namespace.what}; {suggest(name, ours)}")
+            head = name.partition(".")[0]
+            if difflib.get_close_matches(head.lower(), [word.lower() for word in ours], 1, 0.7):
+                raise InputError(f"no branch {name!r}, for {namespace.what}; {suggest(head, ours)}")
         (column,) = namespace.needs(name)
         if namespace.column(name) is None:  # a count, such as nJet, that the file does not store
             return Step(_lengths, branch(column))

@@ -124,7 +124,7 @@ class ObjectSource:
             name[len(self.name) + 1 :] for name in self.available if name.startswith(prefixes)
         ]
         inherited = self.parents[0].leaves() if self.parents else []
-        return [leaf for leaf in (*MOMENTUM, *self.computed, *stored, *inherited) if self.has(leaf)]
+        return [leaf for leaf in (*stored, *inherited, *self.computed, *MOMENTUM) if self.has(leaf)]
 
     def _advice(self, leaf: str) -> str:
         if self.is_transverse and leaf in ("eta", "mass"):
