@@ -215,7 +215,7 @@ class Likelihood(Method):
         if self.shape == "simulation" or model.detector.truth_bins.axes[0].categories:
             return None
         require_unused(model, SHAPE)
-        return fit_curve(folded_setup(model, self._profiled(model), counted=True))
+        return fit_curve(folded_setup(model, self._profiled(model), counted=True), apart=True)
 
     def _likelihood(self, model: Model, smooth: SpectrumFit | None) -> LikelihoodInputs:
         sides = [side for side in SIDES if self.float_beyond in (True, side)]

@@ -104,10 +104,12 @@ def fit_curve(
     features: Sequence[float] = (),
     smoothing: float = 1.0,
     local: float | None = None,
+    apart: bool = False,
 ) -> SpectrumFit:
     """Fit the spectrum. Without a ``bend``, choose it and look for further ``features``.
 
-    The size of the ``local`` bends is then chosen too, unless it is given.
+    The size of the ``local`` bends is then chosen too, unless it is given. With ``apart``, a step
+    that is found does not bring a peak of its own height with it, which is less cautious.
 
     The simulation's statistics are always fitted: data that outnumber it would otherwise bend the
     spectrum to mend the kernel's noise.
@@ -124,7 +126,7 @@ def fit_curve(
     search = _Search(setup, reference, prior, rough.coefficients)
     for x in features:
         search.free(x)
-    found = search.choose() if bend is None else ()
+    found = search.choose(apart) if bend is None else ()
     bends = local_bends(grid, rough)
     if local is None and bend is None:
         local = LocalEvidence.of(bends, Errors(search.at, observed=False)).size()
@@ -178,13 +180,17 @@ class _Search:
                 break
         return evidence
 
-    def free(self, x: float) -> None:
-        """Allow a narrow feature at x, as high as the data make plausible."""
-        self.prior = self.prior.extended(feature_columns(self._grid, x))
+    def free(self, x: float, apart: bool = False) -> None:
+        """Allow a peak and a step at x, as high as the data make plausible for both or ``apart``."""
+        columns, spans = feature_columns(self._grid, x), []
+        for part in columns if apart else [np.hstack(columns)]:
+            self.prior = self.prior.extended(part)
+            spans.append(self.prior.newest)
         self._fit(self.at.coefficients, self.at.theta, _ROUGHLY)
-        self.settle(self.prior.newest)
+        for span in spans:
+            self.settle(span)
 
-    def choose(self) -> tuple[float, ...]:
+    def choose(self, apart: bool) -> tuple[float, ...]:
         """Choose the bend, free the features that the data prove, and return their places."""
         bends = self.prior.bends
         places: list[float] = []
@@ -195,6 +201,6 @@ class _Search:
                 return tuple(places)
             places.append(float(features.places[best]))
             self.resize(bends, features.scores.sizes[best])
-            self.free(places[-1])
+            self.free(places[-1], apart)
         self.settle(bends)
         return tuple(places)

@@ -91,19 +91,18 @@ def local_columns(grid: TruthGrid) -> tuple[Floats, Bools]:
     return np.hstack(columns), np.array(at_end)
 
 
-def feature_columns(grid: TruthGrid, x: float) -> Floats:
-    """Return the columns for a peak or a step at x in any slice, as [truth cell, column].
+def feature_columns(grid: TruthGrid, x: float) -> tuple[Floats, Floats]:
+    """Return the columns for a peak and for a step at x in any slice, as [truth cell, column].
 
-    They are a step, and triangles half a resolution wide around it. So a peak may have any width
-    that the data allow.
+    A peak is made of triangles half a resolution wide, so it may have any width that the data
+    allow.
     """
-    columns = []
+    peaks = []
     for own in grid.slices:
         edges, middles = grid.in_resolutions(own), grid.centres[own]
         positions = (edges[1:] + edges[:-1]) / 2
         distances = positions - np.interp(x, middles, positions)
-        triangles = np.maximum(1 - np.abs(distances[:, None] - _HATS) / np.diff(_HATS)[0], 0)
-        local = np.zeros((len(own), len(_HATS) + 1))
-        local[own] = np.c_[triangles, middles > x]
-        columns.append(local)
-    return np.hstack(columns)
+        triangles = np.zeros((len(own), len(_HATS)))
+        triangles[own] = np.maximum(1 - np.abs(distances[:, None] - _HATS) / np.diff(_HATS)[0], 0)
+        peaks.append(triangles)
+    return np.hstack(peaks), 1.0 * np.transpose(grid.slices) * (grid.centres > x)[:, None]
