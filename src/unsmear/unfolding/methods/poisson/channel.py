@@ -60,7 +60,7 @@ class ChannelCells(ABC):
     def nominal(self) -> Templates:
         """The templates without any variation."""
         spectra = [each.values for each in self.backgrounds.values()]
-        signal = self.channel.luminosity * self.signal(self.model.detector)
+        signal = self.signal(self.model.detector)
         return Templates(signal, _as_columns(spectra, len(signal)), self.observed.values)
 
     def varied(self, member: Model) -> Templates:
@@ -72,7 +72,7 @@ class ChannelCells(ABC):
         observed = self.cells.moved(self.observed.values, member.observed, member.fine)
         signal = self.nominal.signal
         if member.detector is not self.model.detector:
-            signal = self.channel.luminosity * self.signal(member.detector)
+            signal = self.signal(member.detector)
         return Templates(signal, _as_columns(spectra, len(observed)), observed)
 
     def background_covariance(self, name: str, factors: Floats | float = 1.0) -> Floats:
@@ -92,7 +92,7 @@ class ChannelCells(ABC):
 
     @abstractmethod
     def signal(self, detector: Detector) -> Floats:
-        """Return what a true event adds to each cell, with the fakes, as [cell, truth cell]."""
+        """Return what a yield of 1 adds to each cell, with the fakes, as [cell, truth cell]."""
 
     @abstractmethod
     def simulation_modes(self, yields: Floats) -> Floats:
@@ -130,9 +130,11 @@ class BinnedChannel(ChannelCells):
     def signal(self, detector: Detector) -> Floats:
         parts = [each.counts(detector) for each in self.floating.values()]
         fakes = detector.fakes.values * self.model.fakes - sum(parts)
-        matrix = with_fakes(detector.matrix, detector.truth, fakes)[:, self.columns]
-        per_event = _as_columns(parts, len(matrix)) / self.model.detector.truth.sum()
-        return np.hstack([matrix, per_event])[self.cells.bins]
+        matrix = with_fakes(detector.matrix, detector.truth, fakes)
+        if parts or not self.columns.all():  # copies are slow for hundreds of variations
+            per_event = _as_columns(parts, len(matrix)) / self.model.detector.truth.sum()
+            matrix = np.hstack([matrix[:, self.columns], per_event])
+        return self.channel.luminosity * matrix[self.cells.bins]
 
     def simulation_modes(self, yields: Floats) -> Floats:
         """Return about one mode for each measured bin."""
@@ -215,7 +217,7 @@ class FoldedChannel(ChannelCells):
     def signal(self, detector: Detector) -> Floats:
         if detector is self.model.detector:
             return self._on_grid(self.folding)[0]
-        nominal = self.nominal.signal / self.channel.luminosity
+        nominal = self.nominal.signal
         if (folding := self._folding_of(detector)) is None:
             return np.asarray(nominal * self._growth(detector)[self.cells.bins, None])
         signal, known = self._on_grid(folding)
@@ -256,6 +258,7 @@ class FoldedChannel(ChannelCells):
         summing = self.cells.summing
         fakes = summing @ folding.fakes * self.model.fakes
         signal = with_fakes(summing @ folding.matrix, folding.spectrum, fakes)
+        signal = self.channel.luminosity * signal
         if folding.cells is self.grid.cells:
             return signal, np.ones(len(folding.spectrum), bool)
         fractions = overlaps(folding.cells, self.grid.cells)

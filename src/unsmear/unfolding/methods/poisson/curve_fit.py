@@ -181,7 +181,7 @@ class _Search:
         return evidence
 
     def free(self, x: float, apart: bool = False) -> None:
-        """Allow a peak and a step at x, as high as the data make plausible for both or ``apart``."""
+        """Allow a peak and a step at x, of plausible heights that are one, or chosen ``apart``."""
         columns, spans = feature_columns(self._grid, x), []
         for part in columns if apart else [np.hstack(columns)]:
             self.prior = self.prior.extended(part)

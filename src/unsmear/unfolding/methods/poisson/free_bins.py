@@ -4,7 +4,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histfactory.minimise import minimise
@@ -104,9 +103,9 @@ def with_simulated_shape(
 
     truth, names = model.detector.truth[columns], list(parts)
     scale, factors, yields = _rough_fit(setup, truth)
-    unit = sparse.eye_array(len(truth) + len(names), format="csc")
-    beyond = scale * model.detector.truth.sum() * unit[:, len(truth) :].toarray()
-    spectra = BinSpectra(unit[:, : len(truth)], dict(zip(names, beyond.T, strict=True)))
+    unit = np.eye(len(names), len(truth) + len(names), len(truth))
+    beyond = dict(zip(names, scale * model.detector.truth.sum() * unit, strict=True))
+    spectra = BinSpectra(slice(len(truth)), beyond)
     setup = setup.with_simulation(yields) if simulation else setup
     yield_model = setup.yield_model(spectra)
     theta = [factors.get(each.name, 1) - 1 if each.free else 0 for each in yield_model.parameters]

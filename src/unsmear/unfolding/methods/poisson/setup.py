@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -30,18 +30,20 @@ Seen = TypeVar("Seen", bound=ChannelCells, covariant=True)
 class BinSpectra(NamedTuple):
     """The spectra say how free yields fill the truth cells.
 
-    ``within`` is [truth cell, bin], dense or sparse, for a yield of 1. Each ``floating`` spectrum
-    becomes a background with a free normalisation.
+    ``within`` is [truth cell, bin] for a yield of 1, or else the truth cells that are the bins
+    themselves. Each ``floating`` spectrum becomes a background with a free normalisation.
     """
 
-    within: Any
+    within: Floats | slice
     floating: Mapping[str, Floats]
 
     def folded(self, templates: Templates) -> Templates:
         """Return the templates of the bins, from those of the truth cells."""
-        floating = [templates.signal @ each for each in self.floating.values()]
+        signal, within = templates.signal, self.within
+        floating = [signal @ each for each in self.floating.values()]
         backgrounds = np.column_stack([templates.backgrounds, *floating])
-        return Templates(templates.signal @ self.within, backgrounds, templates.observed)
+        of_bins = signal[:, within] if isinstance(within, slice) else signal @ within
+        return Templates(of_bins, backgrounds, templates.observed)
 
 
 @dataclass(frozen=True, eq=False)
