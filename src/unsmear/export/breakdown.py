@@ -109,7 +109,8 @@ def warn_of_unmatched(results: Iterable[Result], groups: Groups | None) -> None:
 
 def is_statistical(result: Result, source: str) -> bool:
     """Say whether a source that is kept as a matrix comes from counting events."""
-    return source in _STATISTICAL_SOURCES or source in result.settings["backgrounds"]
+    backgrounds = *result.settings["backgrounds"], *result.measurement.model.backgrounds
+    return source in (*_STATISTICAL_SOURCES, *backgrounds)
 
 
 def labelled_errors(result: Result, observable: str = "") -> dict[str, Sides]:
