@@ -1,6 +1,7 @@
 """What a result's axes and values are called in a table, on a plot and in HEPData."""
 
 import re
+from itertools import pairwise
 
 from unsmear.unfolding.result.result import Result
 
@@ -34,6 +35,15 @@ def axis_names(result: Result) -> list[str]:
     return names
 
 
+def bin_names(result: Result) -> list[str]:
+    """Return each bin's range or label. A multiplicity's bins are named by their whole numbers."""
+    axis, *others = result.unfolded.bins.axes
+    if others or not axis.discrete or axis.categories or axis.edges[0] % 1 != 0.5:
+        return result.unfolded.bins.bin_names()
+    ranges = [(round(low + 0.5), round(high - 0.5)) for low, high in pairwise(axis.edges)]
+    return [str(first) if first == last else f"{first} to {last}" for first, last in ranges]
+
+
 def unit_in_words(result: Result) -> str:
     """Return the values' unit. An unknown one is spelled out, as none would mean a pure number."""
     spelled_out = result.quantity.partition(" [")[2].removesuffix("]")
@@ -45,10 +55,11 @@ def quantity_as_formula(result: Result) -> str:
 
     A variable's symbol is the one formula in its axis's label. Without one, words are used.
     """
-    step, unit = result.settings.get("cross_section"), result.unit
+    step, unit, bins = result.settings.get("cross_section"), result.unit, result.unfolded.bins
     if step is None or unit is None:
         return result.quantity
-    if not step["differential"]:
+    counted = all(axis.discrete for axis in bins.axes) and (bins.volumes == 1).all()
+    if counted or not step["differential"]:
         formula = r"\sigma / \sigma_\mathrm{total}" if step["normalised"] else r"\sigma"
     else:
         names = map(with_root_markup_as_mathematics, axis_names(result))

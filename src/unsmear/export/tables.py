@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from unsmear.export.breakdown import LIMIT_LEVEL, Groups, Marks, grouped_errors, warn_of_unmatched
-from unsmear.export.labels import axis_names, quantity_as_formula
+from unsmear.export.labels import axis_names, bin_names, quantity_as_formula
 from unsmear.export.latex import as_latex
 from unsmear.numerics.arrays import Floats
 from unsmear.predictions.agreement import Agreement, Measured, by_observable, compare
@@ -92,7 +92,7 @@ def spectrum_table(result: Result, groups: Groups | None, most: int | None = Non
     unfolded, marks = result.unfolded, Marks.of(result)
     parts, errors = grouped_errors(result, groups, most), unfolded.errors
     rows = []
-    for index, name in enumerate(unfolded.bins.bin_names()):
+    for index, name in enumerate(bin_names(result)):
         value, error = unfolded.values[index], errors[index]
         cells = rounded([value, error] if parts else [value], error)
         shares = [_per_cent(each[index], value) for each in parts.values()]

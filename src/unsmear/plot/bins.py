@@ -30,9 +30,17 @@ def edges_of(bins: Binning) -> Floats:
 
 
 def scale_of(bins: Binning) -> str:
-    """Return "log" where a linear axis would squeeze half of the bins into its first tenth."""
+    """Return "log" where a linear axis would squeeze half of the bins into its first fifth."""
     edges = edges_of(bins)
-    return "log" if edges[0] > 0 and np.median(edges) - edges[0] < 0.1 * np.ptp(edges) else "linear"
+    return "log" if edges[0] > 0 and np.median(edges) - edges[0] < 0.2 * np.ptp(edges) else "linear"
+
+
+def places_in(bins: Binning, fraction: float = 0.5) -> Floats:
+    """Return the place that is this fraction of the way across each bin, as the bin is drawn."""
+    edges = edges_of(bins)
+    if scale_of(bins) == "log":
+        return np.asarray(edges[:-1] * (edges[1:] / edges[:-1]) ** fraction)
+    return edges[:-1] + fraction * np.diff(edges)
 
 
 def set_bins(axis: Any, bins: Binning) -> None:

@@ -135,9 +135,7 @@ def _draw_ratio(
     _draw_measurement(panel, points.times(factors), total * factors, explained=False)
     _draw_prediction(panel, points, ratios, band, number)
     widest = np.nan_to_num(total * factors).max()
-    frame_ratios(
-        panel, points.bins, ratios, 1.4 * band.max(0) + 0.4 * abs(ratios - 1), 1.7 * widest
-    )
+    frame_ratios(panel, points.bins, ratios, band.max(0), 1.2 * widest)
     _caption(panel, literal(compared.label), compared[observable])
     panel.set_ylabel("Pred. / data", fontsize=15, loc="center")
 
@@ -156,7 +154,7 @@ def _share_limits(ratio_panels: list[Any]) -> None:
     """Give all ratio panels the widest one's limits, so that the eye can compare them."""
     reach = max((panel.get_ylim()[1] - 1 for panel in ratio_panels), default=0)
     for panel in ratio_panels:
-        panel.set_ylim(1 - reach, 1 + reach)
+        panel.set_ylim(1 - reach, 1 + 1.4 * reach)  # with room for the caption
         panel.locator_params(axis="y", nbins=4)
 
 
@@ -247,10 +245,11 @@ def channels(
             heights.append(points.values)
             reaches.append((np.abs(points.values - combined) + points.bars.max(0)) * factors)
         for panel in below:
-            frame_ratios(panel, bins, np.ones(bins.size), 1.2 * np.max(reaches, axis=0))
+            frame_ratios(panel, bins, np.ones(bins.size), np.max(reaches, axis=0))
             panel.set_ylabel("Ratio", loc="center")
             if result.unfolded.sources:
                 _caption(panel, "", result.compatibility)
+        _share_limits(below)
         entries = [((area, line), "Combination"), *_entries(top)]
         _frame(axes, result, np.concatenate(heights), log, entries, conditions)
     return figure_of(axes)

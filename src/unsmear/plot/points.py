@@ -8,7 +8,7 @@ import numpy as np
 from unsmear.export.breakdown import LIMIT_LEVEL, Marks
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Bools, Floats, ratio
-from unsmear.plot.bins import edges_of
+from unsmear.plot.bins import edges_of, places_in
 from unsmear.unfolding.result.result import Result
 
 _STEEP = 50  # a spectrum that falls by more than this factor gets a logarithmic axis
@@ -72,8 +72,8 @@ class DataPoints:
         bin is an arrow below its upper limit.
         """
         edges, look = edges_of(self.bins), _POINT | look
-        x = edges[:-1] + (0.5 if place is None else place) * np.diff(edges)
-        halves = np.diff(edges) / 2 if place is None else None
+        x = places_in(self.bins, place or 0.5)
+        halves = np.array([x - edges[:-1], edges[1:] - x]) if place is None else None
         values = np.where(self.empty, np.nan, self.values)
         ax.errorbar(x, values, self.bars, halves, label=self.name, elinewidth=1.3, **look)
         if self.marks is not None and (smooth := self.marks.smooth & ~self.empty).any():
@@ -158,8 +158,8 @@ def frame_ratios(
     panel: Any, bins: Binning, ratios: Floats, spreads: Floats, least: float = 1e-3
 ) -> None:
     """Set limits around 1, with an arrowhead for each ratio beyond them. NaN is left out."""
-    edges, farthest = edges_of(bins), np.nan_to_num(np.abs(ratios - 1) + spreads).max(initial=0)
-    centres, reach = (edges[1:] + edges[:-1]) / 2, min(max(1.2 * farthest, least), 1.1)
+    farthest = np.nan_to_num(np.abs(ratios - 1) + spreads).max(initial=0)
+    centres, reach = places_in(bins), min(max(1.2 * farthest, least), 1.1)
     panel.set(ylabel="Ratio", ylim=(1 - reach, 1 + reach))
     for marker, sign in (("^", 1), ("v", -1)):
         if len(beyond := centres[sign * (ratios - 1) > reach]):

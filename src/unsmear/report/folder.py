@@ -1,7 +1,9 @@
 """The report as a folder: every figure, a page for each observable, and one over them all."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -139,8 +141,18 @@ class Report:
             subjects.append(Subject(name, result, predictions, self.looks[name]))
         count = local_cores() if workers is None else require_count(workers, "workers", 1, 10_000)
         count = min(count, len(subjects)) if len(subjects) >= _WORTH_WORKERS else 1
-        with local_workers(count) as pool:
-            yield from pool.run(draw_observable, subjects)
+        waiting = {subject.observable: subject for subject in subjects}
+        if count > 1:
+            # What cannot be sent to a worker, or was lost with one, is drawn here afterwards.
+            with suppress(Exception), local_workers(count) as pool:
+                for subject, drawn in pool.run(_draw_in_worker, subjects):
+                    yield waiting.pop(subject.observable), drawn
+        yield from ((subject, draw_observable(subject)) for subject in waiting.values())
+
+
+def _draw_in_worker(subject: Subject) -> Drawn:
+    gc.set_threshold(100_000)  # or searching for garbage takes a fifth of the time
+    return draw_observable(subject)
 
 
 def _save(folder: Path, within: Path, pictures: Sequence[Picture], page: str) -> list[Path]:
