@@ -2,6 +2,7 @@ import gzip
 
 import hist
 import numpy as np
+import published
 import pytest
 import uproot
 from support import DATA, run_with_yoda
@@ -133,6 +134,35 @@ def test_weights_of_events_change_the_rate_and_slices_add():
     with pytest.warns(unsmear.UnsmearWarning, match="total rate fixed"):
         normalised = Prediction.from_tally(tally.normalised(358.0, 50))
     np.testing.assert_allclose(normalised.like({"": result})[""].values, predicted.values)
+
+
+def test_all_observables_together_share_the_predictions_events_and_variations():
+    results, tallies = published.results(), published.tallies("mc")
+    scaled = tallies.map(
+        lambda t: unsmear.Tally.of_cells(
+            t.cells, t.provenance, {"q": unsmear.Variation(t.nominal.scaled(1.1))}
+        )
+    )
+    prediction = Prediction.from_tally(scaled, 358.0)
+    widths = np.concatenate([np.diff(axis.edges) for axis in published.BINS.values()])
+    covariance = prediction.covariance(results) * np.outer(widths, widths)
+    # Both observables count the same events, but for a few beyond the bins.
+    pt, eta = np.r_[1, 1, 1, 0, 0], np.r_[0, 0, 0, 1, 1]
+    events = tallies["pt"].truth.values().sum()
+    expected = (358 / 30_000) ** 2 * (events + (0.1 * events) ** 2)
+    assert pt @ covariance @ eta == pytest.approx(expected, rel=0.003)
+    total = unsmear.compare(results, {"LO": prediction})["LO"].total
+    assert (total.ndf, total.p_value > 1e-3) == (4, True)
+    assert unsmear.compare(dict(results), {"LO": prediction})["LO"].total is None
+
+
+def test_events_of_another_fiducial_volume_are_told_of():
+    selection = unsmear.DrellYan(jet_pt=30, muon_pt=27)
+    tally = unsmear.process(
+        DATA / "dy_mc.root", published.BINS["pt"], selection=selection, workers=1
+    )
+    with pytest.warns(unsmear.UnsmearWarning, match="fiducial volume differs"):
+        chi2(published.results()["pt"], Prediction.from_tally(tally, 358.0))
 
 
 def test_a_root_file_with_a_set_of_members_found_by_a_wildcard(result, tmp_path):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from unsmear.exceptions import InputError, suggest, warn
+from unsmear.exceptions import Diagnostic, InputError, suggest, warn
 from unsmear.histograms.binning import Binning
 from unsmear.io.root_read import find_object
 from unsmear.ntuples.paths import open_root
@@ -256,6 +256,9 @@ class Prediction:
         for name, own in self._by_result(results).items():
             with about(name):
                 predicted[name] = self.spectra[own].like(results[name])
+            if differing := self.spectra[own].other_cuts(results[name]):
+                cause = f"a prediction's fiducial volume differs in {', '.join(differing)}"
+                warn(Diagnostic(cause, "select its events as the simulation's"))
         return predicted
 
     def covariance(self, results: Mapping[str, Result]) -> Floats:
@@ -321,4 +324,4 @@ def _particle_level(tally: Tally, unit: str) -> PredictedSpectrum:
         raise InputError(f"the prediction has no event at the particle level in its bins ({bins})")
     covariance = tally.covariance()[-bins.size :, -bins.size :]
     members = map_members(tally.variations, values)
-    return PredictedSpectrum(bins, values(tally), covariance, unit, members)
+    return PredictedSpectrum(bins, values(tally), covariance, unit, members, tally.provenance)

@@ -159,7 +159,7 @@ def _rule_and_members(name: str, given: Any) -> tuple[dict[str, Any], list[Any]]
         raise InputError(f"variation {name!r} needs up and down, envelope, replicas or hessian")
     options, rule = dict(given), rules.pop()
     members = options.pop(rule)
-    return {"name": rule, **options}, members if isinstance(members, list | tuple) else [members]
+    return {"name": rule, **options}, [*members] if isinstance(members, list | tuple) else [members]
 
 
 def _in_numerical_order(name: str) -> list[str | int]:

@@ -7,11 +7,13 @@ from typing import Self
 
 import numpy as np
 
+from unsmear.events.provenance import Provenance
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import as_matrix, propagate
+from unsmear.selection.compatibility import differing_fiducial_cuts
 from unsmear.unfolding.result.cross_section import per, unit_of_label
 from unsmear.unfolding.result.result import Result
 from unsmear.variations import Envelope, Variation, Varied, map_members, pair_members
@@ -39,6 +41,8 @@ class PredictedSpectrum:
         shape without a normalisation.
     variations : mapping of str to Varied
         Each member is a whole spectrum like ``values``.
+    provenance : Provenance
+        The record of the events and their selection, which is empty for a histogram.
     """
 
     bins: Binning
@@ -46,6 +50,7 @@ class PredictedSpectrum:
     covariance: Floats
     unit: str
     variations: Mapping[str, Varied[Floats]] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
     def times(self, factors: Floats | float) -> Self:
         """Return the spectrum multiplied by one factor, or by one for each bin."""
@@ -75,6 +80,7 @@ class PredictedSpectrum:
             values=self.values + other.values,
             covariance=as_matrix(self.covariance) + as_matrix(other.covariance),
             variations=map_members(paired, lambda both: both[0] + both[1]),
+            provenance=self.provenance + other.provenance,
         )
 
     def merging(self, bins: Binning) -> Floats:
@@ -109,6 +115,11 @@ class PredictedSpectrum:
             jacobian = (jacobian - np.outer(values, merging.sum(0))) / total
         shifts = map_members(self.variations, lambda member: converted(member) - values)
         return Predicted(values, propagate(jacobian, self.covariance), shifts, jacobian)
+
+    def other_cuts(self, result: Result) -> list[str]:
+        """Return the fiducial cuts that differ from the result's, or from its nearest channel's."""
+        measured = [each.response.provenance for each in result.channels.values() or [result]]
+        return min((differing_fiducial_cuts(self.provenance, each) for each in measured), key=len)
 
     def _require_unit(self, result: Result) -> None:
         step = result.settings.get("cross_section")
@@ -198,4 +209,4 @@ class Predicted:
                 variances += np.square([members.min(0).clip(max=0), members.max(0).clip(min=0)])
             else:
                 variances += varied.covariance().diagonal()
-        return np.sqrt(variances.clip(min=0))
+        return np.asarray(np.sqrt(variances.clip(min=0)))
