@@ -109,7 +109,7 @@ def test_the_record_has_every_observable_their_covariance_and_the_qualifiers(rec
     qualifiers = {each["name"]: each["value"] for each in column["qualifiers"]}
     given = {"RE": "P P --> Z0 JET X", "SQRT(S)": 13_000, "Jets": "anti-kT", "N": "1"}
     assert qualifiers.items() > given.items()
-    assert "20" in qualifiers["jets"]
+    assert "30" in qualifiers["jets"]
     assert {"name": "cmenergies", "values": [13_000]} in found["Spectrum of pt"]["keywords"]
     assert "'N'" not in str(found["Spectrum of abs_eta"]) + str(
         found["Covariance between observables"]

@@ -39,8 +39,8 @@ class Marks(NamedTuple):
         nowhere = np.full(result.unfolded.bins.size, np.nan)
         if not result.unfolded.sources:
             return cls(nowhere, nowhere)
-        smooth = result.rests_on_smoothness
-        free_errors = nowhere if smooth is None else np.where(smooth, result.free_errors, np.nan)
+        smooth, free = result.rests_on_smoothness, result.free_errors
+        free_errors = nowhere if smooth is None or free is None else np.where(smooth, free, np.nan)
         return cls(free_errors, result.upper_limits(LIMIT_LEVEL))
 
     @property

@@ -22,7 +22,7 @@ import uproot
 
 from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.export.workspace import Pull, Sample, Workspace, WorkspaceChannel, workspace_of
-from unsmear.histfactory.prediction import even_part
+from unsmear.histfactory.interpolation import even_part
 from unsmear.histograms.binning import Hist
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.staging import staged

@@ -15,7 +15,7 @@ from unsmear.export import record
 from unsmear.export.labels import hepdata_keyword
 from unsmear.export.record import Cell, RecordColumn, RecordTable, for_each, record_tables
 from unsmear.predictions.agreement import Measured, by_observable, joint_of
-from unsmear.selection import compatibility
+from unsmear.selection.compatibility import fiducial_cuts
 from unsmear.settings import require_number
 from unsmear.staging import staged
 from unsmear.unfolding.result.result import Result
@@ -89,7 +89,7 @@ def save_hepdata(
             cuts = _fiducial(named, table.observable, qualifiers or {})
             for name, text in _parts(table, [*common, *cuts, *table.qualifiers]):
                 file = _file_name(name, scratch)
-                (scratch / file).write_text(text, "utf-8", errors="replace")
+                (scratch / file).write_text(text)
                 documents.append(
                     {
                         "name": name,
@@ -140,10 +140,7 @@ def _fiducial(
 def _cuts(result: Result) -> dict[str, str]:
     """Return the fiducial cuts, with the channels' names where those differ in them."""
     channels = result.channels or {"": result}
-    cuts = {
-        name: getattr(compatibility, "fiducial_cuts", lambda _: {})(each.response.provenance)
-        for name, each in channels.items()
-    }
+    cuts = {name: fiducial_cuts(each.response.provenance) for name, each in channels.items()}
     merged = {}
     for key in dict.fromkeys(key for own in cuts.values() for key in own):
         texts = {name: own[key] for name, own in cuts.items() if key in own}
@@ -247,4 +244,5 @@ def _inline(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_inline(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_inline, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)
+    # HEPData's converter reads in the locale's encoding. YAML takes Python's escapes, not JSON's.
+    return json.dumps(value, ensure_ascii=False).encode("ascii", "backslashreplace").decode()

@@ -57,7 +57,8 @@ def _estimate(path: str, table: RecordTable, column: RecordColumn) -> Iterator[s
     kind = f"Estimate{len(kinds)}D" if continuous else f"BinnedEstimate<{','.join(kinds)}>"
     yield f"BEGIN YODA_{kind.upper()}_V3 {path}"
     annotations = {"IsRef": "1", "Path": path, "Title": table.name, "Type": kind}
-    for letter, (name, units, *_) in zip("XYZT", [*table.axes, column], strict=False):
+    titles = [*((axis.name, axis.units) for axis in table.axes), (column.name, column.units)]
+    for letter, (name, units) in zip("XYZT", titles, strict=False):
         annotations[f"{letter}Label"] = f"{name} [{units}]" if units else name
     yield from (f"{key}: {_annotation(text)}" for key, text in sorted(annotations.items()))
     yield "---"
