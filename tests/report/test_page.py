@@ -180,6 +180,10 @@ def test_only_a_checked_and_quiet_result_looks_good(result, names, warnings, ver
     assert ": ".join(Verdict.of(findings_of(checked, warnings))) == verdict
 
 
+def test_only_named_or_far_pulled_parameters_are_put_forward():
+    assert set(tables.notable_nuisances(published.combined()).names) == {"top", "jes", "luminosity"}
+
+
 def test_a_mask_and_scale_factors_stay_legible():
     selection = unsmear.DrellYan(
         lumi_mask={"1": [[1, 5], [8, 8]], "2": [[3, 4]]},

@@ -19,6 +19,7 @@ from unsmear.export.breakdown import warn_of_unmatched
 from unsmear.export.rivet import require_analysis_name
 from unsmear.export.tables import table_files
 from unsmear.io.files import save
+from unsmear.observables.results import Results
 from unsmear.predictions.agreement import Agreement, Measured, compare
 from unsmear.report.captions import CAPTIONS, not_drawn
 from unsmear.report.tables import overview
@@ -93,7 +94,7 @@ def _save_results(outcome: Outcome, folder: Path) -> list[Path]:
     saved = {Path(name, RESULT): result for name, result in outcome.results.items()}
     for path, result in saved.items():
         save(folder / path, result)
-    if isinstance(outcome.results, dict):
+    if not isinstance(outcome.results, Results):
         return list(saved)
     save(folder / RESULTS, outcome.results)
     return [*saved, Path(RESULTS)]
@@ -169,8 +170,8 @@ def _write_report(outcome: Outcome, agreement: Agreement, written: Written) -> N
         from unsmear.report.folder import Report
 
     def look(own: Config) -> Look:
-        unit = own.cross_section.unit if own.cross_section else None
-        conditions = conditions_of(unit and config.total_luminosity, unit or "", config.energy)
+        unit = own.cross_section.unit if own.cross_section else ""  # the luminosity's is 1 / this
+        conditions = conditions_of(config.total_luminosity if unit else None, unit, config.energy)
         labels = {name: channel.label or name for name, channel in config.channels.items()}
         groups = config.uncertainty_groups
         return Look(config.style, config.label, conditions, groups, labels, own.log_x, own.log_y)
@@ -198,13 +199,13 @@ def _write_report(outcome: Outcome, agreement: Agreement, written: Written) -> N
 
 
 def _for_printing(files: list[Path], folder: Path) -> list[Path]:
-    """Return the files with the tables as one folder, and without several observables' figures."""
+    """Return the files with the tables as one folder, and without those that the report links."""
 
-    def is_own_figure(path: Path) -> bool:
-        return path.suffix in (".png", ".pdf") and path.parent != folder
+    def is_linked(path: Path) -> bool:
+        return path.suffix in (".png", ".pdf") or (path.name == REPORT and path.parent != folder)
 
     shown = (path.parent if path.parent == folder / _TABLES else path for path in files)
-    return [path for path in dict.fromkeys(shown) if not is_own_figure(path)]
+    return [path for path in dict.fromkeys(shown) if not is_linked(path)]
 
 
 def _warn_of_stale(folder: Path, written: Collection[Path]) -> None:

@@ -237,7 +237,10 @@ def channels(
         for number, (name, own) in enumerate(result.channels.items()):
             text = literal((names or {}).get(name) or name)
             points = replace(DataPoints.of(own, text, intervals=False), marks=None)
-            look = {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % 8]}
+            look: dict[str, Any] = {
+                "color": COLOURS[number % len(COLOURS)],
+                "marker": _MARKERS[number % 8],
+            }
             for panel, scale in drawn:
                 points.times(scale).draw(
                     panel, place=(number + 1) / (len(result.channels) + 1), **look

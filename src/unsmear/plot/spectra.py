@@ -246,7 +246,7 @@ def slices(
         top, *below = np.ravel(axes)
         drawn = points.times(heights)
         for index, span in enumerate(bins.slice_spans):
-            look = {
+            look: dict[str, Any] = {
                 "color": COLOURS[index % len(COLOURS)],
                 "marker": _MARKERS[index % len(_MARKERS)],
             }

@@ -67,7 +67,7 @@ def stack(
     """
     channels = result.model.channels
     name = next(iter(channels)) if channel is None and len(channels) == 1 else channel
-    if name not in channels:
+    if name is None or name not in channels:
         hint = suggest(name or "", channels) if result.channels else "this result has none"
         raise InputError(f"say which channel to draw; {hint}")
     model = channels[name].model
@@ -84,7 +84,8 @@ def stack(
     layers.append((expected.signal_name, expected.signal, _SIGNAL_COLOUR))
     with canvas(ax, style, label, **panels(1)) as axes:
         top, *below = np.ravel(axes)
-        total, entries, tops = np.zeros(bins.size), [], []
+        entries: list[tuple[Any, str]] = []
+        total, tops = np.zeros(bins.size), []
         for key, layer, colour in layers:
             area = shade(top, bins, total * per_width, (total + layer) * per_width, color=colour)
             total = total + layer

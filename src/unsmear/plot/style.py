@@ -117,7 +117,11 @@ def _write_label(ax: Any, label: str) -> None:
     name, _, status = label.partition(" ")
     if name not in _EXPERIMENTS:
         name, status = label, ""
-    place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "baseline"}
+    place: dict[str, Any] = {
+        "xycoords": "axes fraction",
+        "textcoords": "offset points",
+        "va": "baseline",
+    }
     has_offset = ax.get_yscale() == "linear" and not 1e-2 < max(np.abs(ax.get_ylim())) < 1e4
     first = ax.annotate(
         literal(name), (0, 1), (48 * has_offset, 7), weight="bold", size=23, **place

@@ -1,13 +1,13 @@
 """Plots of a result's uncertainties, correlations, regularisation and nuisance parameters."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest
 from unsmear.export.breakdown import Groups, grouped_errors
 from unsmear.export.labels import axis_names
 from unsmear.numerics.arrays import Floats, ratio
@@ -169,6 +169,7 @@ def nuisances(
     *,
     bin: int | None = None,
     most: int = 20,
+    names: Collection[str] | None = None,
     ax: Any = None,
     style: str | None = None,
     label: str | None = None,
@@ -186,6 +187,8 @@ def nuisances(
         bin. Either way they are fractions of that bin's total error.
     most : int
         How many parameters to show.
+    names : list of str, optional
+        The parameters to choose among. By default they are all.
     """
     fitted, bins = result.nuisances, result.unfolded.bins
     if not fitted:
@@ -196,7 +199,12 @@ def nuisances(
     shares = ratio(fitted.impacts, result.unfolded.errors)
     where = np.abs(shares).argmax(1) if bin is None else require_count(bin, "bin", 0, bins.size - 1)
     impacts = shares[np.arange(len(shares)), where]
-    shown = np.argsort(-np.abs(impacts), kind="stable")[: require_count(most, "most", 1, _MOST)]
+    ranked = np.argsort(-np.abs(impacts), kind="stable")
+    if names is not None:
+        for name in set(names) - set(fitted.names):
+            raise InputError(f"no parameter is called {name!r}; {suggest(name, fitted.names)}")
+        ranked = ranked[np.isin(np.array(fitted.names)[ranked], list(names))]
+    shown = ranked[: require_count(most, "most", 1, _MOST)]
     rows, free = np.arange(len(shown)), np.array(fitted.free)[shown]
     pulls, widths = fitted.pulls[shown], fitted.constraints[shown]
 

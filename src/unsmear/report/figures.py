@@ -18,6 +18,7 @@ from unsmear.plot.style import style_settings, write_conditions
 from unsmear.predictions.agreement import Measured
 from unsmear.predictions.prediction import Prediction
 from unsmear.report.captions import CAPTIONS, not_drawn
+from unsmear.report.tables import notable_nuisances
 from unsmear.unfolding.result.result import Result
 
 _OF_RESPONSE = "response", "diagnostics", "kernel", "pulls"
@@ -90,6 +91,7 @@ def _plan(subject: Subject) -> Plan:
         "spectrum": {"log": look.log_y},
         "channels": {"names": look.channel_labels, **common},
         "uncertainties": {"groups": look.groups},
+        "nuisances": {"names": notable.names if (notable := notable_nuisances(result)) else None},
     }
     applies = {
         "cross_section": for_paper,

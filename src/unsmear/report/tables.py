@@ -5,10 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from unsmear.events.provenance import Provenance, cuts_in_order
+from unsmear.histfactory.uncertainties import Nuisances
 from unsmear.predictions.agreement import in_words
 from unsmear.summary import Summary
 from unsmear.unfolding.result.result import Result
+
+_FAR_PULL = 3
 
 
 def cutflow(result: Result) -> Summary:
@@ -38,8 +43,32 @@ def overview(result: Result) -> list[Summary]:
         for name, channel in (result.channels or {"": result}).items()
         for summary in (cutflow(channel), channel.response.summary())
     ]
-    nuisances = [] if result.nuisances is None else [result.nuisances.summary()]
+    nuisances = [notable.summary()] if (notable := notable_nuisances(result)) else []
     return [*inputs, *nuisances, result.summary()]
+
+
+def notable_nuisances(result: Result) -> Nuisances | None:
+    """Return the parameters that the user named, and any others that the fit pulled far.
+
+    The others are the many numbered ones of the samples' statistics and of the spectrum's shape.
+    """
+    fitted: Nuisances | None = result.nuisances
+    if fitted is None:
+        return None
+    numbered = [
+        source in result.unfolded.matrices and name != source
+        for name, source in zip(fitted.names, fitted.sources, strict=True)
+    ]
+    kept = np.flatnonzero(~np.array(numbered, bool) | (np.abs(fitted.pulls) > _FAR_PULL))
+    return replace(
+        fitted,
+        names=tuple(fitted.names[k] for k in kept),
+        sources=tuple(fitted.sources[k] for k in kept),
+        free=tuple(fitted.free[k] for k in kept),
+        pulls=fitted.pulls[kept],
+        constraints=fitted.constraints[kept],
+        impacts=fitted.impacts[kept],
+    )
 
 
 def compatibilities(results: Mapping[str, Result]) -> Summary:
