@@ -101,7 +101,7 @@ def test_the_covariance_has_full_rank_and_the_curve_is_kept(tmp_path):
 
 def test_the_response_to_the_data_holds_the_change_of_the_shape():
     """Data in the bins fix the yields by the inverse matrix, unless the shape follows them."""
-    data = fit(cells().data(1e8, rng(5), SHAPES["bump"])[1]).data
+    data = fit(cells().data(1e8, rng(5), SOFTER)[1]).data
     result, step = fit(data), 1e-3 * data.values() * np.eye(6)[1]
     moved = fit(like(data, data.values() + step)).unfolded.values - result.unfolded.values
     ours, fixed = (

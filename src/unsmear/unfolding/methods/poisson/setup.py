@@ -253,8 +253,12 @@ def folded_setup(
             simulated = folding.matrix @ folding.spectrum + folding.fakes * own.fakes
             reached = (simulated > 0) | (own.background > 0)
             cells[name] = whole_bins(own.detector.measured_bins, reached)
-    events = [each.model.detector.counts.truth.entries.sum() for each in model.channels.values()]
-    grid = TruthGrid.of(list(foldings.values()), events)
+    events = {
+        name: each.model.detector.counts.truth.entries.sum()
+        for name, each in model.channels.items()
+        if each.samples.get("simulation", name) == name  # a shared simulation counts once
+    }
+    grid = TruthGrid.of([foldings[name] for name in events], list(events.values()))
     channels = {
         name: FoldedChannel(channel, cells[name], foldings[name], grid, counted)
         for name, channel in model.channels.items()
