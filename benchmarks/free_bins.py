@@ -13,6 +13,7 @@ import numpy as np
 from common import samples, side_by_side, table
 
 import unsmear
+from unsmear.exceptions import quietly
 from unsmear.studies.toys import SHAPES, SIMULATION, Toy, ToyCells, gaussian
 from unsmear.studies.trials import repeat
 
@@ -88,13 +89,17 @@ class InclusiveJets:
         return scale * truth, data
 
 
-def measured(data, response, truth, method):
-    """Return whether each bin's interval covers, its relative width, and whether the fit warned."""
+def measured(data, response, truth, method, profile=True):
+    """Return whether each bin's interval covers, its relative width, and whether the fit warned.
+
+    The interval is the ``profile`` likelihood's, or else symmetric, which takes half the time.
+    """
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        lower, upper = (
-            each.values() for each in unsmear.unfold(data, response, method).intervals(LEVEL)
-        )
+        result = unsmear.unfold(data, response, method)
+        lower, upper = result.unfolded.values + np.outer([-1.96, 1.96], result.unfolded.errors)
+        if profile:
+            lower, upper = (each.values() for each in result.intervals(LEVEL))
     covered = (lower <= truth) & (truth <= upper)
     return np.array([covered, (upper - lower) / truth, np.full(len(truth), bool(said))])
 
@@ -117,8 +122,11 @@ def summary(free, plain):
 def _trial(study, cases, estimator, rng):
     response = unsmear.estimate(study.cells.simulation(study.simulated, rng), estimator)
     methods = [FREE, PLAIN] if rng.random() < 1 / COMPARED else [FREE]
-    drawn = [study.data(events, rng, study.shapes[shape]) for shape, events in cases]
-    return [[measured(data, response, truth, each) for each in methods] for truth, data in drawn]
+    found = []
+    for shape, events in cases:
+        truth, data = study.data(events, rng, study.shapes[shape])
+        found.append([measured(data, response, truth, each, events < 1e6) for each in methods])
+    return found
 
 
 def coverage(study, trials, estimator="spline", cases=None):
@@ -140,11 +148,12 @@ def z_jet(trials):
 
 
 def jets(trials):
-    coverage(InclusiveJets(), trials)
+    cases = [(shape, events) for shape in JET_SHAPES for events in SIZES[1:]]
+    coverage(InclusiveJets(), trials, cases=[("softer", 3e4), ("rising tail", 3e4), *cases])
 
 
 def counted(trials):
-    cases = [(shape, 1e6) for shape in Z_SHAPES] + [("softer", 3e4), ("softer", 1e8)]
+    cases = [("softer", events) for events in SIZES] + [("bump", 1e6), ("step", 1e6)]
     coverage(ZJet(), trials, "histogram", cases)
 
 
@@ -154,6 +163,7 @@ def _exact(axes, values):
     return histogram
 
 
+@quietly()  # that the matrix is exact
 def published(trials):
     """These cases have an exact matrix in narrow bins, and a simulation of the wrong spectrum."""
     rows = []
@@ -167,7 +177,7 @@ def published(trials):
             measured_bins=measured_edges,
         )
         truth = np.add.reduceat(case["truth"], np.searchsorted(edges, wide[:-1] - 1e-9))
-        data = case["data"][: max(trials, 1000 * (trials >= 300))]
+        data = case["data"][:trials]
         free, plain = (
             [measured(each, response, truth, method) for each in data] for method in (FREE, PLAIN)
         )
