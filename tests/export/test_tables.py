@@ -85,6 +85,15 @@ def test_marked_bins():
     assert list(table.facts) == ["†", "<"]
 
 
+def test_a_bin_that_was_not_measured_has_no_number(tmp_path):
+    response = unsmear.Response.from_matrix(np.diag([1.0, 0]), [1, 1], [0, 1, 2])
+    with pytest.warns(unsmear.UnsmearWarning, match="no simulated event"):
+        result = unsmear.unfold([100, 0], response)
+    unsmear.save_tables(tmp_path, result)
+    assert rows_of(tmp_path / "spectrum.csv")[2] == ["1", "2", "", "", "", ""]
+    assert set(spectrum_table(result, None).rows[1][1:]) == {"–"}
+
+
 def test_plain_formulas_stay_formulas():
     assert as_latex(r"Jet $p_\text{T}$, 5%") == r"Jet $p_\mathrm{T}$, 5\%"
     assert as_latex("|#eta| of jet_1") == r"$|\eta|$ of jet\_1"

@@ -54,6 +54,11 @@ class Marks(NamedTuple):
         return ~np.isnan(self.limits)
 
 
+def unmeasured(result: Result) -> Bools:
+    """Return the mask of the bins that are 0 ± 0, as no simulated event of theirs is measured."""
+    return np.asarray((result.unfolded.variances == 0) & (result.unfolded.values == 0))
+
+
 def grouped_errors(
     result: Result, groups: Groups | None, most: int | None = None
 ) -> dict[str, Floats]:

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.exceptions import InputError
-from unsmear.export.breakdown import LIMIT_LEVEL, Marks, Sides, is_statistical, labelled_errors
+from unsmear.export.breakdown import (
+    LIMIT_LEVEL,
+    Marks,
+    Sides,
+    is_statistical,
+    labelled_errors,
+    unmeasured,
+)
 from unsmear.export.labels import axis_names, unit_in_words
 from unsmear.numerics.arrays import Floats
 from unsmear.predictions.agreement import Measured, by_observable, joint_of
@@ -91,8 +98,7 @@ def _titled(kind: str, observable: str) -> str:
 def _spectra(result: Result, observable: str, description: str) -> Iterator[RecordTable]:
     """Yield the spectrum's table, or one for each slice where the slices have their own edges."""
     unfolded, unit, marks = result.unfolded, unit_in_words(result), Marks.of(result)
-    unmeasured = (unfolded.variances == 0) & (unfolded.values == 0)
-    values = np.where(unmeasured, np.nan, unfolded.values)
+    values = np.where(unmeasured(result), np.nan, unfolded.values)
     quantity = result.quantity.partition(" [")[0]
     columns = [RecordColumn(quantity, unit, values, labelled_errors(result, observable))]
     notes = []

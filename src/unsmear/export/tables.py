@@ -9,7 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from unsmear.export.breakdown import LIMIT_LEVEL, Groups, Marks, grouped_errors, warn_of_unmatched
+from unsmear.export.breakdown import (
+    LIMIT_LEVEL,
+    Groups,
+    Marks,
+    grouped_errors,
+    unmeasured,
+    warn_of_unmatched,
+)
 from unsmear.export.labels import axis_names, bin_names, quantity_as_formula
 from unsmear.export.latex import as_latex
 from unsmear.numerics.arrays import Floats
@@ -91,11 +98,13 @@ def spectrum_table(result: Result, groups: Groups | None, most: int | None = Non
     """
     unfolded, marks = result.unfolded, Marks.of(result)
     parts, errors = grouped_errors(result, groups, most), unfolded.errors
-    rows = []
+    rows, lacking = [], unmeasured(result)
     for index, name in enumerate(bin_names(result)):
         value, error = unfolded.values[index], errors[index]
         cells = rounded([value, error] if parts else [value], error)
         shares = [_per_cent(each[index], value) for each in parts.values()]
+        if lacking[index]:
+            cells = ["–", "–"]
         if marks.empty[index]:
             cells, shares = [f"< {_two_digits(marks.limits[index])}", "–"], ["–"] * len(parts)
         if marks.smooth.any():
@@ -182,6 +191,8 @@ def _spectrum_columns(
     numbers += [("Error with free bins", marks.free_errors)] * bool(marks.smooth.any())
     numbers += [(f"Upper limit at {LIMIT_LEVEL:.0%} CL", marks.limits)] * bool(marks.empty.any())
     columns += [(name, list(map(_two_digits, each.tolist()))) for name, each in numbers]
+    lacking, first = unmeasured(result), len(columns) - len(numbers) - 1
+    columns[first:] = [(name, np.where(lacking, "", own).tolist()) for name, own in columns[first:]]
     for compared in agreement.values():
         if predicted := compared.predicted.get(observable):
             below, above = band = predicted.band
