@@ -100,7 +100,8 @@ def test_a_fits_modes_against_differences():
     np.testing.assert_allclose(found, shifts.T @ shifts, rtol=1e-3)
 
     noisy, quiet = (replace(each, observed=nominal.counts.measured) for each in (noisy, quiet))
-    folded = modes @ nominal.truth
+    by_column = (column_modes * nominal.truth).transpose(0, 2, 1).reshape(-1, 3)
+    folded = np.vstack([modes @ nominal.truth, by_column])
     np.testing.assert_allclose(
         folding_covariance(noisy) - folding_covariance(quiet), folded.T @ folded
     )

@@ -12,7 +12,7 @@ from unsmear import limits
 from unsmear.numerics.arrays import Bools, Floats, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.response.detector import Detector, Noise
-from unsmear.response.mc_statistics import counted_covariance
+from unsmear.response.mc_statistics import folded_covariance
 from unsmear.unfolding.linear_problem import Jacobians
 from unsmear.unfolding.model import Model
 
@@ -109,21 +109,15 @@ def _of_counts(
 
 
 def folding_covariance(model: Model) -> Floats:
-    """What the noise of the matrix and of the fakes adds to the covariance of y − K x, at a fixed
-    x.
+    """Return what the simulation's noise adds to the covariance of y − K x, at a fixed x.
 
-    For x stands one D'Agostini step from the simulation's truth towards the data. An estimator that
-    cannot say its noise is given that of the raw counts.
+    For x stands one D'Agostini step from the simulation's truth towards the data.
     """
     detector = model.detector
-    counts, matrix = detector.counts, detector.matrix
-    noise = detector.assumed_noise
     excess = ratio(model.net, detector.measured)
-    scale = ratio(excess @ matrix, matrix.sum(0))  # x / t
-    shifts = noise.modes @ (detector.truth * scale)
-    counted = counted_covariance(counts, noise.counted * scale)
+    scale = ratio(excess @ detector.matrix, detector.matrix.sum(0))  # x / t
     of_fakes = (excess * model.genuine) ** 2 * detector.fakes.variances * model.fakes
-    return np.asarray(shifts.T @ shifts + counted + np.diag(of_fakes))
+    return folded_covariance(detector, detector.truth * scale, False) + np.diag(of_fakes)
 
 
 def of_shared_events(model: Model, values: Floats) -> Floats:
@@ -140,35 +134,3 @@ def of_shared_events(model: Model, values: Floats) -> Floats:
     by_truth = ratio(detector.matrix * ratio(values, detector.truth), model.genuine[:, None])
     by_measured = np.diag(ratio(by_truth @ detector.truth, detector.measured))
     return propagate(np.hstack([by_measured, -by_truth]), detector.shared)
-
-
-def folded_covariance(detector: Detector, values: Floats, fakes: bool) -> Floats:
-    """The covariance of the folded signal μ = (K x)(1 + F / S) at fixed yields x, where S = K t and
-    F are the fakes.
-
-    The likelihood sees the response only through μ, so this holds all of its noise, whether it was
-    counted or smoothed. With g = 1 + F / S and e = K x / S, to first order
-        dμ = Σⱼ W dK − (e F / S) K dt + e dF,  where  Wᵢⱼ = gᵢ xⱼ − (e F / S)ᵢ tⱼ.
-    Column j of dK is the estimator's modes, plus a fraction c of the counts' own (dM − (M / t) dt)
-    / t. Unlike Barlow and Beeston's bins, the measured bins are correlated, as an event is also in
-    the denominator of its whole column. An estimator that cannot say its noise is given that of the
-    raw counts.
-    """
-    matrix, truth, counts = detector.matrix, detector.truth, detector.counts
-    noise = detector.assumed_noise
-    signal, folded = matrix @ truth, matrix @ values
-    excess = np.where(signal > 0, ratio(folded, signal), folded.sum() / signal.sum())
-    per_signal = ratio(detector.fakes.values * fakes, np.maximum(signal, 0))
-    by_matrix = np.outer(1 + per_signal, values) - np.outer(excess * per_signal, truth)
-
-    whole = (noise.modes * by_matrix).sum(2)
-    by_column = (noise.column_modes * by_matrix).transpose(0, 2, 1).reshape(-1, len(matrix))
-
-    by_cells = by_matrix * ratio(noise.counted, truth)
-    by_truth = -by_cells * counts.matrix - (excess * per_signal)[:, None] * matrix
-    crossed = (by_cells * counts.paired.cross) @ by_truth.T
-    own = (by_cells**2 * counts.migration.variances).sum(
-        1
-    ) + excess**2 * detector.fakes.variances * fakes
-    counted = np.diag(own) + crossed + crossed.T + propagate(by_truth, detector.truth_variances)
-    return np.asarray(whole.T @ whole + by_column.T @ by_column + counted)

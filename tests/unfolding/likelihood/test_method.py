@@ -2,6 +2,7 @@
 pyhf.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import hist
@@ -49,6 +50,9 @@ def test_a_square_matrix_gives_the_inverse_with_its_propagated_errors(estimator,
         pairs = unsmear.Pairs(pairs.truth, pairs.measured, measured_weight=factors)
     response = unsmear.estimate(unsmear.Tally(toy.EDGES[::2]).fill(pairs), estimator)
     data = 3 * np.round(response.measured.values() * np.linspace(1, 1.5, 5))
+    # Only a fit also allows for the bias that the counts cannot exclude.
+    noise = replace(response.estimate.noise, allowed=None)
+    response = replace(response, _fit=replace(response.estimate, noise=noise))
     ours, inverse = (unfold(data, response, method) for method in ("likelihood", "least_squares"))
     np.testing.assert_allclose(ours.spectrum.values(), inverse.spectrum.values(), rtol=1e-5)
     assert_covariances_agree(ours.covariances["data"], inverse.covariances["data"], 1e-4)
