@@ -1,5 +1,6 @@
 """The final table, and observables of several dimensions."""
 
+import pickle
 from dataclasses import replace
 
 import hist
@@ -129,3 +130,35 @@ def test_regularisation_does_not_cross_seams():
 def test_the_papers_estimators_refuse_several_dimensions(estimator):
     with pytest.raises(InputError, match=r'one-dimensional.*"histogram"'):
         unsmear.estimate(Tally(AXES[:2]).fill(cube(2)), estimator)
+
+
+def test_warnings_are_kept_and_saved_with_their_remedies(tmp_path):
+    response = unsmear.Response.from_matrix(np.eye(2), [1, 1], [0, 1, 2])
+    with pytest.warns(unsmear.UnsmearWarning, match="negative") as warned:
+        result = unsmear.unfold([100, 5], response, backgrounds={"top": [0, 9]})
+    unsmear.save(
+        tmp_path / "result.root", replace(result, checks={"A": unsmear.checks.Check(True, "")})
+    )
+    loaded = unsmear.load(tmp_path / "result.root")
+    assert loaded.verdict == "all checks passed, with 1 warning"
+    assert loaded.warnings == (str(warned[0].message),)
+    assert loaded.warnings[0].worded(lambda setting: setting.owner).endswith("Tikhonov or SVD")
+    assert "negative" in repr(loaded)
+
+
+@pytest.mark.filterwarnings("ignore:the simulation reaches")
+def test_a_result_pickles_after_it_was_used():
+    result = unsmear.unfold(toy.pairs(5000, 1), toy.response("spline", 5000), "forward_fold")
+    found = result.chi2(result.truth), result.intervals()[0], result.derivatives()
+    assert pickle.loads(pickle.dumps(result)).chi2(result.truth) == found[0]
+
+
+@pytest.mark.parametrize("method", ["dagostini", "likelihood"])
+def test_the_derivatives_give_the_statistical_covariances(method):
+    data, response = toy.pairs(seed=1), toy.response()
+    result = unsmear.unfold(data, response, method).rebin(toy.EDGES[::2]).cross_section(3)
+    by_data, _, by_simulation = result.derivatives()
+    own = result.unfolded.matrices
+    np.testing.assert_allclose(by_data**2 @ result.data.values(), own["data"].diagonal(), rtol=0.01)
+    simulation = by_simulation[""] @ response.tally.covariance() @ by_simulation[""].T
+    np.testing.assert_allclose(simulation.diagonal(), own["simulation"].diagonal(), rtol=0.03)

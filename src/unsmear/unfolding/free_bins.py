@@ -1,4 +1,4 @@
-"""What the counts say of each truth bin without regularisation, for comparing with a theory.
+"""Free bins hold what the counts say without regularisation, for comparing with a theory.
 
 A regularised result has given up part of what the data know, and assumed the rest. This estimate
 is the generalised least-squares fit of the same model, with every uncertainty at the detector
@@ -22,7 +22,7 @@ from unsmear.unfolding.method import Solution, by_source
 from unsmear.unfolding.model import ChannelModel, Model
 from unsmear.unfolding.propagation import of_shared_events
 from unsmear.unfolding.uncertainties import parts_by_channel, sources_of, variation_shifts
-from unsmear.variations import Variation, Varied
+from unsmear.variations import Variation, Varied, map_members
 
 _ROUGH_STEPS = 10  # of D'Agostini's: enough to follow the data, and few enough to stay smooth
 _LEAST = 0.1  # events, which keep every expectation positive
@@ -154,8 +154,23 @@ def fit_free_bins(model: Model, sources: Collection[str], within_bins: Floats | 
         by_data,
         dict.fromkeys(model.backgrounds, -by_data),
         covariances | {SMOOTHING: by_prior @ by_prior.T},
-        {name: each.map(by_data.dot) for name, each in shifts.items()},
+        map_members(shifts, by_data.dot),
         expected=expected,
+    )
+
+
+def with_systematics(free: Solution, model: Model, values: Floats) -> Solution:
+    """Add to a method's own ``free`` bins the shifts that they lack, for a spectrum of ``values``.
+
+    Those of the regularised result would not do, as it smooths a shift as it smooths the data.
+    """
+    by_data = free.by_data
+    assert by_data is not None
+    _, shifts = measured_uncertainties(model, values, simulation=False)
+    return replace(
+        free,
+        by_background={**dict.fromkeys(model.backgrounds, -by_data), **free.by_background},
+        shifts={**map_members(shifts, by_data.dot), **free.shifts},
     )
 
 

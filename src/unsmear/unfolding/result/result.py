@@ -1,4 +1,4 @@
-"""The unfolded spectrum that the user gets, and its way to the final table."""
+"""A result is the unfolded spectrum that the user gets, and takes on to the final table."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -40,14 +40,14 @@ from unsmear.unfolding.result.statistics import (
     read_theory,
     read_theory_covariance,
 )
-from unsmear.unfolding.result.table import SMOOTH_MARK, SMOOTH_NOTE, table
-from unsmear.unfolding.uncertainties import by_simulation
-from unsmear.variations import Varied
+from unsmear.unfolding.result.table import SMOOTH_MARK, SMOOTH_NOTE, method_in_words, table
+from unsmear.unfolding.uncertainties import by_luminosity, by_simulation
+from unsmear.variations import Variation, Varied
 
 
 @dataclass(frozen=True)
 class Check:
-    """One check of a result.
+    """A check is the outcome of one test of a result.
 
     Attributes
     ----------
@@ -75,7 +75,7 @@ class Check:
 
 
 class LinearResponse(NamedTuple):
-    """The first-order changes of a result's bins with the sums of its samples, as [bin, sum].
+    """These are the derivatives of a result's bins by the sums of its samples, as [bin, sum].
 
     ``by_data`` and ``by_background`` are by the counts in all measured bins. ``by_simulation`` has,
     for each channel, those by its simulation's measured and then its truth bins.
@@ -178,7 +178,7 @@ class Result(Summarised):
         }
 
     def intervals(self, level: float = ONE_SIGMA) -> tuple[Hist, Hist]:
-        """The lower and upper limit in each bin by itself, from every source of uncertainty.
+        """Return the lower and upper limit in each bin by itself, from every source.
 
         They are asymmetric where the counts are few, and near ``spectrum`` ± its errors where they
         are many.
@@ -324,11 +324,12 @@ class Result(Summarised):
         free : bool
             Whether to give those of `free_bins`.
         """
-        measurement, jacobian = self.measurement, self._jacobian
+        measurement = self.measurement
         by_data, solution = measurement.by_data, measurement.solution
         if free and self._regularised:
             solution = self._free
             by_data = by_data if solution.by_data is None else solution.by_data
+        _, jacobian = self.from_counts(solution.values)
         leaning = solution is measurement.solution and measurement.regularised
         by_sums = by_simulation(measurement.model, solution, leaning)
         return LinearResponse(
@@ -339,7 +340,7 @@ class Result(Summarised):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        """All that the estimator and the unfolding warned of."""
+        """The warnings of the estimator and of the unfolding."""
         return self.measurement.warnings
 
     @property
@@ -580,15 +581,9 @@ class Result(Summarised):
 
     def summary(self) -> Summary:
         """Return the settings, the checks, the warnings and the table, as `print` shows them."""
-        settings = self.settings["method"]
-        strengths = [
-            f"{key} = {settings[key]:.{3 if key == 'delta' else 6}g}"
-            for key in ("iterations", "delta", "k")
-            if isinstance(settings.get(key), int | float)
-        ]
-        method = ", ".join([self.method.name, *strengths]) + (
-            f" (chosen by {self.scan.criterion})" if self.scan else ""
-        )
+        method = method_in_words(self.method, self.settings["method"])
+        if self.scan:
+            method += f" (chosen by {self.scan.criterion})"
         if "effective_parameters" in self.details:
             method += f", {self.effective_parameters:.1f} effective parameters"
         estimators = (each.response.estimator.name for each in self.channels.values() or [self])
@@ -678,13 +673,15 @@ class Result(Summarised):
         )
 
     def _in_steps(self, free: Solution) -> Unfolded:
-        """Take a fit of free bins through this result's steps, to first order about its counts."""
-        counts, jacobian, own = self.counts.unfolded, self._jacobian, self.unfolded
-        mapped = Unfolded(counts.bins, free.values, free.covariances, free.shifts).mapped(
-            lambda values: (own.values + jacobian @ (values - counts.values), jacobian), own.bins
+        """Take a fit of free bins through this result's steps."""
+        shifts = dict(free.shifts)
+        if self._step and "luminosity" in self.unfolded.shifts:
+            later = self._step.luminosity_uncertainty * by_luminosity(self.measurement.model, free)
+            shifts.setdefault("luminosity", Variation(later))
+        counts = Unfolded(self.counts.unfolded.bins, free.values, free.covariances, shifts)
+        return replace(
+            counts.mapped(self.from_counts, self.unfolded.bins), truth=self.unfolded.truth
         )
-        later = {name: each for name, each in own.shifts.items() if name not in counts.shifts}
-        return replace(mapped, shifts={**mapped.shifts, **later}, truth=own.truth)
 
     @property
     def _channels(self) -> Mapping[str, "Result"]:

@@ -1,4 +1,4 @@
-"""An unfolded spectrum as plain arrays, and the measurement that it came from."""
+"""An unfolded spectrum is kept as plain arrays, beside the measurement that it came from."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate
-from unsmear.unfolding.free_bins import fit_free_bins
+from unsmear.unfolding.free_bins import fit_free_bins, with_systematics
 from unsmear.unfolding.inputs import Data
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, by_source, solve
@@ -28,7 +28,7 @@ Transform = Callable[[Floats], tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Unfolded:
-    """A spectrum over flat bins, with its uncertainties.
+    """This is a spectrum over flat bins, with its uncertainties.
 
     Attributes
     ----------
@@ -59,7 +59,7 @@ class Unfolded:
         """The total covariance; NaN for a result without errors."""
         if not self.sources:
             return np.full((self.bins.size, self.bins.size), np.nan)
-        return np.asarray(np.sum(list(self.sources.values()), axis=0))
+        return np.asarray(sum(self.sources.values()))
 
     @property
     def variances(self) -> Floats:
@@ -146,13 +146,13 @@ class Measurement:
         free = self.solution.free_bins
         if free is None and self.solution.curve is not None and self.solution.held:
             free = solve(self.solution.held, self.model).free_bins  # files of format 2 lack it
-        free = free or fit_free_bins(self.model, counts.sources, self.within_bins)
-        assert free.by_data is not None
+        if free is None:
+            free = fit_free_bins(self.model, counts.sources, self.within_bins)
+        else:
+            free = with_systematics(free, self.model, self.solution.values)
         matrices = {name: each for name, each in own.covariances.items() if name != SMOOTHING}
         return replace(
             free,
-            by_background=dict.fromkeys(self.model.backgrounds, -free.by_data)
-            | dict(free.by_background),
             covariances=matrices | dict(free.covariances),
             shifts={**own.shifts, **free.shifts},
         )

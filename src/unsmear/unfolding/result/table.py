@@ -1,14 +1,36 @@
-"""A result's numbers as rows of text."""
+"""A result's numbers are shown as rows of text."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from unsmear.numerics.arrays import Bools, Floats
+from unsmear.settings import describe
 from unsmear.summary import rounded
+from unsmear.unfolding.method import Method
 from unsmear.unfolding.result.spectrum import Unfolded
 
+_STRENGTHS = ("iterations", "delta", "k")
+_SAID_OTHERWISE = ("criterion", "bend")  # by the scan, and by the effective parameters
+_LONGEST = 40  # letters of a setting, which may be a whole spectrum
 _MOST_SOURCES = 4  # as many as a terminal has room for
 SMOOTH_MARK = "*"
 SMOOTH_NOTE = "the error rests mostly on the smoothness; without it, the error is that of free bins"
+
+
+def method_in_words(method: Method, settings: Mapping[str, Any]) -> str:
+    """Return a method's name, its strength, and those of its ``settings`` that are not defaults."""
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    defaults = {each.name: describe(each.default) for each in fields}
+    words = [method.name]
+    for key, value in settings.items():
+        is_changed = key in defaults and value != defaults[key] and key not in _SAID_OTHERWISE
+        if value is not None and (is_changed or key in _STRENGTHS):
+            shown = f"{value:.3g}" if isinstance(value, float) else str(value)
+            words.append(f"{key} = {shown if len(shown) < _LONGEST else '...'}")
+    return ", ".join(words)
 
 
 def table(
