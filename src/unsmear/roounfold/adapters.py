@@ -27,7 +27,8 @@ from unsmear.roounfold.training import Training
 from unsmear.unfolding.linear_problem import LinearProblem, measurable, spread_out
 from unsmear.unfolding.methods.dagostini import DAgostini
 from unsmear.unfolding.methods.ids import IDS, linearised
-from unsmear.unfolding.methods.linear import BinByBin, LinearMethod, scan
+from unsmear.unfolding.methods.linear import BinByBin, LinearMethod
+from unsmear.unfolding.methods.regularisation import scan
 from unsmear.unfolding.methods.tikhonov import PENALTIES, SVD, LeastSquares, Tikhonov, curvature_of
 
 

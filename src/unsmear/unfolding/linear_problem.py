@@ -1,4 +1,4 @@
-"""The simpler problem that the linear methods solve, and how it follows from a model."""
+"""The linear methods solve a simpler problem, from which backgrounds and fakes are taken out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unsmear.exceptions import InputError
+from unsmear.histfactory.nll import singular_covariance
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Bools, Floats
 from unsmear.numerics.covariance import diagonal, whiten
@@ -16,21 +17,19 @@ from unsmear.unfolding.model import Model
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """Find x with ``matrix @ x`` close to ``data``. Columns that nothing is measured from are left
-    out.
-    """
+    """The problem is to find x with ``matrix @ x`` close to ``data``, in the measurable columns."""
 
     matrix: Floats
     truth: Floats
-    """The simulation's, in the columns."""
+    """This is the simulation's truth in the columns."""
     data: Floats
-    """Without backgrounds and fakes."""
+    """These are the counts without backgrounds and fakes."""
     covariance: Floats
-    """The data's: a matrix, or its diagonal."""
+    """The data have this covariance, a matrix or its diagonal."""
     bins: Binning
     measured_bins: Binning
     columns: Bools
-    """Which of the truth bins the columns are."""
+    """This marks the truth bins that are the columns."""
 
     @property
     def variances(self) -> Floats:
@@ -42,22 +41,16 @@ class LinearProblem:
 
     @cached_property
     def whitened_matrix(self) -> Floats:
-        """What a χ² is built on. It would ignore data that have no variance, so those are
-        refused.
-        """
+        """The matrix of a χ². Data without a variance are refused, as it would ignore them."""
         weighed = self.whitening.T @ (self.whitening @ self.data)
         seen = self.covariance * weighed if self.covariance.ndim == 1 else self.covariance @ weighed
-        if not self.whitening.any() or np.linalg.norm(seen - self.data) > 1e-3 * np.linalg.norm(
-            self.data
-        ):
-            raise InputError(
-                "the data's covariance is singular: a bin or a sum of bins has no error, so there "
-                "is no χ²; give the covariance of the unnormalised counts, or use DAgostini"
-            )
+        unweighed = np.linalg.norm(seen - self.data)
+        if not self.whitening.any() or unweighed > 1e-3 * np.linalg.norm(self.data):
+            raise singular_covariance("there is no χ²")
         return self.whitening @ self.matrix
 
     def require_truth(self, method: str) -> None:
-        """For a method that works on the ratio to the simulation's truth."""
+        """Refuse an empty truth bin, for a method that works on the ratio to the simulation's."""
         if not self.truth.all():
             raise InputError(
                 f"{method} works on the ratio to the simulation's truth, which is 0 in bins "
@@ -67,21 +60,21 @@ class LinearProblem:
 
 
 class Jacobians(NamedTuple):
-    """The derivatives of the solution, whose index comes first."""
+    """These are the derivatives of a solution, whose own index comes first."""
 
     by_data: Floats
     by_truth: Floats
-    """At a fixed matrix."""
+    """These derivatives hold the matrix fixed."""
     by_matrix: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
 class LinearSolution:
-    """The solution of a `Problem`, over its columns."""
+    """A linear solution is that of a `LinearProblem`, over its columns."""
 
     values: Floats
     jacobians: Callable[[bool], Jacobians]
-    """Computed on demand; the derivatives by the matrix only if the argument is true."""
+    """This computes the derivatives, but those by the matrix only if its argument is true."""
     complaints: tuple[str, ...] = ()
 
 
@@ -90,9 +83,7 @@ def measurable(matrix: Floats, truth: Floats) -> Bools:
 
 
 def linear_problem(model: Model) -> LinearProblem:
-    """Backgrounds are subtracted, and then fakes as the simulation's fraction of each measured
-    bin.
-    """
+    """Subtract a model's backgrounds, and then its fakes as a fraction of each measured bin."""
     detector = model.detector
     columns = measurable(detector.matrix, detector.truth)
     return LinearProblem(
@@ -107,14 +98,12 @@ def linear_problem(model: Model) -> LinearProblem:
 
 
 def spread_out(values: Floats, columns: Bools) -> Floats:
-    """An array whose first index is the columns, with zeros for the truth bins that were left
-    out.
-    """
+    """Spread an array's first index from the ``columns`` to all truth bins, with zeros between."""
     full = np.zeros((len(columns), *values.shape[1:]))
     full[columns] = values
     return full
 
 
 def spread_out_square(matrix: Floats, columns: Bools) -> Floats:
-    """Likewise for a matrix with the columns on both sides."""
+    """Spread a matrix that has the ``columns`` on both sides to all truth bins."""
     return spread_out(spread_out(matrix.T, columns).T, columns)

@@ -1,1 +1,1 @@
-"""The unfolding methods."""
+"""Each unfolding method has a file here."""

@@ -1,37 +1,32 @@
-"""D'Agostini's iteration: expectation-maximisation, stopped early."""
+"""D'Agostini's iteration is expectation-maximisation that is stopped early."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from unsmear import limits
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.settings import choose, require_count, require_flag
 from unsmear.unfolding.linear_problem import Jacobians, LinearProblem, LinearSolution
 from unsmear.unfolding.method import Solution
-from unsmear.unfolding.methods.linear import (
-    CRITERIA,
-    DEFAULT_CRITERION,
-    Candidates,
-    LinearMethod,
-    freeze,
-    in_columns,
-    ladder,
-)
+from unsmear.unfolding.methods.linear import LinearMethod, freeze, in_bins, in_columns
+from unsmear.unfolding.methods.regularisation import CRITERIA, DEFAULT_CRITERION, Candidates, ladder
 from unsmear.unfolding.model import Model
 
+_SIGNED = Remedy("use {} or {}", Setting("Tikhonov"), Setting("SVD"))
 _MOST_CHOSEN = 500
 _BATCH = 32  # iterations whose derivatives by the matrix are summed in one product
 
 
 @dataclass(frozen=True)
 class DAgostini(LinearMethod):
-    """Expectation-maximisation from a prior, stopped early. Errors are propagated through all
-    iterations.
+    """Iterate expectation-maximisation from a prior, and propagate errors through all the steps.
 
     Parameters
     ----------
@@ -81,6 +76,17 @@ class DAgostini(LinearMethod):
         """The setting ``smooth``."""
         return self.smooth
 
+    @property
+    def open_strength(self) -> str | None:
+        """The name "iterations", if that is to be chosen from the data."""
+        return "iterations" if self.iterations == "auto" else None
+
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Refuse unfit ``truth_bins`` and ``measured_bins``; no background is ``free``."""
+        super().check(truth_bins, measured_bins, free)
+        if not isinstance(self.prior, str):
+            in_bins(self.prior, truth_bins, "the prior")
+
     def _start(self, problem: LinearProblem) -> Floats:
         if isinstance(self.prior, str):
             return problem.truth if self.prior == "truth" else np.ones(len(problem.truth))
@@ -97,16 +103,14 @@ class DAgostini(LinearMethod):
             found = _differentiate(problem.matrix, problem.data, steps[:-1], with_matrix)
             return found._replace(by_truth=found.by_truth * (self.prior == "truth"))
 
-        complaints = []
+        complaints: list[str] = []
         if not np.isfinite(steps[-1]).all():
             raise InputError(
-                "D'Agostini's iteration diverged on negative bins; use Tikhonov or SVD"
+                Diagnostic("D'Agostini's iteration diverged on negative bins", _SIGNED)
             )
         if (problem.data < 0).any():
-            complaints.append(
-                "D'Agostini assumes counts, but some data bins are negative; use wider bins, "
-                "Tikhonov or SVD"
-            )
+            cause = "D'Agostini assumes counts, but some data bins are negative"
+            complaints.append(Diagnostic(cause, "use wider bins", _SIGNED))
         if not start.all():
             complaints.append(
                 "the prior is 0 in some bins, and so the result is 0 there with no error"
@@ -116,7 +120,7 @@ class DAgostini(LinearMethod):
     def intervals(
         self, model: Model, solution: Solution, sums: Floats, level: float
     ) -> tuple[Floats, Floats]:
-        """The limits of ``sums @ solution.values`` at a confidence ``level``, as for any method.
+        """Return the limits of ``sums @ solution.values`` at a ``level``, as for any method.
 
         But where the ``model``'s data are empty, the upper limit takes the derivative at one event.
         At 0 events the iteration has driven the result and its derivative to 0, and the limit would
@@ -136,7 +140,7 @@ class DAgostini(LinearMethod):
         at_one = replace(solution, by_data=by_data, covariances=covariances)
         return lower, np.maximum(upper, super().intervals(model, at_one, sums, level)[1])
 
-    def candidates(self, problem: LinearProblem) -> Candidates | None:
+    def candidates(self, problem: LinearProblem) -> Candidates[LinearMethod] | None:
         if self.iterations != "auto":
             return None
         return Candidates(
@@ -151,7 +155,7 @@ class DAgostini(LinearMethod):
 
 
 def _iterate(matrix: Floats, data: Floats, start: Floats, iterations: int) -> Floats:
-    """The start and each iterate."""
+    """Return the start and each iterate, as [step, column]."""
     reached = matrix @ np.abs(start) != 0
     back, matrix, data = (matrix / matrix.sum(0))[reached].T.copy(), matrix[reached], data[reached]
     steps = np.empty((iterations + 1, len(start)))
@@ -164,7 +168,7 @@ def _iterate(matrix: Floats, data: Floats, start: Floats, iterations: int) -> Fl
 
 
 def _differentiate(matrix: Floats, data: Floats, steps: Floats, with_matrix: bool) -> Jacobians:
-    """The chain rule, taken from the last iteration backwards so that it needs no third index."""
+    """Apply the chain rule from the last iteration backwards, so that it needs no third index."""
     rows, columns = matrix.shape
     transposed, efficiency = matrix.T.copy(), matrix.sum(0)
     by_step, by_data = np.eye(columns), np.zeros((columns, rows))

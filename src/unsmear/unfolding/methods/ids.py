@@ -1,13 +1,14 @@
-"""Malaescu's iterative, dynamically stabilised unfolding."""
+"""Malaescu's unfolding is iterative and dynamically stabilised."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from unsmear import limits
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats, ratio, square_root
 from unsmear.numerics.covariance import as_matrix, propagate
 from unsmear.settings import require_count, require_number
@@ -20,8 +21,7 @@ _TOYS = 1000  # pairs; they estimate only the nonlinear part of an error, and th
 
 @dataclass(frozen=True)
 class IDS(Method):
-    """Unfold only the significant differences between the data and the simulation, and reweight
-    that by them.
+    """Unfold only the data's significant differences from the simulation, and reweight it by them.
 
     A difference d in a bin of error σ counts by f = 1 − exp(−(d / λσ)²). So each λ is about the
     number of standard deviations from which a difference is taken as real, and 0 takes all. Both
@@ -68,11 +68,16 @@ class IDS(Method):
         for name in ("lambda_first", "lambda_unfolding", "lambda_matrix", "lambda_subtraction"):
             require_number(getattr(self, name), name, zero=True)
 
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Refuse unfit ``truth_bins`` and ``measured_bins``; no background is ``free``."""
+        if not all(map(truth_bins.matches, measured_bins)):
+            cause = "IDS needs the same bins at both levels"
+            raise InputError(Diagnostic(cause, Remedy("use {}", Setting("DAgostini"))))
+
     def solve(self, model: Model) -> Solution:
         """Unfold the data of ``model``, after backgrounds and fakes are taken out."""
         detector, problem = model.detector, linear_problem(model)
-        if not detector.measured_bins.matches(detector.truth_bins):
-            raise InputError("IDS needs the same bins at both levels; use DAgostini")
+        self.check(detector.truth_bins, [detector.measured_bins], 0)
         problem.require_truth("IDS")
         migration, errors = detector.matrix * detector.truth, np.sqrt(problem.variances)
 
@@ -93,7 +98,7 @@ class IDS(Method):
     def iterate(
         self, migration: Floats, data: Floats, errors: Floats, *, skip_empty: bool = False
     ) -> Floats:
-        """The truth of the measured events, before the efficiency is divided out.
+        """Return the truth of the measured events, before the efficiency is divided out.
 
         Parameters
         ----------
@@ -121,8 +126,9 @@ class IDS(Method):
 
 @dataclass(frozen=True, eq=False)
 class _Steps:
-    """The migration R, the data b and their errors σ. A step leaves alone a bin that is not above
-    ``floor``.
+    """The steps work on the migration R, and on the data b with their errors σ.
+
+    They leave alone a bin that is not above ``floor``.
     """
 
     migration: Floats
@@ -131,8 +137,7 @@ class _Steps:
     floor: float
 
     def unfolded(self, weights: Floats, left: Floats, threshold: float) -> Floats:
-        """u = n c + s + Aᵀ (f d / r) + (1 − f) d, for the migration A = R diag(weights) with sums r
-        and c.
+        """Return u = n c + s + Aᵀ (f d / r) + (1 − f) d, for A = R diag(weights) of sums r and c.
 
         The simulation, scaled by n, gives its own truth. Of the data's excess d = b − s − n r over
         it, the significant part migrates back, and the rest stays in its bin, as does s.
@@ -158,9 +163,7 @@ class _Steps:
         )
 
     def left_in_place(self, unfolded: Floats, left: Floats, threshold: float) -> Floats:
-        """s = (1 − f) d: the part of the result's excess d over the simulation that is not
-        significant.
-        """
+        """Return s = (1 − f) d, the insignificant part of the excess d over the simulation."""
         truth = self.migration.sum(0)
         excess = unfolded - _normalisation(truth, unfolded - left) * truth
         slight = (1 - _significance(excess, self.errors, threshold)) * excess
@@ -168,9 +171,7 @@ class _Steps:
         return np.asarray(np.where(enough_remains, slight, excess))
 
     def weights(self, signal: Floats, threshold: float) -> Floats:
-        """1 + f d / h, and at least 0, for the excess d of ``signal`` = u − s over the scaled
-        simulation h.
-        """
+        """Return 1 + f d / h, at least 0, for the excess d of u − s over the simulation h."""
         truth = self.migration.sum(0)
         expected = _normalisation(truth, signal) * truth
         change = _significance(signal - expected, self.errors, threshold) * ratio(
@@ -180,16 +181,14 @@ class _Steps:
 
 
 def _significance(difference: Floats, errors: Floats, threshold: float) -> Floats:
-    """f = 1 − exp(−(d / λσ)²). Beyond the two limits, which are RooUnfold's, λ counts as 0 or as
-    infinite.
-    """
+    """Return f = 1 − exp(−(d / λσ)²). Beyond RooUnfold's two limits, λ counts as 0 or infinite."""
     if not 1e-5 <= threshold <= 1000:
         return np.full_like(difference, threshold < 1)
     return np.where(errors > 0, -np.expm1(-(ratio(difference, threshold * errors) ** 2)), 1.0)
 
 
 def _normalisation(simulated: Floats, observed: Floats) -> Floats:
-    """The ratio of the two totals, over the bins in which the observed is not negative."""
+    """Return the ratio of two totals, over the bins in which the observed is not negative."""
     used = observed >= 0
     return ratio(
         (observed * used).sum(-1, keepdims=True), (simulated * used).sum(-1, keepdims=True)
@@ -199,8 +198,7 @@ def _normalisation(simulated: Floats, observed: Floats) -> Floats:
 def linearised(
     function: Callable[[Floats], Floats], data: Floats, covariance: Floats
 ) -> tuple[Floats, Floats]:
-    """The Jacobian that fits a function best over the data's fluctuations, and the covariance that
-    it leaves out.
+    """Return a function's best Jacobian over the data's fluctuations, and the covariance left.
 
     The Gaussian toys come in opposite pairs and have exactly the given covariance, so a linear
     function gets its own Jacobian and nothing is left out. ``function`` takes all the toys at once,

@@ -1,11 +1,11 @@
-"""A detector whose truth and fakes are the simulation's smooth ones, in place of its raw counts."""
+"""A method may take the simulation's smooth truth and fakes in place of its raw counts."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
@@ -16,8 +16,9 @@ from unsmear.unfolding.model import Model
 
 @dataclass(frozen=True, eq=False)
 class SmoothedDetector(Detector):
-    """``folding`` has the narrow truth cells, and ``merging`` sums its measured pieces into the
-    bins.
+    """A smoothed detector has its truth and its fakes from a ``folding`` on narrow truth cells.
+
+    ``merging`` sums the measured pieces of that into the bins.
     """
 
     folding: Folding = field(kw_only=True)
@@ -25,7 +26,7 @@ class SmoothedDetector(Detector):
 
     @cached_property
     def fakes(self) -> WeightSums:
-        """Those without a truth, and those from beyond the bins."""
+        """The fakes without a truth, and those from beyond the bins."""
         folding = self.folding
         beyond = self.merging @ folding.matrix * (folding.cells.bins < 0)
         modes = np.vstack([folding.fake_modes @ self.merging.T, folding.spectrum_modes @ beyond.T])
@@ -35,27 +36,21 @@ class SmoothedDetector(Detector):
 
     @cached_property
     def truth_variances(self) -> Floats:
-        return np.asarray(
-            (
-                (self.folding.spectrum_modes @ self.folding.cells.into_bins(len(self.truth)).T) ** 2
-            ).sum(0)
-        )
+        summing = self.folding.cells.into_bins(len(self.truth))
+        return np.asarray(((self.folding.spectrum_modes @ summing.T) ** 2).sum(0))
 
 
 def smoothed(model: Model) -> Model:
-    """The model with a `SmoothedDetector`."""
+    """Return the model with a `SmoothedDetector`."""
     detector, bins = model.detector, model.detector.measured_bins
     if isinstance(detector, SmoothedDetector):
         return model
     if detector.smooth is None:
-        raise InputError(
-            "smooth=True needs a response with a smooth spectrum; estimate it with Spline()"
-        )
+        cause = "a method that is to be smooth needs a response with a smooth spectrum"
+        raise InputError(Diagnostic(cause, Remedy("estimate it with {}", Setting("Spline"))))
     folding = detector.smooth.folding(np.array(bins.axes[0].edges))
-    merging, summing = (
-        bins.merging(Binning(bins.axes), "the bins"),
-        folding.cells.into_bins(len(detector.truth)),
-    )
+    merging = bins.merging(Binning(bins.axes), "the bins")
+    summing = folding.cells.into_bins(len(detector.truth))
     truth = summing @ folding.spectrum
     own = {each.name: getattr(detector, each.name) for each in fields(Detector)}
     own |= {
@@ -66,8 +61,7 @@ def smoothed(model: Model) -> Model:
 
 
 def smoothed_covariance(model: Model, values: Floats, by_data: Floats, by_truth: Floats) -> Floats:
-    """The covariance of a solution x from the simulation's statistics, for the Jacobians J by the
-    observed counts.
+    """Return the simulation's covariance of a solution x, whose Jacobian by the data is J.
 
     A fluctuation that raises the simulation's measured counts m at a fixed truth t acts as a fall
     of the data would. With the scale s = x / t, and the fraction g that is not fake,
@@ -77,15 +71,9 @@ def smoothed_covariance(model: Model, values: Floats, by_data: Floats, by_truth:
     """
     detector = model.detector
     assert isinstance(detector, SmoothedDetector)
-    folding, merging, summing = (
-        detector.folding,
-        detector.merging,
-        detector.folding.cells.into_bins(len(values)),
-    )
-    matrix, excess = (
-        merging @ folding.matrix,
-        ratio(model.refolded(values) - model.background, detector.measured),
-    )
+    folding, merging = detector.folding, detector.merging
+    summing, matrix = folding.cells.into_bins(len(values)), merging @ folding.matrix
+    excess = ratio(model.refolded(values) - model.background, detector.measured)
     scale = ratio(values, detector.truth)
     by_cell = np.where(
         summing.any(0), scale @ summing, ratio(excess @ matrix, matrix.sum(0)) * model.fakes

@@ -1,13 +1,6 @@
-"""Penalised least squares, which Tikhonov, SVD and plain least squares all are.
+"""Tikhonov's method, SVD unfolding and plain least squares are all penalised least squares."""
 
-Tikhonov regularisation.
-
-Hoecker and Kartvelishvili's SVD unfolding.
-
-Unfolding without regularisation.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -15,7 +8,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from unsmear import limits
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
+from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import propagate
 from unsmear.settings import choose, require_count, require_flag, require_number
@@ -25,29 +19,31 @@ from unsmear.unfolding.linear_problem import (
     LinearSolution,
     linear_problem,
 )
-from unsmear.unfolding.methods.linear import (
-    CRITERIA,
-    DEFAULT_CRITERION,
-    Candidates,
-    LinearMethod,
-    as_solved,
-    freeze,
-    in_columns,
-    ladder,
-)
+from unsmear.unfolding.methods.linear import LinearMethod, as_solved, freeze, in_bins, in_columns
+from unsmear.unfolding.methods.regularisation import CRITERIA, DEFAULT_CRITERION, Candidates, ladder
 from unsmear.unfolding.model import Model
 
 
 def differences(problem: LinearProblem, order: int) -> Floats:
-    """Differences between neighbours along each axis: none spans a seam, or a bin that was left
-    out.
-    """
+    """Return the differences along each axis. None spans a seam, or a bin that was left out."""
     if order == 0:
         return np.eye(len(problem.truth))
     unit = np.eye(problem.bins.size)
     runs = [run for along in range(len(problem.bins.axes)) for run in problem.bins.lines(along)]
     rows = np.vstack([np.diff(unit[run], order, axis=0) for run in runs])
     return rows[~rows[:, ~problem.columns].any(1)][:, problem.columns]
+
+
+def _require_enough(rows: int, columns: int) -> None:
+    if rows < columns:
+        raise InputError(
+            Diagnostic(
+                f"{rows} measured bins cannot determine {columns} truth bins without "
+                "regularisation",
+                "use more measured bins",
+                Remedy("regularise with {} or {}", Setting("SVD"), Setting("DAgostini")),
+            )
+        )
 
 
 def solve(
@@ -59,19 +55,17 @@ def solve(
     relative: bool = False,
     area: bool = False,
 ) -> LinearSolution:
-    """Minimise χ² + |penalty (x - bias)|², on x / truth if ``relative``, keeping the total if
-    ``area``.
+    """Minimise χ² + |penalty (x − bias)|².
+
+    The penalty acts on x / truth if ``relative``, and with ``area`` the refolded total is kept.
     """
     matrix, data, truth, whitening = problem.matrix, problem.data, problem.truth, problem.whitening
     rows, columns = matrix.shape
     penalty = (
         np.zeros((0, columns)) if penalty is None else penalty / truth if relative else penalty
     )
-    if rows < columns and not penalty.any():
-        raise InputError(
-            f"{rows} measured bins cannot determine {columns} truth bins without regularisation; "
-            "use more measured bins, Tikhonov with delta above 0, SVD or DAgostini"
-        )
+    if not penalty.any():
+        _require_enough(rows, columns)
     bias = truth if bias_is_truth else np.zeros(columns) if bias is None else bias
 
     # Inverting the stacked system, not its normal equations, keeps the condition number from being
@@ -158,6 +152,19 @@ class Tikhonov(LinearMethod):
         if self.bias is not None:
             object.__setattr__(self, "bias", freeze(self.bias, ("truth",), "bias"))
 
+    @property
+    def open_strength(self) -> str | None:
+        """The name "delta", if that is to be chosen from the data."""
+        return "delta" if self.delta is None else None
+
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Refuse unfit ``truth_bins`` and ``measured_bins``; no background is ``free``."""
+        super().check(truth_bins, measured_bins, free)
+        if self.delta == 0:
+            _require_enough(min(bins.size for bins in measured_bins), truth_bins.size)
+        if self.bias not in (None, "truth"):
+            in_bins(self.bias, truth_bins, "the bias")
+
     def _operator(self, problem: LinearProblem) -> Floats:
         return differences(problem, PENALTIES.index(self.penalty))
 
@@ -192,14 +199,17 @@ class Tikhonov(LinearMethod):
                 @ problem.matrix.sum(0) ** 2
             )
             if kept < problem.variances.sum() / 4:
-                yield (
-                    "the result leans on the bias spectrum, which is taken as exact, so its "
-                    "errors are under half the "
-                    "data's own; give a smaller delta, or bias='truth' if the spectrum is the "
-                    "simulation's"
+                yield Diagnostic(
+                    "the result leans on the bias spectrum, which is taken as exact, so its errors "
+                    "are under half the data's own",
+                    "give a smaller delta",
+                    Remedy(
+                        "use {} if the spectrum is the simulation's",
+                        Setting("Tikhonov", bias="truth"),
+                    ),
                 )
 
-    def candidates(self, problem: LinearProblem) -> Candidates | None:
+    def candidates(self, problem: LinearProblem) -> Candidates[LinearMethod] | None:
         if self.delta is not None:
             return None
         # From holding down even the total, to a bias far below the noise in all that the data
@@ -236,8 +246,7 @@ _INVERTIBLE = 1e-5
 
 @dataclass(frozen=True)
 class SVD(LinearMethod):
-    """Hold down the curvature of the ratio to the simulation's truth, beyond the first k singular
-    values.
+    """Hold down the curvature of the ratio to the simulation's truth, beyond k singular values.
 
     Parameters
     ----------
@@ -270,10 +279,20 @@ class SVD(LinearMethod):
         """The setting ``smooth``."""
         return self.smooth
 
+    @property
+    def open_strength(self) -> str | None:
+        """The name "k", if that is to be chosen from the data."""
+        return "k" if self.k is None else None
+
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Refuse unfit ``truth_bins`` and ``measured_bins``; no background is ``free``."""
+        super().check(truth_bins, measured_bins, free)
+        most = min(bins.size for bins in (truth_bins, *measured_bins))
+        if self.k and self.k > most:
+            raise InputError(f"k can be at most {most}, the number of bins, not {self.k}")
+
     def penalty_matrix(self, problem: LinearProblem, curvature: Floats) -> Floats:
-        """A ``problem``'s ``curvature`` without the pull to 0 that made it invertible, so that
-        closure is exact.
-        """
+        """Return a ``problem``'s ``curvature`` without its pull to 0, so that closure is exact."""
         _, piece = connected_components(curvature != 0)
         same = piece[:, None] == piece
         penalty: Floats = curvature - _INVERTIBLE * same / same.sum(1)
@@ -293,11 +312,11 @@ class SVD(LinearMethod):
         )
 
     def nearest(self, model: Model) -> "SVD":
-        """With k at most the number of bins that a varied ``model`` has left."""
+        """Return the method with k at most the number of bins that a varied ``model`` has left."""
         problem = linear_problem(as_solved(self, model))
         return replace(self, k=min(self.k or 1, len(problem.whitening), max(len(problem.truth), 1)))
 
-    def candidates(self, problem: LinearProblem) -> Candidates | None:
+    def candidates(self, problem: LinearProblem) -> Candidates[LinearMethod] | None:
         if self.k is not None:
             return None
         most = min(problem.whitened_matrix.shape)
@@ -314,7 +333,7 @@ def curvature_of(problem: LinearProblem) -> Floats:
 
 @dataclass(frozen=True)
 class LeastSquares(LinearMethod):
-    """The least χ², without regularisation.
+    """Minimise χ², without regularisation.
 
     It has no bias from a prior, but large errors once bins are narrower than the resolution.
     """
@@ -325,6 +344,10 @@ class LeastSquares(LinearMethod):
     def regularised(self) -> bool:
         """Least squares are never regularised."""
         return False
+
+    def check(self, truth_bins: Binning, measured_bins: Sequence[Binning], free: int) -> None:
+        """Refuse unfit ``truth_bins`` and ``measured_bins``; no background is ``free``."""
+        _require_enough(min(bins.size for bins in measured_bins), truth_bins.size)
 
     def solve_problem(self, problem: LinearProblem) -> LinearSolution:
         return solve(problem)
