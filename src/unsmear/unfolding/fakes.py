@@ -1,4 +1,4 @@
-"""Fakes that do not scale with the signal, such as pile-up jets, split off as a background."""
+"""Fakes that do not scale with the signal, such as pile-up jets, are split off as a background."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -57,7 +57,7 @@ class Fakes:
 
     @property
     def follow(self) -> str:
-        """What the number of fakes follows, in a word: "luminosity", or "free"."""
+        """The word for what the number of fakes follows: "luminosity", or "free"."""
         return "free" if self.free else "luminosity"
 
 
@@ -178,7 +178,8 @@ def warn_if_scaling_matters(
         or not 1 / factor < model.net.sum() / detector.measured.sum() < factor
     ):
         return
-    left_over = _unmatched(response) * (ratio(model.net, detector.measured) - 1)
+    fakes = _unmatched(response)
+    left_over = fakes * ratio(model.net, detector.measured) - np.minimum(fakes, np.abs(model.net))
     shifts = by_data @ left_over
     sigmas = np.abs(ratio(shifts, errors))
     if sigmas.max() > allowed:
