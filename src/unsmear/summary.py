@@ -1,4 +1,4 @@
-"""One description of an object, shown as text in a terminal and as a table in a notebook."""
+"""An object describes itself once, as text for a terminal and as a table for a notebook."""
 
 import html
 import io
@@ -15,7 +15,7 @@ _PLAIN_PLACES = range(-6, 6)  # beyond these powers of ten, the zeros are too ma
 
 
 def rounded(values: Sequence[float], error: float) -> list[str]:
-    """Numbers as text, each rounded at the second significant digit of ``error``.
+    """Return numbers as text, each rounded at the second significant digit of ``error``.
 
     Without an error (0 or NaN), each has five significant digits.
 
@@ -34,13 +34,13 @@ def rounded(values: Sequence[float], error: float) -> list[str]:
 
 
 def _exponent(number: float) -> int:
-    """The power of ten of its first digit, once rounded to two."""
+    """Return the power of ten of a number's first digit, once it is rounded to two."""
     return int(f"{number:.1e}".partition("e")[2])
 
 
 @dataclass(frozen=True)
 class Summary:
-    """A title, named facts, and a table."""
+    """A summary has a title, named facts, and a table."""
 
     title: str
     facts: Mapping[str, str] = field(default_factory=dict)
@@ -74,7 +74,7 @@ class Summary:
         return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
     def html_tables(self) -> list[str]:
-        """The facts and the table, as far as there are any, with all text escaped."""
+        """Return the facts and the table, as far as there are any, with all text escaped."""
 
         def row(cells: Sequence[str], tag: str = "td") -> str:
             return (
@@ -91,7 +91,7 @@ class Summary:
 
 
 class Summarised:
-    """Prints as its summary."""
+    """A summarised object prints as its summary."""
 
     def summary(self) -> Summary:
         raise NotImplementedError

@@ -1,1 +1,1 @@
-"""The Poisson likelihood that the fitting methods and the exporters share."""
+"""The fitting methods and the exporters share this Poisson likelihood."""

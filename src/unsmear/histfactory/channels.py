@@ -1,4 +1,4 @@
-"""Several channels in one likelihood: their cells end to end, and parameters of one name shared."""
+"""Channels join one likelihood with their cells end to end, and share parameters by name."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _ROUNDING = 1e-9  # of the largest singular value
 
 
 class StackedChannel(NamedTuple):
-    """One channel as `stack` takes it.
+    """A stacked channel is one channel as `stack` takes it.
 
     ``samples`` names, for "simulation" or a background, an earlier channel that uses the same
     simulated events. Such channels have the same measured bins, and ``into_bins[bin, cell]`` sums
@@ -29,7 +29,7 @@ class StackedChannel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """The `YieldModel` of each channel, for the same yields. It can stand in for a single one."""
+    """A stack holds each channel's `YieldModel` of the same yields, and can stand in for one."""
 
     channels: Mapping[str, YieldModel]
 
@@ -95,7 +95,7 @@ AnyYieldModel = YieldModel | Stack
 
 
 class StackedExpectation:
-    """The `Expectation` of each channel, end to end, with the same methods."""
+    """This is the `Expectation` of each channel, end to end, with the same methods."""
 
     def __init__(self, model: Stack, values: Floats) -> None:
         self.model, self.size = model, len(values)
@@ -139,7 +139,7 @@ class StackedExpectation:
 
 
 class StackedExpectations:
-    """The `Expectations` of each channel, end to end."""
+    """These are the `Expectations` of each channel, end to end."""
 
     def __init__(self, model: Stack, values: Floats) -> None:
         self.model, self.shape = model, values.shape

@@ -1,4 +1,4 @@
-"""HistFactory's interpolation between a nuisance parameter's values of −1, 0 and +1.
+"""HistFactory interpolates between a nuisance parameter's values of −1, 0 and +1.
 
 References
 ----------
@@ -25,7 +25,7 @@ _AT_JOINS = np.array(
 
 
 class Derivatives(NamedTuple):
-    """A function's value, and its first and second derivative, at each of some parameters."""
+    """These are a function's value, and its first and second derivative, at some parameters."""
 
     value: Floats
     first: Floats

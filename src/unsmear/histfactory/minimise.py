@@ -1,4 +1,4 @@
-"""Newton's method, with Fisher scoring wherever the Hessian is no guide."""
+"""The fits use Newton's method, with Fisher scoring wherever the Hessian is no guide."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Minus the Poisson log-likelihood of counts, which may be weighted, with its derivatives."""
+"""The objective is minus the Poisson log-likelihood of counts, which may be weighted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histfactory.channels import AnyYieldModel
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Bools, Floats, ratio, square_root
@@ -20,11 +20,12 @@ _FLOOR = 0.005
 # Of each bin's variance. Below this the counts are as good as fully correlated, and nothing Poisson
 # is left of them.
 _LEAST_OWN = 1e-3
+_ITERATE = Remedy("use {}", Setting("DAgostini"))
 
 
 @dataclass(frozen=True, eq=False)
 class Poisson:
-    """Counts n whose variance, if μ are expected, is V(μ) = weight × max(μ, floor).
+    """These counts n have the variance V(μ) = weight × max(μ, floor), if μ are expected.
 
     Minus the log-likelihood is the integral of (t − n) / V(t) from n to μ. Above the floor that is
     (μ − n + n ln(n / μ)) / weight: the Poisson likelihood of n / weight events, scaled to have the
@@ -44,7 +45,7 @@ class Poisson:
 
     @classmethod
     def of(cls, observed: WeightSums) -> "Poisson":
-        """The weight is Σw² / Σw, and in an empty bin that of its neighbours' events."""
+        """Return counts of the weight Σw² / Σw; an empty bin has that of its neighbours' events."""
         counts, variances = observed.values, observed.variances
         if not variances.any() or ((variances <= 0) & (counts != 0)).any():
             raise InputError(
@@ -68,7 +69,7 @@ class Poisson:
         return self.weights * np.maximum(expected, self.floors)
 
     def deviances(self, expected: Floats) -> Floats:
-        """Each bin's −2 ln L, less that of a perfect fit."""
+        """Return each bin's −2 ln L, less that of a perfect fit."""
         counts, floors = self.counts, self.floors
         start, end = np.maximum(counts, floors), np.maximum(expected, floors)
         above = end - start - counts * np.log1p((end - start) / start)
@@ -79,25 +80,24 @@ class Poisson:
         return np.asarray((2 * above + below) / self.weights)
 
     def slopes(self, expected: Floats) -> Floats:
-        """The derivative of −ln L by each expected count."""
+        """Return the derivative of −ln L by each expected count."""
         return (expected - self.counts) / self.variances(expected)
 
     def curvatures(self, expected: Floats) -> Floats:
-        """Its second derivative."""
+        """Return the second derivative of −ln L by each expected count."""
         return np.where(expected > self.floors, ratio(self.counts, expected), 1) / self.variances(
             expected
         )
 
     def pinned(self, expected: Floats) -> Bools:
-        """The empty bins in which a fit has pushed the expectation down to 0."""
+        """Mark the empty bins in which a fit has pushed the expectation down to 0."""
         return np.asarray(
             (self.counts == 0) & (expected < self.floors) & (self.floors < self.weights)
         )
 
 
 def split_correlated(observed: WeightSums, covariance: Floats) -> tuple[Poisson, Floats]:
-    """Counts with a covariance C, as independent Poisson counts and Gaussian shifts [mode, bin]
-    common to them.
+    """Split counts of covariance C into Poisson counts and common Gaussian shifts [mode, bin].
 
     C = D + Σ shift shiftᵀ, with D diagonal. D is the counts' own variances if C holds that much,
     and otherwise the largest common fraction of C's diagonal. So the likelihood has the covariance
@@ -105,10 +105,8 @@ def split_correlated(observed: WeightSums, covariance: Floats) -> tuple[Poisson,
     """
     variances = diagonal(covariance)
     if (variances <= 0).any():
-        raise InputError(
-            "the data's covariance gives a bin no error, so the data have no likelihood; use "
-            "DAgostini()"
-        )
+        cause = "the data's covariance gives a bin no error, so the data have no likelihood"
+        raise InputError(Diagnostic(cause, _ITERATE))
     own, shifts = variances, np.zeros((0, len(variances)))
     if covariance.ndim == 2 and np.count_nonzero(covariance) > len(variances):
         own = _independent_part(observed, covariance)
@@ -127,29 +125,33 @@ def _independent_part(observed: WeightSums, covariance: Floats) -> Floats:
         return counted
     fraction = room(covariance.diagonal())
     if fraction < _LEAST_OWN:
-        raise InputError(
-            "the data's covariance is singular: a sum of bins has no error, so the data have no "
-            "likelihood; give the covariance of the unnormalised counts, or use DAgostini()"
-        )
+        raise singular_covariance("the data have no likelihood")
     return fraction * covariance.diagonal()
 
 
+def singular_covariance(consequence: str) -> InputError:
+    """Return the error for data whose covariance cannot be inverted."""
+    cause = "the data's covariance is singular: a bin or a sum of bins has no error"
+    remedy = "give the covariance of the unnormalised counts"
+    return InputError(Diagnostic(f"{cause}, so {consequence}", remedy, _ITERATE))
+
+
 class Parametrisation(Protocol):
-    """The true yields as a function of coefficients b."""
+    """A parametrisation gives the true yields as a function of coefficients b."""
 
     def yields(self, coefficients: Floats) -> Floats:
-        """In the truth cells."""
+        """Return the yields in the truth cells."""
 
     def jacobian(self, coefficients: Floats) -> Floats:
-        """Their derivatives, as [truth cell, coefficient]."""
+        """Return the yields' derivatives, as [truth cell, coefficient]."""
 
     def curvature(self, coefficients: Floats, slopes: Floats) -> Floats:
-        """The second derivatives of ``slopes @ yields``."""
+        """Return the second derivatives of ``slopes @ yields``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Proportional:
-    """A free yield in each cell: reference × b."""
+    """This parametrisation has a free yield in each cell: reference × b."""
 
     reference: Floats
 
@@ -165,7 +167,7 @@ class Proportional:
 
 @dataclass(frozen=True, eq=False)
 class LogLinear:
-    """Positive yields: reference × exp(basis @ b)."""
+    """This parametrisation has positive yields: reference × exp(basis @ b)."""
 
     reference: Floats
     basis: Floats
@@ -182,8 +184,9 @@ class LogLinear:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """−ln L = ½ Σ deviances + ½ Σ θ² over the constrained θ + ½ |penalty @ b − target|², of the
-    point [b, θ].
+    """The objective is −ln L as a function of the point [b, θ].
+
+    −ln L = ½ Σ deviances + ½ Σ θ² over the constrained θ + ½ |penalty @ b − target|²
     """
 
     data: Poisson
@@ -194,7 +197,7 @@ class Objective:
 
     @property
     def coefficients(self) -> int:
-        """How many of the parameters are b."""
+        """The number of the parameters that are b."""
         return int(self.penalty.shape[1])
 
     @cached_property
@@ -205,7 +208,7 @@ class Objective:
         )
 
     def at(self, point: Floats) -> "Evaluation":
-        """The value at a point, and the derivatives on demand."""
+        """Return the value at a point, which gives the derivatives on demand."""
         return Evaluation(self, point)
 
     def at_many(self, points: Floats) -> tuple[Floats, Floats]:
@@ -224,7 +227,7 @@ class Objective:
 
 
 class Evaluation:
-    """An `Objective` at one point."""
+    """An evaluation is an `Objective` at one point."""
 
     def __init__(self, objective: Objective, point: Floats) -> None:
         self.objective, self.point = objective, point
@@ -253,13 +256,13 @@ class Evaluation:
         return self.expectation.jacobian()
 
     def _chained(self, by_yields: Floats) -> Floats:
-        """From columns for [yields, θ] to columns for [b, θ]."""
+        """Turn columns for [yields, θ] into columns for [b, θ]."""
         cells = len(self.yields)
         return np.hstack([by_yields[:, :cells] @ self.yield_jacobian, by_yields[:, cells:]])
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J: the expected counts' derivatives, as [cell, parameter]."""
+        """The expected counts' derivatives J, as [cell, parameter]."""
         return self._chained(self._by_yields)
 
     @cached_property
@@ -269,9 +272,7 @@ class Evaluation:
         return self.objective.data.slopes(self.expected) @ self.jacobian + held
 
     def information(self, variances: Floats | None = None) -> Floats:
-        """Fisher's information Jᵀ V⁻¹ J plus the stiffness: the Hessian's expectation, which is
-        never negative.
-        """
+        """Return Fisher's Jᵀ V⁻¹ J plus the stiffness: the Hessian's mean, never negative."""
         variances = self.objective.data.variances(self.expected) if variances is None else variances
         whitened = self.jacobian / np.sqrt(variances)[:, None]
         return whitened.T @ whitened + self.objective.stiffness

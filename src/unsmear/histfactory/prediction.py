@@ -1,4 +1,4 @@
-"""Expected counts from true yields and nuisance parameters, with their derivatives.
+"""The expected counts follow from true yields and nuisance parameters, with derivatives.
 
 Nothing here knows a binning: a cell is whatever the data are counted in.
 """
@@ -96,7 +96,7 @@ class CellFactors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class YieldModel:
-    """HistFactory's model of one channel's expected counts μ.
+    """A yield model is HistFactory's model of one channel's expected counts μ.
 
         μ = Σ over samples of size × scalings × cell factors × (template + morphs + modes)
 
@@ -122,7 +122,7 @@ class YieldModel:
 
     @property
     def cells(self) -> Mapping[str, slice]:
-        """All the cells, as those of the one channel."""
+        """The place of the one channel's cells, which are all."""
         return {"": slice(0, len(self.templates))}
 
     @cached_property
@@ -157,7 +157,7 @@ class YieldModel:
 
 
 class Expectation:
-    """The ``counts`` μ = shapes @ weights at one point, with their derivatives by [yields, θ].
+    """An expectation has the ``counts`` μ = shapes @ weights, and their derivatives by [yields, θ].
 
     Sizes and scalings change only the weights, and the other parameters only the shapes.
     """
@@ -266,7 +266,7 @@ class Expectation:
 
 
 class Expectations:
-    """The ``counts`` of an `Expectation` at many points at once, as [point, cell].
+    """These are the ``counts`` of an `Expectation` at many points at once, as [point, cell].
 
     Profile intervals need them and their `gradient` at thousands of points. No point's templates
     are formed, so that all the work is a few products of matrices.

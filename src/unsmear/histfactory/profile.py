@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals."""
+"""A profile-likelihood interval ends where the best fit has become unlikely enough."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The step from a response, backgrounds and variations, on any cells, to a `YieldModel`."""
+"""A response, backgrounds and variations, on any cells, become a `YieldModel` here."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
@@ -21,7 +21,7 @@ from unsmear.numerics.covariance import as_matrix, diagonal
 from unsmear.variations import Variation, Varied
 
 Parts = Mapping[str, Mapping[str, float]]
-"""The sources that are split: for each, its independent parts and their factors on its shift."""
+"""These give each split source its independent parts, and their factors on its shift."""
 
 SHIFTS = "data shifts"
 SHAPE = "shape"

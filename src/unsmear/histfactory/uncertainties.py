@@ -1,4 +1,4 @@
-"""The covariance at a likelihood's maximum by source, the pulls, and the goodness of fit."""
+"""A likelihood's maximum gives the covariance by source, the pulls, and the goodness of fit."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _SHOWN = 20
 
 
 class Nuisance(NamedTuple):
-    """One parameter of `Nuisances`."""
+    """A nuisance is one parameter of `Nuisances`."""
 
     pull: float
     constraint: float
@@ -28,8 +28,9 @@ class Nuisance(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuisances(Summarised):
-    """The nuisance parameters after a fit. ``nuisances[name]`` is one's ``pull``, ``constraint``
-    and ``impact``.
+    """These are the nuisance parameters after a fit.
+
+    ``nuisances[name]`` has one's ``pull``, ``constraint`` and ``impact``.
 
     Attributes
     ----------
@@ -77,18 +78,16 @@ class Nuisances(Summarised):
         )
 
     def mapped(self, jacobian: Floats) -> "Nuisances":
-        """The same with the impacts on ``jacobian @ result``."""
+        """Return the parameters with their impacts on ``jacobian @ result``."""
         return replace(self, impacts=self.impacts @ jacobian.T)
 
     def ranking(self) -> Ints:
-        """The parameters' indices, by their share of all impacts on a bin, averaged over the bins;
-        largest first.
-        """
+        """Return the parameters' indices by their mean share of the impacts, largest first."""
         squares = self.impacts**2
         return np.argsort(-ratio(squares, squares.sum(0)).sum(1), kind="stable")
 
     def summary(self) -> Summary:
-        """A table of the parameters with the largest impacts."""
+        """Return a table of the parameters with the largest impacts."""
         rows = [
             [
                 self.names[k] + " (free factor)" * self.free[k],
@@ -106,7 +105,7 @@ class Nuisances(Summarised):
 
 
 SMOOTHING = "regularisation"
-"""The name of the penalty's share of the errors."""
+"""This names the penalty's share of the errors."""
 # Of the information with a unit diagonal: an error a million times its size with the other
 # parameters fixed.
 _FLAT = 1e-12
@@ -117,8 +116,7 @@ _SHOULDER = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The errors at a minimum. Methods take ``slopes``: the derivatives of what is wanted, as [row,
-    coefficient].
+    """These are the errors at a minimum, of quantities whose ``slopes`` are [row, coefficient].
 
     The covariance is the inverse Hessian H⁻¹. Fisher's information is a sum of positive parts, I =
     Σ I_k, for the data, each constraint and the penalty, and source k gets R I_k R, where R is the
@@ -135,9 +133,7 @@ class Errors:
 
     @cached_property
     def _variances(self) -> Floats:
-        """The data's, except that a bin fitted to be empty gets that of one event: a count of 0 is
-        not exact.
-        """
+        """The data's variances, with one event's in a bin fitted to be empty: 0 is not exact."""
         data, expected = self.at.objective.data, self.at.expected
         return np.where(data.pinned(expected), data.weights**2, data.variances(expected))
 
@@ -156,8 +152,9 @@ class Errors:
 
     @cached_property
     def _frame(self) -> tuple[Floats, Floats]:
-        """Axes A and sizes h with Aᵀ I A = 1 and Aᵀ H A = diag(h). On a boundary or a shoulder, I
-        stands for H.
+        """The axes A and sizes h with Aᵀ I A = 1 and Aᵀ H A = diag(h).
+
+        On a boundary or a shoulder, I stands for H.
         """
         sizes, directions, scale = self._spectrum
         axes = scale[:, None] * directions / np.sqrt(sizes)
@@ -173,24 +170,22 @@ class Errors:
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of all parameters [b, θ]."""
+        """The covariance of all parameters [b, θ]."""
         axes, ratios = self._frame
         return np.asarray(axes / ratios @ axes.T)
 
     @cached_property
     def _response(self) -> Floats:
-        """R's rows for the coefficients."""
+        """The rows of R for the coefficients."""
         axes, ratios = self._frame
         return np.asarray(axes[: self.at.objective.coefficients] / np.sqrt(ratios) @ axes.T)
 
     def by_data(self, slopes: Floats) -> Floats:
-        """The Jacobian by the observed counts, as [row, cell]."""
+        """Return the Jacobian by the observed counts, as [row, cell]."""
         return np.asarray(slopes @ self._response @ self.at.jacobian.T / self._variances)
 
     def modes(self, slopes: Floats) -> dict[str, Floats]:
-        """Independent signed one-sigma shifts, as [mode, row], of "data", each source and any
-        "regularisation".
-        """
+        """Return each source's independent signed one-sigma shifts, as [mode, row]."""
         objective, response = self.at.objective, slopes @ self._response
         rows = {"data": list((self.by_data(slopes) * np.sqrt(self._variances)).T)}
         for parameter, shift in zip(
@@ -203,7 +198,7 @@ class Errors:
 
     @property
     def effective_parameters(self) -> float:
-        """How many of the coefficients the penalty leaves free: their number less tr(I⁻¹ PᵀP)."""
+        """The coefficients that the penalty leaves free: their number less tr(I⁻¹ PᵀP)."""
         objective = self.at.objective
         return objective.coefficients - float(
             np.sum((objective.penalty @ self._frame[0][: objective.coefficients]) ** 2)
@@ -211,9 +206,7 @@ class Errors:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of the deviance: the cells, less the effective coefficients and the free nuisance
-        parameters.
-        """
+        """The number of cells, less the effective coefficients and the free parameters."""
         return (
             len(self.at.expected)
             - self.effective_parameters
@@ -221,7 +214,7 @@ class Errors:
         )
 
     def nuisances(self, slopes: Floats) -> Nuisances:
-        """The fitted nuisance parameters, with their impacts on the rows."""
+        """Return the fitted nuisance parameters, with their impacts on the rows."""
         size, parameters = self.at.objective.coefficients, self.at.objective.prediction.parameters
         free, errors = (
             ~self.at.objective.prediction.constrained,
@@ -240,8 +233,7 @@ class Errors:
 def by_source(
     errors: Errors, slopes: Floats, variations: Collection[str]
 ) -> tuple[dict[str, Floats], dict[str, Varied[Floats]]]:
-    """The statistical sources' covariances and the systematic ones' signed shifts, which add up to
-    the total.
+    """Return the statistical sources' covariances, and the systematic ones' signed shifts.
 
     ``slopes`` are the result's derivatives, as [bin, coefficient]. A shift is what the result does
     when the centre of a parameter's constraint moves up by one sigma, so it is symmetric.
@@ -268,8 +260,7 @@ def by_source(
 
 
 def goodness(errors: Errors) -> dict[str, float]:
-    """−2 ln L against the saturated model, constraints included, which is distributed as χ² for
-    ample counts.
+    """Return −2 ln L against the saturated model, with constraints: a χ² for ample counts.
 
     References
     ----------

@@ -1,4 +1,4 @@
-"""A result as JSON data and arrays, and back. This is the saved format: see docs/conventions.md."""
+"""A result is saved as JSON data and arrays, in the format that docs/conventions.md describes."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -335,7 +335,7 @@ def _format_1_measurement(
     method: Method,
     scan: Scan | None,
 ) -> Measurement:
-    """Format 1 kept the data less all backgrounds, and the covariance of that difference."""
+    """Read a measurement of format 1, which kept the data less all backgrounds as one."""
     stage, by_data = record["stages"][0], arrays.get(record["slopes"])
     settings, covariance = stage["settings"], arrays.get(record["signal_covariance"])
     summed = data.measured.values - arrays.get(record["signal"])

@@ -1,1 +1,1 @@
-"""From data and a `Response` to a `Result`."""
+"""Unfolding makes a `Result` of data and a `Response`."""

@@ -1,4 +1,4 @@
-"""The step from what `unfold` is given to a `Model`, with one variation for each name."""
+"""What `unfold` is given becomes a `Model` here, with one variation for each name."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -33,7 +33,7 @@ Change = Callable[[Model], Model]
 
 
 class Assembled(NamedTuple):
-    """A model with what it was made of, and the ``settings`` that a result records of that."""
+    """This is a model with what it was made of, and the ``settings`` that a result records."""
 
     model: Model
     data: Data

@@ -1,4 +1,4 @@
-"""Warnings of what a result's errors would not show to be wrong."""
+"""These warnings tell of what a result's errors would not show to be wrong."""
 
 from collections.abc import Callable, Iterator
 
@@ -75,7 +75,7 @@ def _of_measured_bins(method: Method, model: Model) -> None:
 
 
 def _of_total(method: Method, model: Model, solution: Solution) -> None:
-    """A penalty, or correlated errors, can drain the total while every bin looks plausible."""
+    """Warn if a penalty, or correlated errors, drained the total, which no single bin shows."""
     matrix = model.detector.matrix
     reached = matrix[:, measurable(matrix, model.detector.truth)].any(1)
     total, refolded = model.signal[reached].sum(), (matrix @ solution.values).sum()
@@ -151,9 +151,7 @@ def doubts(
 
 
 def _lopsided(errors: Errors, slopes: Floats, morphs: Ints, variances: Floats) -> Bools:
-    """Whether the two sides move some bin the same way by more than its whole error, which knows
-    only their slope.
-    """
+    """Mark the morphs whose two sides move some bin the same way by more than its whole error."""
     at, size = errors.at, errors.at.objective.coefficients
     theta, width = at.theta[morphs], np.sqrt(errors.covariance.diagonal()[size + morphs])
     bends = (even_part(theta + width).value + even_part(theta - width).value) / 2 - even_part(
@@ -167,8 +165,7 @@ def _lopsided(errors: Errors, slopes: Floats, morphs: Ints, variances: Floats) -
 def _held_by_noise(
     model: Model, errors: Errors, slopes: Floats, morphs: Ints, variances: Floats
 ) -> Bools:
-    """Whether a variation's constraint shrinks an error, and is no more than noise in its templates
-    could explain.
+    """Mark the morphs whose constraint shrinks an error, and may be only their templates' noise.
 
     The data give a parameter the information 1 / constraint² − 1. They lack the templates' noise,
     and so take that for information too: for noise like the nominal's, Σ (1 − constraint²) over the
@@ -190,9 +187,7 @@ def _held_by_noise(
 
 
 def _noisy_samples(model: Model, name: str) -> list[str]:
-    """The sources of the signal and the backgrounds whose shapes a variation takes from simulated
-    events.
-    """
+    """List the signal and backgrounds whose shapes a variation takes from simulated events."""
     members = list(model.variations.get(name, ()))
     detectors = [member.detector for member in members if member.detector is not model.detector]
     samples = ["simulation"] * any(each.counts.migration.variances.any() for each in detectors)

@@ -1,4 +1,4 @@
-"""Truth bins without events, for which the data give an upper limit and no value."""
+"""A truth bin without events has an upper limit, and never an error of 0."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The data and the backgrounds, read from any form into the response's measured bins."""
+"""The data and the backgrounds are read from any form into the response's measured bins."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -73,7 +73,7 @@ class Background:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A measured spectrum in the response's bins, with all that came with it."""
+    """The data are a measured spectrum in the response's bins, with all that came with it."""
 
     measured: WeightSums
     provenance: Provenance = Provenance()  # noqa: RUF009 (it is immutable)
@@ -81,8 +81,8 @@ class Data:
     """Pseudo-data have both levels."""
     fine: FineSpectrum | None = None
     shared: Floats | None = None
-    """What rows of one event add to the covariance of the measured bins, followed by those of
-    ``counts``'s truth.
+    """Rows of one event add this to the covariance of the measured bins, then of ``counts``'s
+    truth.
     """
     variations: Mapping[str, Varied["Data"]] = field(default_factory=dict)
 

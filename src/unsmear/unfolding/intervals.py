@@ -1,7 +1,4 @@
-"""The smooth spectrum that a forward fold fits.
-
-Confidence intervals that are asymmetric where the counts are few.
-"""
+"""Confidence intervals are asymmetric where the counts are few, and a fitted curve has a band."""
 
 from dataclasses import dataclass
 
@@ -21,7 +18,7 @@ _NEARLY_NORMAL = 1e-2
 
 
 def sigmas(level: float) -> float:
-    """How many standard deviations a central interval of this probability spans on each side."""
+    """Return the standard deviations on each side of a central interval of this probability."""
     if require_number(level, "the confidence level") >= 1:
         raise InputError(
             f"the confidence level is a probability below 1, such as 0.95, not {level!r}"
@@ -30,8 +27,7 @@ def sigmas(level: float) -> float:
 
 
 def poisson_errors(variances: Floats, steps: Floats, z: float) -> tuple[Floats, Floats]:
-    """The distances to the lower and upper limits, for a Poisson count of which each event adds
-    ``steps``.
+    """Return the lower and upper errors of a Poisson count, to which each event adds ``steps``.
 
     The count is n = variance / step², and its limits μ solve 2 (μ − n + n ln(n / μ)) = z², the
     likelihood ratio's rule. So μ / n = −W(−exp(−1 − t² / 2)) with t = z / √n, on the two real
@@ -41,21 +37,17 @@ def poisson_errors(variances: Floats, steps: Floats, z: float) -> tuple[Floats, 
     t = z * ratio(np.abs(steps), errors)
     # Beyond 30, the exponential underflows.
     argument = -np.exp(-1 - np.clip(t, _NEARLY_NORMAL, 30) ** 2 / 2)
-    short = np.where(
-        t < _NEARLY_NORMAL, 1 - t / 3 + t**2 / 36, ratio(1 + lambertw(argument).real, t)
-    )
-    long = np.where(
-        t < _NEARLY_NORMAL, 1 + t / 3 + t**2 / 36, ratio(-1 - lambertw(argument, -1).real, t)
-    )
-    return z * errors * np.where(steps < 0, long, short), z * errors * np.where(
-        steps < 0, short, long
-    )
+    is_normal = t < _NEARLY_NORMAL
+    short = np.where(is_normal, 1 - t / 3 + t**2 / 36, ratio(1 + lambertw(argument).real, t))
+    long = np.where(is_normal, 1 + t / 3 + t**2 / 36, ratio(-1 - lambertw(argument, -1).real, t))
+    below, above = np.where(steps < 0, [long, short], [short, long])
+    return z * errors * below, z * errors * above
 
 
 def counting_errors(
     jacobian: Floats, observed: WeightSums, covariance: Floats, z: float
 ) -> tuple[Floats, Floats]:
-    """The lower and upper errors of linear functions of counts, ``jacobian @ observed.values``.
+    """Return the lower and upper errors of the linear functions ``jacobian @ observed.values``.
 
     Each is taken as a Poisson count with its own variance V = J C Jᵀ and skewness. One event then
     adds the rate at which V grows with the value: s = Σ J² w (C Jᵀ) / V, where w is the weight of
@@ -67,9 +59,8 @@ def counting_errors(
     stand_in = stand_in * (observed.variances == 0)
 
     def errors(unreachable: Floats) -> tuple[Floats, Floats]:
-        response = (
-            jacobian * covariance if covariance.ndim == 1 else jacobian @ covariance
-        ) - unreachable * stand_in
+        coupled = jacobian * covariance if covariance.ndim == 1 else jacobian @ covariance
+        response = coupled - unreachable * stand_in
         variances = np.maximum((jacobian * response).sum(1), 0)
         return poisson_errors(variances, ratio((jacobian**2 * response) @ weights, variances), z)
 
@@ -77,16 +68,15 @@ def counting_errors(
 
 
 def widened(errors: Floats, variances: Floats, z: float) -> Floats:
-    """The errors on each side at z sigma, with those of further, normal sources added in
-    quadrature.
-    """
+    """Add the ``variances`` of normal sources to the ``errors`` on each side at z sigma."""
     return np.sqrt(np.maximum(errors**2 + z**2 * variances, 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedCurve:
-    """The fitted events per unit of the first axis. ``curve(x)`` evaluates it, and gives NaN beyond
-    the bins.
+    """A fitted curve gives the events per unit of the first axis.
+
+    ``curve(x)`` evaluates it, and gives NaN beyond the bins.
 
     Attributes
     ----------
@@ -114,7 +104,7 @@ class FittedCurve:
         )
 
     def band(self, x: ArrayLike, level: float = ONE_SIGMA, slice: int = 0) -> tuple[Floats, Floats]:
-        """The lower and upper end of the interval at each x by itself.
+        """Return the lower and upper end of the interval at each x by itself.
 
         Parameters
         ----------
@@ -129,9 +119,7 @@ class FittedCurve:
         return self(x, slice) / factor, self(x, slice) * factor
 
     def _between(self, x: ArrayLike, slice: int, values: Floats, extend: bool = False) -> Floats:
-        """Straight lines through the cells' centres; with ``extend``, the outer ones go on to the
-        edges.
-        """
+        """Interpolate between the cells' centres, and with ``extend`` go on to the outer edges."""
         own = self.slices == slice
         if not own.any():
             raise InputError(f"the curve has slices 0 to {self.slices.max()}, not {slice!r}")

@@ -1,4 +1,4 @@
-"""The model of several channels, whose measured bins lie end to end."""
+"""Several channels make one model, with their measured bins end to end."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""What a method is and returns, and how one is called, whoever wrote it.
+"""A method, whoever wrote it, turns a `Model` into a `Solution`.
 
 The derivatives that a method does not give are found here, by differences.
 """
@@ -26,14 +26,14 @@ from unsmear.variations import Varied
 def by_source(
     matrices: Mapping[str, Floats], shifts: Mapping[str, Varied[Floats]]
 ) -> dict[str, Floats]:
-    """Each name's matrix plus the covariance of its shifts."""
+    """Return each source's matrix plus the covariance of its shifts."""
     derived = {name: matrices.get(name, 0) + varied.covariance() for name, varied in shifts.items()}
     return {**matrices, **derived}
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Every criterion's score at each strength that was tried. The lowest score wins."""
+    """A scan has every criterion's score at each strength that was tried. The lowest wins."""
 
     parameter: str
     criterion: str
@@ -41,14 +41,15 @@ class Scan:
     values: tuple[float, ...]
     scores: Mapping[str, tuple[float, ...]]
     residuals: tuple[float, ...]
-    """The root of χ², which with ``roughness`` makes the L-curve."""
+    """These are the roots of χ², which with ``roughness`` make the L-curve."""
     roughness: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `Method.solve` returns. Only ``values`` is needed: `unfold` works out whatever else is
-    left out.
+    """A solution is what `Method.solve` returns.
+
+    Only ``values`` is needed: `unfold` works out whatever else is left out.
 
     Attributes
     ----------
@@ -121,7 +122,7 @@ class Solution:
 
 
 class Method(Named, ABC):
-    """The base of all unfolding methods. A subclass, dataclass or not, implements `solve`.
+    """Every unfolding method is a subclass of this, dataclass or not, and implements `solve`.
 
     Attributes
     ----------
@@ -169,8 +170,9 @@ class Method(Named, ABC):
 
     @abstractmethod
     def solve(self, model: Model) -> Solution:
-        """Unfold. This is called again for each variation, replica and numerical derivative, so
-        keep no state.
+        """Unfold a model.
+
+        This is called again for each variation, replica and numerical derivative, so keep no state.
 
         Parameters
         ----------
@@ -179,8 +181,7 @@ class Method(Named, ABC):
         """
 
     def nearest(self, model: Model) -> "Method":
-        """The nearest settings that can solve a varied or resampled model, which may have lost some
-        bins.
+        """Return the nearest settings that can solve a varied model, which may have lost bins.
 
         Parameters
         ----------
@@ -191,8 +192,7 @@ class Method(Named, ABC):
     def intervals(
         self, model: Model, solution: Solution, sums: Floats, level: float
     ) -> tuple[Floats, Floats]:
-        """Lower and upper limits of ``sums @ solution.values``, for the sources in the solution
-        alone.
+        """Return the lower and upper limits of ``sums @ solution.values``, for its own sources.
 
         By default the data's part is that of a Poisson count of the same variance and skewness, and
         the others are added to each side in quadrature. `Result.intervals` adds the sources that
@@ -204,7 +204,7 @@ class Method(Named, ABC):
         solution : Solution
             What `solve` returned, with ``by_data`` and the data's covariance filled in.
         sums : array
-            Zeros and ones, as [sum, truth bin].
+            The weight of each truth bin in each sum, as [sum, truth bin].
         level : float
             The probability that an interval should cover with.
         """
@@ -228,7 +228,7 @@ _STEP = 0.1
 
 
 def solve(method: Method, model: Model) -> Solution:
-    """What the method returns, checked, with its values flat and ``held`` filled in."""
+    """Call a method, check its solution, and fill in the method that it ``held``."""
     _protect(model)
     solution = method.solve(model)
     if not isinstance(solution, Solution):
@@ -250,9 +250,7 @@ def solve(method: Method, model: Model) -> Solution:
 
 
 def _protect(model: Model) -> None:
-    """A method that works in place, as ``x = detector.truth; x *= ...``, would change the user's
-    response.
-    """
+    """Make a model read-only, or a method that works in place would change the response."""
     detector = model.detector
     for array in (
         detector.matrix,
@@ -266,13 +264,13 @@ def _protect(model: Model) -> None:
 
 
 def values_of(method: Method, model: Model) -> Floats:
-    """Just the values, for a model that differs from the nominal."""
+    """Solve a model that differs from the nominal, for the values alone."""
     bare = model.bare()
     return solve(method.nearest(bare), bare).values
 
 
 def with_derivatives(solution: Solution, model: Model) -> Solution:
-    """The same with the Jacobians by the data and by each background, and the data's covariance."""
+    """Add the Jacobians by the data and by each background, and the data's covariance."""
     method = solution.held
     assert method is not None
     shape = (model.detector.truth_bins.size, model.detector.measured_bins.size)
@@ -311,9 +309,7 @@ def with_derivatives(solution: Solution, model: Model) -> Solution:
 
 
 def jacobian_by_truth(method: Method, model: Model) -> Floats:
-    """At a fixed matrix and fraction of fakes: how far the method leans on the simulation's
-    spectrum.
-    """
+    """Return the Jacobian by the simulation's truth, at a fixed matrix and fraction of fakes."""
     detector = model.detector
     # A step of at most a tenth of each bin leaves it filled, or empty.
     return _differences(
@@ -327,7 +323,7 @@ def jacobian_by_truth(method: Method, model: Model) -> Floats:
 def _differences(
     method: Method, model_at: Callable[[Floats], Model], counts: Floats, variances: Floats
 ) -> Floats:
-    """The Jacobian by ``counts``, from central differences that take no count below 0."""
+    """Return the Jacobian by ``counts``, from central differences that take no count below 0."""
     steps = _STEP * np.sqrt(variances)
     downs = np.where(counts >= 0, np.minimum(steps, counts), steps)
     columns = [
@@ -349,7 +345,7 @@ def _with_background(model: Model, name: str, counts: Floats) -> Model:
 
 
 def _refuse_finer_cells(method: Method, model: Model) -> None:
-    """Differences by whole bins would miss what the fine cells' fluctuations do."""
+    """Refuse a method that reads the fine cells, whose fluctuations whole bins would miss."""
     if model.fine is None:
         return
     tilt = np.linspace(1, 2, len(model.fine.sums.values))

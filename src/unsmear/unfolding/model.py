@@ -1,4 +1,4 @@
-"""What a method is given: the data and all that explains them, before anything is subtracted."""
+"""A method is given the data and all that explains them, before anything is subtracted."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,13 +18,13 @@ from unsmear.variations import Varied
 
 @dataclass(frozen=True, eq=False)
 class FineSpectrum:
-    """A measured spectrum as finely as it came.
+    """A fine spectrum is a measured one, as finely as it came.
 
     Attributes
     ----------
     edges : array
-        Of the cells along the first axis. They contain the measured bins' own, and may reach beyond
-        them.
+        The edges of the cells along the first axis. They contain the measured bins' own, and may
+        reach beyond them.
     sums : WeightSums
         Flat over the cells and the bins of any further axes, fastest along the first. There are no
         flow bins.
@@ -34,11 +34,11 @@ class FineSpectrum:
     sums: WeightSums
 
     def scaled(self, factor: float) -> "FineSpectrum":
-        """The same with every weight multiplied by ``factor``."""
+        """Return the spectrum with every weight multiplied by ``factor``."""
         return FineSpectrum(self.edges, self.sums.scaled(factor))
 
     def merged(self, edges: Floats) -> "FineSpectrum":
-        """The same between other ``edges``, which are among its own up to rounding."""
+        """Return the spectrum between other ``edges``, which are among its own up to rounding."""
         starts = np.searchsorted((self.edges[:-1] + self.edges[1:]) / 2, edges)
         slices = (array.reshape(-1, len(self.edges) - 1)[:, : starts[-1]] for array in self.sums)
         return FineSpectrum(
@@ -46,16 +46,14 @@ class FineSpectrum:
         )
 
     def in_bins(self, bins: Binning) -> WeightSums:
-        """The sums in the measured ``bins``."""
+        """Return the sums in the measured ``bins``."""
         sums = self.merged(np.array(bins.axes[0].edges)).sums
         return WeightSums(
             *(bins.merging(Binning(bins.axes), "the cells") @ array for array in sums)
         )
 
     def reweighted(self, factors: Floats, bins: Binning) -> "FineSpectrum":
-        """The same with a factor on the number of events in each of ``bins``; cells beyond take the
-        nearest's.
-        """
+        """Scale the number of events in each of ``bins``; cells beyond follow the nearest bin."""
         centres = (self.edges[:-1] + self.edges[1:]) / 2
         slices = zip(bins.first_axes, bins.slice_spans, strict=True)
         by_cell = np.concatenate(
@@ -69,18 +67,18 @@ class FineSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class BackgroundModel:
-    """One background's expectation, already scaled.
+    """A background's model is its expectation, already scaled.
 
     Attributes
     ----------
     spectrum : WeightSums
-        In the measured bins.
+        The counts in the measured bins.
     covariance : array
-        Of its own statistics: a matrix, or its diagonal.
+        The covariance of its own statistics: a matrix, or its diagonal.
     fine : FineSpectrum or None
         The same as finely as it came, which may differ from the data's cells.
     uncertainty : float
-        Of its normalisation, as a fraction.
+        The uncertainty of its normalisation, as a fraction.
     free : bool
         Whether its normalisation is to be fitted to the data.
     follows_luminosity : bool
@@ -96,7 +94,7 @@ class BackgroundModel:
 
 
 class ChannelModel(NamedTuple):
-    """One channel of a model, whose true counts are ``luminosity`` times the solution's values.
+    """This is one channel of a model. Its true counts are ``luminosity`` times the fitted values.
 
     ``rows`` are its measured bins among those of all channels. ``samples`` names, for "simulation"
     or a background, an earlier channel that uses the same simulated events.
@@ -110,8 +108,7 @@ class ChannelModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The observed counts, which are expected to be ``detector.matrix @ x`` plus fakes plus
-    backgrounds.
+    """A model expects the observed counts to be ``detector.matrix @ x``, fakes and backgrounds.
 
     Arrays are flat, fastest along the first axis. A simple method needs only `signal` and
     ``detector.matrix``.
@@ -181,9 +178,7 @@ class Model:
 
     @cached_property
     def net_covariance(self) -> Floats:
-        """Of `net`, from the statistics of the data and of the backgrounds: a matrix, or its
-        diagonal.
-        """
+        """The statistical covariance of `net`, as a matrix or its diagonal."""
         parts = [self.covariance, *(each.covariance for each in self.backgrounds.values())]
         if any(part.ndim == 2 for part in parts):
             parts = [as_matrix(part) for part in parts]
@@ -191,36 +186,28 @@ class Model:
 
     @cached_property
     def genuine(self) -> Floats:
-        """The fraction of each measured bin that is not fake, by the simulation; 1 if fakes are
-        ignored.
-        """
+        """The simulation's fraction of each measured bin that is not fake; 1 without fakes."""
         return 1 - self.detector.fake_fraction * self.fakes
 
     @cached_property
     def signal(self) -> Floats:
-        """The observed counts less backgrounds and fakes: what ``detector.matrix @ x`` should
-        be.
-        """
+        """The observed counts less backgrounds and fakes, to compare with ``matrix @ x``."""
         return self.genuine * self.net
 
     @cached_property
     def signal_covariance(self) -> Floats:
-        """Of `signal`, at a fixed fraction of fakes: a matrix, or its diagonal."""
+        """The covariance of `signal` at a fixed fraction of fakes, as a matrix or its diagonal."""
         covariance, genuine = self.net_covariance, self.genuine
         return covariance * (genuine**2 if covariance.ndim == 1 else np.outer(genuine, genuine))
 
     def refolded(self, values: Floats) -> Floats:
-        """The counts expected in the measured bins for the true ``values``, with fakes and
-        backgrounds.
-        """
+        """Return the measured counts that true ``values`` give, with fakes and backgrounds."""
         return self.background + np.where(
             self.genuine == 0, self.net, ratio(self.detector.matrix @ values, self.genuine)
         )
 
     def with_truth(self, truth: Floats) -> "Model":
-        """The same with another ``truth`` as the simulation's, at the same matrix and fraction of
-        fakes.
-        """
+        """Return the model with another simulated ``truth``, at the same matrix and fake rate."""
         detector = self.detector
         folded = detector.matrix @ detector.truth
         fakes = detector.counts.fakes.scaled(
@@ -232,5 +219,5 @@ class Model:
         )
 
     def bare(self) -> "Model":
-        """The same without variations, and with only the values wanted."""
+        """Return the model without variations, and with only the values wanted."""
         return replace(self, variations={}, errors=False)

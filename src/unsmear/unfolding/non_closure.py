@@ -1,13 +1,11 @@
-"""A method's bias: what it makes of a known truth that is not the simulation's, measured without
-fluctuations.
+"""A method's bias is what it makes of a known truth, measured without fluctuations.
 
-The data's smooth true spectrum, within the bins and beyond, as the simulation is to be reweighted
-to it.
+That truth is the simulation's, reweighted to the data's smooth shape within the bins and beyond.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,25 +29,21 @@ from unsmear.unfolding.model import FineSpectrum, Model
 
 @dataclass(frozen=True, eq=False)
 class FittedTruth:
-    """Spectra on narrow truth cells."""
+    """A fitted truth has the simulated and the fitted spectrum on narrow truth cells."""
 
     simulated: Floats
     fitted: Floats
     modes: Floats
-    """Independent one-sigma changes of ``fitted`` with the statistics of data and simulation, as
-    [mode, cell].
-    """
+    """The statistics of data and simulation change ``fitted`` by these, as [mode, cell]."""
     matrix: Floats
-    """As [measured bin, cell]."""
+    """This folds the cells, as [measured bin, cell]."""
     summing: Floats
-    """As [truth bin, cell]."""
+    """This sums the cells, as [truth bin, cell]."""
 
 
 @one_blas_thread()
 def data_shape(model: Model) -> FittedTruth:
-    """That of a forward fold, without the part that only undoes the noise of the simulation's
-    spectrum.
-    """
+    """Fit the data's smooth truth, without the part that only undoes the simulation's noise."""
     fit = fit_curve(folded_setup(model, None, counted=False))
     (posed,) = fit.setup.channels.values()
     basis = fit.prior.basis.copy()
@@ -63,18 +57,23 @@ def data_shape(model: Model) -> FittedTruth:
     return FittedTruth(posed.folding.spectrum, fitted, modes, matrix, fit.into_bins)
 
 
-@lru_cache(maxsize=1)
+# The spline of a counted response is fitted once, and goes when the response does.
+_SPLINES: WeakKeyDictionary[Response, Detector] = WeakKeyDictionary()
+
+
 def with_kernel(response: Response) -> Detector:
-    """The response's detector if it has a kernel, or else the spline's for its simulation, if that
-    can be fitted.
-    """
+    """Return the response's detector or, if it has no kernel, that of a spline fitted anew."""
     if response.tally is None or response.detector.smooth:
         return response.detector
-    try:
-        fit = run_estimator(Spline(), Simulation.of(response.tally))
-    except InputError:
-        return response.detector
-    return Response(response.detector.counts, fit, Spline(), response.tally).detector
+    if response not in _SPLINES:
+        try:
+            fit = run_estimator(Spline(), Simulation.of(response.tally))
+        except InputError:
+            return response.detector
+        _SPLINES[response] = Response(
+            response.detector.counts, fit, Spline(), response.tally
+        ).detector
+    return _SPLINES[response]
 
 
 NAME = "non_closure"
@@ -83,9 +82,9 @@ NAME = "non_closure"
 class Bias(NamedTuple):
     truth: Floats
     shift: Floats
-    """The result less the truth."""
+    """The shift is the result less the truth."""
     errors: Floats
-    """Of the shift, from the uncertainty of a fitted truth."""
+    """The shift has these errors from the uncertainty of a fitted truth."""
     shape: str
     """The truth is described by these words."""
     within_bins: Floats | None = None
@@ -93,9 +92,7 @@ class Bias(NamedTuple):
 
 
 def of_weights(method: Method, model: Model, weights: Floats, shape: str = "these weights") -> Bias:
-    """For the simulation's truth with a weight on each bin, scaled to the data and folded by the
-    matrix.
-    """
+    """Return the bias for the simulation's truth with a weight on each bin, at the data's size."""
     model = as_solved(method, model)
     matrix = model.detector.matrix
     truth = model.detector.truth * weights * measurable(matrix, model.detector.truth)
@@ -106,7 +103,7 @@ def of_weights(method: Method, model: Model, weights: Floats, shape: str = "thes
 
 
 def of_data(method: Method, model: Model, solution: Solution, response: Response) -> Bias:
-    """For the simulation reweighted to the data's smooth shape, within the bins and beyond."""
+    """Return the bias for the simulation reweighted to the data's smooth shape."""
     bins = model.detector.truth_bins
     if bins.size > limits.SMOOTH_BINS or bins.axes[0].categories:
         slope = np.prod([_rising(centres) for centres in bins.centres], axis=0)
@@ -145,7 +142,7 @@ def of_data(method: Method, model: Model, solution: Solution, response: Response
 
 
 def _unbinned(shape: FittedTruth, fakes: bool) -> Floats:
-    """The factor on each measured bin that a binned response cannot know of.
+    """Return the factor on each measured bin that a binned response cannot know of.
 
     That sees the reweighting as one factor on each truth bin, and takes the fakes to follow. In
     truth it also tilts the spectrum within each bin, and changes what migrates in from beyond.
@@ -175,7 +172,7 @@ def _observing(model: Model, counts: Floats) -> Model:
 
 
 def _finely_folded(model: Model, truth: Floats) -> Model:
-    """The model that observes a truth's expectation, on the cells that a forward fold can use."""
+    """Return the model that observes a truth's expectation, on the cells that a fit can use."""
     assert model.detector.smooth
     bins, edges = (
         model.detector.measured_bins,

@@ -1,9 +1,7 @@
-"""The simulation's statistics, propagated to first order.
+"""The simulation's statistics are propagated to first order.
 
 A solution x depends on the simulation through the matrix K, the truth t and the fakes F. Each
 function here is one link of the chain rule, from those back to fluctuations that are independent.
-
-The simulation's statistics, as the likelihood sees them.
 """
 
 import numpy as np
@@ -20,7 +18,7 @@ _BLOCK = 8  # measured bins at a time, as the shifts of all of them could take a
 
 
 def is_possible(detector: Detector) -> bool:
-    """Whether the estimator knows its noise, and the derivatives by the matrix fit in memory."""
+    """Say whether the noise is known, and the derivatives by the matrix fit in memory."""
     return (
         detector.noise is not None
         and detector.matrix.size * detector.truth_bins.size <= limits.LINEAR_TERMS
@@ -28,9 +26,7 @@ def is_possible(detector: Detector) -> bool:
 
 
 def linear_covariance(model: Model, columns: Bools, jacobians: Jacobians) -> Floats:
-    """The covariance of a solution over ``columns``: the sum of the fakes', the fit's and the
-    counts' parts.
-    """
+    """Return a solution's covariance over ``columns``: from the fakes, the fit and the counts."""
     detector = model.detector
     assert detector.noise is not None
     by_matrix, by_truth, by_fakes = _with_fakes(model, columns, jacobians)
@@ -44,7 +40,7 @@ def linear_covariance(model: Model, columns: Bools, jacobians: Jacobians) -> Flo
 def _with_fakes(
     model: Model, columns: Bools, jacobians: Jacobians
 ) -> tuple[Floats, Floats, Floats]:
-    """The derivatives of x by K, t and F, including what they do to the fraction of fakes.
+    """Return the derivatives of x by K, t and F, with what those do to the fraction of fakes.
 
     The method was given y = n (1 − f), where n is the data less backgrounds, f = F / m and m = K t
     + F. So dy = (n / m) (f d(K t) − (1 − f) dF).
@@ -65,9 +61,7 @@ def _with_fakes(
 
 
 def _of_fit(noise: Noise, columns: Bools, by_matrix: Floats) -> Floats:
-    """Σ s sᵀ over the fit's independent modes dK, with s = Σᵢⱼ ∂x/∂Kᵢⱼ dKᵢⱼ; a column's own mode
-    has one j.
-    """
+    """Return Σ s sᵀ over the modes dK, with s = Σᵢⱼ ∂x/∂Kᵢⱼ dKᵢⱼ; a column's own has one j."""
     size = len(by_matrix)
     if not (len(noise.modes) or len(noise.column_modes)):
         return np.zeros((size, size))
@@ -83,8 +77,7 @@ def _of_fit(noise: Noise, columns: Bools, by_matrix: Floats) -> Floats:
 def _of_counts(
     detector: Detector, counted: Floats, columns: Bools, by_matrix: Floats, by_truth: Floats
 ) -> Floats:
-    """The part from the raw counts, of which column j of the matrix carries the fraction c =
-    ``counted``.
+    """Return the raw counts' part, of which column j carries the fraction c = ``counted``.
 
     With Kᵢⱼ = Mᵢⱼ / tⱼ, the derivatives by the migration M and the truth t are
         G = (c / t) ∂x/∂K  and  T = ∂x/∂t − Σᵢ G K.
@@ -121,8 +114,7 @@ def folding_covariance(model: Model) -> Floats:
 
 
 def of_shared_events(model: Model, values: Floats) -> Floats:
-    """What the simulation's rows of one event add to the covariance of the counts that true
-    ``values`` x give.
+    """Return what simulated rows of one event add to the covariance of the folded ``values`` x.
 
     They move its measured counts m and its truth t. With the scale s of the data to the
     simulation, the expected counts move by s dm − K s dt / g. So jets that a trigger loses together

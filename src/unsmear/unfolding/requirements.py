@@ -1,4 +1,4 @@
-"""What the bins and the settings alone rule out, so that it is refused before any event is read."""
+"""What the bins and the settings alone rule out is refused before any event is read."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any

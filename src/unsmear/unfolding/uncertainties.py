@@ -1,4 +1,4 @@
-"""The sources of uncertainty that a method leaves to `unfold`, and the bootstrap."""
+"""`unfold` works out the sources of uncertainty that a method leaves, if need be by bootstrap."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -39,9 +39,9 @@ class Bootstrap:
     Parameters
     ----------
     replicas : int
-        How many. The errors are themselves uncertain by 1 / √(2 replicas).
+        The number of replicas. The errors are themselves uncertain by 1 / √(2 replicas).
     seed : int
-        Of the random numbers.
+        The seed of the random numbers.
     """
 
     name: ClassVar[str] = "bootstrap"
@@ -54,7 +54,7 @@ class Bootstrap:
 
 
 def parse_propagation(choice: Any) -> Bootstrap | str:
-    """A bootstrap, "auto", "linear" or "none"."""
+    """Return the argument ``simulation`` as a `Bootstrap`, "auto", "linear" or "none"."""
     if choice is None or isinstance(choice, bool):
         return "auto" if choice else "none"
     if isinstance(choice, Mapping):
@@ -236,9 +236,7 @@ def variation_shifts(
 def normalisation_shifts(
     model: Model, source: str, solution: Solution
 ) -> dict[str, Varied[Floats]]:
-    """Return the first-order shifts of the parts of a background's normalisation or of
-    "luminosity".
-    """
+    """Return the linear shifts of each part of a background's normalisation, or of "luminosity"."""
 
     def one_sigma(name: str) -> Floats:
         channel = model.channels[name]

@@ -1,4 +1,4 @@
-"""Unfolding, with every source of uncertainty, and the package's own methods by name."""
+"""`unfold` solves a model by any method, and adds every source of uncertainty."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

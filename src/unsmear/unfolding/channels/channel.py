@@ -1,4 +1,4 @@
-"""A channel, and the model of several with the sources and the samples that they share."""
+"""Channels are read into one model, with the sources and the samples that they share."""
 
 import math
 from collections.abc import Iterator, Mapping

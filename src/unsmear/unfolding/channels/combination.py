@@ -1,4 +1,4 @@
-"""The best linear combination of channels that were each unfolded alone."""
+"""Channels that were each unfolded alone are combined by the best linear estimate."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Several final states or periods, unfolded to the one true spectrum that they share."""
+"""Several final states or periods are unfolded to the one true spectrum that they share."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,1 +1,1 @@
-"""The result that the user gets."""
+"""The result is what the user gets."""

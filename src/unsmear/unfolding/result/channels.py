@@ -1,4 +1,4 @@
-"""The channels' own spectra side by side, with the covariance between them."""
+"""The channels' own spectra stand side by side, with the covariance between them."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from unsmear.variations import Hessian, Varied
 
 
 class SideBySide(NamedTuple):
-    """The channels' values end to end, with statistical ``matrices`` and signed ``shifts``."""
+    """These are the channels' values end to end, with their ``matrices`` and signed ``shifts``."""
 
     values: Floats
     matrices: Mapping[str, Floats]
@@ -82,8 +82,7 @@ def _principal(modes: Floats) -> Floats:
 
 
 def compatibility(free: Mapping[str, Solution], model: Model, values: Floats) -> ChiSquare:
-    """Return the χ² between the fits of ``free`` bins to each channel, whose common ``values`` are
-    known.
+    """Return the χ² between the channels' ``free`` bins, with the errors of common ``values``.
 
     Regularised spectra would differ by their biases too, which their errors do not hold.
     """

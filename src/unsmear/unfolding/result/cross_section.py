@@ -1,4 +1,4 @@
-"""The step from counts to a cross section: its luminosity, its bin widths and its unit."""
+"""Counts become a cross section by their luminosity and their bins' widths, with a unit."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.exceptions import InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, warn
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_flag, require_number
@@ -36,7 +36,7 @@ _PURE_NUMBER = re.compile(
 
 
 def unit_of_label(label: str) -> str | None:
-    """The unit that an axis's label states, "" for an observable known to have none, or else None.
+    """Return the unit that a label states, "" for an observable known to have none, or else None.
 
     Only known units count, as brackets also hold other things: "Jet_pt[0]", "m (ll)".
     """
@@ -52,14 +52,14 @@ def unit_of_label(label: str) -> str | None:
 
 
 def per(unit: str, widths: Sequence[str]) -> str:
-    """``unit`` divided by each of the others; "" stands for a pure number."""
+    """Divide a ``unit`` by each of the others; "" stands for a pure number."""
     below = [f"({width})" if re.search(r"[/ *]", width) else width for width in widths if width]
     return "/".join([unit or "1", *below]) if below else unit
 
 
 @dataclass(frozen=True)
 class CrossSection:
-    """The settings of `Result.cross_section`."""
+    """These are the settings of `Result.cross_section`."""
 
     luminosity: float | None
     differential: bool
@@ -77,7 +77,7 @@ class CrossSection:
             object.__setattr__(self, "axis_units", [self.axis_units])
 
     def total(self, counts: Floats) -> float:
-        """What the counts are divided by."""
+        """Return the number that the counts are divided by."""
         total = counts.sum() if self.normalised else self.luminosity
         if not total or total < 0:
             raise InputError(f"cannot normalise a spectrum whose total is {total:g}")
@@ -87,8 +87,9 @@ class CrossSection:
         return bins.volumes if self.differential else np.ones(bins.size)
 
     def transform(self, bins: Binning, counts: Floats) -> tuple[Floats, Floats]:
-        """σ = x / (T Δ), where T is the luminosity or Σx, and its Jacobian (1 − σ Δ ∂T/∂x) / (T
-        Δ).
+        """Return σ = x / (T Δ), where T is the luminosity or Σx, and its Jacobian.
+
+        That is (1 − σ Δ ∂T/∂x) / (T Δ), for the bins' widths Δ.
         """
         total, widths = self.total(counts), self.widths(bins)
         jacobian = (np.eye(len(counts)) - self.normalised * counts[:, None] / total) / (
@@ -97,7 +98,7 @@ class CrossSection:
         return counts / (total * widths), jacobian
 
     def full_unit(self, bins: Binning) -> str | None:
-        """Such as "pb/GeV"; "" for a pure number, and None if an axis's unit is not known."""
+        """Return a unit such as "pb/GeV", "" for a pure number, or None if an axis's is unknown."""
         widths = units_of_axes(bins, self.axis_units) if self.differential else ()
         known = [width for width in widths if width is not None]
         return per(self._own_unit, known) if len(known) == len(widths) else None
@@ -117,7 +118,7 @@ class CrossSection:
 
 
 def units_of_axes(bins: Binning, given: Any = None) -> tuple[str | None, ...]:
-    """Those that were given, or else those that the labels state."""
+    """Return the axes' units: those that were given, or else those that the labels state."""
     if given is None:
         return tuple(unit_of_label(axis.label) for axis in bins.axes)
     if not isinstance(given, list | tuple) or [type(unit) for unit in given] != [str] * len(
@@ -136,7 +137,7 @@ _SAME = 1e-3  # luminosities that differ by less are one, written with other dig
 def with_uncertainty(
     counts: Unfolded, step: CrossSection, measurement: Measurement, sums: Floats
 ) -> Unfolded:
-    """The counts with the luminosity as a source. ``sums`` merges the unfolded bins into theirs."""
+    """Add the luminosity to the counts as a source. ``sums`` makes their bins of the unfolded."""
     model, fraction = measurement.model, step.luminosity_uncertainty
     if fraction and "" not in model.channels and "luminosity" in sources_of(model):
         raise InputError(
@@ -163,15 +164,18 @@ def _cancels(step: CrossSection, model: Model) -> bool:
 def refuse_skipped(step: CrossSection, measurement: Measurement) -> None:
     data = measurement.data.provenance
     if data.skipped and not _cancels(step, measurement.model):
-        raise InputError(
+        cause = (
             f"{len(data.skipped)} data file(s) were skipped, such as {next(iter(data.skipped))}, "
-            "so the data have less than the full luminosity; read them all, or give that of the "
-            "rest as cross_section(remaining_luminosity=...)"
+            "so the data have less than the full luminosity"
         )
+        rest = Remedy(
+            "give that of the rest as {}", Setting("cross_section", remaining_luminosity=...)
+        )
+        raise InputError(Diagnostic(cause, "read them all", rest))
 
 
 def warn_of_other(luminosity: float | None, backgrounds: Mapping[str, Mapping[str, Any]]) -> None:
-    """Powers of 1000 are taken for the same luminosity in another unit."""
+    """Warn of a background at another luminosity; powers of 1000 are taken for another unit."""
     for name, settings in backgrounds.items():
         if luminosity and (own := settings.get("luminosity")):
             thousands = math.log(own / luminosity, 1000)

@@ -1,4 +1,4 @@
-"""The χ² of a result against a theory, or of channels against each other."""
+"""A χ² tests a result against a theory, or channels against each other."""
 
 from typing import Any, NamedTuple
 
