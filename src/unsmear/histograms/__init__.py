@@ -1,1 +1,1 @@
-"""Bins, sums of weights, and other libraries' histograms."""
+"""This package has bins, sums of weights, and the readers of other libraries' histograms."""

@@ -1,4 +1,4 @@
-"""One axis of an observable."""
+"""An `Axis` has the bins of one dimension of an observable."""
 
 import math
 import re
@@ -21,7 +21,7 @@ CATEGORY_AXES = (bh.axis.IntCategory, bh.axis.StrCategory, bh.axis.Boolean)
 
 @dataclass(frozen=True)
 class Axis:
-    """One axis. Axes are equal when their edges and categories are.
+    """An axis has the bins of one dimension. Axes are equal when their edges and categories are.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ class Axis:
 
     @classmethod
     def of(cls, bins: Any) -> "Axis":
-        """From a `hist` or boost-histogram axis, or a sequence of edges."""
+        """Return the axis of a `hist` or boost-histogram axis, or of a sequence of edges."""
         if isinstance(bins, Axis):
             return bins
         if isinstance(bins, bh.axis.Axis):
@@ -64,10 +64,8 @@ class Axis:
                     "its range"
                 )
             require_few(len(bins))
-            edges, regular = (
-                bins.edges,
-                isinstance(bins, bh.axis.Regular) and bins.transform is None,
-            )
+            edges = bins.edges
+            regular = isinstance(bins, bh.axis.Regular) and bins.transform is None
             if regular:
                 # Computed edges are off by rounding, which would misplace values that lie on them.
                 edges = np.round(edges, 14 - math.ceil(math.log10(np.abs(edges).max())))
@@ -84,7 +82,7 @@ class Axis:
 
     @classmethod
     def regularly(cls, bins: Any, low: float, high: float) -> "Axis":
-        """Bins of one width."""
+        """Return an axis with so many ``bins`` of one width."""
         count = require_count(bins, "the number of bins", 1, limits.BINS)
         return cls.of(hist.axis.Regular(count, *cls((low, high)).edges))
 
@@ -130,8 +128,9 @@ class Axis:
 
     @property
     def discrete(self) -> bool:
-        """Whether the bins hold labels or whole numbers. In ROOT, a multiplicity has the edges
-        -0.5, 0.5, ...
+        """This says whether the bins hold labels or whole numbers.
+
+        In ROOT, a multiplicity has the edges -0.5, 0.5, and so on.
         """
         first, second = self.edges[:2]
         multiplicity = (
@@ -147,7 +146,7 @@ class Axis:
         return self.integer and self.edges[0] % 1 == 0 and bool((np.diff(self.edges) == 1).all())
 
     def bin_names(self) -> list[str]:
-        """Each bin's label, number or range, as text."""
+        """Return each bin's label, number or range, as text."""
         if self.categories:
             return list(map(str, self.categories))
         if self._whole_numbers:
@@ -155,7 +154,7 @@ class Axis:
         return [f"[{low:g}, {high:g})" for low, high in pairwise(self.edges)]
 
     def to_hist(self, name: str | None = None) -> Any:
-        """The `hist` axis. One of categories has no underflow bin."""
+        """Return the `hist` axis. An axis of categories has no underflow bin."""
         names: Any = {"name": self.name if name is None else name, "label": self.label}
         if self.categories:
             kind: Any = (
@@ -171,15 +170,13 @@ class Axis:
         return hist.axis.Variable(self.edges, **names)
 
     def snapped(self, finer: "Axis", what: str) -> Floats:
-        """The edges of ``finer``, with those that it shares with this axis freed of float32
-        rounding.
-        """
+        """Return the edges of ``finer``, in which this axis's are freed of float32 rounding."""
         edges = np.array(finer.edges)
         edges[self.positions_in(finer, what)] = self.edges
         return edges
 
     def positions_in(self, finer: "Axis", what: str) -> Ints:
-        """Which edge of ``finer`` each of these edges is, up to float32 rounding."""
+        """Return which edge of ``finer`` each of these edges is, up to float32 rounding."""
         if self.categories and finer.categories and self.bin_names() != finer.bin_names():
             raise InputError(f"{what} has {finer}, but {self} are needed, in this order")
         edges, fine = np.array(self.edges), np.array(finer.edges)
@@ -195,7 +192,7 @@ class Axis:
 
 
 def titles_of(axis: Any) -> tuple[str, str]:
-    """The label and name of another library's axis."""
+    """Return the label and the name of another library's axis."""
     # hist's stand-in for no label
     label = re.sub(r"^Axis \d$", "", getattr(axis, "label", None) or "")
     # Where boost-histogram's users put a title.
@@ -210,5 +207,5 @@ def require_few(bins: int) -> None:
 
 
 def edge_tolerance(edges: Floats, others: Floats) -> Floats:
-    """How far each edge may lie from its twin among the others, by float32 rounding."""
+    """Return how far float32 rounding may put each edge from its twin among the others."""
     return np.asarray(3e-7 * np.abs(edges) + 1e-6 * np.diff(others).min())

@@ -1,4 +1,4 @@
-"""The analysis bins of one level, and the `hist` objects made on them."""
+"""A `Binning` has the analysis bins of one level, and makes the `hist` objects on them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ Hist = hist.Hist[Any]
 
 @dataclass(frozen=True)
 class Binning:
-    """One to three axes. Flat arrays run fastest along the first, as RooUnfold's do.
+    """A binning has one to three axes. Flat arrays run fastest along the first, as RooUnfold's do.
 
     A slice is one bin of the other axes, with all its bins along the first. With two axes, each
     slice may have edges of its own. ``slices`` then holds them, the first axis has all of them
@@ -36,7 +36,7 @@ class Binning:
 
     @classmethod
     def of(cls, bins: Any) -> "Binning":
-        """From an axis or edges, or a sequence of those with one for each dimension.
+        """Return the bins of an axis or edges, or of a sequence with one for each dimension.
 
         Of two dimensions, the first may be a sequence of axes or edges, with one for each slice.
         """
@@ -60,9 +60,8 @@ class Binning:
             )
         edges = np.unique(np.concatenate([axis.edges for axis in firsts]))
         # Edges that differ by float32 rounding are one edge.
-        edges = edges[
-            np.diff(edges, prepend=-np.inf) > 2e-7 * np.abs(edges) + 1e-12 * np.ptp(edges)
-        ]
+        rounding = 2e-7 * np.abs(edges) + 1e-12 * np.ptp(edges)
+        edges = edges[np.diff(edges, prepend=-np.inf) > rounding]
         union = Axis(tuple(edges.tolist()), firsts[0].label, firsts[0].name)
         slices = tuple(
             tuple(edges[axis.positions_in(union, "the slices")].tolist()) for axis in firsts
@@ -82,18 +81,16 @@ class Binning:
 
     @property
     def edges(self) -> list[Any]:
-        """As plain lists, which `of` takes."""
+        """The edges are given as plain lists, which `of` takes."""
         edges: list[Any] = [list(axis.edges) for axis in self.axes]
         return [list(map(list, self.slices)), edges[1]] if self.slices else edges
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of this binning's histograms."""
-        return (
-            (sum(len(edges) - 1 for edges in self.slices),)
-            if self.slices
-            else tuple(map(len, self.axes))
-        )
+        """The shape is that of this binning's histograms, without flow bins."""
+        if self.slices:
+            return (sum(len(edges) - 1 for edges in self.slices),)
+        return tuple(map(len, self.axes))
 
     @property
     def size(self) -> int:
@@ -101,8 +98,9 @@ class Binning:
 
     @property
     def flow_shape(self) -> tuple[int, ...]:
-        """With the flow bins. Beyond the second axis, bins of each slice's own are those of the
-        nearest slice.
+        """The flow shape counts the flow bins too.
+
+        Where slices have edges of their own, those beyond the second axis have the nearest slice's.
         """
         if self.slices:
             return (
@@ -116,7 +114,7 @@ class Binning:
 
     @cached_property
     def inside(self) -> Ints:
-        """Where the bins stand in a flat array that has the flow bins too."""
+        """These indices say where the bins stand in a flat array that has the flow bins too."""
         if self.slices:
             return np.arange(self.size) + len(self.slices[0]) + 2 + 2 * self.slice_of_bin
         flat = np.arange(self.flow_size).reshape(self.flow_shape, order="F")
@@ -124,7 +122,7 @@ class Binning:
 
     @cached_property
     def first_axes(self) -> tuple[Axis, ...]:
-        """The first axis of each slice."""
+        """Each slice has one of these as its first axis."""
         if self.slices:
             return tuple(replace(self.axes[0], edges=edges) for edges in self.slices)
         return (self.axes[0],) * math.prod(self.shape[1:])
@@ -135,7 +133,7 @@ class Binning:
 
     @property
     def slice_spans(self) -> list[slice]:
-        """Where each slice stands in a flat array."""
+        """The spans say where each slice stands in a flat array."""
         return [
             slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self.first_axes)]).tolist())
         ]
@@ -146,7 +144,7 @@ class Binning:
 
     @cached_property
     def bounds(self) -> Floats:
-        """The lower and upper edge of each bin along each axis, as [axis, bin, 2]."""
+        """The bounds are each bin's lower and upper edge along each axis, as [axis, bin, 2]."""
         first = np.array([pair for axis in self.first_axes for pair in pairwise(axis.edges)])
         if len(self.axes) == 1:
             return first[None]
@@ -154,7 +152,7 @@ class Binning:
 
     @property
     def centres(self) -> Floats:
-        """As [axis, bin]."""
+        """The centres of the bins are given as [axis, bin]."""
         return np.asarray(self.bounds.mean(2))
 
     @property
@@ -162,8 +160,9 @@ class Binning:
         return np.asarray(np.diff(self.bounds)[..., 0].prod(0))
 
     def lines(self, along: int) -> list[Ints]:
-        """The runs of neighbouring bins along one axis. A run ends where the next slice has other
-        edges.
+        """Return the runs of neighbouring bins along one axis.
+
+        A run ends where the next slice has other edges.
         """
         others = np.delete(self.bounds, along, 0).transpose(0, 2, 1).reshape(-1, self.size)
         low, high = self.bounds[along].T
@@ -173,7 +172,7 @@ class Binning:
 
     @property
     def flat_axis(self) -> Axis:
-        """The axis itself, or for several dimensions the flat bin number."""
+        """The flat axis is the only axis, or for several dimensions the flat bin number."""
         if len(self.axes) == 1:
             return self.axes[0]
         return Axis(tuple(map(float, range(self.size + 1))), "Bin number", regular=True)
@@ -184,7 +183,7 @@ class Binning:
         return " × ".join(map(str, self.axes))
 
     def bin_names(self) -> list[str]:
-        """Each bin's range or label as text, in flat order."""
+        """Return each bin's range or label as text, in flat order."""
         return [
             f"{own} × {name}" if name else own
             for axis, name in zip(self.first_axes, self.slice_names, strict=True)
@@ -192,12 +191,12 @@ class Binning:
         ]
 
     def list_bins(self, which: Any) -> str:
-        """The first few bins of a mask, for a message."""
+        """Return the first few bins of a mask as text, for a message."""
         names = np.array(self.bin_names())[which]
         return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
     def matches(self, other: "Binning") -> bool:
-        """Equal up to float32 rounding."""
+        """Say whether the bins equal the other's, up to float32 rounding."""
         if self == other or self.shape != other.shape:
             return self == other
         try:
@@ -207,7 +206,7 @@ class Binning:
         return True
 
     def labelled_like(self, other: "Binning") -> "Binning":
-        """An axis without a label takes the other's, if there are as many axes."""
+        """Return these bins with the other's labels where they have none, if the axes match."""
         if len(self.axes) != len(other.axes):
             return self
         pairs = zip(self.axes, other.axes, strict=True)
@@ -216,18 +215,15 @@ class Binning:
         )
 
     def merging(self, finer: "Binning", what: str) -> Floats:
-        """The matrix of zeros and ones that sums the bins of ``finer`` into these."""
+        """Return zeros and ones, as [bin, finer bin], that sum the bins of ``finer`` into these."""
         if len(self.axes) != len(finer.axes):
             raise InputError(f"{what} has {len(finer.axes)} dimension(s), but the bins are {self}")
         others = [
             _merging(axis, fine, what)
             for axis, fine in zip(self.axes[1:], finer.axes[1:], strict=True)
         ]
-        matrix, rows, columns = (
-            np.zeros((self.size, finer.size)),
-            self.slice_spans,
-            finer.slice_spans,
-        )
+        matrix = np.zeros((self.size, finer.size))
+        rows, columns = self.slice_spans, finer.slice_spans
         for own, fine in np.argwhere(kron([np.ones((1, 1)), *others])):
             matrix[rows[own], columns[fine]] = _merging(
                 self.first_axes[own], finer.first_axes[fine], what
@@ -235,7 +231,7 @@ class Binning:
         return matrix
 
     def containing(self, other: "Binning") -> Floats:
-        """As [own bin, other's bin]: 1 where the other's centre lies within the own bin."""
+        """Return 1 where the other's centre lies within a bin, as [own bin, other's bin]."""
         if len(self.axes) != len(other.axes):
             return np.zeros((self.size, other.size))
         centres = other.centres[:, None]
@@ -244,7 +240,7 @@ class Binning:
         )
 
     def hist(self, values: Floats, variances: Floats | None = None) -> Hist:
-        """A histogram of flat arrays, which may include the flow bins."""
+        """Return a histogram of flat arrays, which may include the flow bins."""
         arrays = [array for array in (values, variances) if array is not None]
         if self.slices:
             kept = slice(None) if values.size == self.size else self.inside
@@ -256,7 +252,7 @@ class Binning:
         )
 
     def slice_hists(self, values: Floats, variances: Floats | None = None) -> list[Hist]:
-        """A histogram along the first axis for each slice, of flat arrays without the flow bins."""
+        """Return a histogram along the first axis for each slice, of flat arrays without flow."""
         arrays = [array for array in (values, variances) if array is not None]
         return [
             _filled([axis.to_hist()], [array[span] for array in arrays])
@@ -282,7 +278,7 @@ def matrix_hist(
     variances: Floats | None = None,
     names: tuple[str, str] = ("measured", "truth"),
 ) -> Hist:
-    """A two-dimensional histogram of a matrix between two binnings."""
+    """Return a two-dimensional histogram of a matrix between two binnings."""
     axes = [rows.flat_axis.to_hist(names[0]), columns.flat_axis.to_hist(names[1])]
     return _filled(axes, [array for array in (values, variances) if array is not None])
 

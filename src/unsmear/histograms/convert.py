@@ -1,4 +1,4 @@
-"""Histograms and arrays from elsewhere, in the bins that are needed."""
+"""Histograms and arrays from elsewhere are read here, into the bins that are needed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from unsmear.numerics.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class ForeignHistogram:
-    """A histogram of any library, as plain arrays.
+    """A foreign histogram is one of any library, as plain arrays.
 
     Attributes
     ----------
@@ -37,34 +37,35 @@ class ForeignHistogram:
 
     @classmethod
     def of_array(cls, values: Floats, axes: Sequence[Axis]) -> "ForeignHistogram":
-        """Of counts without flow bins, which have the axes' shape."""
+        """Return the histogram of counts without flow bins, which have the axes' shape."""
         padded = np.zeros([bins + 2 for bins in values.shape])
         padded[(slice(1, -1),) * values.ndim] = values
         return cls(tuple(axes), WeightSums(padded, np.abs(padded)), has_variances=False)
 
     @classmethod
     def numbered(cls, values: Floats) -> "ForeignHistogram":
-        """Of an array whose bins are only numbered, from 0."""
+        """Return the histogram of an array whose bins are only numbered, from 0."""
         return cls.of_array(values, [Axis.of(np.arange(bins + 1)) for bins in values.shape])
 
     @property
     def flat(self) -> WeightSums:
-        """With the flow bins, running fastest along the first axis."""
+        """The flat sums have the flow bins, and run fastest along the first axis."""
         return WeightSums(*(array.ravel(order="F") for array in self.sums))
 
     @property
     def inside(self) -> WeightSums:
-        """Without the flow bins."""
+        """The sums inside are those without the flow bins, in the axes' shape."""
         return self.sums.at((slice(1, -1),) * len(self.axes))
 
     def transposed(self, order: Sequence[int]) -> "ForeignHistogram":
-        """With the axes in another order."""
+        """Return the histogram with its axes in another order."""
         sums = WeightSums(*(array.transpose(order) for array in self.sums))
         return replace(self, axes=tuple(self.axes[k] for k in order), sums=sums)
 
     def rebinned(self, axes: Sequence[Axis], what: str) -> "ForeignHistogram":
-        """On other axes, matched by name and their bins by label. Finer bins are merged; further
-        ones become flow.
+        """Return the histogram on other axes, which are matched by name and their bins by label.
+
+        Finer bins are merged, and further ones become flow.
         """
         if len(self.axes) != len(axes):
             raise InputError(
@@ -75,18 +76,14 @@ class ForeignHistogram:
         arrays = list(source.sums)
         for dimension, (own, wanted) in enumerate(zip(source.axes, axes, strict=True)):
             if own != wanted:
-                filled = (
-                    np.count_nonzero(
-                        np.moveaxis(arrays[0], dimension, 0).reshape(len(own) + 2, -1), axis=1
-                    )
-                    > 0
-                )
+                by_bin = np.moveaxis(arrays[0], dimension, 0).reshape(len(own) + 2, -1)
+                filled = np.asarray(by_bin.any(1))
                 targets = match_bins(own, wanted, filled, what)
                 arrays = [_summed(array, targets, len(wanted) + 2, dimension) for array in arrays]
         return replace(self, axes=tuple(axes), sums=WeightSums(*arrays))
 
     def in_order_of(self, axes: Sequence[Axis]) -> "ForeignHistogram":
-        """Transposed, if its axes have the names or labels of those given, but in another order."""
+        """Return the histogram transposed, if it has these axes' titles in another order."""
         for title in ("name", "label") if len(axes) > 1 else ():
             own, wanted = ([getattr(axis, title) for axis in each] for each in (self.axes, axes))
             if own != wanted and all(own) and len(set(own)) == len(own) and set(own) == set(wanted):
@@ -94,7 +91,7 @@ class ForeignHistogram:
         return self
 
     def on(self, binning: Binning, what: str) -> WeightSums:
-        """The flat sums in ``binning``, without the flow bins."""
+        """Return the flat sums in ``binning``, without the flow bins."""
         if binning.slices and self.inside.values.shape == binning.shape:
             return self.inside
         if binning.slices:
@@ -111,7 +108,7 @@ def _summed(array: Floats, targets: Ints, size: int, dimension: int) -> Floats:
 
 
 def is_histogram(candidate: object) -> bool:
-    """Whether `read_histogram` knows its kind."""
+    """Say whether `read_histogram` knows the candidate's kind."""
     return (
         isinstance(candidate, ForeignHistogram)
         or is_root_histogram(candidate)
@@ -120,14 +117,13 @@ def is_histogram(candidate: object) -> bool:
 
 
 def read_histogram(histogram: Any, what: str) -> ForeignHistogram:
-    """Any supported histogram, as it is. ``what`` names it in messages."""
+    """Read any supported histogram as it is. ``what`` names it in messages."""
     if isinstance(histogram, ForeignHistogram):
         return histogram
     if not is_histogram(histogram):
         raise InputError(f"{what} must be a histogram, not {_kind(histogram)}")
-    axes, values, variances, weighted = (
-        decode_root if is_root_histogram(histogram) else decode_python
-    )(histogram, what)
+    decode = decode_root if is_root_histogram(histogram) else decode_python
+    axes, values, variances, weighted = decode(histogram, what)
     sums = WeightSums(values, np.abs(values if variances is None else variances))
     require_finite(sums.values + sums.variances, what)
     return ForeignHistogram(tuple(axes), sums, variances is not None, weighted)
@@ -136,7 +132,7 @@ def read_histogram(histogram: Any, what: str) -> ForeignHistogram:
 def read_spectrum(
     spectrum: Any, binning: Binning, what: str, like: Floats | None = None
 ) -> WeightSums:
-    """A histogram, or an array of counts, as flat sums in ``binning``.
+    """Read a histogram, or an array of counts, as flat sums in ``binning``.
 
     ``like`` is a flat spectrum of a similar shape, if there is one, which tells the order of a flat
     array.
@@ -160,8 +156,9 @@ def read_spectrum(
 def evident_order(
     values: Floats, shape: tuple[int, ...], like: Floats | None
 ) -> Literal["F", "C"] | None:
-    """That of a flat array, if the other would put it three times as far from ``like``; "F" if they
-    are the same.
+    """Return a flat array's order, if the other would put it three times as far from ``like``.
+
+    Where both orders give the same array, it is "F".
     """
     other = values.reshape(shape).ravel(order="F")
     if np.array_equal(other, values):
@@ -173,14 +170,12 @@ def evident_order(
 
 
 def read_array(source: Any, what: str) -> Floats:
-    """A copy of an array, or of a histogram's contents without the flow bins."""
+    """Return a copy of an array, or of a histogram's contents without the flow bins."""
     if is_histogram(source):
         return read_histogram(source, what).inside.values.copy()
     if hasattr(source, "GetNrows"):  # ROOT's TMatrixD and TVectorD
-        rows, columns = (
-            range(source.GetNrows()),
-            range(source.GetNcols()) if hasattr(source, "GetNcols") else None,
-        )
+        rows = range(source.GetNrows())
+        columns = range(source.GetNcols()) if hasattr(source, "GetNcols") else None
         source = [source[i] if columns is None else [source[i][j] for j in columns] for i in rows]
     if np.ma.is_masked(source):
         raise InputError(f"{what} has masked entries; fill them in")

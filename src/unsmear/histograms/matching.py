@@ -1,8 +1,4 @@
-"""Which bins of a histogram's axis go into which bins of another: by label where they have labels,
-else by edge.
-
-What every kind of histogram is decoded to.
-"""
+"""Every kind of histogram is decoded to one form, whose bins are matched by label or by edge."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +11,7 @@ from unsmear.numerics.arrays import Bools, Floats, Ints
 
 
 def match_bins(own: Axis, wanted: Axis, filled: Bools, what: str) -> Ints:
-    """The bin of ``wanted`` for each bin of ``own``, both counted with the flow bins.
+    """Return the bin of ``wanted`` for each bin of ``own``, both counted with the flow bins.
 
     ``filled`` tells which of the own bins hold anything, so that losing an empty one is not
     reported.
@@ -39,8 +35,9 @@ def match_bins(own: Axis, wanted: Axis, filled: Bools, what: str) -> Ints:
 
 
 def _by_label(own: Axis, wanted: Axis, filled: Bools, what: str) -> Ints:
-    """A label that is not wanted goes to the overflow. Filling by label makes no bin for one that
-    never came.
+    """Match bins by their labels. One that is not wanted goes to the overflow.
+
+    Filling by label makes no bin for a label that never came, so that is only warned of.
     """
     places, overflow = {name: k + 1 for k, name in enumerate(wanted.bin_names())}, len(wanted) + 1
     names = own.bin_names()
@@ -63,18 +60,18 @@ def _by_label(own: Axis, wanted: Axis, filled: Bools, what: str) -> Ints:
 
 
 class StoredHistogram(NamedTuple):
-    """A histogram as it was stored. The arrays have both flow bins along each axis."""
+    """A stored histogram is as its library had it, with both flow bins along each axis."""
 
     axes: Sequence[Axis]
     values: Floats
     variances: Floats | None
-    """None if it holds none."""
+    """The variances are None if the histogram holds none."""
     weighted: bool = False
-    """Whether it remembers weights that its variances do not reflect."""
+    """This says whether it remembers weights that its variances do not reflect."""
 
 
 def category_axis(categories: Sequence[str | int], label: str, name: str) -> Axis:
-    """Labelled bins, numbered from 0."""
+    """Return an axis of labelled bins, which are numbered from 0."""
     return Axis(
         tuple(np.arange(len(categories) + 1.0).tolist()), label, name, categories=tuple(categories)
     )

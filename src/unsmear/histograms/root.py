@@ -1,7 +1,7 @@
-"""ROOT's TH1, TH2, TH3, THn and THnSparse, as uproot reads them or as PyROOT objects.
+"""ROOT's histograms and RooUnfold's responses are decoded here, from uproot or PyROOT.
 
-A saved RooUnfoldResponse, through uproot or PyROOT: C++'s, with or without its library, or
-`unsmear.pyroot`'s.
+The histograms are TH1, TH2, TH3, THn and THnSparse. A response is C++'s, with or without its
+library, or that of `unsmear.pyroot`.
 """
 
 import ctypes
@@ -19,7 +19,7 @@ from unsmear.numerics.arrays import Floats, Ints
 
 _MOST_CELLS = 50_000_000  # 800 MB with their variances
 _CEILINGS = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
-"""Where adding 1 no longer changes a bin, by the last letter of the class."""
+"""Adding 1 stops changing a bin at this content, by the last letter of the class."""
 
 
 def is_root_histogram(candidate: Any) -> bool:
@@ -51,7 +51,7 @@ def decode_root(histogram: Any, what: str) -> StoredHistogram:
 
 
 def is_null_pointer(pointer: Any) -> bool:
-    """Of a PyROOT object."""
+    """Say whether a PyROOT object is a null pointer."""
     import ROOT
 
     return bool(ROOT.addressof(pointer) == 0)
@@ -87,8 +87,9 @@ def _pyroot_th1(histogram: Any) -> StoredHistogram:
 
 
 def _lost_weights(values: Floats, variances: Floats | None, sum_w: float, sum_w2: float) -> bool:
-    """ROOT keeps Σw and Σw² of the whole even if Sumw2 was called too late, or never. They differ
-    with weights.
+    """Say whether a histogram had weights that its variances do not show.
+
+    ROOT keeps Σw and Σw² of the whole even if Sumw2 was called too late, or never.
     """
     poisson = variances is None or np.array_equal(variances, np.abs(values))
     current = sum_w != 0 and math.isclose(
@@ -117,8 +118,9 @@ def _uproot_thn(histogram: Any, what: str) -> StoredHistogram:
 
 
 def _sparse_coordinates(packed: Any, size: int, shape: Sequence[int]) -> tuple[Ints, ...]:
-    """A THnSparse packs a cell's bin numbers into ``size`` bytes, lowest bit first, each in the
-    bits it needs.
+    """Return the bin numbers of a THnSparse's cells along each axis.
+
+    It packs a cell's into ``size`` bytes, lowest bit first, each in the bits that it needs.
     """
     bits = np.unpackbits(
         np.asarray(packed).view(np.uint8).reshape(-1, size), axis=1, bitorder="little"
@@ -165,7 +167,7 @@ def _pyroot_axis(axis: Any) -> Axis:
 
 
 def _axis(edges: Any, title: str, labels: Mapping[int, str]) -> Axis:
-    """Bins of unequal widths hold numbers, and labels on them are only for show."""
+    """Return a ROOT axis. Bins of unequal widths hold numbers, so any labels are only for show."""
     widths = np.diff(edges)
     names = [str(labels.get(number + 1, "")) for number in range(len(widths))]
     labelled = any(names) and np.allclose(widths, widths[0])
@@ -173,8 +175,9 @@ def _axis(edges: Any, title: str, labels: Mapping[int, str]) -> Axis:
 
 
 def _without_spare_bins(stored: StoredHistogram) -> StoredHistogram:
-    """Filling by label leaves empty bins without one at the end. Labels on only some other bins are
-    for show.
+    """Drop the empty bins without a label that filling by label leaves at an axis's end.
+
+    Where other bins lack a label, the labels are only for show.
     """
     for dimension, axis in enumerate(stored.axes):
         labels = tuple(filter(None, axis.categories))
@@ -196,13 +199,13 @@ def _without_spare_bins(stored: StoredHistogram) -> StoredHistogram:
 _CLASS = "RooUnfoldResponse"
 _HISTOGRAMS = ("_mes", "_tru", "_res")
 LISTED = ("measured", "truth", "response")
-"""What `unsmear.pyroot` writes in a TList, as C++'s class cannot be written without its library."""
+"""`unsmear.pyroot` writes these in a TList, as C++'s class needs its library to be written."""
 WITH_OVERFLOW = "The flow bins are unfolded"
-"""Their title after UseOverflow. An object of its own would not survive hadd."""
+"""They have this title after UseOverflow, as an object of its own would not survive hadd."""
 
 
 class CppResponse(NamedTuple):
-    """The arguments that would make it again."""
+    """A C++ response is held as the arguments that would make it again."""
 
     measured: Any
     truth: Any
@@ -223,13 +226,13 @@ def _class_of(item: Any) -> str:
 
 
 def _listed(candidate: Any) -> list[Any]:
-    """What a TList holds, if that is a response and nothing else."""
+    """Return what a TList holds, if that is a response and nothing else."""
     items = list(candidate) if _class_of(candidate) == "TList" and candidate else []
     return items if tuple(_named(item, "Name") for item in items) == LISTED else []
 
 
 def _named(item: Any, part: str) -> Any:
-    """The "Name" or the "Title" of PyROOT's object or of uproot's; None if it has none."""
+    """Return the "Name" or the "Title" of PyROOT's object or uproot's, or None if it has none."""
     if hasattr(item, "GetName"):
         return getattr(item, f"Get{part}")()
     return item.member(f"f{part}", none_if_missing=True) if hasattr(item, "member") else None
@@ -261,7 +264,7 @@ def read_cpp_response(response: Any) -> CppResponse:
 
 
 def _asked_members(response: Any) -> dict[str, Any]:
-    """Older versions know no densities."""
+    """Return a response's members from its methods. Older versions know no densities."""
     calls = ("Hmeasured", "Htruth", "Hresponse", "UseOverflowStatus", "UseDensityStatus")
     names = (*_HISTOGRAMS, "_overflow", "_density")
     return {
@@ -272,8 +275,9 @@ def _asked_members(response: Any) -> dict[str, Any]:
 
 
 def _emulated_members(response: Any) -> dict[str, Any]:
-    """Without the library, TFile.Get gives an object that has no methods, but ROOT knows where its
-    members lie.
+    """Return a response's members from where ROOT says that they lie.
+
+    Without the library, TFile.Get gives an object that has no methods.
     """
     import ROOT
 

@@ -1,9 +1,6 @@
-"""Sums of weights with their variances, and random draws from them.
+"""Sums of event weights are held with their variances, resampled, and turned into counts.
 
-Sums of an event's two weights, w at the particle level and v at the detector level, and random
-draws from them.
-
-From sums of weights to counts that a Poisson likelihood can take.
+An event has the weight w at the particle level, and v at the detector level.
 """
 
 from collections.abc import Callable
@@ -16,7 +13,7 @@ from unsmear.numerics.arrays import Floats, Ints, ratio, sum_by
 
 
 class WeightSums(NamedTuple):
-    """The sums of the weights in each cell of an array.
+    """Weight sums are those of the weights and their squares in each cell of an array.
 
     Attributes
     ----------
@@ -29,19 +26,17 @@ class WeightSums(NamedTuple):
 
     @property
     def entries(self) -> Floats:
-        """The effective number of events: exact for equal weights, and at least 1 where any
-        fell.
-        """
+        """The effective number of events is exact for equal weights, and at least 1 if any fell."""
         return np.maximum(ratio(self.values**2, self.variances), self.variances > 0)
 
     @property
     def event_weights(self) -> Floats:
-        """Σw² / Σw, and where that sum is not positive, the typical weight."""
+        """An event's weight is Σw² / Σw, or the typical weight where that sum is not positive."""
         return np.where(self.values > 0, ratio(self.variances, self.values), self.typical_weights)
 
     @property
     def typical_weights(self) -> Floats:
-        """The weight of one event in each bin of a spectrum; an empty bin takes its neighbours'."""
+        """The typical weight is one event's in each bin; an empty bin takes its neighbours'."""
         filled = np.flatnonzero(self.variances > 0)
         if not len(filled):
             return np.zeros_like(self.values)
@@ -49,29 +44,27 @@ class WeightSums(NamedTuple):
         return np.interp(np.arange(len(weights)), filled, weights[filled])
 
     def grouped(self, index: Ints, size: int) -> "WeightSums":
-        """The cells summed by their index, from 0 to ``size - 1``."""
+        """Return the cells summed by their index, from 0 to ``size - 1``."""
         return WeightSums(sum_by(index, self.values, size), sum_by(index, self.variances, size))
 
     def at(self, where: object) -> "WeightSums":
-        """The cells that a NumPy index picks."""
+        """Return the cells that a NumPy index picks."""
         return WeightSums(self.values[where], self.variances[where])  # type: ignore[call-overload]
 
     def total(self, axis: int) -> "WeightSums":
-        """The sums along one axis."""
+        """Return the sums along one axis."""
         return WeightSums(self.values.sum(axis), self.variances.sum(axis))
 
     def plus(self, other: "WeightSums") -> "WeightSums":
-        """With other, independent events added."""
+        """Return the sums with other, independent events added."""
         return WeightSums(self.values + other.values, self.variances + other.variances)
 
     def scaled(self, factor: float | Floats) -> "WeightSums":
-        """With every weight multiplied."""
+        """Return the sums with every weight multiplied by ``factor``."""
         return WeightSums(self.values * factor, self.variances * factor**2)
 
     def resampled(self, rng: np.random.Generator) -> "WeightSums":
-        """A Poisson bootstrap replica, which has each cell's mean and variance whatever the
-        weights.
-        """
+        """Return a Poisson bootstrap replica, which has each cell's mean and variance."""
         entries = self.entries
         drawn = rng.poisson(entries)
         weight = np.copysign(np.sqrt(ratio(self.variances, entries)), self.values)
@@ -85,7 +78,7 @@ _ROUNDING = 1e-12  # of a variance, relative to the sums that it is the differen
 
 @dataclass(frozen=True, eq=False)
 class PairedSums:
-    """Both weights of the same events, in each cell of an array. Different cells are independent.
+    """Paired sums hold both weights of the same events, in independent cells of an array.
 
     Attributes
     ----------
@@ -104,7 +97,7 @@ class PairedSums:
 
     @classmethod
     def of(cls, *arrays: Floats) -> "PairedSums":
-        """From Σw and Σw² for one weight; or from those, Σv, Σv² and Σwv."""
+        """Return the sums from Σw and Σw² for one weight, or from those, Σv, Σv² and Σwv."""
         truth = WeightSums(*arrays[:2])
         return (
             cls(truth, WeightSums(*arrays[2:4]), arrays[4])
@@ -114,21 +107,21 @@ class PairedSums:
 
     @property
     def one_weight(self) -> bool:
-        """Whether v is w."""
+        """This says whether v is w."""
         return self.measured is self.truth
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
-        """What `of` takes."""
+        """The arrays are those that `of` takes."""
         return tuple(self.truth) if self.one_weight else self.all_arrays
 
     @property
     def all_arrays(self) -> tuple[Floats, ...]:
-        """Σw, Σw², Σv, Σv² and Σwv, even with one weight."""
+        """All arrays are Σw, Σw², Σv, Σv² and Σwv, even with one weight."""
         return (*self.truth, *self.measured, self.cross)
 
     def map(self, function: Callable[..., Floats], *others: "PairedSums") -> "PairedSums":
-        """The same function of each of the sums, and of the others' like it."""
+        """Apply a function to each of the sums, together with the same sum of any ``others``."""
         parts = (self, *others)
         single = all(part.one_weight for part in parts)
         return PairedSums.of(
@@ -136,39 +129,37 @@ class PairedSums:
         )
 
     def grouped(self, index: Ints, size: int) -> "PairedSums":
-        """The cells summed by their index, from 0 to ``size - 1``."""
+        """Return the cells summed by their index, from 0 to ``size - 1``."""
         return self.map(lambda array: sum_by(index, array, size))
 
     def at(self, where: object) -> "PairedSums":
-        """The cells that a NumPy index picks."""
+        """Return the cells that a NumPy index picks."""
         return self.map(lambda array: array[where])
 
     def total(self, axis: int) -> "PairedSums":
-        """The sums along one axis."""
+        """Return the sums along one axis."""
         return self.map(lambda array: array.sum(axis))
 
     def scaled(self, factor: float) -> "PairedSums":
-        """With both weights multiplied."""
+        """Return the sums with both weights multiplied by ``factor``."""
         truth = self.truth.scaled(factor)
         if self.one_weight:
             return PairedSums.of(*truth)
         return PairedSums(truth, self.measured.scaled(factor), self.cross * factor**2)
 
     def difference_variances(self, slope: Floats | float) -> Floats:
-        """The variance of Σv − slope × Σw, which is Σ(v − slope × w)²."""
+        """Return the variance of Σv − slope × Σw, which is Σ(v − slope × w)²."""
         apart = self.measured.variances + slope**2 * self.truth.variances
         variances: Floats = apart - 2 * slope * self.cross
         return np.where(variances > _ROUNDING * apart, variances, 0.0)
 
     @property
     def slope(self) -> Floats:
-        """Σwv / Σw²: how Σv follows Σw when the events fluctuate. What it does besides is
-        independent of Σw.
-        """
+        """The slope Σwv / Σw² says how Σv follows Σw; the rest of Σv is independent of Σw."""
         return ratio(self.cross, self.truth.variances)
 
     def resampled(self, rng: np.random.Generator) -> "PairedSums":
-        """A Poisson bootstrap replica, with each cell's two means and their covariance matrix.
+        """Return a Poisson bootstrap replica, with each cell's two means and their covariance.
 
         Σw is drawn as for one weight. Σv follows it by `slope`, and the spread of v / w among the
         cell's events adds a Gaussian term, whose variance grows with the number of events drawn.
@@ -186,12 +177,12 @@ class PairedSums:
         )
 
     def _offset(self) -> Floats:
-        """Σv − slope × Σw, which is 0 where v / w is the same for all the cell's events."""
+        """Return Σv − slope × Σw, which is 0 where all a cell's events have one v / w."""
         offset = self.measured.values - self.slope * self.truth.values
         return np.where(offset**2 > _ROUNDING * self.measured.variances, offset, 0.0)
 
     def shares(self, parts: int, rng: np.random.Generator) -> list["PairedSums"]:
-        """The events dealt at random into parts that add up to the whole.
+        """Deal the events at random into parts that add up to the whole.
 
         Both weights go with their events. The spread of v / w in a cell adds Gaussian terms that
         sum to 0.
@@ -221,7 +212,7 @@ _POOLED = 100  # events from which a typical weight is found
 
 
 def pools(entries: Floats, size: float = _POOLED) -> Ints:
-    """Neighbouring cells in groups of about ``size`` events: the group of each cell."""
+    """Group neighbouring cells into pools of about ``size`` events, and return each cell's pool."""
     count = max(np.floor(entries.sum() / size), 1)
     middles = (entries.cumsum() - entries / 2) * (count / entries.sum())
     # Only occupied groups are numbered, or 1e11 events would take 1e9 numbers.
@@ -229,17 +220,16 @@ def pools(entries: Floats, size: float = _POOLED) -> Ints:
 
 
 def between_pools(values: Floats, pool: Ints, entries: Floats) -> Floats:
-    """From a value for each pool that has events, one for each cell, on lines between the pools'
-    centres.
-    """
+    """Return a value for each cell, on lines between the ``values`` of the pools with events."""
     cells = np.arange(len(pool))
     events, moments = (sum_by(pool, each, pool[-1] + 1) for each in (entries, entries * cells))
     return np.interp(cells, moments[events > 0] / events[events > 0], values)
 
 
 def event_weight(sums: WeightSums, pool: Ints | None = None) -> Floats:
-    """The typical weight Σw² / Σw near each cell. A sum of weights over it has its variance equal
-    to its mean.
+    """Return the typical weight Σw² / Σw near each cell.
+
+    A sum of weights, divided by it, has a variance equal to its mean.
 
     This is the scaled Poisson approximation of Bohm and Zech, Nucl. Instrum. Meth. A 748 (2014) 1.
     """
@@ -253,9 +243,7 @@ def event_weight(sums: WeightSums, pool: Ints | None = None) -> Floats:
 
 
 def non_negative(weights: Floats) -> Floats:
-    """The same total, with each negative entry cancelled against its nearest positive
-    neighbours.
-    """
+    """Return the same total, with each negative entry cancelled against its nearest neighbours."""
     if (weights >= 0).all():
         return weights
     running = np.r_[0, weights.cumsum()]

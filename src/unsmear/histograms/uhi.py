@@ -1,5 +1,6 @@
-"""The histograms of boost-histogram and hist, of NumPy, and any that follow the Unified Histogram
-Interface (UHI).
+"""The histograms of hist, boost-histogram and NumPy are decoded here, and any that follow UHI.
+
+UHI is the Unified Histogram Interface.
 """
 
 from collections.abc import Mapping
@@ -53,9 +54,7 @@ def _is_serialised(candidate: Any) -> bool:
 
 
 def _numpy_edges(candidate: Any) -> list[Any] | None:
-    """Those of what NumPy's histogram functions or Matplotlib's returned; None for anything
-    else.
-    """
+    """Return the edges in what NumPy's or Matplotlib's histogram functions gave, or else None."""
     if not (
         isinstance(candidate, tuple | list)
         and len(candidate) > 1
@@ -77,7 +76,7 @@ def _numpy_edges(candidate: Any) -> list[Any] | None:
 
 
 def _from_numpy(values: Floats, edges: list[Floats]) -> StoredHistogram:
-    """A bin that reaches to infinity is a flow bin, as ``to_numpy(flow=True)`` gives them."""
+    """Decode NumPy's histogram. A bin that reaches to infinity is a flow bin, as hist gives it."""
     flows = [(int(each[0] == -np.inf), int(each[-1] == np.inf)) for each in edges]
     axes = [
         Axis.of(each[under : len(each) - over])
@@ -113,8 +112,9 @@ def _from_boost(histogram: Any, what: str) -> StoredHistogram:
 
 
 def _from_plottable(histogram: Any, what: str) -> StoredHistogram:
-    """UHI's protocol for plotting, which knows no flow bins. Variances that equal the values were
-    never stored.
+    """Decode a histogram by UHI's protocol for plotting, which knows no flow bins.
+
+    Variances that equal the values were never stored.
     """
     if getattr(histogram, "kind", "COUNT") != "COUNT":
         raise InputError(f"{what} is a profile, but a histogram of counts is needed")
@@ -139,8 +139,9 @@ def _plottable_axis(axis: Any, what: str) -> Axis:
 
 
 def _labelled(axis: Any, what: str) -> Axis:
-    """Whole numbers that count up by one are an integer axis, so that they match bins with those
-    edges.
+    """Return a discrete axis. Whole numbers that count up by one make an integer axis.
+
+    That then matches bins with those edges.
     """
     labels = [axis[i] for i in range(len(axis))]
     if not labels:

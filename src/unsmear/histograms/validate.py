@@ -1,7 +1,6 @@
-"""Histograms that should hold event counts with their errors, checked for the ways in which they
-often do not.
+"""A histogram should hold event counts with their errors; here it is checked that it does.
 
-What a histogram's values and variances tell about the weights of its events.
+The evidence is what its values and variances tell about the weights of its events.
 """
 
 from dataclasses import replace
@@ -18,7 +17,7 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 
 EXACT = 1e-5
-"""What single precision leaves of an exact relation."""
+"""Single precision keeps an exact relation to this fraction."""
 MOST_EFFICIENT = 1.5
 """Scale factors correct by some per cent. Beyond this, two histograms were normalised
 differently.
@@ -26,47 +25,45 @@ differently.
 
 
 def is_whole(values: Floats) -> bool:
-    """Whether all are whole numbers, up to the rounding of a few operations."""
+    """Say whether all values are whole numbers, up to the rounding of a few operations."""
     return bool((np.abs(values - np.rint(values)) <= 1e-12 * np.abs(values)).all())
 
 
 def spread(values: Floats) -> float:
-    """The relative standard deviation of positive numbers."""
+    """Return the relative standard deviation of positive numbers."""
     return float(np.log(np.maximum(values, 1e-300)).std())
 
 
 def knows_weights(sums: WeightSums) -> bool:
-    """Whether the variances are those of events: not mostly 0, and not just a copy of fractional
-    contents.
+    """Say whether the variances are those of events.
+
+    They are not if most are 0, or if they only copy fractional contents.
     """
     filled = sums.values > 0
-    copied = np.allclose(sums.variances, np.abs(sums.values), rtol=EXACT, atol=0) and not is_whole(
-        sums.values
-    )
+    is_copy = np.allclose(sums.variances, np.abs(sums.values), rtol=EXACT, atol=0)
+    copied = is_copy and not is_whole(sums.values)
     return not copied and 2 * np.count_nonzero(sums.variances[filled]) > filled.sum()
 
 
 def typical_weights(sums: WeightSums) -> Floats:
-    """Σw² / Σw in each bin; 0 where there is no event."""
+    """Return Σw² / Σw in each bin, or 0 where there is no event."""
     return ratio(sums.variances, np.maximum(sums.values, 0))
 
 
 def has_one_weight(sums: WeightSums) -> bool:
-    """Whether several bins show the same weight, which events of varying weights would not."""
+    """Say whether several bins show the same weight, which varying weights would not."""
     weights = typical_weights(sums)[sums.values > 0]
     return len(weights) > 1 and spread(weights) <= EXACT
 
 
 def weight_ratio(part: WeightSums, whole: WeightSums) -> float:
-    """The median over the bins of how much heavier the events of ``part`` are."""
+    """Return the median over the bins of how much heavier the events of ``part`` are."""
     ratios = ratio(typical_weights(part), typical_weights(whole))
     return float(np.median(ratios[ratios > 0])) if ratios.any() else 1.0
 
 
 def weights_follow(part: WeightSums, whole: WeightSums) -> bool:
-    """Whether most of how the weights of ``whole`` change from bin to bin is found in ``part``
-    too.
-    """
+    """Say whether ``part`` shows most of how the weights of ``whole`` change from bin to bin."""
     own, theirs = typical_weights(part), typical_weights(whole)
     filled = (own > 0) & (theirs > 0)
     return bool(filled.any()) and spread(own[filled] / theirs[filled]) < spread(theirs[filled]) / 3
@@ -84,8 +81,9 @@ def read_counts(
     errors: bool = True,
     simulated: bool = False,
 ) -> ForeignHistogram:
-    """The data or a background, in its own bins; an array has ``bins``. Take ``.on(bins, what)`` of
-    the result.
+    """Read the data or a background in its own bins, which for an array are ``bins``.
+
+    Take ``.on(bins, what)`` of the result for the sums in ``bins``.
 
     Parameters
     ----------
@@ -121,9 +119,7 @@ def read_counts(
 
 
 def _has_shape_of_counts(histogram: ForeignHistogram, bins: Binning, like: Floats) -> bool:
-    """Whether it follows the counts ``like`` much better than it would if it were multiplied by its
-    bin widths.
-    """
+    """Say whether a histogram follows the counts ``like`` much better than as a density."""
     if histogram.inside.values.shape != bins.shape:
         return False
     values = histogram.inside.values.ravel(order="F")
@@ -140,8 +136,7 @@ def checked_counts(
     simulated: bool = False,
     undivided: bool = False,
 ) -> ForeignHistogram:
-    """The histogram, with what can be mended mended, and a warning wherever something had to be
-    assumed.
+    """Return the histogram mended where it can be, and warn wherever something was assumed.
 
     ``undivided`` says that other histograms show it to be no density. Weights may happen to fall as
     the bins widen, as 1 / pT does in logarithmic bins, and by itself that looks the same.
@@ -165,18 +160,18 @@ def _report_lost_weights(histogram: ForeignHistogram, what: str, errors: bool) -
     if not _warn_if_whole_times_widths(histogram, what) and errors:
         warn(
             f"{what} was weighted, scaled or subtracted without Weight storage (ROOT's Sumw2), so "
-            "its contents stand "
-            "in as variances and its errors are wrong unless it is a Poisson expectation; give it "
-            "its variances"
+            "its contents stand in as variances and its errors are wrong unless it is a Poisson "
+            "expectation; give it its variances"
         )
 
 
 def _warn_if_whole_times_widths(histogram: ForeignHistogram, what: str) -> bool:
-    """Without variances, a density shows only by what the bin widths make of it."""
-    values, volumes = (
-        histogram.inside.values,
-        _volumes(histogram, tuple(range(len(histogram.axes)))),
-    )
+    """Warn if the bin widths make whole numbers of the contents, and say whether they do.
+
+    Without variances, that is all that shows a density.
+    """
+    values = histogram.inside.values
+    volumes = _volumes(histogram, tuple(range(len(histogram.axes))))
     counts = (values * volumes)[values != 0]
     # Where the narrowest width alone makes them whole, a plain scale factor explains as much.
     whole = (
@@ -184,12 +179,8 @@ def _warn_if_whole_times_widths(histogram: ForeignHistogram, what: str) -> bool:
         and _nearly_whole(counts)
         and not any(map(_nearly_whole, (values, values * volumes.min())))
     )
-    if (
-        not whole
-        and len(counts) > 2
-        and volumes.max() != volumes.min()
-        and abs(counts.sum() - 1) < 1e-9
-    ):
+    unequal = volumes.max() != volumes.min()
+    if not whole and len(counts) > 2 and unequal and abs(counts.sum() - 1) < 1e-9:
         raise InputError(f"{what} is a density that integrates to 1, but event counts are needed")
     if whole:
         warn(
@@ -205,7 +196,7 @@ def _nearly_whole(values: Floats) -> bool:
 
 
 def _volumes(histogram: ForeignHistogram, along: tuple[int, ...]) -> Floats:
-    """The product of each bin's widths along some axes."""
+    """Return the product of each bin's widths along some axes, in the histogram's shape."""
     widths = [
         np.diff(axis.edges) if k in along else np.ones(len(axis))
         for k, axis in enumerate(histogram.axes)
@@ -216,8 +207,9 @@ def _volumes(histogram: ForeignHistogram, along: tuple[int, ...]) -> Floats:
 def _times_widths(
     histogram: ForeignHistogram, what: str, simulated: bool, undivided: bool
 ) -> ForeignHistogram:
-    """Undo a division by bin widths h. Events of weight w have value / variance = 1 / w, and after
-    it h / w.
+    """Undo a division by the bin widths h, if the errors prove one.
+
+    Events of weight w have value / variance = 1 / w, and after the division h / w.
     """
     values, variances = histogram.inside
     filled = (values > 0) & (variances > 0)
@@ -230,9 +222,7 @@ def _times_widths(
     widths = {along: _volumes(histogram, along)[filled] for along in choices}
 
     def misfit(along: tuple[int, ...]) -> tuple[float, bool]:
-        """How much the weights still vary with these widths taken out, and whether they differ from
-        1.
-        """
+        """Return how much the weights vary without these widths, and if they differ from 1."""
         found = inverse_weights / widths[along]
         return max(spread(found), EXACT), bool(np.abs(found - 1).max() > EXACT)
 
@@ -272,10 +262,8 @@ def _with_errors(histogram: ForeignHistogram, what: str, simulated: bool) -> For
         return histogram
     weight = variances.sum() / np.abs(values[~bare]).sum() if values[~bare].any() else 1.0
     if simulated and variances.any():  # a fit leaves small contents where no event fell
-        bare &= (
-            np.abs(values)
-            > _SURELY_FILLED * np.sqrt(variances / np.maximum(histogram.sums.entries, 1)).max()
-        )
+        heaviest = np.sqrt(variances / np.maximum(histogram.sums.entries, 1)).max()
+        bare &= np.abs(values) > _SURELY_FILLED * heaviest
     if not bare[(slice(1, -1),) * bare.ndim].any():
         return histogram
     if simulated and not variances.any() and not is_whole(values):

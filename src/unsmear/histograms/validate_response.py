@@ -1,11 +1,12 @@
-"""Whether a response histogram and its two spectra can be counts of the same events.
+"""A response histogram and its two spectra must be counts of the same events.
 
-Telling a matrix of probabilities from a response of counts, which may have small weights.
+The checks here tell such counts, which may have small weights or scale factors, from a matrix of
+probabilities, a transposed one, or spectra with wrong variances.
 """
 
 import numpy as np
 
-from unsmear.exceptions import Diagnostic, InputError, warn
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, warn
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.histograms.validate import (
@@ -20,8 +21,9 @@ from unsmear.histograms.validate import (
 )
 from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
 
-TRANSPOSED = (
-    'is the response transposed? If its first axis is the truth, say so with truth_axis="x"'
+TRUTH_ON_X = Setting("from_histograms", truth_axis="x")
+TRANSPOSED = Remedy(
+    "is the response transposed? If its first axis is the truth, say so with {}", TRUTH_ON_X
 )
 
 DRIFT = 2e-3
@@ -29,8 +31,7 @@ DRIFT = 2e-3
 
 
 def remainder(whole: WeightSums, part: WeightSums) -> tuple[WeightSums, Bools]:
-    """The events of a spectrum that are not in the response, and the bins in which the response has
-    too many.
+    """Return a spectrum's events that are not in the response, and where that has too many.
 
     Only negative weights can make the rest negative, and then by no more than five of its standard
     deviations. A difference of values that the variances do not share is rounding, and is set to 0.
@@ -45,9 +46,8 @@ def remainder(whole: WeightSums, part: WeightSums) -> tuple[WeightSums, Bools]:
     same_events = np.abs(variances) < 1e-9 * whole.variances
     unexplained = (values < -noise) | ((values < 0) & (variances <= EXACT * whole.variances))
     rounded = np.abs(values) <= np.where(same_events | unexplained, rounding, 1e-12 * size)
-    return WeightSums(
-        np.where(rounded, 0, values), np.maximum(variances, 0)
-    ), values < -rounding - noise
+    rest = WeightSums(np.where(rounded, 0, values), np.maximum(variances, 0))
+    return rest, values < -rounding - noise
 
 
 def with_sound_variances(
@@ -85,16 +85,18 @@ def with_sound_variances(
 
 def refuse_excess(level: str, bins: Binning, excess: Bools) -> None:
     if excess.any():
-        raise InputError(
+        cause = (
             f"the response holds more events than the {level} histogram in bins "
-            f"{bins.list_bins(excess)}; they must come from the same events, with the same "
-            f"normalisation, or {TRANSPOSED}"
+            f"{bins.list_bins(excess)}"
         )
+        same = "they must come from the same events, with the same normalisation"
+        raise InputError(Diagnostic(cause, same, TRANSPOSED))
 
 
 def refuse_swapped(level: str, spectrum: Floats, cells: Floats, inside: Ints) -> None:
-    """With misses and fakes in its flow bins, a transposed response has no excess, but the wrong
-    projections.
+    """Refuse a response if a spectrum is its projection onto the wrong axis.
+
+    With misses and fakes in its flow bins, a transposed response shows no excess.
 
     The ``cells`` are square, with this level's axis first. They and the ``spectrum`` have their
     flow bins.
@@ -105,16 +107,16 @@ def refuse_swapped(level: str, spectrum: Floats, cells: Floats, inside: Ints) ->
     )
     matches_other = np.allclose(spectrum[inside], other[inside], rtol=DRIFT, atol=0)
     if matches_other and min(off_own) > 100 * off_other + EXACT * np.abs(spectrum[inside]).sum():
-        raise InputError(
-            f"the {level} histogram is the sum of the response onto its other axis; {TRANSPOSED}"
-        )
+        cause = f"the {level} histogram is the sum of the response onto its other axis"
+        raise InputError(Diagnostic(cause, TRANSPOSED))
 
 
 def has_two_weights(
     migration: WeightSums, truth: WeightSums, bins: Binning, oriented: bool
 ) -> bool:
-    """Whether the response's events carry detector-level weights that the truth's lack. Other
-    excess is refused.
+    """Say whether the response's events have detector-level weights that the truth's lack.
+
+    Any other excess over the truth is refused.
 
     ``oriented`` is true if the user has stated which axis is the truth.
     """
@@ -122,12 +124,12 @@ def has_two_weights(
     excess = remainder(truth, columns)[1]
     if excess.any():
         refuse_excess("truth", bins, excess & _beyond_scale_factors(migration, truth, oriented))
-        warn(
+        cause = (
             f"the efficiency exceeds 1 in truth bins {bins.list_bins(excess)}, so the response is "
-            "taken to carry "
-            "detector-level weights that the truth histogram lacks; for the simulation's error, "
-            f"they are assumed to be one factor in each truth bin. If there are none, {TRANSPOSED}"
+            "taken to carry detector-level weights that the truth histogram lacks; for the "
+            "simulation's error, they are assumed to be one factor in each truth bin"
         )
+        warn(Diagnostic(cause, Remedy(f"if there are none, {TRANSPOSED.phrase}", TRUTH_ON_X)))
         return True
     heavier = bool((columns.variances > (1 + DRIFT) * truth.variances).any())
     if not (knows_weights(columns) and knows_weights(truth)):
@@ -151,7 +153,7 @@ def has_two_weights(
 
 
 def _scale_factor(columns: WeightSums, truth: WeightSums) -> float:
-    """How much heavier the response's events are, where all the truth's have one weight; else 1.
+    """Return how much heavier the response's events are, if the truth's have one weight; else 1.
 
     A fitted response keeps the raw counts' variances, so a difference within their fluctuation does
     not count.
@@ -164,7 +166,9 @@ def _scale_factor(columns: WeightSums, truth: WeightSums) -> float:
 
 
 def _beyond_scale_factors(migration: WeightSums, truth: WeightSums, oriented: bool) -> Bools:
-    """Weights can lift the efficiency above 1, but not the number of events, (Σw)² / Σw², as
+    """Return the truth bins whose excess no scale factor explains.
+
+    Weights can lift the efficiency above 1, but not the number of events (Σw)² / Σw², as
     transposing does.
     """
     columns, events = migration.total(0), truth.entries
@@ -173,13 +177,8 @@ def _beyond_scale_factors(migration: WeightSums, truth: WeightSums, oriented: bo
     if not (knows_weights(columns) and knows_weights(truth)):
         return np.asarray(too_high | suspect | is_whole(migration.values))
     # If the weights vary, a part may have a few more effective events than the whole, by chance.
-    by_chance = (
-        0
-        if has_one_weight(truth)
-        else np.sqrt(events)
-        if suspect
-        else 0.05 * events + 3 * np.sqrt(events)
-    )
+    by_chance = np.sqrt(events) if suspect else 0.05 * events + 3 * np.sqrt(events)
+    by_chance *= not has_one_weight(truth)
     too_many = columns.entries > events * (1 + EXACT) + by_chance
     return np.asarray(too_high | too_many | (weight_ratio(columns, truth) > MOST_EFFICIENT))
 
@@ -188,9 +187,8 @@ def _fits_transposed(migration: WeightSums, truth: WeightSums) -> bool:
     rows = migration.total(1)
     if rows.values.shape != truth.values.shape:
         return False
-    return not (
-        remainder(truth, rows)[1] & (rows.entries > truth.entries + np.sqrt(truth.entries))
-    ).any()
+    too_many = rows.entries > truth.entries + np.sqrt(truth.entries)
+    return not (remainder(truth, rows)[1] & too_many).any()
 
 
 _USUAL_EFFICIENCY = 0.2  # sums between this and 1 in most bins are hardly those of a spectrum
@@ -201,7 +199,9 @@ _FEW_EVENTS = 30  # the weights of so few may be far from typical
 def refuse_probabilities(
     migration: WeightSums, truth: WeightSums | None, others: WeightSums
 ) -> None:
-    """Counts follow the spectrum, and weigh as its events do. Probabilities do neither, at any
+    """Refuse a response of probabilities.
+
+    Counts follow the spectrum, and weigh as its events do. Probabilities do neither, at any
     efficiency.
 
     ``others`` is the total of further events of the same sample, which a truth bin's content would
@@ -225,7 +225,9 @@ def refuse_probabilities(
 
 
 def _normalised_alone(migration: WeightSums, others: WeightSums) -> bool:
-    """Column or row sums of at most 1 are probabilities, unless their errors show small weights.
+    """Say whether a response without a truth histogram holds probabilities.
+
+    Column or row sums of at most 1 are probabilities, unless their errors show small weights.
 
     Dividing by a spectrum makes the weights fall as it rises, which leaves the sums more even than
     the weights.
@@ -251,16 +253,17 @@ def _normalised_alone(migration: WeightSums, others: WeightSums) -> bool:
     if doubtful and not 1 / _SAME_WEIGHT < heavier < _SAME_WEIGHT:
         warn(
             "the response is taken as counts of small weight, but its sums are as even as "
-            "probabilities'; "
-            "give the truth histogram to leave no doubt, or use Response.from_matrix for "
-            "probabilities"
+            "probabilities'; give the truth histogram to leave no doubt, or use "
+            "Response.from_matrix for probabilities"
         )
     return False
 
 
 def _normalised_beside(migration: WeightSums, truth: WeightSums) -> bool:
-    """Unless the events weigh as the truth's do, small or even sums beside a larger truth are
-    probabilities.
+    """Say whether a response holds probabilities, by its truth histogram.
+
+    Small or even sums beside a larger truth are probabilities, unless the events weigh as the
+    truth's do.
     """
     columns = migration.total(0)
     filled = (columns.values > 0) & (truth.values > 0)
@@ -282,7 +285,7 @@ def _normalised_beside(migration: WeightSums, truth: WeightSums) -> bool:
 
 
 def _weigh_alike(columns: WeightSums, truth: WeightSums) -> bool:
-    """Within a factor of 2, or of 20 for few events."""
+    """Say whether the events' weights agree within a factor of 2, or of 20 for few events."""
     few = 0.5 < ratio(columns.values.sum() ** 2, columns.variances.sum()) < _FEW_EVENTS
     known = knows_weights(columns) and knows_weights(truth)
     return known and bool(abs(np.log(weight_ratio(columns, truth))) < np.log(20 if few else 2))

@@ -1,1 +1,1 @@
-"""The saved file, and other programs' ROOT files."""
+"""This package writes and reads the saved file, and reads other programs' ROOT files."""

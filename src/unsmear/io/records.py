@@ -1,9 +1,5 @@
-"""Bins and grids as JSON data, and back.
+"""A saved record is JSON data. Its arrays go end to end into one, and the data refer to them."""
 
-Arrays beside JSON data: the arrays go end to end into one, and the data refer to them.
-"""
-
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -23,7 +19,7 @@ T = TypeVar("T")
 
 
 class Arrays:
-    """Many arrays end to end in one. A record refers to each by its start and shape."""
+    """Many arrays are kept end to end in one. A record refers to each by its start and shape."""
 
     def __init__(self, flat: Floats | None = None) -> None:
         self._parts = [np.empty(0) if flat is None else flat]
@@ -37,7 +33,7 @@ class Arrays:
         return np.concatenate(self._parts)
 
     def put(self, array: Any) -> Record | None:
-        """The record of an array, of a `WeightSums`, or of None."""
+        """Keep an array or a `WeightSums`, and return its record. None stays None."""
         if array is None:
             return None
         if id(array) not in self._known:
@@ -65,24 +61,6 @@ class Arrays:
     def get_each(self, record: Record) -> dict[str, Floats]:
         return {name: self.get(each) for name, each in record.items()}
 
-    def put_fields(self, value: Any) -> Record | None:
-        """The record of a dataclass of arrays and plain data, or of None."""
-        if value is None:
-            return None
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        arrays = {name: each for name, each in fields.items() if isinstance(each, np.ndarray)}
-        return {
-            "arrays": self.put_each(arrays),
-            "plain": {name: fields[name] for name in fields if name not in arrays},
-        }
-
-    def get_fields(self, kind: Callable[..., T], record: Record | None) -> T | None:
-        return (
-            None
-            if record is None
-            else kind(**self.get_each(record["arrays"]), **as_tuples(record["plain"]))
-        )
-
 
 def variations_record(variations: Mapping[str, Varied[T]], record_of: Callable[[T], Any]) -> Record:
     return {
@@ -99,7 +77,7 @@ def variations_of(record: Record, member_of: Callable[[Any], T]) -> dict[str, Va
 
 
 def as_tuples(value: Any) -> Any:
-    """JSON data with its lists as the tuples that they were."""
+    """Return JSON data with its lists as the tuples that they were."""
     if isinstance(value, Mapping):
         return {key: as_tuples(item) for key, item in value.items()}
     return tuple(map(as_tuples, value)) if isinstance(value, list) else value

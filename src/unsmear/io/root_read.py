@@ -1,4 +1,4 @@
-"""Responses and histograms in files that other programs wrote."""
+"""Responses and histograms are found here in the files that other programs wrote."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ _OWN_LISTS = "List"  # frameworks derive their own, such as AliEmcalList
 def read_response(
     file: Any, name: str | None, truth: str | None, measured: str | None, truth_axis: Any = None
 ) -> Response:
-    """The counted response of `find_response`."""
+    """Return the counted response of what `find_response` finds."""
     histograms = find_response(file, name, truth, measured)
     return Response.from_histograms(*histograms, truth_axis=truth_axis)
 
@@ -24,8 +24,9 @@ def read_response(
 def find_response(
     file: Any, name: str | None, truth: str | None, measured: str | None
 ) -> tuple[Any, Any, Any]:
-    """The arguments of ``from_histograms``: the histograms named, a RooUnfoldResponse, or those of
-    the usual names.
+    """Return the arguments of ``from_histograms`` from an open file.
+
+    They are the histograms named, or else a RooUnfoldResponse, or else those of the usual names.
     """
     classes = file.classnames(cycle=False)
     saved = [key for key, kind in classes.items() if kind.startswith("RooUnfoldResponse")]
@@ -57,13 +58,13 @@ def find_response(
 
 
 def load_histogram(source: Source) -> ForeignHistogram:
-    """The histogram that a source names, with all that its file tells about its errors."""
+    """Read the histogram that a source names, with all that its file tells about its errors."""
     with open_root(source.path) as file:
         return read_histogram(find_object(file, source.name or ""), repr(source.name))
 
 
 def find_object(file: Any, name: str) -> Any:
-    """The object at a path, which may lead through lists as it does through directories."""
+    """Return the object at a path, which may lead through lists as it does through directories."""
     path, classes = without_cycle(name), file.classnames(cycle=False)
     if path in classes:
         return file[name]
@@ -86,7 +87,7 @@ def find_object(file: Any, name: str) -> Any:
 
 
 def _members(collection: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """Each named object within, at any depth, with its path."""
+    """Yield each named object within a collection, at any depth, with its path."""
     if collection.has_member("fFolders"):
         collection = collection.member("fFolders")
     elif not hasattr(collection, "__getitem__"):

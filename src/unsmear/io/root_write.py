@@ -1,7 +1,4 @@
-"""Our histograms as ROOT would have made them, for uproot to write.
-
-Titles in Matplotlib's LaTeX, as ROOT's TLatex writes them.
-"""
+"""Our histograms are made here as ROOT would have made them, with their titles in TLatex."""
 
 import re
 from collections.abc import Iterator
@@ -68,8 +65,7 @@ _SYMBOLS = {
 
 
 def to_tlatex(title: str) -> str:
-    r"""Translate the parts between dollar signs, and leave the rest, which may be ROOT's markup
-    already.
+    r"""Translate the LaTeX between a title's dollar signs. The rest may be ROOT's markup already.
 
     Examples
     --------
@@ -86,7 +82,7 @@ def to_tlatex(title: str) -> str:
 
 
 def _group(tokens: Iterator[str]) -> str:
-    """Up to the closing brace, or the end."""
+    """Translate the tokens up to the closing brace, or the end."""
     return "".join(_item(token, tokens) for token in iter(lambda: next(tokens, "}"), "}"))
 
 
@@ -95,7 +91,7 @@ def _argument(tokens: Iterator[str]) -> str:
 
 
 def _item(token: str, tokens: Iterator[str]) -> str:
-    """One symbol, with the arguments that it takes from ``tokens``."""
+    """Translate one symbol, with the arguments that it takes from ``tokens``."""
     if token == "{":
         return _group(tokens).strip()
     if token in ("_", "^"):
@@ -115,7 +111,7 @@ _MAKERS = (identify.to_TH1x, identify.to_TH2x, identify.to_TH3x)
 
 
 def to_root(histogram: Hist) -> Any:
-    """A TH1D, TH2D or TH3D with the statistics of its weights, and with titles in ROOT's markup.
+    """Return a TH1D, TH2D or TH3D with the statistics of its weights, and titles in TLatex.
 
     Errors that were not computed are written as 0, since ROOT cannot draw a histogram whose errors
     are NaN.
@@ -143,7 +139,7 @@ def to_root(histogram: Hist) -> Any:
 
 
 def _moments(values: Floats, axes: list[Axis]) -> dict[str, float]:
-    """Σwx, Σwx² and Σwxy under ROOT's names, with each event at its bin's centre."""
+    """Return Σwx, Σwx² and Σwxy under ROOT's names, with each event at its bin's centre."""
     centres = dict(
         zip("xyz", np.meshgrid(*(axis.centres for axis in axes), indexing="ij"), strict=False)
     )

@@ -1,9 +1,13 @@
-"""A tally in a ROOT file, as trees, so that the concatenation that `hadd` makes is the sum.
+"""A tally is saved as trees, so that the concatenation which `hadd` makes is the sum.
 
 ``tally_records`` has a row of JSON for each merged part. That says how many rows of ``tally_cells``
-(the nominal's Σw and Σw²) and of ``tally_values`` (all other numbers) are the part's. Format 1 had
-``tally_parts`` and ``tally_cells`` alone. No tree has changed its branches, so `hadd` can merge
-files of both formats.
+(the nominal's Σw and Σw²) and of ``tally_values`` are the part's. The latter has, end to end, the
+nominal's Σv, Σv² and Σwv if it has two weights, the covariance from rows of one event, and each
+variation's cells and sums. ``overlap_records`` and ``overlap_values`` hold what several observables
+share in the same way.
+
+Format 1 had ``tally_parts`` and ``tally_cells`` alone. No tree has changed its branches, so `hadd`
+can merge files of all formats.
 """
 
 import json
@@ -30,21 +34,15 @@ from unsmear.tally.samples import add_tallies
 from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally
 
-RECORDS, CELLS, VALUES, FORMAT_1_RECORDS = (
-    "tally_records",
-    "tally_cells",
-    "tally_values",
-    "tally_parts",
-)
+RECORDS, CELLS, VALUES = "tally_records", "tally_cells", "tally_values"
+FORMAT_1_RECORDS = "tally_parts"
 OBSERVABLES, OVERLAP_RECORDS, OVERLAP_VALUES = "observables", "overlap_records", "overlap_values"
 _COLUMNS = ("cell", "sumw", "sumw2")
 _BASKET_ROWS = 4_000_000  # far below ROOT's limit of a gigabyte
 
 
 def count_parts(directory: Any) -> int:
-    """How many tallies were merged into a file or a directory: 1 as it was saved, and 0 if it holds
-    none.
-    """
+    """Return how many tallies were merged into a file or a directory: 1 as saved, or 0 for none."""
     return sum(
         int(directory[name].num_entries)
         for name in (RECORDS, FORMAT_1_RECORDS)
@@ -53,16 +51,14 @@ def count_parts(directory: Any) -> int:
 
 
 def places(file: Any, filled: Tally | Tallies) -> list[tuple[Any, Tally]]:
-    """Where each tally goes in an open file: one alone at the top, and each of several in a new
-    directory.
-    """
+    """Return where each tally goes in an open file: one at the top, and several in directories."""
     if isinstance(filled, Tally):
         return [(file, filled)]
     return [(file.mkdir(f"{OBSERVABLES}/{name}"), tally) for name, tally in filled.items()]
 
 
 def read_tallies(file: Any) -> Tally | Tallies:
-    """What was saved in an open file, or the sum of what was merged into it."""
+    """Return what was saved in an open file, or the sum of what was merged into it."""
     if OBSERVABLES not in file:
         return read_tally(file)
     directories = {
@@ -149,7 +145,7 @@ def _read_records(directory: Any, name: str) -> list[Record]:
 
 
 def write_tally(directory: Any, tally: Tally) -> None:
-    """Into an open file, or a directory of one."""
+    """Write a tally's trees into an open file, or a directory of one."""
     nominal, covariance = tally.cells, tally.event_covariance
     columns = (nominal.keys, *nominal.sums)
     values = [
@@ -203,12 +199,12 @@ def _checksum(columns: Sequence[Any]) -> int:
 
 
 def read_tally(directory: Any) -> Tally:
-    """The sum of the tallies in an open file, or in a directory of one."""
+    """Return the sum of the tallies in an open file, or in a directory of one."""
     return add_tallies(_parts(directory))
 
 
 def _parts(directory: Any) -> Iterator[Tally]:
-    """One at a time, as a thousand jobs' variations would not fit in memory."""
+    """Yield the merged tallies one at a time, as a thousand jobs' would not fit in memory."""
     parts = _read_records(directory, RECORDS)
     for part in parts:
         records.require_known_version(part)
@@ -239,7 +235,7 @@ def _rows(tree: Any, branches: Sequence[str], start: int, stop: int) -> list[Any
 
 
 def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
-    """The values are taken in the order in which `write_tally` put them."""
+    """Return one part's tally, taking the values in the order in which `write_tally` put them."""
     grids = Grid.of_record(record["truth"]), Grid.of_record(record["measured"])
     keys, *first_sums = columns
     position = 0
@@ -264,8 +260,9 @@ def _tally_of(record: Record, columns: list[Any], values: Floats) -> Tally:
 
 
 def _starts_among_format_1(tree: Any, parts: list[Record]) -> list[int]:
-    """Where each newer part's cells start. Format 1 did not count its own, so they are found by
-    their first row.
+    """Return where each newer part's cells start.
+
+    Format 1 did not count its own cells, so the others' are found by their first row.
     """
     columns = _rows(tree, _COLUMNS, 0, tree.num_entries) if parts else []
     starts, position = [], 0
@@ -291,9 +288,7 @@ def _starts_among_format_1(tree: Any, parts: list[Record]) -> list[int]:
 
 
 def _format_1_parts(directory: Any, newer_rows: list[tuple[int, int]]) -> Iterator[Tally]:
-    """The parts' bookkeeping, and then their cells, which are all the rows that no newer part
-    has.
-    """
+    """Yield the bookkeeping of the parts in format 1, and then the rows that no newer part has."""
     for text in directory[FORMAT_1_RECORDS]["json"].array(library="np"):
         part = json.loads(text)
         records.require_known_version(part)

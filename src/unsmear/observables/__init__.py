@@ -1,1 +1,1 @@
-"""Several observables of the same events: their results together, and what follows from those."""
+"""This package unfolds several observables of the same events, and relates their results."""

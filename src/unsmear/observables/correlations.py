@@ -1,9 +1,9 @@
-"""The statistical covariance between the results of observables that share their events.
+"""The results of observables that share their events have a statistical covariance between them.
 
 A result x follows the binned spectra s of a sample by its derivatives, dx = J ds, so two results
 have the covariance J₁ S₁₂ J₂ᵀ, where S₁₂ is the tallies' overlap. That is exact for a method that
 sees only the bins. A smooth response, a fit to finer cells or a bootstrap gives the result another
-covariance C than J S Jᵀ. Each J is then stretched, mode by mode, until the two agree: a mode keeps
+covariance than J S Jᵀ. Each J is then stretched, mode by mode, until the two agree: a mode keeps
 the correlation that its counts have. So the whole is a covariance matrix with each result's own on
 its diagonal, and two copies of one observable are fully correlated.
 """
@@ -29,7 +29,7 @@ _RIDGE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """These are the samples from which several observables were unfolded, in one channel.
+    """The samples are those from which several observables were unfolded, in one channel.
 
     Each is `Tallies`, and a background may be a `Background` of those. Anything else, such as
     histograms or None, does not know which events the observables share.
@@ -42,7 +42,7 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
-    """These are the blocks between observables of each statistical source, for their counts.
+    """The correlations are each statistical source's blocks between the observables' counts.
 
     Attributes
     ----------
@@ -84,12 +84,12 @@ def correlate(results: Mapping[str, Result], channels: Mapping[str, Samples]) ->
 
 def _fluctuates(source: str, results: Mapping[str, Result]) -> bool:
     """Say whether a source's statistics are part of at least two results' errors."""
-    return sum(np.any(each.unfolded.matrices.get(source, 0)) for each in results.values()) > 1
+    return sum(bool(np.any(each.unfolded.matrices.get(source, 0))) for each in results.values()) > 1
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    """This is one set of events, with its factor in each of the channels that use it."""
+    """A sample is one set of events, with its factor in each of the channels that use it."""
 
     source: str
     tallies: Any
@@ -102,9 +102,8 @@ class _Sample:
     def derivatives(self, name: str, result: Result, of_result: Any) -> Floats:
         """Return the derivatives of a result by this sample's measured and then its truth bins."""
         if self.source == "simulation":
-            return np.sum(
-                [scale * of_result.by_simulation[key] for key, scale in self.scales.items()], 0
-            )
+            parts = [scale * of_result.by_simulation[key] for key, scale in self.scales.items()]
+            return np.asarray(np.sum(parts, 0))
         by_measured = (
             of_result.by_data if self.source == "data" else of_result.by_background[self.source]
         )

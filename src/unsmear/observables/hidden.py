@@ -1,4 +1,4 @@
-"""The check that a result does not lean on the simulation's spectrum in another observable.
+"""A result must not lean on the simulation's spectrum in another observable; that is checked here.
 
 A response averages over every variable but its own, by the simulation's spectra. Where another
 observable shows that the data differ from those, the tallies' overlap says how reweighting would
@@ -67,7 +67,7 @@ def _obstacle(results: Results, simulations: Mapping[str, Tallies | None]) -> st
 
 @dataclass(frozen=True, eq=False)
 class _Observable:
-    """This is one observable in one channel, with the simulation's ``tallies`` of all of them."""
+    """An observable is taken in one channel, with the simulation's ``tallies`` of all of them."""
 
     name: str
     channel: ChannelModel
@@ -79,7 +79,10 @@ class _Observable:
 
     @cached_property
     def factors(self) -> Floats:
-        """The weight in each truth bin that the data ask for, then its one-sigma alternatives."""
+        """The factors on the truth bins are those that the data ask for, as [alternative, bin].
+
+        The first row is the best fit, and each other differs from it by one sigma.
+        """
         model, simulation = self.channel.model, self.simulation
         variances = diagonal(model.net_covariance) + sum(
             ((1.0 if each.free else each.uncertainty) * each.spectrum.values) ** 2
@@ -93,13 +96,13 @@ class _Observable:
 
     @cached_property
     def spread(self) -> float:
-        """The root mean square by which those weights differ from 1."""
+        """The spread is the root mean square by which the best factors differ from 1."""
         truth = np.abs(self.simulation.tally.counts.truth.values)
         return float(np.sqrt(np.average((self.factors[0] - 1) ** 2, weights=truth)))
 
     @cached_property
     def foldings(self) -> Floats:
-        """Two ways in which factors on the truth bins move the measured ones, as [way, bin, bin].
+        """Factors on the truth bins move the measured ones in two ways: [way, measured, truth].
 
         In one the factors are steps, and in the other they are the means of a smooth curve.
         """

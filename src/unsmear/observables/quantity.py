@@ -23,7 +23,7 @@ _NOTICEABLE = 0.3  # of the last bin's error; in quadrature it adds 4%
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
-    """These are numbers with their derivatives by the results' bins, as [number, bin].
+    """Linear numbers come with their derivatives by the results' bins, as [number, bin].
 
     ``shifts`` holds what any further source of uncertainty does to them.
     """
@@ -37,14 +37,16 @@ class _Linear:
         return _Linear(matrix @ self.values, matrix @ self.jacobian, shifts)
 
     def plus(self, other: "_Linear") -> "_Linear":
-        names = {**self.shifts, **other.shifts}
-        shifts = {name: self.shifts.get(name, 0) + other.shifts.get(name, 0) for name in names}
+        names, none = {**self.shifts, **other.shifts}, np.zeros_like(self.values)
+        shifts = {
+            name: self.shifts.get(name, none) + other.shifts.get(name, none) for name in names
+        }
         return _Linear(self.values + other.values, self.jacobian + other.jacobian, shifts)
 
 
 @dataclass(frozen=True, eq=False)
 class _Overflow:
-    """This says how an observable's simulation goes on beyond the last edge.
+    """The overflow says how an observable's simulation goes on beyond the last edge.
 
     ``fraction`` is its weight there over that in the last bin, or None if it is not known.
     """
@@ -77,14 +79,14 @@ class Quantity(Summarised):
     _linear: _Linear
     _names: tuple[str, ...]
     _widths: Floats | None = None
-    """What each value must be multiplied by to be summed, if any is a density."""
+    """A density is multiplied by these widths to be summed; other values have none."""
     _bins: Binning | None = None
-    """The observable's bins, as long as the values stand in them."""
+    """The observable's bins are kept for as long as the values stand in them."""
     _overflow: _Overflow | None = None
 
     @cached_property
     def unfolded(self) -> Unfolded:
-        """The values with their covariances and shifts, as plain arrays."""
+        """The unfolded form has the values with their covariances and shifts, as plain arrays."""
         joint, own = self._joint, self._linear
         matrices = {name: propagate(own.jacobian, each) for name, each in joint.matrices.items()}
         shifts = {name: varied.map(own.jacobian.dot) for name, varied in joint.shifts.items()}
@@ -93,34 +95,34 @@ class Quantity(Summarised):
 
     @property
     def values(self) -> Floats:
-        """The numbers, as a flat array."""
+        """The values are the numbers, as a flat array."""
         return self._linear.values
 
     @property
     def errors(self) -> Floats:
-        """The total error of each number."""
+        """The errors are each number's total."""
         return np.sqrt(np.maximum(self.unfolded.variances, 0))
 
     @property
     def spectrum(self) -> Hist:
-        """The values with their variances, in the observable's bins or else in numbered ones."""
+        """The spectrum has the values and variances, in the observable's bins or numbered ones."""
         return self.unfolded.bins.hist(self.values, self.errors**2)
 
     @property
     def covariance(self) -> Hist:
-        """The total covariance."""
+        """The covariance is the total from all sources."""
         return square(self.unfolded.bins, self.unfolded.covariance)
 
     @property
     def covariances(self) -> dict[str, Hist]:
-        """The covariance from each source; they add up to the total."""
+        """The covariances are those from each source; they add up to the total."""
         return {
             name: square(self.unfolded.bins, each) for name, each in self.unfolded.sources.items()
         }
 
     @property
     def shifts(self) -> dict[str, Varied[Hist]]:
-        """The signed shifts of each systematic source, as in `Result.shifts`."""
+        """The shifts are each systematic source's signed ones, as in `Result.shifts`."""
         bins = self.unfolded.bins
         return {name: varied.map(bins.hist) for name, varied in self.unfolded.shifts.items()}
 

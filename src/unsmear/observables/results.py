@@ -35,7 +35,7 @@ _SHARED = 0.05
 
 
 class Results(Summarised, Mapping[str, Result]):
-    """This is the `Result` of each observable, by name, as `unfold` makes them from `Tallies`.
+    """`Results` hold each observable's `Result` by name, as `unfold` makes them from `Tallies`.
 
     The statistics of the data, the simulation and the backgrounds are correlated through the events
     that the observables share, and each systematic source moves all observables together. What a
@@ -123,20 +123,20 @@ class Results(Summarised, Mapping[str, Result]):
 
     @property
     def spans(self) -> dict[str, slice]:
-        """Where each observable's bins stand among all of them."""
+        """The spans say where each observable's bins stand among all of them."""
         sizes = [result.unfolded.bins.size for result in self.values()]
         ends = zip(self, sizes, accumulate(sizes), strict=True)
         return {name: slice(end - size, end) for name, size, end in ends}
 
     @property
     def correlated(self) -> bool:
-        """Whether it is known which of the data's events the observables share."""
+        """This says whether it is known which of the data's events the observables share."""
         has_errors = all(result.unfolded.sources for result in self.values())
         return has_errors and (len(self) == 1 or "data" not in self.correlations.unknown)
 
     @cached_property
     def joint(self) -> Unfolded:
-        """All the observables' bins in order, with their uncertainties, as plain arrays."""
+        """The joint spectrum has all bins in order, with their uncertainties, as plain arrays."""
         self._require_correlations()
         spectra = {name: result.unfolded for name, result in self.items()}
         return _joined(self, spectra, self.correlations.published)
@@ -154,17 +154,17 @@ class Results(Summarised, Mapping[str, Result]):
 
     @property
     def covariance(self) -> Hist:
-        """The total covariance between all bins of all observables, in order."""
+        """The total covariance is that between all bins of all observables, in order."""
         return square(self.joint.bins, self.joint.covariance)
 
     @property
     def covariances(self) -> dict[str, Hist]:
-        """The covariance from each source; they add up to the total."""
+        """The covariances are those from each source; they add up to the total."""
         return {name: square(self.joint.bins, each) for name, each in self.joint.sources.items()}
 
     @property
     def correlation(self) -> Hist:
-        """The total covariance over the products of the errors."""
+        """The correlation is the total covariance over the products of the errors."""
         errors = self.joint.errors
         return square(self.joint.bins, ratio(self.joint.covariance, np.outer(errors, errors)))
 

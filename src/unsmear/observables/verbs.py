@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 class Responses(Summarised, Mapping[str, Response]):
-    """This is the `Response` of each observable, by name, as `estimate` makes them from `Tallies`.
+    """`Responses` hold each observable's `Response`, as `estimate` makes them from `Tallies`.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ def unfold_channels(channels: Any, method: Any = "dagostini", **options: Any) ->
     if any(set(own) != set(names) for own in others):
         raise InputError("every channel must have the same observables")
 
-    def channel_of(name: str, channel: Any) -> Channel:
+    def channel_of(name: str, channel: Any) -> Any:
         inputs = _inputs_of(name, vars(channel))
         return replace(channel, data=channel.data[name], response=channel.response[name], **inputs)
 

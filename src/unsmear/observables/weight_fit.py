@@ -1,4 +1,4 @@
-"""The fit of smooth particle-level weights with which a simulation describes the measured data.
+"""Smooth particle-level weights are fitted here, with which a simulation describes the data.
 
 The weights are folded through the simulation's own events, so nothing is unfolded. Their logarithm
 θ at the knots has a Gaussian prior on its curvature, whose strength the data choose.
@@ -26,6 +26,7 @@ _CURVATURES = np.geomspace(0.1, 1000, 9)  # sigmas of θ'' to choose from, for a
 _PRECISION = 0.005
 _CROSSED = 0.2  # how roughly it is known what one observable's weights do to another's spectrum
 _STEPS, _LONGEST_STEP = 12, 1.0
+_DECIMALS = 5
 
 
 def flat_curve(grid: Grid, cell: Ints, weights: Floats) -> WeightCurve:
@@ -47,7 +48,16 @@ def flat_curve(grid: Grid, cell: Ints, weights: Floats) -> WeightCurve:
     knots = knots[np.r_[apart[0], np.ones(len(widths), bool), apart[1]]]
     slices = tuple(axis.edges for axis in grid.binning.axes[1:])
     size = len(knots) * int(np.prod([len(each) - 1 for each in slices]))
-    return WeightCurve(tuple(knots.tolist()), slices, (0.0,) * size)
+    decimals = _DECIMALS - int(np.log10(widths.min()))
+    return WeightCurve(_rounded(knots, decimals), slices, (0.0,) * size)
+
+
+def _rounded(numbers: Floats, decimals: int = _DECIMALS) -> tuple[float, ...]:
+    """Round a curve's numbers, so that the order in which files were added does not show in them.
+
+    A cache then knows the weights of a second run for the same.
+    """
+    return tuple((np.round(numbers, decimals) + 0.0).tolist())
 
 
 def basis_of(curve: WeightCurve, grid: Grid) -> Floats:
@@ -67,7 +77,7 @@ def curvature_of(curve: WeightCurve) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class WeightedSpectrum:
-    """This is one observable's simulation, and the ``curve`` with which it was filled."""
+    """A weighted spectrum is one observable's simulation, and the ``curve`` it was filled with."""
 
     tally: Tally
     curve: WeightCurve
@@ -83,15 +93,16 @@ class WeightedSpectrum:
 
     @cached_property
     def basis(self) -> Floats:
-        """The curve's values in the fine truth cells, as [cell, knot]."""
+        """The basis takes θ at the knots to the fine truth cells, as [cell, knot]."""
         return basis_of(self.curve, self.tally.truth_grid)
 
     @cached_property
     def migration(self) -> Floats:
-        """The events with both levels or from beyond a cut, as [measured bin, fine truth cell]."""
+        """The migration [measured bin, truth cell] includes the fakes from beyond a cut."""
         cells, grid = self.tally.cells, self.tally.measured_grid
-        own = cells.truth, cells.measured, cells.weights.measured.values
-        truth, measured, weights = map(np.concatenate, zip(own, feed_in(cells), strict=True))
+        beyond, measured_at, fed_in = feed_in(cells)
+        truth, measured = np.r_[cells.truth, beyond], np.r_[cells.measured, measured_at]
+        weights = np.r_[cells.weights.measured.values, fed_in]
         shape = grid.bins[-1] + 1, cells.truth_grid.absent + 1
         place = grid.bins[measured] * shape[1] + truth
         summed = sum_by(place, weights, shape[0] * shape[1]).reshape(shape)
@@ -99,7 +110,7 @@ class WeightedSpectrum:
 
     @cached_property
     def averaging(self) -> Floats:
-        """The matrix that averages the fine truth cells over each bin's events, as [bin, cell]."""
+        """This matrix averages the fine truth cells over each bin's events, as [bin, cell]."""
         cells, grid = self.tally.cells, self.tally.truth_grid
         weights = sum_by(cells.truth, np.abs(cells.sums.values), grid.absent + 1)[:-1]
         in_bins = (grid.binning.inside[:, None] == grid.bins[:-1]) * weights
@@ -132,7 +143,7 @@ class WeightedSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class WeightFit:
-    """This is what `fit_weights` finds.
+    """A weight fit is what `fit_weights` finds.
 
     Attributes
     ----------
@@ -190,7 +201,7 @@ def fit_weights(
             break
 
     fitted = zip(simulation.items(), np.split(logs, ends), strict=True)
-    curves = {name: replace(each.curve, logs=tuple(own.tolist())) for (name, each), own in fitted}
+    curves = {name: replace(each.curve, logs=_rounded(own)) for (name, each), own in fitted}
     return WeightFit(curves, modes, float(np.sqrt(ratio(expected @ moved**2, expected.sum()))))
 
 
@@ -224,7 +235,7 @@ def _most_probable(design: Floats, pulls: Floats, curvature: Floats) -> tuple[Fl
         posterior = information + prior
         logs = np.linalg.solve(posterior, projected)
         evidence = projected @ logs + np.linalg.slogdet(prior)[1] - np.linalg.slogdet(posterior)[1]
-        return float(evidence), logs, posterior
+        return float(evidence), np.asarray(logs, float), posterior
 
     _, logs, posterior = max(map(solved, _CURVATURES), key=lambda each: each[0])
     return logs, np.linalg.inv(np.linalg.cholesky(posterior))
@@ -256,4 +267,4 @@ def curve_of_fakes(tally: Tally, curve: WeightCurve) -> WeightCurve:
     moved = sum_by(cell, np.abs(fed_in) * (logs[beyond] - basis[cell] @ usual), grid.absent)
     fakes = sum_by(cells.measured, weights * ~both, grid.absent + 1)[:-1]
     further = smooth_mean(np.arange(grid.absent), fakes, ratio(moved, fakes))
-    return replace(flat, logs=tuple((usual + further).tolist()))
+    return replace(flat, logs=_rounded(usual + further))

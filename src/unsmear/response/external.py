@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from unsmear.exceptions import InputError, quietly
+from unsmear.exceptions import Diagnostic, InputError, quietly
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.convert import (
     ForeignHistogram,
@@ -98,9 +98,8 @@ def exact_response(
             f"{rows.size, columns.size}"
         )
     if (values < 0).any() or (values.sum(0) > 1 + DRIFT).any():
-        raise InputError(
-            f"the matrix must hold probabilities, with columns that sum to at most 1; {TRANSPOSED}"
-        )
+        cause = "the matrix must hold probabilities, with columns that sum to at most 1"
+        raise InputError(Diagnostic(cause, TRANSPOSED))
     if not is_histogram(truth) and (flat := read_array(truth, "the truth")).shape == (
         columns.size,
     ):

@@ -1,1 +1,1 @@
-"""Sums of weights, filled from `Pairs` into a `Tally`."""
+"""This package fills `Pairs` into the sums of weights of a `Tally`."""

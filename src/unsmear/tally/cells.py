@@ -1,6 +1,6 @@
-"""A sample on the fine grid: all that a smooth estimator sees.
+"""`FineCells` are a sample on the fine grid, which is all that a smooth estimator sees.
 
-A tally's cells from a response that was filled elsewhere. The histograms' own bins are the cells.
+They are filled from events, or from a response histogram whose own bins are then the cells.
 """
 
 import dataclasses
@@ -21,8 +21,7 @@ from unsmear.tally.migration import MigrationCounts
 
 @dataclass(frozen=True, eq=False)
 class FineCells:
-    """The occupied cells, sorted by truth cell and then by measured cell. The arrays are never
-    written to.
+    """The occupied cells are sorted by truth and then by measured cell, and never written to.
 
     Attributes
     ----------
@@ -43,7 +42,7 @@ class FineCells:
 
     @classmethod
     def empty(cls, truth_grid: Grid, measured_grid: Grid) -> "FineCells":
-        """Without any event."""
+        """Return the cells of a sample without events."""
         return cls(
             truth_grid,
             measured_grid,
@@ -60,71 +59,58 @@ class FineCells:
         measured: Ints,
         weights: WeightSums | PairedSums,
     ) -> "FineCells":
-        """From the cell of each grid and the sums there, in any order. Repeated cells are
-        summed.
-        """
+        """Return the cells for ``weights`` in any order, of which those in one cell are summed."""
         paired = weights if isinstance(weights, PairedSums) else PairedSums.of(*weights)
         keys, index = occupied(truth_grid, measured_grid, truth, measured)
         return cls(truth_grid, measured_grid, keys, paired.grouped(index, len(keys)))
 
     @cached_property
     def truth(self) -> Ints:
-        """Each one's cell of the truth grid."""
+        """Each occupied cell lies in this cell of the truth grid."""
         return self.keys // (self.measured_grid.absent + 1)
 
     @cached_property
     def measured(self) -> Ints:
-        """Each one's cell of the measured grid."""
+        """Each occupied cell lies in this cell of the measured grid."""
         return self.keys - self.truth * (self.measured_grid.absent + 1)
 
     @property
     def sums(self) -> WeightSums:
-        """Σw and Σw², of the particle-level weight."""
+        """The sums are Σw and Σw² of the particle-level weight, in each occupied cell."""
         return self.weights.truth
 
     def with_weights(self, weights: PairedSums) -> "FineCells":
-        """The same cells with other sums."""
+        """Return the same cells with other sums."""
         return dataclasses.replace(self, weights=weights)
 
     def regridded(self, truth_grid: Grid, measured_grid: Grid) -> "FineCells":
-        """On grids of the same or coarser cells."""
+        """Return the sample on grids of the same or coarser cells."""
         if (truth_grid, measured_grid) == (self.truth_grid, self.measured_grid):
             # Their labels may differ.
             return FineCells(truth_grid, measured_grid, self.keys, self.weights)
-        truth, measured = (
-            self.truth_grid.cells_in(truth_grid),
-            self.measured_grid.cells_in(measured_grid),
-        )
-        return FineCells.of(
-            truth_grid, measured_grid, truth[self.truth], measured[self.measured], self.weights
-        )
+        truth = self.truth_grid.cells_in(truth_grid)[self.truth]
+        measured = self.measured_grid.cells_in(measured_grid)[self.measured]
+        return FineCells.of(truth_grid, measured_grid, truth, measured, self.weights)
 
     def for_counting(self) -> "FineCells":
-        """On the grids where a counted response is split and resampled: for several dimensions, the
-        bins.
-        """
+        """Return the sample on the grids where a counted response is split and resampled."""
         return self.regridded(self.truth_grid.counting, self.measured_grid.counting)
 
     def measured_spectrum(self) -> WeightSums:
-        """Σv and Σv² in every cell of the measured grid, with its flow cells and without
-        "absent".
-        """
-        return self.weights.measured.grouped(self.measured, self.measured_grid.absent + 1).at(
-            np.s_[:-1]
-        )
+        """Return Σv and Σv² in every cell of the measured grid, with flow but without "absent"."""
+        with_absent = self.weights.measured.grouped(self.measured, self.measured_grid.absent + 1)
+        return with_absent.at(np.s_[:-1])
 
     @cached_property
     def binned(self) -> PairedSums:
-        """As [measured, truth] in the analysis bins with flow, and a last row and column for
-        "absent".
-        """
+        """The binned sums are [measured, truth] with flow bins, and a last bin for "absent"."""
         shape = self.measured_grid.bins[-1] + 1, self.truth_grid.bins[-1] + 1
         return self.weights.grouped(self._places_in_bins(), shape[0] * shape[1]).map(
             lambda array: array.reshape(shape)
         )
 
     def _places_in_bins(self) -> Ints:
-        """Each cell's place in `binned`, flattened."""
+        """Return each cell's place in the flattened `binned`."""
         columns = self.truth_grid.bins[-1] + 1
         return np.asarray(
             self.measured_grid.bins[self.measured] * columns + self.truth_grid.bins[self.truth]
@@ -132,7 +118,7 @@ class FineCells:
 
     @cached_property
     def counts(self) -> MigrationCounts:
-        """The sums in the analysis bins."""
+        """The counts are the sums in the analysis bins."""
         binned, truth, measured = self.binned, self.truth_grid.binning, self.measured_grid.binning
         other_rows, other_columns = (
             np.delete(np.arange(size), bins.inside)
@@ -147,16 +133,17 @@ class FineCells:
         )
 
     def resampled(self, rng: np.random.Generator) -> "FineCells":
-        """A Poisson bootstrap replica."""
+        """Return a Poisson bootstrap replica."""
         return self.with_weights(self.weights.resampled(rng))
 
     def split(self, parts: int, rng: np.random.Generator) -> list["FineCells"]:
-        """The events dealt at random into parts that add up to the whole."""
+        """Deal the events at random into parts that add up to the whole."""
         return [self.with_weights(share) for share in self.weights.shares(parts, rng)]
 
     def share_like(self, part: "FineCells", whole: "FineCells", parts: int) -> "FineCells":
-        """The share of these sums that one of so many parts has of its whole: cell by cell, or else
-        bin by bin.
+        """Return the share of these sums that one of so many parts has of its whole.
+
+        It is taken cell by cell, or bin by bin if other cells are occupied.
 
         A variation is split so, since a draw of its own would add noise to its difference from the
         nominal.
@@ -172,7 +159,7 @@ class FineCells:
         return self.with_weights(self.weights.map(np.multiply, shares))
 
     def has_cells_of(self, other: "FineCells") -> bool:
-        """Whether the same cells are occupied, as when only the weights differ."""
+        """Say whether the same cells are occupied, as when only the weights differ."""
         return self.keys is other.keys or np.array_equal(self.keys, other.keys)
 
     def __eq__(self, other: object) -> bool:
@@ -188,7 +175,7 @@ class FineCells:
 def occupied(
     truth_grid: Grid, measured_grid: Grid, truth: Ints, measured: Ints
 ) -> tuple[Ints, Ints]:
-    """The sorted keys of the cells that rows fall in, and each row's place among them."""
+    """Return the sorted keys of the cells that rows fall in, and each row's place among them."""
     stride = measured_grid.absent + 1
     return distinct(truth * stride + measured, (truth_grid.absent + 1) * stride)
 
@@ -202,7 +189,7 @@ def cells_of_histograms(
     measured_bins: Any = None,
     truth_axis: Any = None,
 ) -> FineCells:
-    """The cells of `Tally.from_histograms`, which has the same arguments."""
+    """Return the cells of `Tally.from_histograms`, which has the same arguments."""
     read = read_response_histograms(
         migration, truth, measured, truth_axis=truth_axis, bins=bins, measured_bins=measured_bins
     )
@@ -224,9 +211,7 @@ def cells_of_histograms(
 
 
 def _both_weights(read: ResponseHistograms) -> PairedSums:
-    """The table with the particle-level weights too, as `MigrationCounts.with_scale_factors` infers
-    them.
-    """
+    """Return the table with the particle-level weights that `with_scale_factors` infers."""
     fakes = read.table.at(np.s_[:-1, -1])
     counts = MigrationCounts.with_scale_factors(
         read.truth_bins, read.measured_bins, read.migration, read.truth, fakes
@@ -239,9 +224,7 @@ def _both_weights(read: ResponseHistograms) -> PairedSums:
 
 
 def _cells_of(own: Binning, bins: Any, what: str) -> tuple[Grid, Ints]:
-    """One level's grid, and the cell of each of the histogram's ``own`` bins, flow bins and
-    "absent" included.
-    """
+    """Return one level's grid, and the cell of each ``own`` bin, with flow bins and "absent"."""
     wanted = own if bins is None else Binning.of(bins)
     if wanted.slices and own.shape == wanted.shape:
         return _of_bin_numbers(wanted, what)
@@ -250,8 +233,9 @@ def _cells_of(own: Binning, bins: Any, what: str) -> tuple[Grid, Ints]:
 
 
 def _of_bin_numbers(bins: Binning, what: str) -> tuple[Grid, Ints]:
-    """For an axis that numbers the bins of slices which differ in their reach. Its flow bins go to
-    the corners.
+    """Return the same as `_cells_of` for an axis that numbers the bins of unequal slices.
+
+    Its flow bins go to the corners.
     """
     grid = Grid.of_bins(bins)
     if (np.bincount(grid.bins)[bins.inside] > 1).any():

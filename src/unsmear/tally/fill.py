@@ -1,9 +1,7 @@
-"""From rows to cells, and from two sets of cells to their sum.
+"""Rows are summed into cells here, and two sets of cells into one.
 
 A hundred variations mostly differ in one array. So each step is done once for each distinct set of
 arrays, and its outcome is shared in turn.
-
-The covariance between rows of one event, such as its jets.
 """
 
 from collections.abc import Callable
@@ -21,7 +19,7 @@ from unsmear.tally.grid import Grid
 def covariance_of_rows(
     event: Ints, places: list[Ints], weights: list[Floats], size: int
 ) -> Floats | None:
-    """What rows of one event add to the covariance of a spectrum; None if no event has two.
+    """Return what rows of one event add to a spectrum's covariance, or None if no event has two.
 
     Events are independent, and their rows are not. If row r adds the vector a_r to the spectrum,
     the covariance is Σ_events (Σ_r a_r)(Σ_r a_r)ᵀ. Sums of squared weights have only the terms a_r
@@ -46,7 +44,7 @@ def covariance_of_rows(
     place, weight = (np.column_stack(levels)[order].ravel() for levels in (places, weights))
 
     def summed_squares(starts: Ints) -> Floats:
-        """Σ a aᵀ, where each a is the sum of the rows from one start to the next."""
+        """Return Σ a aᵀ, where each a is the sum of the rows from one start to the next."""
         vectors = sparse.csr_array(
             (weight, place, starts * len(places)), shape=(len(starts) - 1, size + 1)
         )
@@ -59,9 +57,7 @@ T = TypeVar("T")
 
 
 def once_each(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, remembering its outcomes by the identity of the arguments, since arrays have no
-    hash.
-    """
+    """Make a function remember its outcomes by its arguments' identity, as arrays have no hash."""
     known: dict[tuple[int, ...], tuple[T, Any]] = {}
 
     def remembering(*arguments: Any) -> T:
@@ -75,7 +71,7 @@ def once_each(function: Callable[..., T]) -> Callable[..., T]:
 
 
 class Filler:
-    """Sums the rows of one chunk's nominal and variations into cells."""
+    """A filler sums the rows of one chunk's nominal and variations into cells."""
 
     def __init__(self, truth_grid: Grid, measured_grid: Grid) -> None:
         self.grids = truth_grid, measured_grid
@@ -85,9 +81,8 @@ class Filler:
 
     def _located(self, pairs: Pairs) -> tuple[Ints, Ints]:
         truth_grid, measured_grid = self.grids
-        return self._locate(truth_grid, pairs.truth, "truth"), self._locate(
-            measured_grid, pairs.measured, "measured"
-        )
+        truth = self._locate(truth_grid, pairs.truth, "truth")
+        return truth, self._locate(measured_grid, pairs.measured, "measured")
 
     def bins(self, pairs: Pairs) -> tuple[Ints, Ints]:
         """Return each row's truth bin and measured bin, counting flow bins and "absent"."""
@@ -103,8 +98,9 @@ class Filler:
         )
 
     def event_covariance(self, pairs: Pairs) -> Floats | None:
-        """What rows of one event add to the covariance of the measured and then the truth bins,
-        with flow.
+        """Return what rows of one event add to the covariance of the measured and truth bins.
+
+        Both have their flow bins, and the measured ones come first.
         """
         if pairs.event is None:
             return None
@@ -123,7 +119,7 @@ def _sum_of_products(
 
 
 class Adder:
-    """Adds the cells of two samples' nominals and variations, on one pair of grids."""
+    """An adder sums the cells of two samples' nominals and variations, on one pair of grids."""
 
     def __init__(self, truth_grid: Grid, measured_grid: Grid) -> None:
         self._grids = truth_grid, measured_grid

@@ -1,4 +1,4 @@
-"""The fine grid of one level. It follows from the bins alone, so that tallies merge exactly."""
+"""The fine grid of one level follows from the bins alone, so that tallies merge exactly."""
 
 import math
 from collections.abc import Mapping
@@ -18,10 +18,11 @@ from unsmear.settings import require_count
 # The saved format depends on these three: a tally's cell numbers mean nothing on another grid.
 OUTER_CELLS = 96
 REACH = 10.0
-"""How far the outer cells extend on each side, in units of the bins' whole range."""
+"""The outer cells extend this far on each side, in units of the bins' whole range."""
 WIDE = 4.321
-"""A bin this many times wider than a neighbour has unequal cells. Not round, so that rounding
-cannot decide.
+"""A bin this many times wider than a neighbour has unequal cells.
+
+The number is not round, so that rounding cannot decide.
 """
 
 _CELLS, _FEWEST_SUBDIVISIONS = 960, 8
@@ -32,8 +33,9 @@ _SLICE_CELLS, _FEWEST_SLICE_SUBDIVISIONS = 160, 4
 
 @dataclass(frozen=True)
 class Grid:
-    """Along the first axis, as many cells in each bin, and widening ones beyond. Along the others,
-    the bins.
+    """A grid has as many cells in each bin of the first axis, and widening ones beyond.
+
+    Along the other axes its cells are the bins.
 
     Cells are numbered like a histogram with flow bins, and one last number means "absent".
     """
@@ -41,15 +43,11 @@ class Grid:
     binning: Binning
     subdivisions: int
     given: tuple[float, ...] | None = None
-    """The cells' edges along the first axis, where they are a histogram's and do not follow from
-    the bins.
-    """
+    """The cells have these edges along the first axis, if they are a histogram's own."""
 
     @classmethod
     def of(cls, binning: Binning, subdivisions: int | None = None) -> "Grid":
-        """The grid to fill with events. Several dimensions that no smooth estimator takes are only
-        counted.
-        """
+        """Return the grid to fill with events. Bins that no smooth estimator takes stay whole."""
         dimensions, bins = len(binning.axes), len(binning.axes[0])
         if dimensions == 3 or (dimensions == 2 and binning.size > limits.SMOOTH_BINS):
             return cls.of_bins(binning)
@@ -69,13 +67,14 @@ class Grid:
 
     @classmethod
     def of_bins(cls, binning: Binning) -> "Grid":
-        """The grid whose cells are the bins themselves."""
+        """Return the grid whose cells are the bins themselves."""
         return cls(binning, 1, binning.axes[0].edges)
 
     @classmethod
     def of_histogram(cls, binning: Binning, own: Binning, what: str) -> "Grid":
-        """The grid that keeps a histogram's ``own`` bins along the first axis. They must nest in
-        the analysis bins.
+        """Return the grid with a histogram's ``own`` bins along the first axis.
+
+        They must nest in the analysis bins.
         """
         binning.merging(own, what)
         return cls(binning, 1, tuple(binning.axes[0].snapped(own.axes[0], what).tolist()))
@@ -96,19 +95,17 @@ class Grid:
 
     @property
     def subdivided_line(self) -> bool:
-        """Whether this is one dimension, with the fine cells that events are filled in."""
+        """This says whether the grid has one dimension, with the fine cells of events."""
         return self.given is None and len(self.binning.axes) == 1
 
     @property
     def counting(self) -> "Grid":
-        """The grid on which a counted response is split at random: for several dimensions, the
-        bins.
-        """
+        """A counted response is split at random on this grid: for several dimensions, the bins."""
         return self if len(self.binning.axes) == 1 else Grid.of_bins(self.binning)
 
     @cached_property
     def edges(self) -> tuple[Floats, ...]:
-        """Of the cells along each axis."""
+        """The edges are those of the cells along each axis."""
         bins, *others = (np.array(axis.edges) for axis in self.binning.axes)
         return (
             _subdivided(bins, self.subdivisions) if self.given is None else np.array(self.given),
@@ -124,7 +121,7 @@ class Grid:
         return math.prod(self.shape)
 
     def locate(self, values: Floats, level: str) -> Ints:
-        """The cell of each value."""
+        """Return the cell of each value, for values of the shape (n,) or (n, dimensions)."""
         columns = values.T if values.ndim == 2 else values[None]
         missing = np.isnan(columns[0])
         if missing.all():
@@ -142,7 +139,7 @@ class Grid:
 
     @cached_property
     def bins(self) -> Ints:
-        """The bin of each cell, counting flow bins, with "absent" last."""
+        """Each cell lies in this bin, counting flow bins and with "absent" last."""
         own, along = self.binning.slices, _points_within(self.edges[0])
         slices = (
             (own[0], *own, own[-1])
@@ -158,7 +155,7 @@ class Grid:
 
     @property
     def centres(self) -> Floats:
-        """The middle of each cell but "absent", as [cell, axis]. A flow cell's is infinite."""
+        """The centres of all cells but "absent" are [cell, axis]. A flow cell's is infinite."""
         points = np.meshgrid(*map(_points_within, self.edges), indexing="ij")
         return np.column_stack([along.ravel(order="F") for along in points])
 
@@ -167,8 +164,9 @@ class Grid:
         return np.append(coarser.locate(self.centres, "cells'"), coarser.absent)
 
     def shared_with(self, other: "Grid") -> "Grid | None":
-        """The grid on which two tallies add: for several dimensions, the bins if one of them has no
-        finer cells.
+        """Return the grid on which two tallies add, or None if there is none.
+
+        For several dimensions it is the bins, if one of them has no finer cells.
         """
         if self == other:
             return self
@@ -188,7 +186,7 @@ class Grid:
 
 
 def _points_within(edges: Floats) -> Floats:
-    """One value in each cell, the two flow cells included."""
+    """Return one value in each cell, the two flow cells included."""
     return np.concatenate([[-np.inf], (edges[:-1] + edges[1:]) / 2, [np.inf]])
 
 
@@ -201,7 +199,7 @@ def _subdivided(bins: Floats, subdivisions: int) -> Floats:
 
 
 def _offsets(widths: Floats, subdivisions: int) -> Floats:
-    """Where each cell starts within its bin, as [bin, cell].
+    """Return where each cell starts within its bin, as [bin, cell].
 
     A catch-all bin has its events next to its narrow neighbour. So there a cell's width grows with
     its distance from that neighbour's far edge.
@@ -215,9 +213,7 @@ def _offsets(widths: Floats, subdivisions: int) -> Floats:
 
 
 def _widening(first: float, reach: float) -> Floats:
-    """Distances of the outer edges from the range: steps of about ``first``, growing to
-    ``reach``.
-    """
+    """Return the outer edges' distances from the range, from about ``first`` up to ``reach``."""
     knee = 12 * first
     first_steps = np.linspace(first, first * OUTER_CELLS, OUTER_CELLS)
     if first_steps[-1] >= reach:

@@ -1,4 +1,4 @@
-"""A simulation in the analysis bins: all that the histogram estimator sees."""
+"""`MigrationCounts` are a simulation in the analysis bins, which is all that counting needs."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from unsmear.numerics.arrays import Floats, ratio
 
 @dataclass(frozen=True, eq=False)
 class MigrationCounts:
-    """Three sets of events that share none, so their fluctuations are independent.
+    """The counts are of three sets of events that share none, so they fluctuate independently.
 
     An event has the weight w at the particle level, and v at the detector level.
 
@@ -47,7 +47,7 @@ class MigrationCounts:
         lost: WeightSums,
         fakes: WeightSums,
     ) -> "MigrationCounts":
-        """From both weights of the migration's events."""
+        """Return the counts for both weights of the migration's events."""
         second = () if paired.one_weight else (paired.truth, paired.cross)
         return cls(truth_bins, measured_bins, paired.measured, lost, fakes, *second)
 
@@ -60,17 +60,17 @@ class MigrationCounts:
         truth: WeightSums,
         fakes: WeightSums,
     ) -> "MigrationCounts":
-        """From a migration weighted by v and a truth weighted by w, whose correlation was not kept.
+        """Return the counts for a migration weighted by v and a truth weighted by w.
+
+        Their correlation was not kept.
 
         It is assumed that v = s w, with one factor s for all the events of a truth bin. That is the
         ratio of the typical weights, s = (Σv² / Σv) / (Σw² / Σw), raised where the migration would
         hold more than the truth.
         """
         seen = migration.total(0)
-        by_value, by_variance = (
-            ratio(seen.values, truth.values),
-            ratio(seen.variances, truth.variances),
-        )
+        by_value = ratio(seen.values, truth.values)
+        by_variance = ratio(seen.variances, truth.variances)
         factor = np.max([ratio(by_variance, by_value), by_value, np.sqrt(by_variance)], axis=0)
         factor = np.where(factor > 0, factor, 1.0)
         paired = PairedSums(migration.scaled(1 / factor), migration, migration.variances / factor)
@@ -82,13 +82,14 @@ class MigrationCounts:
 
     @property
     def one_weight(self) -> bool:
-        """Whether v is w."""
+        """This says whether v is w."""
         return self.migration_truth is None
 
     @property
     def paired(self) -> PairedSums:
-        """Both weights of the migration's events. Its ``cross`` is the covariance of `measured`
-        with `truth`.
+        """The paired sums have both weights of the migration's events, as [measured, truth].
+
+        Their ``cross`` is the covariance of `measured` with `truth`.
         """
         if self.migration_truth is None or self.migration_cross is None:
             return PairedSums.of(*self.migration)
@@ -96,59 +97,57 @@ class MigrationCounts:
 
     @property
     def truth(self) -> WeightSums:
-        """Σw and Σw² in each truth bin."""
+        """The truth is Σw and Σw² in each truth bin."""
         return self.paired.truth.total(0).plus(self.lost)
 
     @property
     def measured(self) -> WeightSums:
-        """Σv and Σv² in each measured bin."""
+        """The measured spectrum is Σv and Σv² in each measured bin."""
         return self.migration.total(1).plus(self.fakes)
 
     @property
     def matrix(self) -> Floats:
-        """The migration over the truth; 0 where that is not positive. With two weights a column may
-        exceed 1.
+        """The matrix is the migration over the truth, or 0 where that is not positive.
+
+        With two weights a column may exceed 1.
         """
         return ratio(self.migration.values, np.maximum(self.truth.values, 0))
 
     @property
     def matrix_variances(self) -> Floats:
-        """Of each cell of `matrix`."""
+        """These are the variances of the cells of `matrix`, as [measured, truth]."""
         return self._fraction_variances(self.paired)
 
     @property
     def efficiency_variances(self) -> Floats:
-        """Of each column's sum."""
+        """These are the variances of the sums of the matrix's columns."""
         return self._fraction_variances(self.paired.total(0))
 
     def _fraction_variances(self, part: PairedSums) -> Floats:
-        """Of f = Σv / T, where the truth T has these events and others: [Σ(v − f w)² + f² Σ_others
-        w²] / T².
+        """Return the variance of f = Σv / T, where the truth T has these events and others.
+
+        It is [Σ(v − f w)² + f² Σ_others w²] / T².
         """
         whole = self.truth
-        truth, others = (
-            np.maximum(whole.values, 0),
-            np.maximum(whole.variances - part.truth.variances, 0),
-        )
+        truth = np.maximum(whole.values, 0)
+        others = np.maximum(whole.variances - part.truth.variances, 0)
         fraction = ratio(part.measured.values, truth)
         return ratio(part.difference_variances(fraction) + others * fraction**2, truth**2)
 
     def covariance(self) -> Floats:
-        """Of the measured bins and then the truth bins, which have the events of ``migration`` in
-        common.
-        """
+        """Return the covariance of the measured and then the truth bins, which share events."""
         cross = self.paired.cross
         return np.block(
             [[np.diag(self.measured.variances), cross], [cross.T, np.diag(self.truth.variances)]]
         )
 
     def resampled(self, rng: np.random.Generator) -> "MigrationCounts":
-        """A Poisson bootstrap replica."""
+        """Return a Poisson bootstrap replica."""
         parts = self.paired.resampled(rng), self.lost.resampled(rng), self.fakes.resampled(rng)
         return MigrationCounts.of(self.truth_bins, self.measured_bins, *parts)
 
     def split(self, parts: int, rng: np.random.Generator) -> list["MigrationCounts"]:
-        """The events dealt at random into parts that add up to the whole."""
+        """Deal the events at random into parts that add up to the whole."""
         paired = self.paired.shares(parts, rng)
         lost, fakes = (PairedSums.of(*sums).shares(parts, rng) for sums in (self.lost, self.fakes))
         return [

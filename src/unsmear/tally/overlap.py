@@ -108,7 +108,7 @@ def _lie_below(numbers: Any, limit: int) -> bool:
 
 
 class BinnedRows:
-    """These are one observable's rows, each with its cell of the migration in the analysis bins."""
+    """Binned rows are one observable's, each with its cell of the migration in the bins."""
 
     def __init__(self, pairs: Pairs, filler: Filler) -> None:
         truth, measured = (grid.binning for grid in filler.grids)
@@ -178,7 +178,7 @@ def overlap_of(observables: Mapping[str, BinnedRows]) -> Overlap:
 
 
 class _Events:
-    """These are the events that any observable has a row for, with the weights of one such row."""
+    """The events are those for which any observable has a row, with the weights of one such row."""
 
     def __init__(self, observables: list[BinnedRows]) -> None:
         entries: list[Any] = [rows.pairs.entry for rows in observables]
@@ -208,12 +208,12 @@ class _Events:
         """Return each row's event, from 0 to ``count - 1``."""
         entry: Any = rows.pairs.entry
         if self._labels is not None:
-            return np.searchsorted(self._labels, entry)
+            return np.asarray(np.searchsorted(self._labels, entry))
         return np.asarray(entry if self._rank is None else self._rank.take(entry))
 
 
 class _Vectors:
-    """These are one observable's vectors for all the events, in two forms that multiply fast."""
+    """One observable's vectors for all the events are held in two forms that multiply fast."""
 
     def __init__(self, rows: BinnedRows, events: _Events) -> None:
         self._rows, self._events = rows, events
@@ -238,18 +238,18 @@ class _Vectors:
 
     @cached_property
     def into_bins(self) -> Any:
-        """The sparse matrix that sums the cells into the measured bins, truth bins and origins."""
+        """This sparse matrix sums the cells into the measured bins, truth bins and origins."""
         cells = np.arange(self.cells - 1)
         return self._summing(cells, cells, np.ones((3, len(cells))), self.cells)
 
     @cached_property
     def from_cells(self) -> Floats:
-        """The transpose of `into_bins`, as a dense matrix."""
+        """This dense matrix is the transpose of `into_bins`."""
         return np.ascontiguousarray(self.into_bins.toarray().T)
 
     @cached_property
     def matrix(self) -> Any:
-        """A sparse column for each event: its vector, and then the shares of its rows' origins."""
+        """The matrix has a sparse column for each event: its vector, and its origins' shares."""
         rows, count = self._rows, self._events.count
         event = self._events.of(rows)
         with_origin = sum_by(event, (rows.origin >= 0)[rows.cell].astype(float), count)
@@ -274,7 +274,7 @@ def _by_matrices(first: _Vectors, second: _Vectors) -> Floats:
 
 
 class _Tables:
-    """This finds the same as `_by_matrices` ten times faster, from histograms of pairs of cells."""
+    """Tables over pairs of cells give the same as `_by_matrices`, ten times faster."""
 
     def __init__(self, events: _Events) -> None:
         v, w = events.v, events.w

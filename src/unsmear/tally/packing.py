@@ -1,9 +1,9 @@
-"""The pickled form of a tally: plain data and arrays, which name no other class of the package.
+"""A tally is pickled as plain data and arrays, which name no other class of the package.
 
 A pickle is the way back from a worker, and also what coffea saves, so those of every release must
 load. Besides `Tally` and `Tallies`, the releases before 0.3 name `PackedNominal`, `PackedMember`,
-`Grid`, `Provenance`, the kinds of variation, and what ``axis``, ``binning`` and ``observables``
-in this folder import. All of those must stay where they are.
+`Grid`, `Provenance`, the kinds of variation, and what ``axis``, ``binning`` and ``observables`` in
+this folder import. All of those must stay where they are.
 """
 
 import zlib
@@ -59,14 +59,14 @@ def unpack_member(state: State, nominal: FineCells) -> FineCells:
 
 
 class PackedNominal(NamedTuple):
-    """This is how release 0.2 pickled a nominal's cells."""
+    """Release 0.2 pickled a nominal's cells as their grids and compressed arrays."""
 
     grids: Sequence[Grid]
     arrays: list[bytes]
 
 
 class PackedMember(NamedTuple):
-    """This is how release 0.2 pickled a member's cells."""
+    """Release 0.2 pickled a member's cells as any keys of their own, and their sums."""
 
     keys: Ints | None
     arrays: tuple[Floats, ...]

@@ -1,4 +1,4 @@
-"""Smooth weights by which a simulation follows the data, and how they reach its events."""
+"""A simulation follows the data by smooth weights, which are applied to its events here."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ SOURCE = "reweighting"
 
 @dataclass(frozen=True)
 class WeightCurve:
-    """A weight whose logarithm is linear between knots, and constant beyond the outermost.
+    """A weight curve's logarithm is linear between knots, and constant beyond the outermost.
 
     If all knots are positive, it is linear in the logarithm of the value, as a power law is.
 
@@ -73,7 +73,7 @@ class WeightCurve:
 
 @dataclass(frozen=True)
 class Reweighting:
-    """These are the weights of `reweight_to_data`. An event's is a product over the observables.
+    """A reweighting has the curves of `reweight_to_data`. An event's weight is their product.
 
     An event with several rows in an observable, such as its jets, takes their geometric mean.
 
@@ -133,7 +133,7 @@ def reweighted(observables: Mapping[str, Pairs], reweighting: Reweighting) -> di
 
 
 class _Weigher:
-    """This applies a reweighting, once for each distinct set of arrays."""
+    """A weigher applies a reweighting, once for each distinct set of arrays."""
 
     def __init__(self, reweighting: Reweighting) -> None:
         self._reweighting = reweighting

@@ -164,8 +164,7 @@ def subtract(control: OneOrMany, simulated: Sequence[OneOrMany]) -> OneOrMany:
     >>> unsmear.subtract(measured([0.5] * 10), [measured([0.5] * 8).scaled(0.5)]).measured[0]
     WeightedSum(value=6, variance=12)
     """
-    if isinstance(simulated, Tally | Tallies):
-        simulated = [simulated]
+    _require_alike(simulated if simulated else [control], "subtract")
     _require_alike([control, *simulated], "subtract")
     parts = [_measured_only(control, 1.0), *(_measured_only(each, -1.0) for each in simulated)]
     return _joined(parts, add_pair)

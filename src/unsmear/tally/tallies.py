@@ -26,7 +26,7 @@ UNKNOWN_OVERLAP = (
 
 
 class Tallies(Summarised, Mapping[str, Tally]):
-    """This is a `Tally` for each observable, by name, and the record of which events they share.
+    """`Tallies` hold a `Tally` for each observable, by name, and know which events they share.
 
     ``+`` merges, and `save` writes them all to one file.
 
@@ -89,7 +89,7 @@ class Tallies(Summarised, Mapping[str, Tally]):
 
     @property
     def overlap(self) -> Overlap | None:
-        """The sums over the events that the observables share, or None if those are not known."""
+        """The overlap has the sums over the observables' shared events; it is None if unknown."""
         now = zip(self._tallies.values(), self._overlapping, strict=True)
         return self._overlap if all(tally.cells is cells for tally, cells in now) else None
 

@@ -85,9 +85,7 @@ class Tally(Summarised):
         variations: Mapping[str, Varied["Tally"]] | None = None,
         event_covariance: Floats | None = None,
     ) -> "Tally":
-        """A tally with the attributes ``cells``, ``provenance``, ``variations`` and
-        ``event_covariance``.
-        """
+        """Return a tally of ``cells``, ``provenance``, ``variations`` and ``event_covariance``."""
         tally = object.__new__(cls)
         tally.cells, tally.provenance = cells, provenance or Provenance()
         tally.variations, tally.event_covariance = dict(variations or {}), event_covariance
@@ -104,7 +102,7 @@ class Tally(Summarised):
         measured_bins: Any = None,
         truth_axis: Any = None,
     ) -> "Tally":
-        """A tally for any estimator, from event counts filled elsewhere.
+        """Return a tally for any estimator, from event counts that were filled elsewhere.
 
         Parameters
         ----------
@@ -122,61 +120,62 @@ class Tally(Summarised):
 
     @property
     def truth_grid(self) -> Grid:
-        """The truth bins, and the fine cells in them."""
+        """The truth grid has the truth bins, and the fine cells in them."""
         return self.cells.truth_grid
 
     @property
     def measured_grid(self) -> Grid:
-        """The measured bins, and the fine cells in them."""
+        """The measured grid has the measured bins, and the fine cells in them."""
         return self.cells.measured_grid
 
     @property
     def counts(self) -> MigrationCounts:
-        """The sums in the analysis bins, as plain arrays."""
+        """The counts are the sums in the analysis bins, as plain arrays."""
         return self.cells.counts
 
     @property
     def cutflow(self) -> Mapping[str, Mapping[str, int]]:
-        """``cutflow[level][cut]``: the events that pass this cut and those before it."""
+        """``cutflow[level][cut]`` counts the events that pass this cut and those before it."""
         return self.provenance.cutflow
 
     @property
     def truth(self) -> Hist:
-        """Every event with a truth value, at its particle-level weight."""
+        """The truth has every event with a truth value, at its particle-level weight."""
         return self.truth_grid.binning.hist(*self.cells.binned.truth.at(np.s_[:, :-1]).total(0))
 
     @property
     def measured(self) -> Hist:
-        """Every event with a measured value, at its detector-level weight."""
+        """The measured spectrum has every event with a measured value, at its detector weight."""
         return self.measured_grid.binning.hist(*self.cells.binned.measured.at(np.s_[:-1]).total(1))
 
     @property
     def misses(self) -> Hist:
-        """Events with no measured value, at their particle-level weight."""
+        """The misses are the events with no measured value, at their particle-level weight."""
         return self.truth_grid.binning.hist(*self.cells.binned.truth.at(np.s_[-1, :-1]))
 
     @property
     def fakes(self) -> Hist:
-        """Events with no truth value, at their detector-level weight."""
+        """The fakes are the events with no truth value, at their detector-level weight."""
         return self.measured_grid.binning.hist(*self.cells.binned.measured.at(np.s_[:-1, -1]))
 
     @property
     def migration(self) -> Hist:
-        """Events with both values, at their detector-level weight, as [measured, truth]."""
+        """The migration [measured, truth] has the events with both, at their detector weight."""
         measured, truth = self.measured_grid.binning, self.truth_grid.binning
         flat = len(measured.axes) == len(truth.axes) == 1
         cells = np.s_[:-1, :-1] if flat else np.ix_(measured.inside, truth.inside)
         return matrix_hist(measured, truth, *self.cells.binned.measured.at(cells))
 
     def covariance(self) -> Floats:
-        """Of the measured bins and then the truth bins, without flow, counting that rows may share
-        an event.
+        """Return the covariance of the measured and then the truth bins, without flow.
+
+        It allows for rows that share an event.
         """
         shared = shared_in_bins(self)
         return self.counts.covariance() + (0 if shared is None else shared)
 
     def summary(self) -> Summary:
-        """The bins, the weights, the variations and the cut flow."""
+        """Return the bins, the weights, the variations and the cut flow, as printing shows them."""
         truth, measured = self.cells.binned.truth.values, self.cells.binned.measured.values
         provenance = self.provenance
         facts = {
@@ -207,12 +206,13 @@ class Tally(Summarised):
 
     @property
     def nominal(self) -> "Tally":
-        """A copy without the variations."""
+        """The nominal is a copy without the variations."""
         return self.of_cells(self.cells, self.provenance, None, self.event_covariance)
 
     def fill(self, pairs: Pairs) -> "Tally":
-        """Add ``pairs`` with their variations, and return this tally. An event's rows must come in
-        one call.
+        """Add ``pairs`` with their variations, and return this tally.
+
+        An event's rows must come in one call.
         """
         if not isinstance(pairs, Pairs):
             cure = (
@@ -266,14 +266,15 @@ class Tally(Summarised):
         return self.cells, self.provenance.events, self.cutflow, variations, covariance
 
     def _each(self, change: Callable[["Tally"], "Tally"]) -> "Tally":
-        """With the nominal and every member changed alike."""
+        """Return a copy with the nominal and every member changed alike."""
         changed = change(self.nominal)
         changed.variations = map_members(self.variations, change)
         return changed
 
     def scaled(self, factor: float) -> "Tally":
-        """A copy with every weight multiplied by ``factor``, the variations' and the generated sum
-        too.
+        """Return a copy with every weight multiplied by ``factor``.
+
+        That includes the variations' weights and the generated sum.
         """
         factor = require_number(factor, "the scale factor", zero=True)
         return self._each(lambda tally: tally._times(factor))
@@ -285,8 +286,7 @@ class Tally(Summarised):
         return self.of_cells(cells, provenance, None, covariance)
 
     def normalised(self, cross_section: float, luminosity: float = 1.0) -> "Tally":
-        """A copy scaled by cross section times luminosity over the generator weights before any
-        cut.
+        """Return a copy scaled by cross section times luminosity, over the generated weights.
 
         Each variation is divided by its own generated sum, so that it changes acceptance and shape
         only.
@@ -304,9 +304,8 @@ class Tally(Summarised):
         if abs(self.provenance.mean_factor - 1) > _NOTICEABLE:
             warn(
                 f"the weight is on average {self.provenance.mean_factor:.3g} times the "
-                "generator's, and normalising "
-                "divides by the whole weight's sum, which takes that out; if it is a K factor or "
-                "removes events, the cross section must include it"
+                "generator's, and normalising divides by the whole weight's sum, which takes that "
+                "out; if it is a K factor or removes events, the cross section must include it"
             )
         if self.provenance.skimmed < 0:
             cause = (
@@ -325,8 +324,9 @@ class Tally(Summarised):
         )
 
     def regridded(self, truth_grid: Grid, measured_grid: Grid) -> "Tally":
-        """A copy on a ``truth_grid`` and a ``measured_grid`` of the same bins, with other labels or
-        coarser cells.
+        """Return a copy on a ``truth_grid`` and a ``measured_grid`` of the same bins.
+
+        They may have other labels, or coarser cells.
         """
 
         def moved(tally: Tally) -> Tally:
@@ -336,14 +336,15 @@ class Tally(Summarised):
         return self._each(moved)
 
     def resampled(self, seed: int | np.random.Generator) -> "Tally":
-        """A Poisson bootstrap replica of the nominal, drawn row by row, from a seed or a NumPy
-        generator.
+        """Return a Poisson bootstrap replica of the nominal, from a ``seed`` or a generator.
+
+        It is drawn row by row.
         """
         cells = self.cells.resampled(np.random.default_rng(seed))
         return self.of_cells(cells, self.provenance, None, self.event_covariance)
 
     def split(self, parts: int = 2, seed: int | np.random.Generator = 0) -> list["Tally"]:
-        """The rows dealt at random into parts that add up to the whole.
+        """Deal the rows at random into parts that add up to the whole.
 
         Each part has an equal share of the generated sum, so each can be `normalised`, and its
         variations differ from it as the whole's do from the whole. The first keeps the cut flow.

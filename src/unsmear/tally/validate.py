@@ -1,11 +1,9 @@
-"""What the user must hear of a tally: events that miss the bins, and events that never reached
-it.
-"""
+"""The user must hear of events that miss a tally's bins, and of those that never reached it."""
 
 from dataclasses import replace
 
 from unsmear.exceptions import InputError, warn
-from unsmear.selection.compatibility import changed_cuts, storage_cautions
+from unsmear.selection.compatibility import changed_cuts, overruled_bins, storage_cautions
 from unsmear.tally.tallies import Filled, each_tally
 from unsmear.tally.tally import Tally
 
@@ -13,9 +11,7 @@ _SUSPICIOUS = 0.99
 
 
 def require_level(tally: Tally, level: str, what: str) -> None:
-    """Refuse a level without events in the bins, and warn if nearly all of them lie beyond the
-    bins.
-    """
+    """Refuse a level without events in the bins, and warn if nearly all lie beyond them."""
     what += f" ({', '.join(tally.provenance.inputs[:2])})" if tally.provenance.inputs else ""
     grid = tally.truth_grid if level == "truth" else tally.measured_grid
     binned = tally.cells.binned
@@ -50,23 +46,21 @@ def require_level(tally: Tally, level: str, what: str) -> None:
 
 
 def warn_of_skim(tally: Tally, what: str) -> None:
-    """A response needs the events that the detector lost. Which cuts a skim made is not recorded in
-    its files.
+    """Warn of a skim, since a response needs the events that the detector lost.
+
+    Which cuts a skim made is not recorded in its files.
     """
     read, dropped = tally.provenance.events, tally.provenance.skimmed
     if dropped > 0:
         warn(
             f"{what} is a skim, with {read:,} of {read + dropped:,} generated events. If it was "
-            "skimmed at the "
-            "detector level, it has lost its misses, and the result is too low by the skim's "
-            "efficiency; use files that keep every event that passes at either level"
+            "skimmed at the detector level, it has lost its misses, and the result is too low by "
+            "the skim's efficiency; use files that keep every event that passes at either level"
         )
 
 
 def announce(filled: Filled) -> None:
-    """Warn, once each, of what was noted while the files were read. A worker's own warnings would
-    be lost.
-    """
+    """Warn once of each thing that was noted while reading, as a worker's warnings are lost."""
     messages = []
     for tally in each_tally(filled):
         lowest = [
@@ -75,6 +69,9 @@ def announce(filled: Filled) -> None:
         ]
         messages += [f"skipped {cause}" for cause in tally.provenance.skipped.values()]
         messages += [*tally.provenance.cautions, *storage_cautions(tally.provenance, *lowest)]
+        messages += overruled_bins(
+            tally.provenance, [axis.edges for axis in tally.truth_grid.binning.axes]
+        )
         for member in (member for varied in tally.variations.values() for member in varied):
             if cuts := changed_cuts(member.provenance, tally.provenance):
                 selections = tuple({**settings, **cuts} for settings in tally.provenance.selections)
