@@ -205,9 +205,8 @@ def _with_fit(
     shares = kept.matrix if kept else _matrix_shares(counts, table, fitted)
     matrix, totals = _mixed_matrix(counts, fitted, shares)
 
-    allowed = _spectrum_shares(counts, fitted)
+    allowed = Shares(kept.spectrum, np.inf) if kept else _spectrum_shares(counts, fitted)
     taken = allowed.values * allowed.proven * (allowed.values > _LEAST_OF_SPECTRUM)
-    taken = kept.spectrum if kept else taken
     spectrum, spectrum_modes = _mixed_spectrum(counts, fitted, taken)
 
     flow = counts.in_flow[counts.block]

@@ -17,9 +17,10 @@ from scipy.special import expit
 from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.numerics.arrays import Floats, Ints, ratio
 
-# The prior is flat in log B from a bias of 0.03%, which no quadrature here beats, to one of 5%. It
-# then falls as 1 / B, or else a few sparse cells would each be allowed to be wrong altogether.
-_BIASES = np.geomspace(1e-7, 10, 25)
+# A model that is right still has a bias of 0.07%, as the quadrature here is no better. Otherwise
+# the prior is flat in log B from there to a bias of 5%. It then falls as 1 / B, or else a few
+# sparse cells would each be allowed to be wrong altogether.
+_BIASES = np.geomspace(5e-7, 10, 23)
 _PRIOR = 1 / (1 + _BIASES / 0.05**2)
 _PRIOR /= _PRIOR.sum()
 _ODDS_OF_BIAS = 0.5  # against a model that is right, before the counts are seen
@@ -41,7 +42,7 @@ class Shares(NamedTuple):
 
     values: Floats
     evidence: float
-    """The log Bayes factor for a bias anywhere, against none."""
+    """The log Bayes factor for a bias anywhere, against a model that is right."""
 
     @classmethod
     def largest(cls, tests: Iterable["Shares"]) -> "Shares":
@@ -210,8 +211,9 @@ def posterior(misfit: Misfit) -> Shares:
     after = _predictions(likelihoods[::-1], change)[0][::-1]
     weights = before * likelihoods * after / _PRIOR
     shares = (weights * (1 - 1 / widening)).sum(1) / weights.sum(1)
-    evidence += float(peaks.sum())
-    return Shares(shares * expit(evidence + np.log(_ODDS_OF_BIAS)), evidence)
+    evidence += float(peaks.sum() - logarithms[:, 0].sum())
+    if_right, wrong = 1 - 1 / widening[:, 0], expit(evidence + np.log(_ODDS_OF_BIAS))
+    return Shares(if_right + wrong * (shares - if_right), evidence)
 
 
 def _predictions(likelihoods: Floats, change: float) -> tuple[Floats, float]:
