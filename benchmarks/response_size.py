@@ -47,7 +47,7 @@ def case(name):
 
 
 def as_histograms(tally):
-    """Return the tally of histograms that have five bins in a truth bin, and ten measured."""
+    """Return the tally of histograms with six bins in each truth bin, and three in a measured one."""
     cells, axes, places = tally.cells, [], []
     for grid, cell, step in (
         (cells.measured_grid, cells.measured, cells.measured_grid.subdivisions // 3),
@@ -68,14 +68,8 @@ def as_histograms(tally):
         np.add.at(view.variance, where, cells.sums.variances[present])
         return histogram
 
-    truth_bins, measured_bins = (grid.binning.axes[0].edges for grid in tally_grids(tally))
-    return Tally.from_histograms(
-        filled(0, 1), filled(1), filled(0), bins=truth_bins, measured_bins=measured_bins
-    )
-
-
-def tally_grids(tally):
-    return tally.cells.truth_grid, tally.cells.measured_grid
+    bins = {"bins": cells.truth_grid.binning, "measured_bins": cells.measured_grid.binning}
+    return Tally.from_histograms(filled(0, 1), filled(1), filled(0), **bins)
 
 
 def watched(work, *arguments):
