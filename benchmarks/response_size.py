@@ -47,7 +47,7 @@ def case(name):
 
 
 def as_histograms(tally):
-    """Return the tally of histograms with six bins in each truth bin, and three in a measured one."""
+    """Return the tally of histograms with six bins in a truth bin, three in a measured one."""
     cells, axes, places = tally.cells, [], []
     for grid, cell, step in (
         (cells.measured_grid, cells.measured, cells.measured_grid.subdivisions // 3),
