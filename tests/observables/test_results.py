@@ -155,6 +155,11 @@ def test_two_halves_as_channels_have_the_correlations_of_the_whole():
         np.testing.assert_allclose(found, expected, atol=0.01)
 
 
+def test_fakes_that_are_a_background_stay_correlated():
+    split = unsmear.unfold(data(), responses(), fakes=unsmear.Fakes(scale=1.0))
+    assert correlation(split.covariances["fakes"].values())[0, 4] > 0.8
+
+
 def same(first, second):
     assert list(first) == list(second)
     for source, covariance in first.covariances.items():

@@ -20,6 +20,7 @@ from unsmear.numerics.arrays import Floats, eigh, one_blas_thread, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.tally.overlap import Overlap
 from unsmear.tally.tallies import Tallies
+from unsmear.unfolding.fakes import NAME as FAKES
 from unsmear.unfolding.inputs import Background
 from unsmear.unfolding.result.result import Result
 
@@ -120,7 +121,9 @@ def _distinct_samples(channels: Mapping[str, Samples]) -> Iterator[_Sample]:
     """Yield each sample once, even if several channels use it at their own normalisations."""
     by_source: dict[str, list[_Sample]] = {}
     for key, own in channels.items():
-        given = {"data": own.data, "simulation": own.simulation, **own.backgrounds}
+        # Fakes that were split off as a background are correlated as the simulation's events are.
+        given = {"data": own.data, "simulation": own.simulation, FAKES: own.simulation}
+        given |= own.backgrounds
         for source, each in given.items():
             is_scaled = isinstance(each, Background)
             tallies, scale = (each.spectrum, each.scale) if is_scaled else (each, 1.0)
@@ -171,6 +174,8 @@ def _between(
                 counted = [sample.tallies[name].covariance() for sample in own]
                 stretch = stretching(np.sum(list(map(propagate, plain, counted)), 0), covariance)
                 jacobians[name] = [stretch @ each for each in plain]
+        if len(jacobians) < 2:
+            continue
         between[source] = Overlap()
         for index, sample in enumerate(own):
             between[source] += transformed(

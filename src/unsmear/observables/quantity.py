@@ -274,7 +274,7 @@ class Quantity(Summarised):
         return self + -self._like(other)
 
     def __rsub__(self, other: Any) -> "Quantity":
-        return -self + other
+        return -self + self._like(other)
 
     def __rtruediv__(self, other: Any) -> "Quantity":
         return self._like(other) / self

@@ -1,4 +1,7 @@
-"""`estimate`, `unfold` and `unfold_channels` take one observable, or `Tallies` of several."""
+"""`estimate`, `unfold` and `unfold_channels` take one observable, or `Tallies` of several.
+
+These are the public functions. Their docstrings are those of the functions for one observable.
+"""
 
 import copy
 import warnings
