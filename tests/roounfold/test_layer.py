@@ -6,6 +6,7 @@ import hist
 import numpy as np
 import pytest
 import toy
+import uproot
 from support import import_root
 
 import unsmear
@@ -398,3 +399,14 @@ def test_the_gaussian_process_has_errors_where_truth_bins_are_never_measured():
         response.Fill(true + rng.normal(-2.5, 0.2, len(true)), true)
         data = np.histogram(rng.normal(-2.5, 2, 6000), 40, (-10, 10))
         assert (RooUnfoldGP(response, data).Eunfold().diagonal() >= 0).all()
+
+
+def test_the_manuals_recipe_gives_dagostinis_numbers_from_our_file(tmp_path):
+    result = unsmear.unfold(toy.pairs(seed=1), toy.response())
+    unsmear.save(tmp_path / "unfolded.root", result)
+    with uproot.open(tmp_path / "unfolded.root") as file:
+        response = RooUnfoldResponse(file["measured"], file["truth"], file["response"])
+        genuine = file["data"].values() * (1 - file["fakes"].values() / file["measured"].values())
+    with pytest.warns(unsmear.UnsmearWarning, match="fakes are ignored"):
+        found = RooUnfoldBayes(response, genuine, 4).Vunfold()
+    np.testing.assert_allclose(found, result.spectrum.values())
