@@ -11,6 +11,7 @@ from unsmear.studies.toys import SHAPES, SIMULATION, pseudo_data, reshaped
 
 FIGURES = Path(__file__).parents[1] / "figures"
 BINS = np.linspace(20, 210, 39)
+WIDE = [0, 2, 5, 9, 14, 20, 28, 38]  # the edges of BINS that free bins keep
 BLUE, ORANGE, GREY = "#3f90da", "#e76300", "0.35"
 
 
@@ -78,13 +79,13 @@ def inverted(result, truth):
     save(figure, "inverse")
 
 
-def ratios(panels, truth):
+def ratios(panels):
     figure, axes = plt.subplots(1, len(panels), figsize=(9, 3.4), layout="constrained", sharey=True)
-    for ax, (title, result) in zip(axes, panels.items(), strict=True):
+    for ax, (title, (result, truth)) in zip(axes, panels.items(), strict=True):
         values, errors = result.spectrum.values(), np.sqrt(result.spectrum.variances())
         ax.axhline(1, color=ORANGE)
         ax.errorbar(
-            (BINS[1:] + BINS[:-1]) / 2,
+            result.spectrum.axes[0].centers,
             values / truth,
             errors / truth,
             fmt="o",
@@ -101,7 +102,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", unsmear.UnsmearWarning)
     random = np.random.default_rng(0)
     smearing(random)
-    tally = unsmear.Tally(BINS).fill(SIMULATION.pairs(30_000, random))
+    simulation = SIMULATION.pairs(30_000, random)
+    tally = unsmear.Tally(BINS).fill(simulation)
     by_counting, by_spline = (unsmear.estimate(tally, name) for name in ("histogram", "spline"))
     matrices(by_counting, by_spline)
     expected, draw = pseudo_data(reshaped(SIMULATION, SHAPES["softer"]), BINS, 1e6)
@@ -110,8 +112,11 @@ if __name__ == "__main__":
         unsmear.unfold(data, by_counting, name) for name in ("least_squares", "dagostini")
     )
     inverted(inverse, expected)
+    in_wide_bins = unsmear.estimate(unsmear.Tally(BINS[WIDE]).fill(simulation))
+    free = unsmear.unfold(data, in_wide_bins, unsmear.Likelihood(shape="data"))
     panels = {
-        "Four D'Agostini iterations, counted matrix": iterated,
-        "ForwardFold": unsmear.unfold(data, by_spline, "forward_fold"),
+        "D'Agostini, counted matrix": (iterated, expected),
+        "Free bins, the data's shape": (free, np.add.reduceat(expected, WIDE[:-1])),
+        "ForwardFold": (unsmear.unfold(data, by_spline, "forward_fold"), expected),
     }
-    ratios(panels, expected)
+    ratios(panels)
