@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.inputs import Inputs
@@ -31,7 +32,7 @@ def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Res
         return result
     if whole.channels:  # each has divided by its own luminosity, and has that one's uncertainty
         is_short = any(own.remaining_luminosity for own in whole.by_channel.values())
-        step = dict(config.cross_section) | {"luminosity_uncertainty": 0.0}
+        step: dict[str, Any] = dict(config.cross_section) | {"luminosity_uncertainty": 0.0}
         return result.cross_section(remaining_luminosity=1.0 if is_short else None, **step)
     return result.cross_section(
         config.luminosity,

@@ -154,10 +154,10 @@ class DatasetReading:
         if as_data:  # the simulation's corrections go, but what the dataset asks for itself stays
             kept = {
                 field.name: getattr(selection, field.name)
-                for field in dataclasses.fields(selection)  # type: ignore[arg-type]
+                for field in dataclasses.fields(selection)
                 if any(has_key(changes, field.name) for changes in own)
             }
-            selection = replace(selection.uncorrected(columns), **kept)  # type: ignore[type-var]
+            selection = replace(selection.uncorrected(columns), **kept)
         return selection, as_data
 
     def _observing(self, selection: Selection, name: str, columns: Collection[str]) -> Any:

@@ -31,7 +31,7 @@ def configure(options: argparse.Namespace) -> Config:
         saved = _one_channel(saved, options.channel)
     if options.command == "run" and saved.channels and given.keys() & {"mc", "data"}:
         raise UsageError("with channels, the files are given in the config file")
-    config = _overridden(saved, given)
+    config: Config = _overridden(saved, given)
     if options.command == "run":
         with located(options.config):
             require_consistent(config)
