@@ -160,7 +160,9 @@ def test_columns_serve_data_that_have_no_truth(run):
         ("variations.a = 1.02", "must be a table such as"),
         ("variations.a.backgrounds.top = 'x.root'", "no background 'top'"),
         ("backgrounds = 3", "must be a table"),
-        ("label = “CMS”", "line 7"),
+        ("label = “CMS”", "line 7, column 9); there is a left double quotation mark"),
+        ("label =\u00a0'CMS'", "no-break space"),
+        ('luminosity = "80"', "a number without quotes"),
         ("label = 'caf\udce9'", "line 7 is not valid UTF-8"),
         (
             """estimator = { name = "local_kernel", window = "__import__('os').mkdir('ran')" }""",

@@ -1,22 +1,25 @@
 """Reading a channel's samples, and making of them what `unfold` takes for each observable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from unsmear.analysis import contents
 from unsmear.analysis.config import Config
-from unsmear.analysis.plan import SIGNAL, BackgroundPlan, ChannelPlan, SidePlan
+from unsmear.analysis.plan import SIGNAL, ChannelPlan, SidePlan
 from unsmear.analysis.samples import PreparedSample, Reader, by_observable, skipped_files
-from unsmear.analysis.selecting import Role
 from unsmear.estimators.estimate import estimate
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError, warn
+from unsmear.observables.correlations import Samples
+from unsmear.observables.reweighting import reweight_to_data
 from unsmear.response.response import Response, announce
+from unsmear.tally.reweighting import Reweighting
 from unsmear.tally.samples import subtract
 from unsmear.tally.tallies import each_tally
 from unsmear.tally.tally import Tally
+from unsmear.tally.validate import require_level
 from unsmear.unfolding.inputs import Background
 from unsmear.variations import Variation, Varied, map_members
 
@@ -35,60 +38,82 @@ class Inputs:
     covariance: Any
 
 
-class _Spectrum(NamedTuple):
-    """A background's spectrum has variations of its own if processes were subtracted from it."""
-
-    nominal: Any
-    variations: Mapping[str, Varied[Any]]
-
-
 class _Alternative(NamedTuple):
     """An alternative is what was read of a side. Each part is by observable."""
 
-    main: Mapping[str, Any]
+    simulation: Mapping[str, Any]
+    data: Mapping[str, Any]
     backgrounds: Mapping[str, Mapping[str, Any]]
 
 
-def read_channel(reader: Reader, plan: ChannelPlan) -> dict[str, Inputs]:
-    """Read a channel's samples, and estimate its responses. The result is by observable."""
+@dataclass(frozen=True)
+class FilledChannel:
+    """These are a channel's samples once they are read, each with all its observables."""
+
+    plan: ChannelPlan
+    samples: Samples
+    subtractions: Mapping[str, Mapping[str, Varied[Any]]]
+    """The variations of each background that come from what was subtracted from it."""
+    sides: Mapping[str, Varied[_Alternative]]
+
+    def inputs(self, observable: str) -> Inputs:
+        """Estimate one observable's responses, and return all that it is unfolded from."""
+
+        def own(filled: Any) -> Any:
+            return by_observable(filled)[observable]
+
+        response = _response(own(self.samples.simulation), self.plan.config.of(observable))
+
+        def other_input(side: _Alternative) -> Any:
+            other = side.simulation.get(observable)
+            if isinstance(other, Tally):
+                return estimate(other.nominal, response.estimator)
+            return side.data.get(observable, _NOMINAL) if other is None else other
+
+        def background(name: str, whole: Background) -> Background:
+            def other_spectrum(side: _Alternative) -> Any:
+                return side.backgrounds.get(name, {}).get(observable, _NOMINAL)
+
+            variations = _members(self.sides, other_spectrum, own(whole.spectrum))
+            variations |= map_members(self.subtractions[name], own)
+            return replace(whole, spectrum=own(whole.spectrum), variations=variations)
+
+        return Inputs(
+            own(self.samples.data),
+            response,
+            {name: background(name, whole) for name, whole in self.samples.backgrounds.items()},
+            _members(self.sides, other_input, response),
+            self.plan.covariance,
+        )
+
+
+def read_channel(reader: Reader, plan: ChannelPlan) -> FilledChannel:
+    """Read a channel's samples. The simulation is read again if it is to follow the data."""
     config = plan.config
-    simulation = reader.read(plan.simulation)
-    responses = {
-        name: _response(own, config.of(name)) for name, own in by_observable(simulation).items()
-    }
+    simulation = plain = reader.read(plan.simulation)
+    for tally in by_observable(simulation).values():  # which may spare reading the rest
+        for level in ("truth", "measured") if isinstance(tally, Tally) else ():
+            require_level(tally, level, "the simulation")
     data = reader.read(plan.data)
     _require_luminosity(config, skipped_files(plan.data, data))
-    spectra = {
-        name: _read_background(reader, config, name, own, simulation)
-        for name, own in plan.backgrounds.items()
-    }
-    read_side = partial(_read_side, reader, responses)
+    backgrounds, subtractions = {}, {}
+    for name, own in config.backgrounds.items():
+        spectrum, subtractions[name] = _read_background(reader, plan, name, simulation)
+        how = {"free": own.free, "follows_luminosity": own.follows_luminosity}
+        backgrounds[name] = Background(spectrum, own.uncertainty, own.scale, **how)  # type: ignore[arg-type]
+
+    def filled(reweighting: Reweighting | None) -> Any:
+        return reader.read(plan.simulation, reweighting=reweighting) if reweighting else plain
+
+    reweighting = None
+    if config.reweight_to_data:
+        simulation = reweight_to_data(
+            filled, data, config.reweight_to_data, backgrounds=backgrounds
+        )
+        reweighting = simulation.reweighting
+    read_side = partial(_read_side, reader, reweighting)
     sides = {name: varied.map(read_side) for name, varied in plan.sides.items()}
-
-    def background(name: str, observable: str) -> Background:
-        def member(side: _Alternative) -> Any:
-            return side.backgrounds.get(name, {}).get(observable, _NOMINAL)
-
-        own, spectrum = config.backgrounds[name], by_observable(spectra[name].nominal)[observable]
-        subtracted = map_members(
-            spectra[name].variations, lambda one: by_observable(one)[observable]
-        )
-        return Background(
-            spectrum,
-            own.uncertainty,
-            own.scale,
-            free=own.free,
-            follows_luminosity=own.follows_luminosity,
-            variations=_members(sides, member, spectrum) | subtracted,
-        )
-
-    def inputs(name: str) -> Inputs:
-        backgrounds = {own: background(own, name) for own in spectra}
-        variations = _members(sides, lambda side: side.main.get(name, _NOMINAL), responses[name])
-        own_data = by_observable(data)[name]
-        return Inputs(own_data, responses[name], backgrounds, variations, plan.covariance)
-
-    return {name: inputs(name) for name in responses}
+    return FilledChannel(plan, Samples(data, simulation, backgrounds), subtractions, sides)
 
 
 def _response(simulation: Tally | Response, config: Config) -> Response:
@@ -126,12 +151,13 @@ def _require_luminosity(config: Config, skipped: list[str]) -> None:
 
 
 def _read_background(
-    reader: Reader, config: Config, name: str, plan: BackgroundPlan, signal: Any
-) -> _Spectrum:
-    """Read a background. In a control region, subtract the simulated processes from the data."""
+    reader: Reader, channel: ChannelPlan, name: str, signal: Any
+) -> tuple[Any, dict[str, Varied[Any]]]:
+    """Return a background, and the variations that come from a control region's subtraction."""
+    config, plan = channel.config, channel.backgrounds[name]
     read = reader.read(plan.sample)
     if config.backgrounds[name].control_region is None:
-        return _Spectrum(read, {})
+        return read, {}
     sections = {other: config.backgrounds.get(other) for other in plan.subtracted}
     processes = {
         other: reader.read(sample).scaled(own.scale if (own := sections[other]) else 1.0)
@@ -155,7 +181,7 @@ def _read_background(
                 f"for it in the control region is {leak:.0%} of the signal; choose a purer region, "
                 "or set the cross_section to what is measured"
             )
-    return _Spectrum(subtract(read, list(processes.values())), variations)
+    return subtract(read, list(processes.values())), variations
 
 
 def _total(filled: Any) -> float:
@@ -163,15 +189,12 @@ def _total(filled: Any) -> float:
     return float(each_tally(filled)[0].measured.values().sum())
 
 
-def _read_side(reader: Reader, nominal: Mapping[str, Response], side: SidePlan) -> _Alternative:
-    def read(sample: PreparedSample) -> Mapping[str, Any]:
-        return by_observable(reader.read(sample))
+def _read_side(reader: Reader, reweighting: Reweighting | None, side: SidePlan) -> _Alternative:
+    def read(sample: PreparedSample | None, **options: Any) -> Mapping[str, Any]:
+        return by_observable(reader.read(sample, **options)) if sample else {}
 
-    main = dict(read(side.main)) if side.main else {}
-    for name, found in main.items():
-        if side.main and side.main.role is Role.SIMULATION and isinstance(found, Tally):
-            main[name] = estimate(found.nominal, nominal[name].estimator)
-    return _Alternative(main, {name: read(own) for name, own in side.backgrounds.items()})
+    backgrounds = {name: read(sample) for name, sample in side.backgrounds.items()}
+    return _Alternative(read(side.mc, reweighting=reweighting), read(side.data), backgrounds)
 
 
 def _members(

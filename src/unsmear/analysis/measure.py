@@ -5,18 +5,26 @@ from dataclasses import replace
 from typing import Any
 
 from unsmear.analysis.config import ONLY, Config
-from unsmear.analysis.inputs import Inputs
+from unsmear.analysis.config.values import located
+from unsmear.analysis.inputs import FilledChannel, Inputs
+from unsmear.analysis.wording import recorded, with_worded_checks
 from unsmear.checks import review
+from unsmear.checks.review import with_other_observables
 from unsmear.events.urls import public
+from unsmear.observables.results import Results
 from unsmear.unfolding.channels import Channel, unfold_channels
 from unsmear.unfolding.methods.likelihood import Likelihood
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.unfold import unfold
 
 
-def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Result:
-    """Unfold one observable from the ``inputs`` of each channel, check it, and make its table."""
-    config = whole.of(observable)
+def measure(whole: Config, observable: str, channels: Mapping[str, FilledChannel]) -> Result:
+    """Unfold one observable from all ``channels``, check it, and make its final table."""
+    config, inputs = whole.of(observable), {}
+    for name, channel in channels.items():
+        subject = name and f"channel {name!r}"
+        with recorded([], subject), located(subject):
+            inputs[name] = channel.inputs(observable)
     result = (
         _unfold_channels(whole, observable, inputs)
         if whole.channels
@@ -39,6 +47,18 @@ def measure(whole: Config, observable: str, inputs: Mapping[str, Inputs]) -> Res
         remaining_luminosity=config.remaining_luminosity,
         **dict(config.cross_section),
     )
+
+
+def joined(
+    config: Config, results: Mapping[str, Result], channels: Mapping[str, FilledChannel]
+) -> Mapping[str, Result]:
+    """Return named observables as `Results`, checked against each other, in the config's words."""
+    if ONLY in results:
+        return {ONLY: with_worded_checks(results[ONLY])}
+    together = Results.of(results, {name: own.samples for name, own in channels.items()})
+    if config.checks and config.errors:
+        together = with_other_observables(together)
+    return together.map(with_worded_checks)
 
 
 def _files(config: Config, key: str) -> list[str]:

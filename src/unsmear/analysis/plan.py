@@ -31,7 +31,8 @@ class BackgroundPlan:
 class SidePlan:
     """A side has another simulation or other data, or neither, and any other backgrounds."""
 
-    main: PreparedSample | None
+    mc: PreparedSample | None
+    data: PreparedSample | None
     backgrounds: Mapping[str, PreparedSample]
 
 
@@ -57,14 +58,14 @@ class ChannelPlan:
         for background in self.backgrounds.values():
             yield from (background.sample, *background.subtracted.values())
         for side in (side for varied in self.sides.values() for side in varied):
-            yield from filter(None, [side.main, *side.backgrounds.values()])
+            yield from filter(None, [side.mc, side.data, *side.backgrounds.values()])
 
 
 def plan_channel(reader: Reader, config: Config, channel: str) -> ChannelPlan:
     """Prepare the samples of a ``channel``, whose keys are merged into the ``config`` already."""
     for key in ("mc", "data"):
         if not getattr(config, key):
-            raise InputError(f"{key} must be given")
+            raise InputError(f"the config names no files as {key}")
 
     def prepare(
         datasets: Sequence[Dataset], name: str, *how: Any, **options: Any
@@ -90,10 +91,11 @@ def plan_channel(reader: Reader, config: Config, channel: str) -> ChannelPlan:
 
     def side(name: str, own: Side) -> SidePlan:
         nominal = partial(prepare, name=name, like=like, varied=False)
-        role = Role.SIMULATION if own.mc else Role.DATA
-        main = nominal(own.mc or own.data, role=role) if own.mc or own.data else None
-        others = own.backgrounds.items()
-        return SidePlan(main, {key: nominal(files, role=Role.BACKGROUND) for key, files in others})
+        return SidePlan(
+            nominal(own.mc, role=Role.SIMULATION) if own.mc else None,
+            nominal(own.data, role=Role.DATA) if own.data else None,
+            {key: nominal(files, role=Role.BACKGROUND) for key, files in own.backgrounds.items()},
+        )
 
     backgrounds = {name: background(name, own) for name, own in config.backgrounds.items()}
     sides = {name: own.map(partial(side, name)) for name, own in config.file_variations.items()}

@@ -10,7 +10,7 @@ from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.file import as_config
 from unsmear.analysis.config.values import located
 from unsmear.analysis.inputs import read_channel
-from unsmear.analysis.measure import measure
+from unsmear.analysis.measure import joined, measure
 from unsmear.analysis.outcome import Outcome
 from unsmear.analysis.plan import ChannelPlan, plan_channel
 from unsmear.analysis.predictions import SimulatedPrediction, plan_prediction
@@ -21,7 +21,7 @@ from unsmear.analysis.requirements import (
     require_consistent,
 )
 from unsmear.analysis.samples import Progress, Reader, no_progress, reader
-from unsmear.analysis.wording import in_config_keys, recorded, with_worded_checks
+from unsmear.analysis.wording import in_config_keys, recorded
 from unsmear.exceptions import InputError
 from unsmear.predictions.prediction import Prediction
 from unsmear.staging import staged
@@ -113,21 +113,21 @@ def rehearse(config: Config) -> Summary:
 def analyse(config: Config, progress: Progress = no_progress) -> Outcome:
     """Check the config, read all the files, and then unfold each observable."""
     warnings: dict[str, list[str]] = {ONLY: []}
-    inputs, predictions, results = {}, {}, {}
+    channels, predictions, results = {}, {}, {}
     with recorded(warnings[ONLY]), reader(config, progress) as files:
         plan = planned(config, files)
         for name, channel in plan.channels.items():
             with located(name and f"channels.{name}"):
-                inputs[name] = read_channel(files, channel)
+                channels[name] = read_channel(files, channel)
         for name, own in plan.predictions.items():
             with located(f"predictions.{name}"):
                 predictions[name] = own if isinstance(own, Prediction) else own.read(files)
-    for name in next(iter(inputs.values())):
-        own_inputs = {channel: by_name[name] for channel, by_name in inputs.items()}
+    for name in next(iter(plan.channels.values())).templates:
         with recorded(warnings.setdefault(name, []), name), located(name and f"observable {name}"):
-            results[name] = with_worded_checks(measure(config, name, own_inputs))
+            results[name] = measure(config, name, channels)
         interrupts.check()
-    return Outcome(config, results, predictions, warnings)
+    with recorded(warnings[ONLY]):
+        return Outcome(config, joined(config, results, channels), predictions, warnings)
 
 
 def write(outcome: Outcome) -> Any:

@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,11 +21,14 @@ STRENGTHS = {"iterations": "dagostini", "delta": "tikhonov", "k": "svd"}
 """The settings that have a flag of their own, each with the method that takes it."""
 _EXPECTED = {
     "bool_type": "true or false",
+    "float_type": "a number",
+    "int_type": "a whole number",
     "string_type": "text",
     "dict_type": "a table",
     "model_type": "a table",
     "greater_than": "a positive number",
 }
+_UNQUOTED = ("bool_type", "float_type", "int_type")
 
 
 def as_config(config: object) -> Config:
@@ -58,7 +63,10 @@ def checked(settings: Mapping[str, Any], folder: Path | None) -> Config:
         found = Diagnostic("must be given")
     else:
         expected = _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))
-        found = Diagnostic(f"must be {expected}, not {error['input']!r}")
+        is_quoted = isinstance(error["input"], str) and error["type"] in _UNQUOTED
+        found = Diagnostic(
+            f"must be {expected}{' without quotes' * is_quoted}, not {error['input']!r}"
+        )
     keys = [key for key in error["loc"] if isinstance(key, str)]
     where = ".".join(keys) if folder else f"--{keys[0].replace('_', '-')}"
     raise InputError(found.about(where) if where else found)
@@ -111,7 +119,15 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"is not valid TOML: {error}; use plain spaces and straight quotes, single ones "
-            "around a backslash"
-        ) from None
+        raise InputError(f"is not valid TOML: {error}; {_cure(text, str(error))}") from None
+
+
+def _cure(text: str, complaint: str) -> str:
+    """Name the character at which the parser stopped, if a word processor may have put it there."""
+    if place := re.search(r"line (\d+), column (\d+)", complaint):
+        line, column = (int(number) - 1 for number in place.groups())
+        found = text.split("\n")[line][column : column + 1]
+        if not found.isascii():
+            name = unicodedata.name(found, "unknown character").lower()
+            return f"there is a {name} there; use plain spaces, straight quotes and hyphens"
+    return "text needs straight quotes, and single ones around a backslash"
