@@ -7,7 +7,7 @@ from typing import Any
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.values import located
 from unsmear.analysis.inputs import FilledChannel, Inputs
-from unsmear.analysis.wording import recorded, with_worded_checks
+from unsmear.analysis.wording import recorded, worded
 from unsmear.checks import review
 from unsmear.checks.review import with_other_observables
 from unsmear.events.urls import public
@@ -54,11 +54,11 @@ def joined(
 ) -> Mapping[str, Result]:
     """Return named observables as `Results`, checked against each other, in the config's words."""
     if ONLY in results:
-        return {ONLY: with_worded_checks(results[ONLY])}
+        return {ONLY: worded(results[ONLY])}
     together = Results.of(results, {name: own.samples for name, own in channels.items()})
     if config.checks and config.errors:
         together = with_other_observables(together)
-    return together.map(with_worded_checks)
+    return together.map(worded)
 
 
 def _files(config: Config, key: str) -> list[str]:

@@ -197,7 +197,8 @@ class Reader:
             return items[0] if len(items) == 1 else _sum_of_histograms(sample, items)
         datasets = [part.dataset for part in sample.parts]
         if datasets[0].cross_section is None:
-            return add_tallies(items)
+            # Where the selections of events differ, the config says so, and needs no warning.
+            return sum(items) if len(sample.events) == len(items) else add_tallies(items)
         # A dataset with its own luminosity stands for that share of the whole.
         whole = sample.config.data_luminosity or 1.0
         shares = [one.cross_section * (one.luminosity or whole) / whole for one in datasets]  # type: ignore[operator]

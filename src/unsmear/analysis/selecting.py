@@ -1,8 +1,7 @@
 """Which selection, with which variations, reads the events of a dataset."""
 
-import dataclasses
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
@@ -25,15 +24,11 @@ from unsmear.selection.compatibility import (
 from unsmear.selection.configured import Configured
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import default_selection
-from unsmear.selection.systematics import applies_to_data, changed_selection
-from unsmear.settings import describe, letters_of
+from unsmear.selection.systematics import applies_to_data, at_particle_level, changed_selection
+from unsmear.settings import describe
 from unsmear.tally.tally import Tally
 from unsmear.variations import Varied, map_members
 
-_OF_THE_TRUTH = {"weight", "truth", "match_dr", "prompt_muons", "sample_cut"} | {
-    f"gen_{name}" for name in ("muons", "jets", "event_cut", "muon_cut", "jet_cut")
-}
-_CORRECTIONS = {"scale_factors", "measured_weight", "jet_scale", "jet_resolution"}
 _UNKNOWN = object()  # a member that was a function, a whole selection or an array
 
 Variations = Mapping[str, Varied[Any]]
@@ -132,19 +127,21 @@ class DatasetReading:
         own = self.dataset.selection
         common = self.config.selection or self._of_simulation(like, columns)
         with located(f"{self.name}: selection"):
-            selection = chosen("selection", common, own)
+            selection = of_dataset = chosen("selection", common, own)
         if observable in self.config.observables:
             with located(f"observables.{observable}.selection"):
-                selection = self._observing(
-                    selection or default_selection(columns), observable, columns
-                )
+                selection = selection or default_selection(columns)
+                selection = self._observing(selection, observable, columns)
         if self.region:
             with located("control_region"):
-                selection = changed_selection(selection or default_selection(columns), self.region)
+                selection = self._in_region(selection or default_selection(columns), like)
         as_data = self.role is Role.DATA
-        if not isinstance(selection, Configured):
-            return selection, as_data
-        selection = selection.without_variations(self.dataset.skip_variations)
+        if selection is None:
+            return None, as_data
+        if isinstance(selection, Configured):
+            selection = selection.without_variations(self.dataset.skip_variations)
+        if self.role is Role.PREDICTION:
+            selection = at_particle_level(selection)
         if any(stands_alone(common, changes) for changes in own):
             return selection, as_data
         is_flat = isinstance(selection, Columns)
@@ -152,13 +149,27 @@ class DatasetReading:
             warn("the files have no truth branch, so they are tallied as collision data")
             as_data = True
         if as_data:  # the simulation's corrections go, but what the dataset asks for itself stays
-            kept = {
-                field.name: getattr(selection, field.name)
-                for field in dataclasses.fields(selection)
-                if any(has_key(changes, field.name) for changes in own)
-            }
-            selection = replace(selection.uncorrected(columns), **kept)
+            values, asked = selection.setting_values(), _changed(common, of_dataset) if own else ()
+            selection = selection.uncorrected(columns)
+            if lost := {key: values[key] for key in asked if key in values}:
+                selection = changed_selection(selection, lost)
         return selection, as_data
+
+    def _in_region(self, selection: Selection, like: Template | None) -> Selection:
+        """Return the control region's selection, unless a variation would lead out of it."""
+        changed = changed_selection(selection, self.region or {})
+        if not (defining := _changed(selection, changed)):
+            raise InputError("changes nothing, so it is the signal region")
+        for name, varied in self.variations(like).items():
+            tables = [
+                one for one in varied if isinstance(one, Mapping) and "scale_factor" not in one
+            ]
+            if any(defining & _changed(changed, changed_selection(changed, one)) for one in tables):
+                raise InputError(
+                    f"variation {name!r} changes one of its settings, and so would leave that "
+                    "region; name it in the background's skip_variations"
+                )
+        return changed
 
     def _observing(self, selection: Selection, name: str, columns: Collection[str]) -> Any:
         """Merge in an observable's changes. Its name is the observable unless they give another."""
@@ -188,8 +199,10 @@ class DatasetReading:
             return None
         saved = selection_for_data(like.provenance)
         if Columns.recognise(columns) is None:
-            irrelevant = _OF_THE_TRUTH | (_CORRECTIONS if self.role is Role.DATA else set())
-            unknown = sorted({*differing_settings(like.provenance)} - irrelevant)
+            roles = saved.roles_of_settings() if saved else {}
+            irrelevant = {"truth", "correction"} if self.role is Role.DATA else {"truth"}
+            differing = {*differing_settings(like.provenance)} - {"weight", "truth"}
+            unknown = sorted(key for key in differing if roles.get(key) not in irrelevant)
             if (saved is None or unknown) and not self.dataset.selection:
                 differs = f"differs in {', '.join(unknown)} among its parts"
                 warn(
@@ -233,11 +246,6 @@ class DatasetReading:
                     f"{self.name}: the simulation does not record how to fill {name}; give that "
                     "under variations, or keep the dataset at its nominal with skip_variations"
                 )
-            if any({*_paths(member)} & {*_paths(self.region)} for member in varied):
-                raise InputError(
-                    f"variation {name!r} changes a setting of the control_region, and so would "
-                    "leave that region; name it in the background's skip_variations"
-                )
         return variations
 
     def _own_variations(self, like: Template | None) -> list[str]:
@@ -274,8 +282,7 @@ class DatasetReading:
             )
 
 
-def _paths(changes: Any) -> Iterator[tuple[str, ...]]:
-    """Yield the dotted key of each setting that a table changes, as its parts."""
-    for name, value in changes.items() if isinstance(changes, Mapping) else ():
-        own = () if name == "collections" else (letters_of(name),)
-        yield from (own + path for path in list(_paths(value)) or [()])
+def _changed(before: Selection, after: Selection) -> set[str]:
+    """Return the dotted keys of the settings in which two selections of one kind differ."""
+    old, new = before.setting_values(), after.setting_values()
+    return {key for key in old | new if old.get(key) != new.get(key)}

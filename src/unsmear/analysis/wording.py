@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from unsmear.analysis.config.values import REGISTRIES
-from unsmear.exceptions import Diagnostic, Setting, UnsmearWarning, warn
+from unsmear.exceptions import Diagnostic, Setting, UnsmearWarning
 from unsmear.unfolding.result.result import Result
 
 _TABLES = {
@@ -77,14 +77,16 @@ def as_toml(value: Any) -> str:
     return "..."
 
 
-def with_worded_checks(result: Result) -> Result:
-    """Return the result with the notes and the advice of its checks in the config's keys."""
+def worded(result: Result) -> Result:
+    """Return the result with its warnings and its checks in the config's keys."""
     checks = {
         name: replace(check, note=in_config_keys(check.note), advice=in_config_keys(check.advice))
         for name, check in result.checks.items()
     }
-    channels = {name: with_worded_checks(own) for name, own in result.channels.items()}
-    return replace(result, checks=checks, channels=channels)
+    channels = {name: worded(own) for name, own in result.channels.items()}
+    warned = tuple(Diagnostic(in_config_keys(each)) for each in result.warnings)
+    measurement = replace(result.measurement, warnings=warned)
+    return replace(result, checks=checks, measurement=measurement, channels=channels)
 
 
 @contextmanager
@@ -95,13 +97,13 @@ def recorded(seen: list[str], subject: str = "") -> Iterator[None]:
     """
     filters, show = list(warnings.filters), warnings.showwarning
 
-    def record(message: Warning | str, category: Any, *_: Any, **__: Any) -> None:
+    def record(message: Warning | str, category: Any, file: str, line: int, *_: Any) -> None:
         if (text := in_config_keys(message)) in seen:
             return
         seen.append(text)
         with warnings.catch_warnings():
             warnings.filters[:], warnings.showwarning = filters, show  # type: ignore[index]
-            warn(f"{subject}: {text}" if subject else text, category)
+            warnings.warn_explicit(f"{subject}: {text}" if subject else text, category, file, line)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UnsmearWarning)

@@ -7,6 +7,7 @@ import json
 import re
 import typing
 from collections.abc import Mapping
+from types import UnionType
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
@@ -14,14 +15,17 @@ from pydantic.json_schema import GenerateJsonSchema
 from unsmear.analysis.config import Config
 from unsmear.analysis.config.values import REGISTRIES
 from unsmear.cli import terminal
+from unsmear.corrections.correction import Correction
+from unsmear.selection.collections import Collection
 
 _JSON_TYPES: dict[Any, str] = {
     bool: "boolean",
     int: "integer",
     float: "number",
     str: "string",
-    type(None): "null",
+    type(None): "boolean",  # TOML has no None, so false switches a setting off
 }
+_NESTED = (Collection, Correction)
 
 
 def command(options: argparse.Namespace) -> None:
@@ -29,13 +33,12 @@ def command(options: argparse.Namespace) -> None:
 
 
 def schema() -> dict[str, Any]:
-    """It has each key's usual spelling; the command line also takes other letter cases and
-    punctuation.
-    """
+    """Return the schema. It has each key's usual spelling, though others are taken too."""
     whole = Config.model_json_schema(schema_generator=_WithoutTitles)
     whole["$defs"] |= {
         what: _one_of(registry, named=what != "selection") for what, registry in REGISTRIES.items()
     }
+    whole["$defs"] |= {kind.__name__: _table(kind) for kind in _NESTED}
     linked = re.sub(r'"registry": "(\w+)"', r'"$ref": "#/$defs/\1"', json.dumps(whole))
     return {"$schema": GenerateJsonSchema.schema_dialect, **json.loads(linked), "title": "unsmear"}
 
@@ -46,39 +49,48 @@ class _WithoutTitles(GenerateJsonSchema):
 
 
 def _one_of(registry: Mapping[str, type], *, named: bool) -> dict[str, Any]:
-    """A name, or a table of a name and that class's settings."""
-    tables = [
-        {
-            "type": "object",
-            "description": (inspect.getdoc(kind) or name).partition("\n")[0],
-            "properties": {"name": {"const": name}, **_settings(kind)},
-            "required": ["name"] * named,
-            "additionalProperties": False,
-        }
-        for name, kind in registry.items()
-    ]
+    """Return the schema of a name, or of a table with a name and that class's settings."""
+    tables = [_table(kind) | {"required": ["name"] * named} for kind in registry.values()]
+    for name, table in zip(registry, tables, strict=True):
+        table["properties"] = {"name": {"const": name}, **table["properties"]}
     return {"anyOf": [{"enum": list(registry)}, *tables]}
 
 
-def _settings(kind: type) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
+def _table(kind: type) -> dict[str, Any]:
+    """Return the schema of a table with the settings of a dataclass."""
     described = _parameters(kind)
-    for field in dataclasses.fields(kind):
-        if field.init:
-            own: dict[str, Any] = (
-                {"description": described[field.name]} if field.name in described else {}
-            )
-            settings[field.name] = own
-            types = [_JSON_TYPES.get(each) for each in typing.get_args(field.type) or [field.type]]
-            if all(types) and typing.get_origin(field.type) in (None, type(int | str)):
-                own["type"] = types
-            if type(field.default) in (bool, int, float, str):
-                own["default"] = field.default
-    return settings
+    settings = {
+        field.name: _setting(field, described.get(field.name))
+        for field in dataclasses.fields(kind)
+        if field.init
+    }
+    settings |= {alias: settings[name] for alias, name in getattr(kind, "aliases", {}).items()}
+    return {
+        "type": "object",
+        "description": (inspect.getdoc(kind) or "").partition("\n")[0],
+        "properties": settings,
+        "additionalProperties": False,
+    }
+
+
+def _setting(field: dataclasses.Field[Any], description: str | None) -> dict[str, Any]:
+    own: dict[str, Any] = {"description": description} if description else {}
+    is_union = isinstance(field.type, UnionType)
+    options = typing.get_args(field.type) if is_union else [field.type]
+    if all(types := [_JSON_TYPES.get(option) for option in options]):
+        own["type"] = list(dict.fromkeys(types))
+    for option in options:  # a table or a list of tables, such as the collections
+        keyword = "additionalProperties" if typing.get_origin(option) is Mapping else "items"
+        for kind in _NESTED:
+            if typing.get_args(option)[-1:] == (kind,):
+                own[keyword] = {"anyOf": [{"registry": kind.__name__}, {"not": {"type": "object"}}]}
+    if type(field.default) in (bool, int, float, str):
+        own["default"] = field.default
+    return own
 
 
 def _parameters(kind: type) -> dict[str, str]:
-    """What the Parameters section of its docstring, or of a base's, says of each."""
+    """Return what the docstring of a class, or of a base, says of each parameter."""
     text = "\n".join(inspect.getdoc(base) or "" for base in reversed(kind.__mro__))
     entries = re.findall(r"^(\w[\w, ]*?)(?: :.*)?\n((?:    .*\n?)+)", text, re.MULTILINE)
     return {name: " ".join(words.split()) for names, words in entries for name in names.split(", ")}

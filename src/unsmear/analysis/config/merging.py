@@ -18,6 +18,7 @@ from unsmear.analysis.config.values import (
     located,
 )
 from unsmear.selection.flat import Columns
+from unsmear.selection.presets import DrellYan
 from unsmear.selection.systematics import changed_selection
 from unsmear.settings import respell, same_name
 from unsmear.variations import Variation
@@ -74,7 +75,7 @@ def stands_alone(common: Any, own: Any) -> bool:
     for name, value in own.items():
         if same_name(name, "name"):
             return not same_name(str(value), common.name)
-    # A flat ntuple among other files, or the other way round, shows in its keys.
+    # Keys that only another kind of selection has name it too. Those of the presets are alike.
     if (implied := implied_selection(own)) and common.name in REGISTRIES["selection"]:
-        return (implied == Columns.name) != isinstance(common, Columns)
+        return implied != common.name and (implied != DrellYan.name or isinstance(common, Columns))
     return False

@@ -26,6 +26,7 @@ from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning
 from unsmear.response.estimator import Estimator
 from unsmear.selection.flat import Columns
+from unsmear.selection.objects import Objects
 from unsmear.selection.presets import DrellYan
 from unsmear.selection.registry import SELECTIONS, resolve_selection
 from unsmear.settings import resolve, respell, same_name
@@ -202,7 +203,7 @@ def implied_selection(table: Mapping[str, Any]) -> str | None:
     if has_key(table, *flat - preset):
         return Columns.name
     if has_key(table, "collections"):
-        return "objects"
+        return Objects.name
     return DrellYan.name if has_key(table, *preset - flat) else None
 
 
