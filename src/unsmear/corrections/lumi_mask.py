@@ -34,40 +34,41 @@ def as_lumi_mask(given: Any) -> LumiMask:
 
     A run that is listed twice, as when two files were joined by hand, keeps all its ranges.
     """
-    source = "lumi_mask"
+    source, text = "lumi_mask", ""
     if isinstance(given, str | os.PathLike):
         source = f"lumi_mask {os.fspath(given)}"
-        given = _read(Path(given).expanduser(), source)
-    entries = list(given.items()) if isinstance(given, Mapping) else given
-    if not isinstance(given, Mapping | _Entries) or not entries:
-        found = "is empty" if isinstance(given, Mapping | _Entries) else "is no table of runs"
-        raise InputError(f"{source} must be {_FORM}, but {found}")
+        text, given = _read(Path(given).expanduser(), source)
+    entries = _Entries(given.items()) if isinstance(given, Mapping) else given
+    if not isinstance(entries, _Entries):
+        raise _malformed(source, "is no table of runs")
+    if not entries:
+        raise _malformed(source, "is empty")
     mask: dict[str, tuple[tuple[int, int], ...]] = {}
-    for run, ranges in entries:
+    for position, (run, ranges) in enumerate(entries):
         if fault := _fault(run, ranges):
-            raise InputError(f"{source} must be {_FORM}, but {fault}")
-        number = str(int(str(run)))
+            earlier = sum(other == run for other, _ in entries[:position])
+            raise _malformed(source, _line(text, str(run), earlier) + fault)
+        number = str(int(run))
         mask[number] = mask.get(number, ()) + tuple((first, last) for first, last in ranges)
     return FrozenDict(mask)
 
 
-def _read(path: Path, source: str) -> Any:
+def _malformed(source: str, fault: str) -> InputError:
+    return InputError(f"{source} must be {_FORM}, but {fault}")
+
+
+def _read(path: Path, source: str) -> tuple[str, object]:
+    """Return a JSON file's text, and its value."""
     try:
         text = path.read_text(encoding="utf-8-sig")
-        entries = json.loads(text, object_pairs_hook=_Entries)
+        return text, json.loads(text, object_pairs_hook=_Entries)
     except OSError as error:
         raise InputError(f"{source}: {error.strerror}; check the path") from None
     except json.JSONDecodeError as error:
-        syntax = f"line {error.lineno}, column {error.colno} cannot be read: {error.msg}"
-        raise InputError(f"{source} must be {_FORM}, but {syntax}") from None
+        place = f"line {error.lineno}, column {error.colno}"
+        raise _malformed(source, f"{place} cannot be read: {error.msg}") from None
     except (ValueError, RecursionError):
-        raise InputError(f"{source} must be {_FORM}, but is no JSON text") from None
-    for run, ranges in entries if isinstance(entries, _Entries) else ():
-        if fault := _fault(run, ranges):
-            earlier = [one for one, _ in entries[: entries.index((run, ranges))] if one == run]
-            place = _line(text, run, len(earlier))
-            raise InputError(f"{source} must be {_FORM}, but {place}{fault}")
-    return entries
+        raise _malformed(source, "is no JSON text") from None
 
 
 def _line(text: str, key: str, skipped: int) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from unsmear.exceptions import InputError
+from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +106,13 @@ def recognise(available: Collection[str], other_collections: Iterable[str] = ())
         if any(layout.column(collection, "pt", available) for collection in collections):
             return layout
     names = list(available)
+    shown = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
     raise InputError(
-        f"the layout is neither Delphes nor NanoAOD (branches: {', '.join(names[:8])}"
-        f"{', ...' if len(names) > 8 else ''}); name the branches with Columns(truth=..., "
-        "measured=...)"
+        Diagnostic(
+            f"the layout is neither Delphes nor NanoAOD (branches: {shown})",
+            Remedy("name the branches with {}", Setting("Columns", truth=..., measured=...)),
+            Remedy("name the collections with {}", Setting("Objects", collections=...)),
+        )
     )
 
 
