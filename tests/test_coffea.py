@@ -23,6 +23,7 @@ from support import DATA, shared
 
 from unsmear import DrellYan, Pairs, Tally, UnsmearWarning, process, read
 from unsmear.coffea import TallyProcessor
+from unsmear.tally.reweighting import Reweighting, WeightCurve
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:coffea")
 
@@ -157,7 +158,9 @@ def skims(tmp_path_factory):
 
 def assert_like_process(tallies, skims):
     assert sums_of(tallies["pt"]) == pytest.approx(generated_sums())
-    for name, expected in process(skims, OBSERVABLES, variations=VARIATIONS).items():
+    processed = process(skims, OBSERVABLES, variations=VARIATIONS)
+    np.testing.assert_allclose(tallies.covariance("both"), processed.covariance("both"), atol=1e-9)
+    for name, expected in processed.items():
         ours = tallies[name]
         assert (ours.provenance.inputs, ours.provenance.skimmed) == (
             tuple(skims),
@@ -176,6 +179,14 @@ def test_runner_fills_variations_and_observables_and_counts_a_skim_once(skims, e
         processor.Runner(executor, chunksize=200)({"dy": skims}, tallying, treename="Events")["dy"],
         skims,
     )
+
+
+def test_runner_applies_a_reweighting(nanoaod):
+    curve = WeightCurve((20.0, 120.0), (), (0.0, -1.0))
+    weights = Reweighting({"pt": curve}, {"pt": curve})
+    ours = run(TallyProcessor(OBSERVABLES, reweighting=weights), {"dy": nanoaod})["dy"]["abs_eta"]
+    assert_same_tally(ours, process(nanoaod, OBSERVABLES, reweighting=weights)["abs_eta"])
+    assert_same_tally(ours.variations["reweighting"].up, process(nanoaod, OBSERVABLES)["abs_eta"])
 
 
 def test_lazy_events_count_a_skim_once(tmp_path):

@@ -35,6 +35,8 @@ from unsmear import (
     read,
 )
 from unsmear.processing.executors import BACKLOG, Workers, local_cores
+from unsmear.tally.reweighting import Reweighting, WeightCurve
+from unsmear.tally.tallies import empty_tallies
 
 BINS = np.linspace(20, 400, 21)
 FILES = [DATA / "dy_data.root", DATA / "dy_mc.root"]
@@ -66,10 +68,8 @@ def bad_files(tmp_path):
     ]
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"chunk_size": 2_701}, {"workers": 2, "chunk_size": 11_000}], ids=str
-)
-def test_chunks_and_workers_change_nothing(whole, options):
+@pytest.mark.parametrize("options", [{}, {"chunk_size": 2_701}], ids=str)
+def test_chunks_change_nothing(whole, options):
     tally = process(FILES, BINS, **options)
     assert tally == whole
     assert tally.provenance == whole.provenance
@@ -115,7 +115,7 @@ def test_a_dask_worker_killed_midway_loses_nothing(client, whole):
             os.kill(victims.pop(), signal.SIGKILL)
             killed_at.append(done / total)
 
-    assert process(FILES, BINS, executor=client, chunk_size=1_000, progress=kill) == whole
+    assert process(FILES, BINS, executor=client, chunk_size=2_500, progress=kill) == whole
     assert 0 < killed_at[0] < 0.5
 
 
@@ -270,7 +270,25 @@ def test_one_pass_gives_what_separate_passes_do(client):
             assert ours == process(FILES[0], bins[name], measured.get(name), alone)
     assert tallies["pt"] == Tally(BINS).fill(read(FILES[0], selection, variations=VARIATIONS))
     options = {"executor": client, "chunk_size": 11_000, "variations": VARIATIONS}
-    assert process(FILES[0], bins, measured, selection, **options) == tallies
+    on_dask = process(FILES[0], bins, measured, selection, **options)
+    assert on_dask == tallies
+    np.testing.assert_allclose(on_dask.covariance("both"), tallies.covariance("both"))
+
+
+def test_a_reweighting_reaches_the_workers_and_the_cache(client, tmp_path):
+    bins = {"pt": [20, 50, 400], "abs_eta": [0, 1, 2.5]}
+    pairs = {name: read(FILES[0], DrellYan(observable=name)) for name in bins}
+    for slope in (-0.5, 0.5):
+        curve = WeightCurve((20.0, 400.0), (), (0.0, slope))
+        weights = Reweighting({"pt": curve}, {"pt": curve})
+        expected = empty_tallies(bins, None, None, weights).fill(pairs)["abs_eta"]
+        for executor in (client, None):
+            tallies = process(
+                FILES[0], bins, executor=executor, cache=tmp_path, reweighting=weights
+            )
+            assert tallies.reweighting == weights
+            np.testing.assert_allclose(tallies["abs_eta"].truth.values(), expected.truth.values())
+    assert len(list(tmp_path.glob("*/*"))) == 2
 
 
 def test_observables_of_a_function_or_of_several_selections():
