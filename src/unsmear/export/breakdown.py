@@ -45,12 +45,12 @@ class Marks(NamedTuple):
 
     @property
     def smooth(self) -> Bools:
-        """Which bins have an error that rests mostly on the smoothness."""
+        """The mask of the bins whose error rests mostly on the smoothness."""
         return ~np.isnan(self.free_errors)
 
     @property
     def empty(self) -> Bools:
-        """Which bins have no events, and so an upper limit."""
+        """The mask of the bins without events, which have an upper limit."""
         return ~np.isnan(self.limits)
 
 

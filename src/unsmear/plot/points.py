@@ -43,7 +43,7 @@ class DataPoints:
 
     @property
     def empty(self) -> Bools:
-        """Which bins are drawn as an upper limit."""
+        """The mask of the bins that are drawn as an upper limit."""
         return np.zeros(len(self.values), bool) if self.marks is None else self.marks.empty
 
     @property

@@ -60,7 +60,7 @@ def _lay_out(figure: Figure) -> None:
 
 
 def _has_plain_minor_ticks(axis: Axis) -> bool:
-    """A logarithmic axis of few decades labels its minor ticks, and so keeps them."""
+    """Say whether there are minor ticks and none has a label, as on a short log axis."""
     places = list(axis.get_minorticklocs())
     return bool(places) and not any(axis.get_minor_formatter().format_ticks(places))
 
