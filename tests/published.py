@@ -36,6 +36,13 @@ def combined(method="likelihood"):
 
 
 @functools.cache
+def with_the_datas_shape():
+    """Free bins on 16 measured cells, whose templates have negative entries."""
+    data = np.histogram(measurement.pairs(8000, 1).measured, np.linspace(100, 300, 17))
+    return unsmear.unfold(data, measurement.response("spline"), unsmear.Likelihood(shape="data"))
+
+
+@functools.cache
 def tallies(name):
     variations = {"jes": ({"jet_scale": 1.02}, {"jet_scale": 0.98})} if name == "mc" else None
     return unsmear.process(

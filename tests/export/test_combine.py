@@ -164,8 +164,7 @@ def test_many_effects_on_the_rate_that_are_each_below_a_thousandth(tmp_path):
 
 
 def test_the_datas_shape_with_its_negative_templates(tmp_path):
-    data = measurement.pairs(8000, 1)
-    result = unsmear.unfold(data, measurement.response("spline"), unsmear.Likelihood(shape="data"))
+    result = published.with_the_datas_shape()
     with pytest.warns(unsmear.UnsmearWarning, match="cuts templates off at 0"):
         unsmear.save_combine(tmp_path, result)
     assert assert_fits_alike(tmp_path, result).frozen == ["minus"]

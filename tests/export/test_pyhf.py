@@ -78,8 +78,7 @@ def test_channels_that_share_a_backgrounds_events(tmp_path):
 
 
 def test_the_datas_shape(tmp_path):
-    data = measurement.pairs(8000, 1)
-    result = unsmear.unfold(data, measurement.response("spline"), unsmear.Likelihood(shape="data"))
+    result = published.with_the_datas_shape()
     assert_agrees(fitted(tmp_path / "workspace.json", result), result)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from unsmear.exceptions import InputError, warn
@@ -216,16 +217,12 @@ def _cell(cell: Cell) -> str:
 
 def _rows(column: RecordColumn) -> list[str]:
     """Write each value with its errors. HEPData takes "-" for none, and refuses errors of all 0."""
-    rows = []
-    for index, value in enumerate(column.values.tolist()):
-        shifts = {label: (up[index], down[index]) for label, (up, down) in column.errors.items()}
-        if not math.isfinite(value):
-            rows.append('{value: "-"}')
-        elif any(map(any, shifts.values())):
-            errors = [_error(label, *sides) for label, sides in shifts.items()]
-            rows.append(_inline({"value": value, "errors": errors}))
-        else:
-            rows.append(f"{{value: {_inline(value)}}}")
+    values = column.values.tolist()
+    rows = [f"{{value: {_inline(value if math.isfinite(value) else '-')}}}" for value in values]
+    has_errors = np.any([side for sides in column.errors.values() for side in sides], axis=0)
+    for index in np.flatnonzero(has_errors & np.isfinite(column.values)):
+        errors = [_error(key, up[index], down[index]) for key, (up, down) in column.errors.items()]
+        rows[index] = _inline({"value": values[index], "errors": errors})
     return rows
 
 
