@@ -23,6 +23,7 @@ from unsmear.observables.results import Results
 from unsmear.predictions.agreement import Agreement, Measured, compare
 from unsmear.report.captions import CAPTIONS, not_drawn
 from unsmear.report.tables import overview
+from unsmear.report.verdict import Verdict, findings_of
 from unsmear.staging import staged
 from unsmear.summary import Summary
 
@@ -58,15 +59,18 @@ def check(config: Config) -> None:
 
 
 def summaries(outcome: Outcome) -> list[Summary]:
-    """Return the tables that the terminal shows."""
-    tables = [
-        summary if name == ONLY else replace(summary, title=f"{name}: {summary.title}")
-        for name, result in outcome.results.items()
-        for summary in overview(result)
-    ]
+    """Return the tables that the terminal shows. Those of several observables end with verdicts."""
     with quietly():  # `write` tells of any prediction that does not fit
         agreement = _agreement(outcome, Written([], []))
-    return [*tables, agreement.summary()] if agreement else tables
+    comparison = [agreement.summary()] if agreement else []
+    if ONLY in outcome.results:
+        return [*overview(outcome.results[ONLY]), *comparison]
+    tables, verdicts = [], {}
+    for name, result in outcome.results.items():
+        table = result.summary()
+        tables.append(replace(table, title=f"{name}: {table.title}"))
+        verdicts[name] = Verdict.of(findings_of(result, outcome.warnings_of(name))).text
+    return [*tables, *comparison, Summary("Verdicts", verdicts)]
 
 
 def write(outcome: Outcome) -> Written:

@@ -37,12 +37,8 @@ def cutflow(result: Result) -> Summary:
 
 
 def overview(result: Result) -> list[Summary]:
-    """Return what the terminal shows of a result, with the inputs of each of its channels."""
-    inputs = [
-        replace(summary, title=f"{name}: {summary.title}") if name else summary
-        for name, channel in (result.channels or {"": result}).items()
-        for summary in (cutflow(channel), channel.response.summary())
-    ]
+    """Return what the terminal shows of a result. The inputs of channels are left to the report."""
+    inputs = [] if result.channels else [cutflow(result), result.response.summary()]
     nuisances = [notable.summary()] if (notable := notable_nuisances(result)) else []
     return [*inputs, *nuisances, result.summary()]
 
