@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -70,6 +72,11 @@ def test_coffea_loads_a_releases_output(release, tmp_path):
         pytest.importorskip("lz4.frame").compress(pickled(release))
     )
     assert util.load(tmp_path / "out.coffea") == pickle.loads(pickled(release))
+
+
+def test_a_former_module_is_found_before_anything_is_imported():
+    script = "import pickle; assert pickle.loads(b'cunsmear.tally.observables\\nTallies\\n.').fill"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_todays_pickle_names_only_the_tallies_classes():

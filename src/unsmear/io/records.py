@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from unsmear.exceptions import InputError
-from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats
 from unsmear.variations import Varied, from_rule
@@ -81,9 +80,6 @@ def as_tuples(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: as_tuples(item) for key, item in value.items()}
     return tuple(map(as_tuples, value)) if isinstance(value, list) else value
-
-
-binning_record, binning_of = Binning.record, Binning.of_record
 
 
 def require_known_version(record: Record) -> None:

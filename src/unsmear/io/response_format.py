@@ -13,14 +13,7 @@ from unsmear.estimators.estimate import ESTIMATORS
 from unsmear.exceptions import InputError
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import PairedSums
-from unsmear.io.records import (
-    Arrays,
-    Record,
-    binning_of,
-    binning_record,
-    variations_of,
-    variations_record,
-)
+from unsmear.io.records import Arrays, Record, variations_of, variations_record
 from unsmear.response.detector import Estimate, Noise, Simulation
 from unsmear.response.estimator import Estimator
 from unsmear.response.folding import FittedFolding, TruthCells
@@ -112,8 +105,8 @@ def response_record(response: Response, arrays: Arrays) -> Record:
     return {
         "estimator": describe(estimator),
         "users_estimator": not is_ours(estimator, ESTIMATORS),
-        "truth_bins": binning_record(detector.truth_bins),
-        "measured_bins": binning_record(detector.measured_bins),
+        "truth_bins": detector.truth_bins.record(),
+        "measured_bins": detector.measured_bins.record(),
         **_fit_record(response, arrays),
         "variations": variations_record(response.variations, partial(_fit_record, arrays=arrays)),
     }
@@ -127,7 +120,7 @@ def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response
         if record.get("users_estimator")
         else resolve(settings, ESTIMATORS, "estimator")
     )
-    bins = binning_of(record["truth_bins"]), binning_of(record["measured_bins"])
+    bins = Binning.of_record(record["truth_bins"]), Binning.of_record(record["measured_bins"])
 
     def made(fit: Record, simulation: Tally | None, nominal: Response | None = None) -> Response:
         counts = counts_of(fit["counts"], arrays, *bins)

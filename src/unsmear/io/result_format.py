@@ -9,16 +9,9 @@ import numpy as np
 from unsmear.events.provenance import Provenance
 from unsmear.exceptions import Diagnostic, Remedy, Setting
 from unsmear.histfactory.uncertainties import Nuisances
+from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
-from unsmear.io.records import (
-    Arrays,
-    Record,
-    as_tuples,
-    binning_of,
-    binning_record,
-    variations_of,
-    variations_record,
-)
+from unsmear.io.records import Arrays, Record, as_tuples, variations_of, variations_record
 from unsmear.io.response_format import SavedMethod, counts_of, counts_record, is_ours
 from unsmear.response.detector import Detector
 from unsmear.response.response import Response
@@ -172,7 +165,7 @@ def _stage_record(stage: Result, arrays: Arrays) -> Record:
     """Return the record of what `rebin` and `cross_section` change."""
     unfolded = stage.unfolded
     return {
-        "bins": binning_record(unfolded.bins),
+        "bins": unfolded.bins.record(),
         "values": arrays.put(unfolded.values),
         "covariances": arrays.put_each(unfolded.matrices),
         "shifts": variations_record(unfolded.shifts, arrays.put),
@@ -184,7 +177,7 @@ def _stage_record(stage: Result, arrays: Arrays) -> Record:
 
 def _unfolded_of(stage: Record, arrays: Arrays, data: Data) -> Unfolded:
     return Unfolded(
-        binning_of(stage["bins"]),
+        Binning.of_record(stage["bins"]),
         arrays.get(stage["values"]),
         arrays.get_each(stage["covariances"]),
         variations_of(stage.get("shifts", {}), arrays.get),

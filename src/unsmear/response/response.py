@@ -23,7 +23,7 @@ from unsmear.response.kernel import FittedKernel
 from unsmear.summary import Summarised, Summary
 from unsmear.tally.cells import FineCells
 from unsmear.tally.migration import MigrationCounts
-from unsmear.tally.tally import Tally, shared_in_bins
+from unsmear.tally.tally import Tally, event_covariance_in_bins
 from unsmear.variations import Varied
 
 
@@ -206,7 +206,9 @@ class Response(Summarised):
         """The response as plain arrays, which is all that a method sees of it."""
         fit, tally = self._fit, self.tally
         cells, shared = (
-            (tally.cells, shared_in_bins(tally)) if tally is not None else (self.cells, None)
+            (tally.cells, event_covariance_in_bins(tally))
+            if tally is not None
+            else (self.cells, None)
         )
         nominal = self.nominal.detector.fine if self.nominal else None
         if nominal and not _same_cells(nominal.fitted, fit.smooth):

@@ -2,8 +2,8 @@
 
 A pickle is the way back from a worker, and also what coffea saves, so those of every release must
 load. Besides `Tally` and `Tallies`, the releases before 0.3 name `PackedNominal`, `PackedMember`,
-`Grid`, `Provenance`, the kinds of variation, and what ``axis``, ``binning`` and ``observables`` in
-this folder import. All of those must stay where they are.
+`Grid`, `Provenance` and the kinds of variation. Those must stay where they are, or be found through
+this package's ``__init__``.
 """
 
 import zlib

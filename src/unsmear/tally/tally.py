@@ -171,7 +171,7 @@ class Tally(Summarised):
 
         It allows for rows that share an event.
         """
-        shared = shared_in_bins(self)
+        shared = event_covariance_in_bins(self)
         return self.counts.covariance() + (0 if shared is None else shared)
 
     def summary(self) -> Summary:
@@ -438,7 +438,7 @@ def add_pair(first: Tally, second: Tally) -> Tally:
     return total
 
 
-def shared_in_bins(tally: Tally) -> Floats | None:
+def event_covariance_in_bins(tally: Tally) -> Floats | None:
     """Return a tally's ``event_covariance`` over the measured and truth bins, without flow."""
     if tally.event_covariance is None:
         return None

@@ -25,7 +25,7 @@ from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
 from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tallies import Tallies
-from unsmear.tally.tally import Tally, shared_in_bins
+from unsmear.tally.tally import Tally, event_covariance_in_bins
 from unsmear.tally.validate import require_level
 from unsmear.unfolding.model import FineSpectrum
 from unsmear.variations import Variation, Varied, as_varied
@@ -147,7 +147,7 @@ def _of_tally(tally: Tally, detector: Detector, what: str) -> Data:
         detector.measured_bins,
     )
     has_truth = same_bins and counts.truth.values.any()
-    shared, size = shared_in_bins(tally), grid.binning.size
+    shared, size = event_covariance_in_bins(tally), grid.binning.size
     if shared is not None and not has_truth:
         shared = propagate(merging, shared[:size, :size])
     axes = (Axis(tuple(grid.edges[0].tolist())), *grid.binning.axes[1:])
