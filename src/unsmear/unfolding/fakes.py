@@ -21,7 +21,7 @@ from unsmear.variations import Varied, map_members
 NAME = "fakes"
 # Data within this factor of the simulation's total may have its luminosity, and a shift of so many
 # errors then matters. Weights that were not normalised here must show it more clearly.
-_NORMALISED, _OTHERWISE = (3.0, 1.0), (1.5, 3.0)
+_NORMALISED, _OTHERWISE = (3.0, 1.0), (1.5, 1.5)
 
 
 @dataclass(frozen=True)
