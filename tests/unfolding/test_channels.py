@@ -190,7 +190,6 @@ def test_a_result_of_channels_is_saved_and_pickled_whole(method, tmp_path):
         spectra = (each.spectrum, own.spectrum, own.counts.spectrum, *each.intervals())
         return [
             *(spectrum.values() for spectrum in spectra),
-            each.channel_covariance.values().ravel(),
             each.compatibility,
             each.chi2(each.truth),
             each.counts.rebin([100, 300]).ratio("ee", "mm/2018").variances(),

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate
-from unsmear.unfolding.free_bins import scale_of, templates, with_variances_at
+from unsmear.unfolding.free_bins import rough_spectrum, scale_of, templates, with_variances_at
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, by_source
 from unsmear.unfolding.model import Model
@@ -28,6 +28,13 @@ class SideBySide(NamedTuple):
     def covariance(self) -> Floats:
         """The total covariance over all channels' bins."""
         return np.asarray(np.sum(list(by_source(self.matrices, self.shifts).values()), axis=0))
+
+    def ratio(self) -> tuple[Floats, Floats]:
+        """Return the first of two channels over the second, and the variances of that."""
+        above, below = np.split(self.values, 2)
+        values = np.divide(above, below, out=np.full(len(above), np.nan), where=below != 0)
+        jacobian = np.hstack([np.diag(ratio(1, below)), np.diag(-values * ratio(1, below))])
+        return values, np.maximum(propagate(jacobian, self.covariance).diagonal(), 0)
 
 
 def side_by_side(spectra: Mapping[str, Unfolded], model: Model) -> SideBySide:
@@ -81,11 +88,12 @@ def _principal(modes: Floats) -> Floats:
     return np.array([[1, -1], [1, 1]]) @ modes / np.sqrt(2) if len(modes) == 2 else modes
 
 
-def compatibility(free: Mapping[str, Solution], model: Model, values: Floats) -> ChiSquare:
-    """Return the χ² between the channels' ``free`` bins, with the errors of common ``values``.
+def compatibility(free: Mapping[str, Solution], model: Model) -> ChiSquare:
+    """Return the χ² between the channels' ``free`` bins.
 
     Regularised spectra would differ by their biases too, which their errors do not hold.
     """
+    values = rough_spectrum(model)
     spectra = {name: _at_common(free[name], model, name, values) for name in model.channels}
     joint = side_by_side(spectra, model)
     detectors = [each.model.detector for each in model.channels.values()]

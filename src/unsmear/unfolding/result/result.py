@@ -3,22 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from unsmear.events.provenance import Provenance
 from unsmear.exceptions import Diagnostic, InputError, suggest, warn
-from unsmear.histograms.axis import Axis
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
 from unsmear.numerics.arrays import Bools, Floats, ratio
-from unsmear.numerics.covariance import propagate
 from unsmear.response.response import Response
 from unsmear.summary import Summarised, Summary
-from unsmear.unfolding.empty_bins import one_event, per_unseen_event
-from unsmear.unfolding.free_bins import rough_spectrum, scale_of, templates, with_variances_at
-from unsmear.unfolding.intervals import ONE_SIGMA, FittedCurve, sigmas, widened
-from unsmear.unfolding.method import Method, Scan, Solution
+from unsmear.unfolding.intervals import ONE_SIGMA, FittedCurve
+from unsmear.unfolding.method import Method, Scan
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result import channels as of_channels
 from unsmear.unfolding.result.cross_section import (
@@ -28,21 +24,11 @@ from unsmear.unfolding.result.cross_section import (
     warn_of_other,
     with_uncertainty,
 )
+from unsmear.unfolding.result.inference import Inference, LinearResponse, TheoryTest
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
-from unsmear.unfolding.result.statistics import (
-    ChiSquare,
-    Comparison,
-    chi2_in,
-    counting_variances,
-    determined_combinations,
-    is_as_free,
-    measured_combinations,
-    read_theory,
-    read_theory_covariance,
-)
+from unsmear.unfolding.result.statistics import ChiSquare, chi2_in, read_theory_covariance
 from unsmear.unfolding.result.table import SMOOTH_MARK, SMOOTH_NOTE, method_in_words, table
-from unsmear.unfolding.uncertainties import by_luminosity, by_simulation
-from unsmear.variations import Variation, Varied
+from unsmear.variations import Varied
 
 
 @dataclass(frozen=True)
@@ -69,24 +55,10 @@ class Check:
     def __str__(self) -> str:
         if self.passed is None:
             return self.note
-        return f"{'passed' if self.passed else 'FAILED'}: {self.note}" + (
-            f". {self.advice}" if self.advice else ""
-        )
+        outcome = f"{'passed' if self.passed else 'FAILED'}: {self.note}"
+        return f"{outcome}. {self.advice}" if self.advice else outcome
 
 
-class LinearResponse(NamedTuple):
-    """These are the derivatives of a result's bins by the sums of its samples, as [bin, sum].
-
-    ``by_data`` and ``by_background`` are by the counts in all measured bins. ``by_simulation`` has,
-    for each channel, those by its simulation's measured and then its truth bins.
-    """
-
-    by_data: Floats
-    by_background: Mapping[str, Floats]
-    by_simulation: Mapping[str, Floats]
-
-
-_ROUNDING = 1e-6  # of a counted variance: what a normalisation leaves of the total's
 _SMOOTH = 0.5  # of the error of free bins, below which a bin's error rests mostly on the smoothness
 
 
@@ -197,26 +169,8 @@ class Result(Summarised):
         ... ]
         [[9900.3, 1.6], [10100.3, 5.1]]
         """
-        z, unfolded, solution = sigmas(level), self._with_errors, self.measurement.solution
-        model, sums = self.measurement.model, self._sums
-        combined = self.channels and not self.method.fits_channels
-        find = partial(Method.intervals, self.method) if combined else self.method.intervals
-        limits = find(model, solution, sums, level)
-        counts = self.counts.unfolded
-        # The method's limits stand for the data's whole share, that of empty bins too.
-        matrices = {**solution.covariances, "data": counts.matrices["data"]}
-        own = Unfolded(counts.bins, solution.values, matrices, solution.shifts)
-        own = own.mapped(lambda values: (sums @ values, sums), unfolded.bins)
-        errors = np.abs(limits - own.values)
-        unseen = (sums * one_event(model)).max(1) * self._without_events
-        errors[1] = np.maximum(errors[1], z**2 / 2 * unseen - np.abs(own.values))
-        if step := self._step:
-            # Each side keeps its ratio to the symmetric error, which for a plain division is exact.
-            scaled = own.mapped(partial(step.transform, unfolded.bins), unfolded.bins)
-            errors, own = errors * np.sqrt(ratio(scaled.variances, own.variances)), scaled
-        below, above = widened(errors, unfolded.variances - own.variances, z)
-        lower, upper = unfolded.values - below, unfolded.values + above
-        return unfolded.bins.hist(lower), unfolded.bins.hist(upper)
+        lower, upper = self._inference.intervals(self.method, level)
+        return self.unfolded.bins.hist(lower), self.unfolded.bins.hist(upper)
 
     def upper_limits(self, level: float = 0.95) -> Floats:
         """Return the one-sided upper limit of each flat bin without events, and NaN for the others.
@@ -235,9 +189,7 @@ class Result(Summarised):
         >>> unsmear.unfold([100, 0], response).upper_limits().round(1).tolist()
         [nan, 6.0]
         """
-        sigmas(level)
-        unseen = (self._sums * per_unseen_event(self.measurement.model)).max(1)
-        return np.where(self._without_events, -np.log1p(-level) * unseen / self._divisors, np.nan)
+        return self._inference.upper_limits(level)
 
     def chi2(self, theory: Any, covariance: Any = None) -> ChiSquare:
         """Return the χ² against a theory, which rejects what the counts exclude, and no more.
@@ -269,41 +221,18 @@ class Result(Summarised):
         total = free.covariance + read_theory_covariance(covariance, len(wanted))
         return chi2_in(combinations, free.values - wanted, total)
 
-    def comparison(self, theory: Any) -> Comparison:
-        """Return the free bins, a ``theory``'s values, and the combinations of bins to compare.
+    def comparison(self, theory: Any) -> TheoryTest:
+        """Return the arrays of `chi2`: free bins, the ``theory``, and the combinations to test."""
+        return self._inference.test(theory)
 
-        These are the arrays that `chi2` is made of.
-        """
-        model, counts, sums = self.measurement.model, self.counts.unfolded.values, self._sums
-        wanted = read_theory(theory, self._with_errors)
-        if not self._regularised:
-            counting = sums**2 @ counting_variances(model, counts) / self._divisors**2
-            combinations = measured_combinations(self.unfolded.sources["data"], counting, _ROUNDING)
-            return Comparison(self.unfolded, wanted, combinations)
-        # Merged bins share their theory as they share the data.
-        rough = rough_spectrum(model)
-        folded = templates(model) @ (
-            rough * (ratio(wanted * self._divisors, sums @ rough) @ (sums > 0))
-        )
-        outside = templates(model) @ (rough * ~sums.any(0))
-        free = self._in_steps(
-            with_variances_at(self._free, model, folded + outside + model.background)
-        )
-        scale = sums @ scale_of(model) / self._divisors
-        independent = sums @ self._free.covariances["data"].diagonal() > 0
-        if self._step and self._step.normalised:
-            independent[np.argmax(sums @ rough)] = False
-        combinations = determined_combinations(self.free_bins.covariance, scale, independent)
-        return Comparison(free, wanted, combinations)
-
-    @cached_property
+    @property
     def free_bins(self) -> Unfolded:
         """The same measurement without regularisation, as plain arrays in this result's unit.
 
         It is the method's own fit of free bins, or else a least-squares fit through the matrix. For
         a result that regularisation has not changed, it is that result.
         """
-        return self._in_steps(self._free) if self._regularised else self._with_errors
+        return self._inference.free_bins
 
     @property
     def free_errors(self) -> Floats | None:
@@ -324,19 +253,7 @@ class Result(Summarised):
         free : bool
             Whether to give those of `free_bins`.
         """
-        measurement = self.measurement
-        by_data, solution = measurement.by_data, measurement.solution
-        if free and self._regularised:
-            solution = self._free
-            by_data = by_data if solution.by_data is None else solution.by_data
-        _, jacobian = self.from_counts(solution.values)
-        leaning = solution is measurement.solution and measurement.regularised
-        by_sums = by_simulation(measurement.model, solution, leaning)
-        return LinearResponse(
-            jacobian @ by_data,
-            {name: jacobian @ each for name, each in solution.by_background.items()},
-            {name: jacobian @ each for name, each in by_sums.items()},
-        )
+        return self._inference.derivatives(free)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
@@ -360,16 +277,8 @@ class Result(Summarised):
         """The χ² between the `channels`, in the unfolded bins and without regularisation."""
         if self.counts is not self:
             return self.counts.compatibility
-        free = {name: each._free for name, each in self._channels.items()}
-        model = self.measurement.model
-        return of_channels.compatibility(free, model, rough_spectrum(model))
-
-    @property
-    def channel_covariance(self) -> Hist:
-        """The total covariance over the bins of all `channels`, one channel after another."""
-        covariance = self._side_by_side.covariance
-        numbers = Binning((Axis.of(range(len(covariance) + 1)),))
-        return matrix_hist(numbers, numbers, covariance, names=("row", "column"))
+        free = {name: each._inference.free for name, each in self._channels.items()}
+        return of_channels.compatibility(free, self.measurement.model)
 
     def ratio(self, numerator: str, denominator: str) -> Hist:
         """Return the ratio of two channels' spectra, in whose errors all that they share cancels.
@@ -381,18 +290,13 @@ class Result(Summarised):
         """
         for name in {numerator, denominator} - set(self._channels):
             raise InputError(f"there is no channel {name!r}; {suggest(str(name), self.channels)}")
-        joint, size = self._side_by_side, self.unfolded.bins.size
-        picks = dict(
-            zip(self.channels, np.split(np.eye(len(joint.values)), len(self.channels)), strict=True)
-        )
-        above, below = (picks[name] @ joint.values for name in (numerator, denominator))
-        values = np.divide(above, below, out=np.full(size, np.nan), where=below != 0)
-        jacobian = (picks[numerator] - values[:, None] * picks[denominator]) * ratio(1, below)[
-            :, None
-        ]
-        return self.unfolded.bins.hist(
-            values, np.maximum(propagate(jacobian, joint.covariance).diagonal(), 0)
-        )
+        if numerator == denominator:
+            raise InputError(f"a ratio needs two channels, but both are {numerator!r}")
+        pair = {
+            name: self.channels[name].unfolded.with_errors() for name in (numerator, denominator)
+        }
+        joint = of_channels.side_by_side(pair, self.measurement.model)
+        return self.unfolded.bins.hist(*joint.ratio())
 
     @property
     def effective_parameters(self) -> float:
@@ -412,7 +316,8 @@ class Result(Summarised):
     def nuisances(self) -> Any:
         """The fitted nuisance parameters, if any, with their impacts on this result's bins."""
         fitted = self.measurement.solution.nuisances
-        return None if fitted is None else fitted.mapped(self._jacobian)
+        _, jacobian = self.from_counts(self.counts.unfolded.values)
+        return None if fitted is None else fitted.mapped(jacobian)
 
     @property
     def scan(self) -> Scan | None:
@@ -550,7 +455,7 @@ class Result(Summarised):
                 f"{used:g} again; leave out the luminosity"
             )
         warn_of_other(used and used * self._luminosities[0], self.settings["backgrounds"])
-        counts = with_uncertainty(self.unfolded, step, self.measurement, self._sums)
+        counts = with_uncertainty(self.unfolded, step, self.measurement, self._inference.sums)
         settings = asdict(step)
         recorded = {
             key: each for key, each in settings.items() if each is not None or key == "luminosity"
@@ -604,40 +509,21 @@ class Result(Summarised):
         rows = table(self.unfolded, self.quantity, limits, smooth, self.free_errors)
         return Summary("Result", facts, *rows)
 
-    @property
-    def _step(self) -> CrossSection | None:
-        return (
-            CrossSection(**self.settings["cross_section"])
-            if "cross_section" in self.settings
-            else None
-        )
-
     def from_counts(self, counts: Floats) -> tuple[Floats, Floats]:
         """Return what `rebin` and `cross_section` make of some ``counts``, and the Jacobian."""
-        sums = self._sums
-        if not self._step:
-            return sums @ counts, sums
-        values, jacobian = self._step.transform(self.unfolded.bins, sums @ counts)
-        return values, jacobian @ sums
+        return self._inference.transform(counts)
 
     @property
-    def _sums(self) -> Floats:
-        """The matrix that makes the present bins of `counts`, before any cross section."""
-        merging = self.unfolded.bins.merging(self.counts.unfolded.bins, "the result")
-        return np.asarray(merging / self.settings.get("channel_luminosity", 1))
+    def _step(self) -> CrossSection | None:
+        settings = self.settings.get("cross_section")
+        return settings and CrossSection(**settings)
 
-    @property
-    def _divisors(self) -> Floats:
-        """The number by which the cross section divides each bin."""
-        if not (step := self._step):
-            return np.ones(self.unfolded.bins.size)
-        return step.total(self._sums @ self.counts.unfolded.values) * step.widths(
-            self.unfolded.bins
+    @cached_property
+    def _inference(self) -> Inference:
+        luminosity = self.settings.get("channel_luminosity", 1.0)
+        return Inference(
+            self.measurement, self.counts.unfolded, self.unfolded, luminosity, self._step
         )
-
-    @property
-    def _jacobian(self) -> Floats:
-        return self.from_counts(self.counts.unfolded.values)[1]
 
     @property
     def _luminosities(self) -> list[float]:
@@ -646,53 +532,10 @@ class Result(Summarised):
         return [each.settings.get("channel_luminosity", 1.0) for each in results]
 
     @property
-    def _with_errors(self) -> Unfolded:
-        if not self.unfolded.sources:
-            raise InputError("the result has no errors")
-        return self.unfolded
-
-    @property
-    def _without_events(self) -> Bools:
-        filled = per_unseen_event(self.measurement.model) == 0
-        return np.asarray(self._sums @ filled == 0)
-
-    @cached_property
-    def _free(self) -> Solution:
-        if self.counts is not self:
-            return self.counts._free
-        return self.measurement.free_bins(self._with_errors)
-
-    @cached_property
-    def _regularised(self) -> bool:
-        """Whether the result differs from one of free bins, in its values or in its errors."""
-        measurement, counts = self.measurement, self.counts._with_errors
-        if not measurement.regularised or measurement.solution.free_bins:
-            return measurement.regularised
-        return not is_as_free(
-            counts, self._free, counting_variances(measurement.model, counts.values)
-        )
-
-    def _in_steps(self, free: Solution) -> Unfolded:
-        """Take a fit of free bins through this result's steps."""
-        shifts = dict(free.shifts)
-        if self._step and "luminosity" in self.unfolded.shifts:
-            later = self._step.luminosity_uncertainty * by_luminosity(self.measurement.model, free)
-            shifts.setdefault("luminosity", Variation(later))
-        counts = Unfolded(self.counts.unfolded.bins, free.values, free.covariances, shifts)
-        return replace(
-            counts.mapped(self.from_counts, self.unfolded.bins), truth=self.unfolded.truth
-        )
-
-    @property
     def _channels(self) -> Mapping[str, "Result"]:
         if len(self.channels) < 2:
             raise InputError("the result does not have several channels; see unfold_channels")
         return self.channels
-
-    @property
-    def _side_by_side(self) -> of_channels.SideBySide:
-        spectra = {name: each._with_errors for name, each in self._channels.items()}
-        return of_channels.side_by_side(spectra, self.measurement.model)
 
     def _after(
         self, unfolded: Unfolded, step: Mapping[str, Any], channels: Mapping[str, "Result"]

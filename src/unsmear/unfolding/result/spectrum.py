@@ -69,6 +69,12 @@ class Unfolded:
     def errors(self) -> Floats:
         return np.sqrt(self.variances)
 
+    def with_errors(self) -> "Unfolded":
+        """Return the spectrum itself, but refuse one that was unfolded without errors."""
+        if not self.sources:
+            raise InputError("the result has no errors")
+        return self
+
     def mapped(self, transform: Transform, bins: Binning) -> "Unfolded":
         """Return a function of this spectrum, in ``bins``, with every error to first order."""
         values, jacobian = transform(self.values)

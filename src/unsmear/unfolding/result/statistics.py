@@ -26,17 +26,6 @@ class ChiSquare(NamedTuple):
     p_value: float
 
 
-class Comparison(NamedTuple):
-    """A comparison has a ``theory``, and the ``free`` bins with the errors that suit it.
-
-    The rows of ``combinations`` are the combinations of bins in which the two can be compared.
-    """
-
-    free: Unfolded
-    theory: Floats
-    combinations: Floats
-
-
 def chi2_in(combinations: Floats, residuals: Floats, covariance: Floats) -> ChiSquare:
     """Return the χ² of some ``combinations[combination, bin]`` of the residuals."""
     projected, ndf = combinations @ residuals, len(combinations)
