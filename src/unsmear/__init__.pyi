@@ -58,8 +58,8 @@ from .tally.samples import subtract as subtract
 from .tally.tallies import Tallies as Tallies
 from .tally.tally import Tally as Tally
 from .unfolding.channels import Channel as Channel
-from .unfolding.fakes import Fakes as Fakes
-from .unfolding.inputs import Background as Background
+from .unfolding.inputs.data import Background as Background
+from .unfolding.inputs.fakes import Fakes as Fakes
 from .unfolding.method import Method as Method
 from .unfolding.method import Solution as Solution
 from .unfolding.methods.dagostini import DAgostini as DAgostini
@@ -72,7 +72,7 @@ from .unfolding.methods.tikhonov import LeastSquares as LeastSquares
 from .unfolding.methods.tikhonov import Tikhonov as Tikhonov
 from .unfolding.model import Model as Model
 from .unfolding.result.result import Result as Result
-from .unfolding.uncertainties import Bootstrap as Bootstrap
+from .unfolding.uncertainties.sources import Bootstrap as Bootstrap
 from .variations import Envelope as Envelope
 from .variations import Hessian as Hessian
 from .variations import Replicas as Replicas

@@ -10,7 +10,7 @@ import unsmear
 from unsmear import Pairs, Tally, estimate, unfold
 from unsmear.response.detector import Noise
 from unsmear.unfolding.linear_problem import linear_problem
-from unsmear.unfolding.propagation import folding_covariance, linear_covariance
+from unsmear.unfolding.uncertainties.propagation import folding_covariance, linear_covariance
 
 EDGES = [100, 130, 180, 300]
 

@@ -20,7 +20,7 @@ from unsmear.tally.samples import subtract
 from unsmear.tally.tallies import each_tally
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import require_level
-from unsmear.unfolding.inputs import Background
+from unsmear.unfolding.inputs.data import Background
 from unsmear.variations import Variation, Varied, map_members
 
 _NOMINAL = object()  # for an input that a side leaves as it is

@@ -16,7 +16,7 @@ from unsmear.analysis.selecting import Template
 from unsmear.events.urls import public
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest, warn
 from unsmear.ntuples.paths import expand, identity
-from unsmear.unfolding.fakes import Fakes, parse_fakes
+from unsmear.unfolding.inputs.fakes import Fakes, parse_fakes
 from unsmear.unfolding.requirements import require_possible
 
 _FOR_ONE_DIMENSION = ("kernel", "local_kernel", "local_linear", "location_scale")

@@ -21,11 +21,11 @@ from unsmear.response.estimator import Histogram
 from unsmear.response.response import Response, announce
 from unsmear.tally.migration import MigrationCounts
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.inputs import Data, data_variances, read_data
+from unsmear.unfolding.inputs.data import Data, data_variances, read_data
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.non_closure import of_data, of_weights
 from unsmear.unfolding.result.result import Check, Result
-from unsmear.unfolding.uncertainties import Bootstrap, parse_propagation
+from unsmear.unfolding.uncertainties.non_closure import of_data, of_weights
+from unsmear.unfolding.uncertainties.sources import Bootstrap, parse_propagation
 from unsmear.unfolding.unfold import solve_model
 
 # A fitted shape has noise, which must not pass for a bias in any of a few independent bins.

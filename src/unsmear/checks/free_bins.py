@@ -37,8 +37,8 @@ from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, solve
 from unsmear.unfolding.methods.likelihood import Likelihood
 from unsmear.unfolding.model import ChannelModel, Model
-from unsmear.unfolding.propagation import of_shared_events
 from unsmear.unfolding.result.result import Check, Result
+from unsmear.unfolding.uncertainties.propagation import of_shared_events
 
 REFERENCE = Likelihood(shape="data")
 # Of the result's total error. A bias of this size, however certain, takes 1.3% off a 95% interval.

@@ -22,9 +22,9 @@ from unsmear.unfolding.method import jacobian_by_truth
 from unsmear.unfolding.methods.linear import LinearMethod, as_solved
 from unsmear.unfolding.methods.smoothed import smoothed
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.propagation import folding_covariance, of_shared_events
 from unsmear.unfolding.result.result import Check, Result
 from unsmear.unfolding.result.statistics import counting_variances, measured_chi2
+from unsmear.unfolding.uncertainties.propagation import folding_covariance, of_shared_events
 
 _NONLINEAR = 0.15  # by how much the bottom line, exact for a linear method, may be exceeded
 _NO_FREEDOM = 1e-3  # degrees of freedom that are only rounding

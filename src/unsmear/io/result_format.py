@@ -16,7 +16,7 @@ from unsmear.io.response_format import SavedMethod, counts_of, counts_record, is
 from unsmear.response.detector import Detector
 from unsmear.response.response import Response
 from unsmear.settings import describe, resolve
-from unsmear.unfolding.inputs import Data
+from unsmear.unfolding.inputs.data import Data
 from unsmear.unfolding.intervals import FittedCurve
 from unsmear.unfolding.joined import JoinedModel, joined
 from unsmear.unfolding.method import Method, Scan, Solution

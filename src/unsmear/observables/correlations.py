@@ -20,8 +20,8 @@ from unsmear.numerics.arrays import Floats, eigh, one_blas_thread, ratio
 from unsmear.numerics.covariance import propagate
 from unsmear.tally.overlap import Overlap
 from unsmear.tally.tallies import Tallies
-from unsmear.unfolding.fakes import NAME as FAKES
-from unsmear.unfolding.inputs import Background
+from unsmear.unfolding.inputs.data import Background
+from unsmear.unfolding.inputs.fakes import NAME as FAKES
 from unsmear.unfolding.result.result import Result
 
 # Of a bin's variance. It is added to a covariance as independent noise, so that it has an inverse.

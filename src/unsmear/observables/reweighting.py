@@ -15,7 +15,7 @@ from unsmear.tally.reweighting import Reweighting
 from unsmear.tally.tallies import UNKNOWN_OVERLAP, Tallies
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import require_level
-from unsmear.unfolding.inputs import Background, named
+from unsmear.unfolding.inputs.data import Background, named
 
 _MOST_FILLS = 4  # with weights; each reads the simulation again
 _SETTLED = 0.005  # the fraction by which another fill would still move the measured spectra

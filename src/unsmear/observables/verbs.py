@@ -20,7 +20,7 @@ from unsmear.tally.tallies import Tallies
 from unsmear.tally.tally import Tally
 from unsmear.unfolding.channels import Channel
 from unsmear.unfolding.channels import unfold_channels as unfold_channels_of_one
-from unsmear.unfolding.inputs import Background, named
+from unsmear.unfolding.inputs.data import Background, named
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.unfold import unfold as unfold_one
 from unsmear.variations import Varied

@@ -33,7 +33,7 @@ from unsmear.roounfold.named import TNamed, is_null, is_text, split_names
 from unsmear.roounfold.response import RooUnfoldResponse, as_response
 from unsmear.settings import require_count, require_number
 from unsmear.summary import Summary
-from unsmear.unfolding.inputs import read_covariance
+from unsmear.unfolding.inputs.data import read_covariance
 
 _UNSET = -1e30  # C++'s way to leave regparm out
 

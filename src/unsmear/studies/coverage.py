@@ -14,7 +14,7 @@ from unsmear.settings import choose, describe, require_count
 from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum
 from unsmear.studies.trials import repeat
 from unsmear.unfolding.methods.dagostini import DAgostini
-from unsmear.unfolding.uncertainties import Bootstrap
+from unsmear.unfolding.uncertainties.sources import Bootstrap
 from unsmear.unfolding.unfold import unfold
 
 HARDER = {"same": 0.0, "harder_0.2": 0.2, "harder_1": 1.0}

@@ -7,10 +7,10 @@ from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histograms.axis import require_few
 from unsmear.histograms.binning import Binning
 from unsmear.settings import require_flag
-from unsmear.unfolding import fakes as of_fakes
-from unsmear.unfolding import non_closure as of_non_closure
+from unsmear.unfolding.inputs import fakes as of_fakes
 from unsmear.unfolding.method import Method
-from unsmear.unfolding.uncertainties import parse_propagation
+from unsmear.unfolding.uncertainties import non_closure as of_non_closure
+from unsmear.unfolding.uncertainties.sources import parse_propagation
 
 RESERVED = ("data", "simulation", "luminosity")
 

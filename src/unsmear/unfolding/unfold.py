@@ -7,11 +7,10 @@ from typing import Any, Literal
 from unsmear.exceptions import Diagnostic, InputError, collected
 from unsmear.response.response import Response
 from unsmear.settings import describe, require_flag, resolve
-from unsmear.unfolding import empty_bins
-from unsmear.unfolding.assembly import Assembled, assemble
 from unsmear.unfolding.diagnostics import of_solution
-from unsmear.unfolding.fakes import Fakes, warn_if_scaling_matters
-from unsmear.unfolding.inputs import Data
+from unsmear.unfolding.inputs.assembly import Assembled, assemble
+from unsmear.unfolding.inputs.data import Data
+from unsmear.unfolding.inputs.fakes import Fakes, warn_if_scaling_matters
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, solve, with_derivatives
 from unsmear.unfolding.methods.dagostini import DAgostini
@@ -21,11 +20,12 @@ from unsmear.unfolding.methods.likelihood import Likelihood
 from unsmear.unfolding.methods.linear import BinByBin
 from unsmear.unfolding.methods.tikhonov import SVD, LeastSquares, Tikhonov
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.non_closure import NAME, of_data
 from unsmear.unfolding.requirements import require_sources
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
-from unsmear.unfolding.uncertainties import (
+from unsmear.unfolding.uncertainties import empty_bins
+from unsmear.unfolding.uncertainties.non_closure import NAME, of_data
+from unsmear.unfolding.uncertainties.sources import (
     Bootstrap,
     parse_propagation,
     settle_propagation,

@@ -30,9 +30,9 @@ from unsmear.selection.objects import Objects
 from unsmear.selection.presets import DrellYan
 from unsmear.selection.registry import SELECTIONS, resolve_selection
 from unsmear.settings import resolve, respell, same_name
-from unsmear.unfolding.fakes import parse_fakes
+from unsmear.unfolding.inputs.fakes import parse_fakes
 from unsmear.unfolding.method import Method
-from unsmear.unfolding.uncertainties import parse_propagation
+from unsmear.unfolding.uncertainties.sources import parse_propagation
 from unsmear.unfolding.unfold import METHODS
 
 REGISTRIES: dict[str, Any] = {"selection": SELECTIONS, "estimator": ESTIMATORS, "method": METHODS}

@@ -12,12 +12,12 @@ from unsmear.events.provenance import Provenance
 from unsmear.exceptions import Diagnostic, InputError, collected, quietly, suggest, warn
 from unsmear.histograms.sumw import WeightSums
 from unsmear.settings import require_number
-from unsmear.unfolding.assembly import Assembled, assemble
-from unsmear.unfolding.inputs import named
+from unsmear.unfolding.inputs.assembly import Assembled, assemble
+from unsmear.unfolding.inputs.data import named
 from unsmear.unfolding.joined import JoinedModel, joined
 from unsmear.unfolding.model import ChannelModel, Model
 from unsmear.unfolding.requirements import RESERVED, require_distinct
-from unsmear.unfolding.uncertainties import parts_by_channel, sources_of
+from unsmear.unfolding.uncertainties.sources import parts_by_channel, sources_of
 
 
 @dataclass(frozen=True, eq=False)

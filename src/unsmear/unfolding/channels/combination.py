@@ -7,13 +7,17 @@ from scipy.linalg import block_diag
 
 from unsmear.numerics.arrays import Floats, eigh, one_blas_thread, ratio
 from unsmear.numerics.covariance import propagate, whiten
-from unsmear.unfolding.empty_bins import one_event
-from unsmear.unfolding.free_bins import measured_uncertainties, rough_spectrum, templates
 from unsmear.unfolding.linear_problem import measurable, spread_out
 from unsmear.unfolding.method import Method, Solution, by_source
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.channels import side_by_side
 from unsmear.unfolding.result.result import Result
+from unsmear.unfolding.uncertainties.empty_bins import one_event
+from unsmear.unfolding.uncertainties.free_bins import (
+    measured_uncertainties,
+    rough_spectrum,
+    templates,
+)
 
 
 @one_blas_thread()

@@ -13,19 +13,19 @@ from unsmear.response.detector import Estimate
 from unsmear.response.estimator import Histogram
 from unsmear.response.response import Response
 from unsmear.settings import describe, require_flag, resolve
-from unsmear.unfolding.assembly import Assembled
 from unsmear.unfolding.channels.channel import Channel, about, assembled, joined_model
 from unsmear.unfolding.channels.combination import combine
-from unsmear.unfolding.empty_bins import at_least_one_event
-from unsmear.unfolding.free_bins import fit_free_bins
-from unsmear.unfolding.inputs import Data, named
+from unsmear.unfolding.inputs.assembly import Assembled
+from unsmear.unfolding.inputs.data import Data, named
 from unsmear.unfolding.joined import JoinedModel
 from unsmear.unfolding.method import Method, Solution
 from unsmear.unfolding.methods.tikhonov import LeastSquares
-from unsmear.unfolding.non_closure import NAME as NON_CLOSURE
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
-from unsmear.unfolding.uncertainties import Bootstrap, parse_propagation
+from unsmear.unfolding.uncertainties.empty_bins import at_least_one_event
+from unsmear.unfolding.uncertainties.free_bins import fit_free_bins
+from unsmear.unfolding.uncertainties.non_closure import NAME as NON_CLOSURE
+from unsmear.unfolding.uncertainties.sources import Bootstrap, parse_propagation
 from unsmear.unfolding.unfold import (
     METHODS,
     require_settings,

@@ -14,7 +14,6 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.convert import is_histogram, read_array, read_histogram, read_spectrum
 from unsmear.numerics.arrays import Bools, Floats, ratio
 from unsmear.settings import choose
-from unsmear.unfolding import propagation
 from unsmear.unfolding.linear_problem import (
     Jacobians,
     LinearProblem,
@@ -27,6 +26,7 @@ from unsmear.unfolding.method import Method, Scan, Solution
 from unsmear.unfolding.methods.regularisation import Candidates, scan
 from unsmear.unfolding.methods.smoothed import SmoothedDetector, smoothed, smoothed_covariance
 from unsmear.unfolding.model import Model
+from unsmear.unfolding.uncertainties import propagation
 
 
 class LinearMethod(Method):

@@ -8,12 +8,17 @@ from scipy.linalg import block_diag
 
 from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate
-from unsmear.unfolding.free_bins import rough_spectrum, scale_of, templates, with_variances_at
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, by_source
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.spectrum import Unfolded
 from unsmear.unfolding.result.statistics import ChiSquare, chi2_in, determined_combinations
+from unsmear.unfolding.uncertainties.free_bins import (
+    rough_spectrum,
+    scale_of,
+    templates,
+    with_variances_at,
+)
 from unsmear.variations import Hessian, Varied
 
 

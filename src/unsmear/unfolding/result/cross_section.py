@@ -14,7 +14,7 @@ from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_flag, require_number
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
-from unsmear.unfolding.uncertainties import by_luminosity, sources_of
+from unsmear.unfolding.uncertainties.sources import by_luminosity, sources_of
 from unsmear.variations import Variation
 
 _KNOWN = (

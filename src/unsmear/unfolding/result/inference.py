@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.numerics.arrays import Bools, Floats, ratio
-from unsmear.unfolding.empty_bins import one_event, per_unseen_event
-from unsmear.unfolding.free_bins import rough_spectrum, scale_of, templates, with_variances_at
 from unsmear.unfolding.intervals import sigmas, widened
 from unsmear.unfolding.method import Method, Solution
 from unsmear.unfolding.result.cross_section import CrossSection
@@ -21,7 +19,14 @@ from unsmear.unfolding.result.statistics import (
     measured_combinations,
     read_theory,
 )
-from unsmear.unfolding.uncertainties import by_luminosity, by_simulation
+from unsmear.unfolding.uncertainties.empty_bins import one_event, per_unseen_event
+from unsmear.unfolding.uncertainties.free_bins import (
+    rough_spectrum,
+    scale_of,
+    templates,
+    with_variances_at,
+)
+from unsmear.unfolding.uncertainties.sources import by_luminosity, by_simulation
 from unsmear.variations import Variation
 
 _ROUNDING = 1e-6  # of a counted variance: what a normalisation leaves of the total's

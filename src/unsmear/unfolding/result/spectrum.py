@@ -12,12 +12,12 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
 from unsmear.numerics.covariance import propagate
-from unsmear.unfolding.free_bins import fit_free_bins, with_systematics
-from unsmear.unfolding.inputs import Data
+from unsmear.unfolding.inputs.data import Data
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, by_source, solve
 from unsmear.unfolding.methods.linear import as_solved
 from unsmear.unfolding.model import Model
+from unsmear.unfolding.uncertainties.free_bins import fit_free_bins, with_systematics
 from unsmear.variations import Varied
 
 _ROUNDING = 1e-6  # of the effective number of parameters

@@ -9,7 +9,7 @@ from unsmear.exceptions import InputError
 from unsmear.histograms.convert import read_array, read_spectrum
 from unsmear.numerics.arrays import Bools, Floats, eigh, ratio
 from unsmear.numerics.covariance import as_matrix, diagonal, propagate, whiten
-from unsmear.unfolding.inputs import read_covariance
+from unsmear.unfolding.inputs.data import read_covariance
 from unsmear.unfolding.method import Solution
 from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.spectrum import Unfolded

@@ -22,7 +22,7 @@ from unsmear.unfolding.linear_problem import spread_out
 from unsmear.unfolding.methods.poisson.cells import MeasuredCells, among, own_variances
 from unsmear.unfolding.methods.poisson.truth_grid import TruthGrid, overlaps, spectrum_on
 from unsmear.unfolding.model import ChannelModel, Model
-from unsmear.unfolding.propagation import of_shared_events
+from unsmear.unfolding.uncertainties.propagation import of_shared_events
 
 # In events; a curve is positive, so only a negative background or fake can reach it.
 _FLOOR = 1e-4

@@ -15,13 +15,13 @@ from unsmear.histfactory.uncertainties import SMOOTHING
 from unsmear.numerics.arrays import Floats, one_blas_thread, ratio
 from unsmear.numerics.covariance import as_matrix, diagonal, propagate, whiten
 from unsmear.response.mc_statistics import folded_covariance
-from unsmear.unfolding.empty_bins import one_event
 from unsmear.unfolding.joined import sample_covariance
 from unsmear.unfolding.linear_problem import measurable, spread_out
 from unsmear.unfolding.method import Solution, by_source
 from unsmear.unfolding.model import ChannelModel, Model
-from unsmear.unfolding.propagation import of_shared_events
-from unsmear.unfolding.uncertainties import parts_by_channel, sources_of, variation_shifts
+from unsmear.unfolding.uncertainties.empty_bins import one_event
+from unsmear.unfolding.uncertainties.propagation import of_shared_events
+from unsmear.unfolding.uncertainties.sources import parts_by_channel, sources_of, variation_shifts
 from unsmear.variations import Variation, Varied, map_members
 
 _ROUGH_STEPS = 10  # of D'Agostini's: enough to follow the data, and few enough to stay smooth

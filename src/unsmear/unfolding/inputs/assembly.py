@@ -14,9 +14,9 @@ from unsmear.numerics.arrays import ratio
 from unsmear.response.response import Response
 from unsmear.selection.compatibility import changed_cuts
 from unsmear.settings import require_number
-from unsmear.unfolding import fakes as of_fakes
 from unsmear.unfolding.diagnostics import of_variation
-from unsmear.unfolding.inputs import (
+from unsmear.unfolding.inputs import fakes as of_fakes
+from unsmear.unfolding.inputs.data import (
     Background,
     Data,
     as_alternatives,

@@ -14,7 +14,7 @@ from unsmear.response.response import Response
 from unsmear.settings import choose, from_table, require_flag, require_number
 from unsmear.tally.cells import FineCells
 from unsmear.tally.tally import Tally
-from unsmear.unfolding.inputs import Background
+from unsmear.unfolding.inputs.data import Background
 from unsmear.unfolding.model import Model
 from unsmear.variations import Varied, map_members
 

@@ -23,7 +23,7 @@ from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Method, Solution, jacobian_by_truth, values_of
 from unsmear.unfolding.methods.linear import LinearMethod, as_solved
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.propagation import of_shared_events
+from unsmear.unfolding.uncertainties.propagation import of_shared_events
 from unsmear.variations import Variation, Varied
 
 _CACHED_NUMBERS = 20_000_000

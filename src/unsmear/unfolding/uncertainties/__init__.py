@@ -1,0 +1,1 @@
+"""These are the uncertainties that no method works out by itself."""
