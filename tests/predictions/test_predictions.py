@@ -136,6 +136,15 @@ def test_weights_of_events_change_the_rate_and_slices_add():
     np.testing.assert_allclose(normalised.like({"": result})[""].values, predicted.values)
 
 
+def test_a_member_of_other_events_has_its_own_generated_sum():
+    tally = published.tallies("mc")["pt"].nominal
+    varied = unsmear.Tally.of_cells(
+        tally.cells, tally.provenance, {"twice": unsmear.Variation(tally + tally)}
+    )
+    predicted = Prediction.from_tally(varied, 358.0).like({"": published.results()["pt"]})[""]
+    np.testing.assert_allclose(predicted.shifts["twice"].up, 0, atol=1e-12)
+
+
 def test_all_observables_together_share_the_predictions_events_and_variations():
     results, tallies = published.results(), published.tallies("mc")
     scaled = tallies.map(

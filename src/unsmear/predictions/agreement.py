@@ -1,5 +1,6 @@
 """The χ² of each prediction, for each observable and for all of them together."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,9 @@ def by_observable(results: Measured) -> Mapping[str, Result]:
     named = {"": results} if isinstance(results, Result) else results
     if not isinstance(named, Mapping) or {type(each) for each in named.values()} != {Result}:
         raise InputError(f"a Result or Results is needed here, not {type(results).__name__}")
+    for name in named if list(named) != [""] else ():
+        if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):  # it names files
+            raise InputError(f"an observable's name is letters, digits and _ . + -, not {name!r}")
     return named
 
 

@@ -316,8 +316,13 @@ def _normalisation(tally: Tally, cross_section: float | None) -> tuple[float, bo
 
 
 def _particle_level(tally: Tally, unit: str) -> PredictedSpectrum:
+    """Return a tally's truth and its members', all on the scale of the nominal's weights."""
+
     def values(each: Tally) -> Floats:
-        return np.asarray(each.truth.values().ravel(order="F"))
+        own, nominal = each.provenance, tally.provenance
+        is_other_sample = own.events != nominal.events and own.luminosity is None and own.events
+        factor = nominal.generated_weights / own.generated_weights if is_other_sample else 1
+        return np.asarray(factor * each.truth.values().ravel(order="F"))
 
     bins = tally.truth_grid.binning
     if not values(tally).any():
