@@ -21,13 +21,13 @@ from unsmear.export.tables import table_files
 from unsmear.io.files import save
 from unsmear.observables.results import Results
 from unsmear.predictions.agreement import Agreement, Measured, compare
-from unsmear.report.captions import CAPTIONS, not_drawn
+from unsmear.report.captions import CAPTIONS, OF_RESPONSE, REPORT, STACKS, not_drawn
 from unsmear.report.tables import overview
 from unsmear.report.verdict import Verdict, findings_of
 from unsmear.staging import staged
 from unsmear.summary import Summary
 
-RESULT, RESULTS, REPORT = "unfolded.root", "results.root", "report.html"
+RESULT, RESULTS = "unfolded.root", "results.root"
 _HEPDATA, _RIVET, _TABLES = "hepdata", "rivet.yoda", "tables"
 _PYHF, _COMBINE = "workspace.json", "combine"
 _LINKS = {
@@ -231,9 +231,8 @@ def _warn_of_stale(folder: Path, written: Collection[Path]) -> None:
 def _outputs_in(folder: Path) -> Iterator[Path]:
     """Yield what is in a folder under a name that a run writes, with one file for each figure."""
     for kind in CAPTIONS:
-        figures = (
-            path for name in (kind, f"{kind}_*") for path in folder.glob(f"{name}.p[nd][gf]")
-        )
+        stems = [kind, f"{kind}_*"] if kind in (*STACKS, *OF_RESPONSE) else [kind]
+        figures = (path for stem in stems for path in folder.glob(f"{stem}.p[nd][gf]"))
         yield from {path.stem: path for path in sorted(figures)}.values()
     names = RESULT, RESULTS, REPORT, _HEPDATA, _RIVET, _PYHF, _COMBINE
     yield from (folder / name for name in names if (folder / name).exists())

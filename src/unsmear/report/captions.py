@@ -1,8 +1,12 @@
-"""The kinds of figure, in order, each with its caption.
+"""The names of the report's files: the kinds of figure in order, each with its caption.
 
-A figure's files are named by its kind, and then by its channel if it has one.
+A figure's files are named by its kind. Each channel has its own stacks and figures of the response,
+with its name after that.
 """
 
+REPORT = "report.html"
+OF_RESPONSE = "response", "diagnostics", "kernel", "pulls"
+STACKS = "prefit", "postfit"
 CAPTIONS = {
     "cross_section": (
         "The result with its statistical errors (bars) and its total uncertainty (hatched), and "

@@ -17,17 +17,16 @@ from unsmear.plot.saving import rendered
 from unsmear.plot.style import style_settings, write_conditions
 from unsmear.predictions.agreement import Measured
 from unsmear.predictions.prediction import Prediction
-from unsmear.report.captions import CAPTIONS, not_drawn
+from unsmear.report.captions import CAPTIONS, OF_RESPONSE, STACKS, not_drawn
 from unsmear.report.tables import notable_nuisances
 from unsmear.unfolding.result.result import Result
 
-_OF_RESPONSE = "response", "diagnostics", "kernel", "pulls"
-_ALONG_OBSERVABLE = "cross_section", "spectrum", "channels", "uncertainties", "prefit", "postfit"
+_ALONG_OBSERVABLE = "cross_section", "spectrum", "channels", "uncertainties", *STACKS
 
 
 @dataclass(frozen=True)
 class Look:
-    """How one observable's figures look. The fields are `save_report`'s parameters."""
+    """A look is the style, the texts and the scales of one observable's figures."""
 
     style: str | None = None
     label: str | None = None
@@ -105,11 +104,11 @@ def _plan(subject: Subject) -> Plan:
         "scan": result.scan is not None,
     }
     for kind in CAPTIONS:
-        if kind in ("prefit", "postfit"):
+        if kind in STACKS:
             for name in channels if for_paper else ():
                 own = {"channel": name, "title": look.channel_labels.get(name) or None, **common}
                 yield kind, name, partial(plot.stack, result, fitted=kind == "postfit", **own)
-        elif kind in _OF_RESPONSE:
+        elif kind in OF_RESPONSE:
             for name, channel in channels.items():
                 if _has_plot(kind, channel):
                     yield kind, name, partial(getattr(plot, kind), channel)

@@ -20,8 +20,9 @@ from unsmear.predictions.agreement import (
 )
 from unsmear.predictions.prediction import Prediction
 from unsmear.processing.executors import local_cores, local_workers
+from unsmear.report.captions import REPORT
 from unsmear.report.figures import Drawn, Look, Picture, Subject, draw_correlations, draw_observable
-from unsmear.report.pages import REPORT, Page, measurement_page, observable_page
+from unsmear.report.pages import Page, measurement_page, observable_page
 from unsmear.report.verdict import findings_of, in_order, warned
 from unsmear.settings import require_count
 from unsmear.staging import staged

@@ -11,13 +11,11 @@ from unsmear.export.breakdown import Groups
 from unsmear.export.tables import spectrum_table
 from unsmear.predictions.agreement import Agreement
 from unsmear.report import tables
-from unsmear.report.captions import CAPTIONS
+from unsmear.report.captions import CAPTIONS, REPORT
 from unsmear.report.figures import Picture
 from unsmear.report.verdict import Finding, Verdict, in_order
 from unsmear.unfolding.result.result import Result
 from unsmear.version import __version__
-
-REPORT = "report.html"
 
 
 class Page(NamedTuple):
