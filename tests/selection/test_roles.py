@@ -223,7 +223,7 @@ def test_a_selection_states_its_fiducial_cuts():
     selection = DrellYan(flavour="electron", dress=0.1, lepton_pt=20, jet_pt=30, jet_cut="jetId")
     assert compatibility.fiducial_cuts(record(selection)) == {
         "electrons": "dressed with photons within ΔR = 0.1; pt > 20; the 2 hardest",
-        "jets": "pt > 30; abs(eta) <= 2.5; ΔR > 0.4 from electrons",
+        "jets": "abs(eta) <= 2.5; pt > 30; ΔR > 0.4 from electrons",
         "event": "abs(dilepton_mass - 91) <= 20; n_jets >= 1",
     }
     other = selection.with_settings({"dress": 0.2, "jet_cut": None, "observable": "ht"})

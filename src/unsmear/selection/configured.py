@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 from unsmear.corrections.correction import (
@@ -112,7 +112,7 @@ class Configured(Selection):
         values = self.setting_values()
         roles = {key: self._role(key) for key in values}
         unused = {key for key in values if key.partition(".")[0] in self.definitions and "." in key}
-        for role in ("cut", "truth", "correction"):
+        for role in ("cut", "truth", "correction") if unused else ():
             users = [key for key in values.keys() - unused if roles[key] == role]
             while users:
                 words = _words([values[key] for key in users])
@@ -222,16 +222,23 @@ def _as_corrections(given: Any, what: str) -> FrozenDict[Correction] | None:
     return as_corrections(given) or None
 
 
+def formulas_in(value: Any) -> Iterator[str | Correction]:
+    """Yield every text and every correction that a setting holds, at any depth."""
+    if isinstance(value, str | Correction):
+        yield value
+    elif isinstance(value, ScaleFactor):
+        yield from formulas_in([value.value, value.up, value.down])
+    elif dataclasses.is_dataclass(value):
+        yield from formulas_in([one for key, one in vars(value).items() if key != "lumi_mask"])
+    elif isinstance(value, Mapping):
+        yield from formulas_in([*value, *value.values()])
+    elif isinstance(value, list | tuple):
+        for item in filter(None, value):
+            yield from formulas_in(item)
+
+
 def _words(value: Any) -> set[str]:
     """Return all the words in the expressions that a setting holds."""
-    if isinstance(value, Correction):
-        return _words(list(value.inputs.values()))
-    if isinstance(value, ScaleFactor):
-        return _words([value.value, value.up, value.down])
-    if dataclasses.is_dataclass(value):
-        return _words(list(fields_of(value).values()))
-    if isinstance(value, Mapping):
-        return _words([*value, *value.values()])
-    if isinstance(value, list | tuple):
-        return {word for item in value for word in _words(item)}
-    return set(re.findall(r"[A-Za-z_]\w*", value)) if isinstance(value, str) else set()
+    formulas = formulas_in(value)
+    texts = (one if isinstance(one, str) else str(list(one.inputs.values())) for one in formulas)
+    return set(re.findall(r"[A-Za-z_]\w*", " ".join(texts)))

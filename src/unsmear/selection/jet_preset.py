@@ -172,7 +172,8 @@ class JetSelection(ObjectSelection):
         )
 
     def _jet_limits(self) -> list[str]:
-        limits = {"pt > ": self.jet_pt, "abs(eta) <= ": self.jet_eta}
+        # The direction comes first, since the variations of the energy share that cut.
+        limits = {"abs(eta) <= ": self.jet_eta, "pt > ": self.jet_pt}
         return as_cuts(limits | {"abs(rapidity) <= ": self.jet_rapidity})
 
     def _targeted(self, factor: ScaleFactor, collections: Mapping[str, Collection]) -> ScaleFactor:

@@ -5,9 +5,9 @@ import keyword
 import re
 from abc import abstractmethod
 from collections.abc import Collection as Names
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
 
 from unsmear.corrections.correction import Correction, ScaleFactor
@@ -22,7 +22,13 @@ from unsmear.ntuples.schemas import generator_weight
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.base import Needs
 from unsmear.selection.collections import Collection, listed, table_of
-from unsmear.selection.configured import Configured, at_defaults, fields_of, require_names
+from unsmear.selection.configured import (
+    Configured,
+    at_defaults,
+    fields_of,
+    formulas_in,
+    require_names,
+)
 from unsmear.selection.engine.level import split_position
 from unsmear.selection.engine.planning import Analysis, Dialect, has_truth, truth_factor
 from unsmear.selection.engine.recipe import Recipe
@@ -72,7 +78,7 @@ class ObjectSelection(Configured):
 
     def needs(self, available: Names[str]) -> Needs:
         """Return the branches to read among those ``available``, or refuse the file."""
-        recipe = self._recipe(available)
+        recipe = self._known_recipe(available)
         columns, cautions = recipe.needs(available)
         is_data = recipe.weight.is_data
         cautions += self._cautions(available, is_data=is_data)
@@ -81,7 +87,27 @@ class ObjectSelection(Configured):
     def select(self, columns: Mapping[str, Any]) -> Pairs:
         """Return the nominal Pairs of these ``columns``."""
         chunk = Chunk.of(columns)
-        return self._recipe(chunk).pairs(chunk)
+        return self._known_recipe(chunk).pairs(chunk)
+
+    def _known_recipe(self, available: Names[str]) -> Recipe:
+        """Return the recipe, which takes as long to make as 30,000 events take to select."""
+        if not type(self).__module__.startswith("unsmear."):  # whose fields may not be hashable
+            return self._recipe(available)
+        # Equal settings may yet list their cuts in another order, or name a file that has changed.
+        formulas = formulas_in(self)
+        order = tuple(one if isinstance(one, str) else tuple(one.arguments()) for one in formulas)
+        return _remembered(self, order, _columns(tuple(available)))
+
+
+@lru_cache(maxsize=2048)
+def _remembered(selection: ObjectSelection, order: Hashable, columns: Names[str]) -> Recipe:
+    return selection._recipe(columns)
+
+
+@lru_cache(maxsize=64)
+def _columns(names: tuple[str, ...]) -> frozenset[str]:
+    """Return one set for all files with these columns, so that the recipes' keys share it."""
+    return frozenset(names)
 
 
 @dataclass(frozen=True)

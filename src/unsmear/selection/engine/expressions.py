@@ -24,7 +24,7 @@ from unsmear.ntuples.formula.vectors import KINEMATICS
 from unsmear.ntuples.namespace import Namespace
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.engine.sources import ObjectSource, of_objects
-from unsmear.selection.engine.steps import CHUNK, Step, branch
+from unsmear.selection.engine.steps import CHUNK, Step, branch, fleeting
 
 _UNNAMED = "_correction"
 """The name by which a formula that is just a `Correction` is expanded."""
@@ -163,7 +163,7 @@ class _Binding:
         subject = self.scope.subject
         head, _, leaf = name.rpartition(".")
         if subject and head == subject.name and not in_list:
-            return Step(of_objects, self._quantity(subject.source, leaf), subject.objects)
+            return Step(_of_subject, self._quantity(subject.source, leaf), subject.objects)
         if self.scope.collections and head in self.names:
             return self._of_collection(
                 self.scope.collections.selected(head), leaf, in_list, is_list
@@ -173,7 +173,7 @@ class _Binding:
         if subject is None or in_list:
             return stored
         if is_leaf:
-            return Step(of_objects, stored, subject.objects)
+            return Step(_of_subject, stored, subject.objects)
         refusal = f"{self.blame} must have a value for each {subject.source.name}, but has not"
         return Step(_for_subject, stored, subject.source.shape, subject.objects, refusal)
 
@@ -223,6 +223,7 @@ def _blame(formula: Formula, what: str) -> str:
     return quoted(formula.name if isinstance(formula, Correction) else str(formula), what)
 
 
+@fleeting
 def _evaluated(
     chunk: Chunk, tree: Tree, blame: str, needed: Column | None, *inputs: Column
 ) -> Column:
@@ -230,14 +231,21 @@ def _evaluated(
     return evaluate_tree(tree, columns, chunk.size, blame, needed)
 
 
+@fleeting
 def _flags(rows: Particles, are_objects: bool) -> Column:
     return rows.lists(np.ones(len(rows), bool)) if are_objects else Column(rows.counts > 0)
+
+
+@fleeting
+def _of_subject(quantity: Column, objects: Particles) -> Column:
+    return of_objects(quantity, objects)
 
 
 def _lengths(column: Column) -> Column:
     return Column(column.lengths)
 
 
+@fleeting
 def _for_subject(column: Column, shape: Column, objects: Particles, refusal: str) -> Column:
     """Return a branch for the subject: item by item if it is as long as their collection."""
     if column.counts is not None and np.array_equal(column.counts, shape.lengths):
@@ -247,11 +255,12 @@ def _for_subject(column: Column, shape: Column, objects: Particles, refusal: str
     return Column(column.flat)
 
 
+@fleeting
 def at_rows(column: Column, rows: Particles, blame: str) -> Floats:
     """Return a value for each row, from one for each row or one for each event."""
-    if column.counts is None:
-        return column.at(rows.event)
     is_of_events = rows.row is rows.event
+    if column.counts is None:
+        return column.floats if is_of_events and len(rows) == rows.events else column.at(rows.event)
     if not is_of_events and np.array_equal(column.counts, rows.counts):
         return column.floats
     if (column.counts != 1).any():
@@ -271,7 +280,7 @@ def passing(rows: Particles, cut: Column, blame: str) -> Particles:
     """Return the rows for which a cut is neither false nor absent."""
     passes = is_true(at_rows(cut, rows, blame))
     if rows.row is rows.event:
-        return events_at(rows.events, rows.event[np.flatnonzero(passes)])
+        return events_at(rows.events, rows.event.compress(passes))
     return rows.where(passes)
 
 

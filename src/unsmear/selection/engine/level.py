@@ -66,6 +66,8 @@ class Level:
     """The events that pass all cuts so far."""
     cutflow: dict[str, Step[Particles]] = field(default_factory=dict)
     cautions: list[Cautions] = field(default_factory=list)
+    checks: list[Step[None]] = field(default_factory=list)
+    """The steps that refuse bad events."""
     _fiducial: Step[Particles] = ALL_EVENTS
     _built: dict[tuple[str, str], Any] = field(default_factory=dict)
     _building: list[tuple[str, str]] = field(default_factory=list)
@@ -99,9 +101,11 @@ class Level:
     def cut(self, name: str, text: str, what: str, *, is_fiducial: bool = False) -> None:
         """Keep the events that pass an expression, and count them in the cut flow as ``name``."""
         passes = self.scope.column(text, what, self.events)
-        self.apply(name, passes, quoted(text, what))
+        if is_fiducial and self._fiducial is not self.events:
+            passes = Step(_kept, passes)  # for the two steps that take it
         if is_fiducial:
             self._fiducial = Step(passing, self._fiducial, passes, quoted(text, what))
+        self.apply(name, passes, quoted(text, what))
 
     def apply(self, name: str, passes: Step[Column], blame: str) -> None:
         """Keep the events for which a step is true, and count them in the cut flow as ``name``."""
@@ -265,8 +269,8 @@ class Level:
         source = self.source(name)
         angles = ("phi",) if source.is_transverse else ("eta", "phi")
         momenta = map(source.quantity, ("pt", *angles))
-        called = self.words.get(name, name)
-        objects = Step(_finite, self.isolated(name), called, *momenta)
+        objects = self.isolated(name)
+        self.checks.append(Step(_require_finite, objects, self.words.get(name, name), *momenta))
         for setting in ("fiducial", "cut" if self.particle else "gen_cut"):
             for text in listed(getattr(settings, setting)):
                 what = self.called(name, setting)
@@ -304,6 +308,10 @@ def _among(objects: Particles, codes: Column, wanted: tuple[int, ...]) -> Partic
     return objects.where(np.logical_or.reduce([own == code for code in wanted]))
 
 
+def _kept(cut: Column) -> Column:
+    return cut
+
+
 def _lepton_charge(pdg_id: Column) -> Column:
     return Column(-np.sign(pdg_id.flat), pdg_id.counts)  # an electron is 11
 
@@ -322,11 +330,10 @@ def _away(objects: Particles, located: Particles, others: Particles, reach: floa
     return objects.where(is_isolated)
 
 
-def _finite(objects: Particles, name: str, *momenta: Column) -> Particles:
+def _require_finite(objects: Particles, name: str, *momenta: Column) -> None:
     for column in momenta:
         if not np.isfinite(column.flat).all() and not np.isfinite(column.at(objects.row)).all():
             raise InputError(f"the {name} have NaN or infinite values; remove those objects first")
-    return objects
 
 
 def _hardest(objects: Particles, pt: Column, keep: int | None) -> Particles:

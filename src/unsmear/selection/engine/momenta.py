@@ -84,8 +84,13 @@ class Momenta:
         smeared = _times(source, factors)
         if scale == calibration:
             return smeared
-        shift = Step(np.divide, self._scale(smeared, scale), self._scale(smeared, calibration))
-        return _times(smeared, shift)
+        shifted = _times(smeared, self._scale(smeared, scale))
+        if calibration is None:
+            return shifted
+        factors = self._scale(smeared, calibration)
+        return _times(
+            shifted, Step(np.reciprocal, factors) if isinstance(factors, Step) else 1 / factors
+        )
 
     def dressed(self, source: ObjectSource, photons: Step[Particles], reach: float) -> ObjectSource:
         """Return the leptons with each photon added to the nearest within ΔR < ``reach``."""
@@ -110,6 +115,10 @@ class Momenta:
         """Return the scale of each candidate."""
         if scale is None:
             return 1.0
+        if isinstance(scale, float):
+            _positive(np.array([scale]), self.called("scale"))
+            self.cautions.append(Step(_far_from_one, scale, self.called("scale")))
+            return scale
         factors = self._positive(source, scale, self.called("scale"))
         self.cautions.append(Step(far_from_one, scale, factors, self.called("scale")))
         return factors
@@ -165,7 +174,11 @@ def following(
 
 def _times(source: ObjectSource, factors: Step[Floats] | float) -> ObjectSource:
     """Return the source with each candidate's four-vector multiplied by its factor."""
-    for_stored = Step(_for_stored, factors, source.candidates, source.shape)
+    for_stored: Step[Column] | float
+    if isinstance(factors, Step):
+        for_stored = Step(_for_stored, factors, source.candidates, source.shape)
+    else:
+        for_stored = factors
     scaled = {
         quantity: Step(_product, source.quantity(quantity), for_stored)
         for quantity in ("pt", "mass")
@@ -183,8 +196,13 @@ def _for_stored(values: Floats, objects: Particles, shape: Column) -> Column:
     return Column(spread, shape.counts)
 
 
-def _product(quantity: Column, factors: Column) -> Column:
-    return Column(quantity.floats * factors.flat, quantity.counts)
+def _product(quantity: Column, factors: Column | float) -> Column:
+    flat = factors.flat if isinstance(factors, Column) else np.float64(factors)
+    return Column(quantity.flat * flat, quantity.counts)
+
+
+def _far_from_one(scale: float, what: str) -> tuple[Diagnostic, ...]:
+    return far_from_one(scale, np.array([scale]), what)
 
 
 def _positive(values: Floats, what: str) -> Floats:

@@ -116,6 +116,7 @@ class Analysis:
             factors,
             _cutflow(particle if truth.rows else None, detector if measured.rows else None),
             [step for level in read for step in storage_thresholds(level, layout)],
+            [*particle.checks, *detector.checks],
             [*particle.cautions, *detector.cautions],
             [chosen.objects for chosen in every],
         )

@@ -79,6 +79,7 @@ class Recipe:
     cutflow: Mapping[str, Mapping[str, Step[Particles] | None]]
     """The rows that pass each cut of each level, or None if that level is not read."""
     thresholds: Sequence[Step[dict[str, float]]]
+    checks: Sequence[Step[None]]
     cautions: Sequence[Cautions]
     collections: Sequence[Step[Particles]]
     """Every collection's objects. One that nothing uses must still be sound."""
@@ -90,11 +91,13 @@ class Recipe:
         columns, cautions = self.weight.needs(available)
         # By this branch, a simulation with no particle level is known again among its columns.
         marker = filter(None, [generator_weight(available)] * (not self.weight.is_data))
-        read = branches_of([*steps, *self.thresholds, *self.cautions])
+        read = branches_of([*steps, *self.thresholds, *self.checks, *self.cautions])
         return list(dict.fromkeys([*read, *columns, *marker])), cautions
 
     def pairs(self, chunk: Chunk) -> Pairs:
         """Return the Pairs of a chunk's events."""
+        for check in self.checks:
+            check(chunk)
         rows = self.rows(chunk)
         text, generated = self.weight.of(chunk)
         key = (self.rows, id(generated))

@@ -124,7 +124,11 @@ class ObjectSource:
             name[len(self.name) + 1 :] for name in self.available if name.startswith(prefixes)
         ]
         inherited = self.parents[0].leaves() if self.parents else []
-        return [leaf for leaf in (*stored, *inherited, *self.computed, *MOMENTUM) if self.has(leaf)]
+        return [
+            leaf
+            for leaf in (*sorted(stored), *inherited, *self.computed, *MOMENTUM)
+            if self.has(leaf)
+        ]
 
     def _advice(self, leaf: str) -> str:
         if self.is_transverse and leaf in ("eta", "mass"):
@@ -178,7 +182,7 @@ def _missing(name: str, available: Collection[str], setting: str) -> InputError:
     if is_stored(name, available):
         return InputError(f"collection {name!r} has no 'pt'; keep that branch in the file")
     found = (re.fullmatch(r"([^/]+)[._](PT|MET|[Pp][tx])", column) for column in available)
-    known = [match[1] for match in found if match]
+    known = sorted(match[1] for match in found if match)
     return InputError(
         f"no collection {name!r}; name one with the selection's {setting} setting: "
         + suggest(name, known)

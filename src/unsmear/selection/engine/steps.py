@@ -13,10 +13,12 @@ from unsmear.events.jagged import Column
 from unsmear.ntuples.chunk import Chunk
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 CHUNK = object()
 """As an argument of a step, this stands for the chunk itself."""
 
+_FLEETING: set[Callable[..., Any]] = set()
 _STEPS: "weakref.WeakValueDictionary[Hashable, Step[Any]]" = weakref.WeakValueDictionary()
 
 
@@ -27,13 +29,26 @@ class Step(Generic[T]):
     arguments: tuple[Hashable, ...]
 
     def __new__(cls, function: Callable[..., T], *arguments: Hashable) -> "Step[T]":
-        step = super().__new__(cls)
-        step.function, step.arguments = function, arguments
-        return _STEPS.setdefault((function, arguments), step)
+        if (step := _STEPS.get((function, arguments))) is None:
+            step = super().__new__(cls)
+            step.function, step.arguments = function, arguments
+            _STEPS[function, arguments] = step
+        return step
 
     def __call__(self, chunk: Chunk) -> T:
         """Return the step's value for the events of a chunk."""
-        return chunk.once(self, lambda: self.function(*(_value(x, chunk) for x in self.arguments)))
+        if self.function in _FLEETING:
+            return self._computed(chunk)
+        return chunk.once(self, lambda: self._computed(chunk))
+
+    def _computed(self, chunk: Chunk) -> T:
+        return self.function(*(_value(argument, chunk) for argument in self.arguments))
+
+
+def fleeting(function: F) -> F:
+    """Mark a function whose result only one step takes, so that a chunk need not keep it."""
+    _FLEETING.add(function)
+    return function
 
 
 def branch(name: str) -> Step[Column]:
