@@ -99,7 +99,7 @@ class Configured(Selection):
 
     def setting_values(self) -> dict[str, Any]:
         """Return each setting by its key, with the entries of tables one by one."""
-        values = {}
+        values: dict[str, Any] = {}
         for key, value in fields_of(self).items():
             if key in self.tables and isinstance(value, Mapping):
                 values |= {f"{key}.{name}": entry for name, entry in value.items()}

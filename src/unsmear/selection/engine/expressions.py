@@ -22,12 +22,21 @@ from unsmear.ntuples.formula.operations import is_true
 from unsmear.ntuples.formula.tree import Call, LookupTable, Tree, has_lookup
 from unsmear.ntuples.formula.vectors import KINEMATICS
 from unsmear.ntuples.namespace import Namespace
-from unsmear.numerics.arrays import Floats
+from unsmear.numerics.arrays import Floats, Ints
 from unsmear.selection.engine.sources import ObjectSource, of_objects
 from unsmear.selection.engine.steps import CHUNK, Step, branch, fleeting
 
 _UNNAMED = "_correction"
 """The name by which a formula that is just a `Correction` is expanded."""
+
+
+class EventRows(Particles):
+    """Event rows stand where objects do, for what is computed once for each event."""
+
+    @classmethod
+    def at(cls, size: int, events: Ints) -> "EventRows":
+        """Return the rows of some of ``size`` events."""
+        return cls(size, events, events)
 
 
 class NamedObjects(NamedTuple):
@@ -147,6 +156,8 @@ class _Binding:
         The tree is ``in_list`` anywhere within an operation on lists, and ``is_list`` if it is
         that operation's own operand.
         """
+        if (step := self._shortcut(tree)) is not None:
+            return self.inputs.setdefault(step, str(len(self.inputs)))
         if isinstance(tree, Call):
             on_lists = takes_lists(tree.operation)
             operands = (
@@ -158,6 +169,21 @@ class _Binding:
             return tree
         step = self._meaning(tree, in_list, is_list)
         return self.inputs.setdefault(step, str(len(self.inputs)))
+
+    def _shortcut(self, tree: Tree) -> Step[Column] | None:
+        """Return the step for ``jets[0].pt`` or ``len(jets)``, which need no list to be made."""
+        match tree:
+            case Call("[]", (str(name), float(position))) if position.is_integer():
+                head, _, leaf = name.rpartition(".")
+                if self.scope.collections and head in self.names and 0 <= position < 2**31:
+                    chosen = self.scope.collections.selected(head)
+                    objects = Step(nth, chosen.objects, int(position))
+                    return Step(_of_nth, self._quantity(chosen.source, leaf), objects)
+            case Call("len", (str(name),)) if name.removesuffix(".pt") in self.names:
+                assert self.scope.collections is not None
+                chosen = self.scope.collections.selected(name.removesuffix(".pt"))
+                return Step(_counts, chosen.objects)
+        return None
 
     def _meaning(self, name: str, in_list: bool, is_list: bool) -> Step[Column]:
         subject = self.scope.subject
@@ -241,6 +267,22 @@ def _of_subject(quantity: Column, objects: Particles) -> Column:
     return of_objects(quantity, objects)
 
 
+def nth(objects: Particles, position: int) -> Particles:
+    """Return the object at this position, from 0, of each event that has so many."""
+    return objects.take(objects.starts.compress(objects.counts > position) + position)
+
+
+@fleeting
+def _of_nth(quantity: Column, objects: Particles) -> Column:
+    values = np.full(objects.events, np.nan)
+    values[objects.event] = quantity.at(objects.row)
+    return Column(values)
+
+
+def _counts(objects: Particles) -> Column:
+    return Column(objects.counts)
+
+
 def _lengths(column: Column) -> Column:
     return Column(column.lengths)
 
@@ -258,7 +300,7 @@ def _for_subject(column: Column, shape: Column, objects: Particles, refusal: str
 @fleeting
 def at_rows(column: Column, rows: Particles, blame: str) -> Floats:
     """Return a value for each row, from one for each row or one for each event."""
-    is_of_events = rows.row is rows.event
+    is_of_events = isinstance(rows, EventRows)
     if column.counts is None:
         return column.floats if is_of_events and len(rows) == rows.events else column.at(rows.event)
     if not is_of_events and np.array_equal(column.counts, rows.counts):
@@ -271,16 +313,11 @@ def at_rows(column: Column, rows: Particles, blame: str) -> Floats:
     return column.at(rows.event)
 
 
-def events_at(size: int, events: np.ndarray) -> Particles:
-    """Return some of ``size`` events as rows, which are told from objects by having no place."""
-    return Particles(size, events, events)
-
-
 def passing(rows: Particles, cut: Column, blame: str) -> Particles:
     """Return the rows for which a cut is neither false nor absent."""
     passes = is_true(at_rows(cut, rows, blame))
-    if rows.row is rows.event:
-        return events_at(rows.events, rows.event.compress(passes))
+    if isinstance(rows, EventRows):
+        return EventRows.at(rows.events, rows.event.compress(passes))
     return rows.where(passes)
 
 

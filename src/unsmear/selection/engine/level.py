@@ -21,7 +21,7 @@ from unsmear.ntuples.formula.tree import LookupTable
 from unsmear.ntuples.schemas import LAYOUTS
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.collections import Collection, listed
-from unsmear.selection.engine.expressions import NamedObjects, Scope, events_at, passing
+from unsmear.selection.engine.expressions import EventRows, NamedObjects, Scope, nth, passing
 from unsmear.selection.engine.momenta import Cautions, Momenta, following
 from unsmear.selection.engine.sources import (
     ObjectSource,
@@ -38,7 +38,7 @@ _RECORDS = [layout.collections["gen_muons"] for layout in LAYOUTS]
 
 
 def _all_events(chunk: Chunk) -> Particles:
-    return events_at(chunk.size, np.arange(chunk.size))
+    return EventRows.at(chunk.size, np.arange(chunk.size))
 
 
 ALL_EVENTS = Step(_all_events, CHUNK)
@@ -153,7 +153,7 @@ class Level:
             name, position = split_position(per)
             owners = self.in_events(name, events)
             if position is not None:
-                owners = owners._replace(objects=Step(_at_rank, owners.objects, position))
+                owners = owners._replace(objects=Step(nth, owners.objects, position))
         objects = events if owners is None else owners.objects
         values = dataclasses.replace(self.scope, subject=owners).factors(
             factor.value, what, objects
@@ -321,7 +321,7 @@ def _in_events(objects: Particles, events: Particles) -> Particles:
 
 
 def _events_of(objects: Particles) -> Particles:
-    return events_at(objects.events, np.flatnonzero(objects.counts))
+    return EventRows.at(objects.events, np.flatnonzero(objects.counts))
 
 
 def _away(objects: Particles, located: Particles, others: Particles, reach: float) -> Particles:
@@ -341,10 +341,6 @@ def _hardest(objects: Particles, pt: Column, keep: int | None) -> Particles:
     if keep is None or ordered.counts.max(initial=0) <= keep:
         return ordered
     return ordered.where(ordered.rank < keep)
-
-
-def _at_rank(objects: Particles, position: int) -> Particles:
-    return objects.where(objects.rank == position)
 
 
 def _product_in_events(values: Floats, objects: Particles, rows: Particles) -> Floats:

@@ -92,6 +92,7 @@ def observed(rows: MatchedRows, true_values: Floats, measured_values: Floats) ->
     """Look up the rows' observables. Each level's values end with the NaN for position −1."""
     truth, measured = true_values[rows.truth], measured_values[rows.measured]
     unseen = absent(measured)
-    found = ObservedRows(truth, measured, rows.event, np.where(unseen, -1, rows.measured))
-    kept = ~(absent(truth) & unseen)
-    return found if kept.all() else ObservedRows(*(array[kept] for array in found))
+    position, kept = np.where(unseen, -1, rows.measured), ~(absent(truth) & unseen)
+    if kept.all():
+        return ObservedRows(truth, measured, rows.event, position)
+    return ObservedRows(truth[kept], measured[kept], rows.event[kept], position[kept])

@@ -87,9 +87,9 @@ class Momenta:
         shifted = _times(smeared, self._scale(smeared, scale))
         if calibration is None:
             return shifted
-        factors = self._scale(smeared, calibration)
+        undone = self._scale(smeared, calibration)
         return _times(
-            shifted, Step(np.reciprocal, factors) if isinstance(factors, Step) else 1 / factors
+            shifted, Step(np.reciprocal, undone) if isinstance(undone, Step) else 1 / undone
         )
 
     def dressed(self, source: ObjectSource, photons: Step[Particles], reach: float) -> ObjectSource:

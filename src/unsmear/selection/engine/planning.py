@@ -6,19 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from unsmear.corrections.correction import Correction, ScaleFactor
 from unsmear.corrections.lumi_mask import LumiMask
 from unsmear.events.jagged import absent
 from unsmear.events.objects import Particles, close_pairs
 from unsmear.exceptions import InputError
 from unsmear.ntuples.formula.evaluation import names_in, quoted
+from unsmear.ntuples.formula.tree import LookupTable
 from unsmear.ntuples.schemas import NANOAOD, Schema, generator_weight, has_particle_level, recognise
 from unsmear.numerics.arrays import Floats
 from unsmear.selection.collections import Collection, listed
 from unsmear.selection.engine import matching
-from unsmear.selection.engine.expressions import NamedObjects, Scope, events_at, passing
+from unsmear.selection.engine.expressions import NamedObjects, Scope, passing
 from unsmear.selection.engine.level import ALL_EVENTS, Level
 from unsmear.selection.engine.recipe import (
     GeneratorWeight,
@@ -87,7 +86,7 @@ class Analysis:
         is_data = not has_particles and (is_unweighted if self.is_data is None else self.is_data)
 
         particle = self.particle_level(available)
-        defined = {**self.define, **self.corrections}
+        defined: dict[str, str | LookupTable] = {**self.define, **self.corrections}
         detector = Level(
             available, self.collections, defined, self.dialect.words, particle, not is_data
         )
@@ -123,7 +122,8 @@ class Analysis:
 
     def particle_level(self, available: Names[str]) -> Level:
         """Return the particle level before any cut on its events."""
-        defined = {**self.define, **self.gen_define, **self.corrections}
+        defined: dict[str, str | LookupTable] = {**self.define, **self.gen_define}
+        defined |= self.corrections
         return Level(available, self.collections, defined, self.dialect.words)
 
     def fiducial_cuts(self) -> dict[str, str]:
@@ -232,11 +232,7 @@ def truth_factor(analysis: Analysis, text: str, available: Names[str]) -> Step[F
 
 
 def _with_observable(rows: Particles, values: Floats) -> Particles:
-    return events_at(rows.events, _distinct(rows.event[~absent(values[:-1])]))
-
-
-def _distinct(events: np.ndarray) -> np.ndarray:
-    return np.asarray(events[np.diff(events, prepend=-1) > 0])
+    return rows.where(~absent(values[:-1]))
 
 
 def _cutflow(

@@ -23,6 +23,7 @@ from unsmear.ntuples.formula.evaluation import names_in
 from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.schemas import Schema, generator_weight
 from unsmear.numerics.arrays import Floats
+from unsmear.selection.engine.expressions import EventRows
 from unsmear.selection.engine.level import ALL_EVENTS, Level
 from unsmear.selection.engine.matching import ObservedRows
 from unsmear.selection.engine.momenta import Cautions
@@ -179,4 +180,4 @@ def _certified(mask: lumi_mask.LumiMask, run: Floats, block: Floats) -> Column:
 
 
 def _events(rows: Particles) -> int:
-    return len(rows) if rows.row is rows.event else int(np.count_nonzero(rows.counts))
+    return len(rows) if isinstance(rows, EventRows) else int(np.count_nonzero(rows.counts))

@@ -50,7 +50,7 @@ def members_of(given: Any, name: str) -> Varied[Any]:
 
 def parse_member(given: Any) -> Member:
     """Return the kind of member that a user's text, table, function or selection is."""
-    keys = given.keys() if isinstance(given, Mapping) else None
+    keys = set(given) if isinstance(given, Mapping) else None
     if isinstance(given, Member):
         return given
     if isinstance(given, str):
