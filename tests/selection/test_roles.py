@@ -149,6 +149,10 @@ def test_a_correction_has_the_role_of_what_uses_it(tmp_path):
         scale_factors=[{"value": "where(eta < 1, 0.9, 1)", "per": "leading_muon"}],
     )(crowded_events())
     assert_allclose(pairs.variations["sf"].up.measured_weight, by_hand.measured_weight)
+    flat = Columns(
+        "2 * eta", "eta", corrections={"sf": b}, scale_factors=["sf"], event_cut="eta < 9"
+    )
+    assert flat(ak.Array({"eta": [0.5, 2, 20]})).measured_weight.tolist() == [0.9, 1, 1]
     ((name, (member,)),) = with_variations(selection, variations)(data()).variations.items()
     assert name == "veto"
     assert_array_equal(member.measured, DrellYan(jet_cut="eta >= 1")(data()).measured)

@@ -304,8 +304,8 @@ class Columns(Configured):
         scope, present = self._scope(chunk, "scale factor"), ~np.isnan(measured.flat)
 
         def read(text: str) -> Floats:
-            value = scope.value(text, lambda: Column(present, measured.counts))
-            return _like(measured, value, "a scale factor")[present]
+            value = scope.value(text, measured.event[present])
+            return np.asarray(_like(measured, value, "a scale factor")[present])
 
         factors = np.ones(len(present))
         factors[present] = formula_values(formula, read, int(present.sum()), scope.what)
