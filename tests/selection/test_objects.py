@@ -367,6 +367,7 @@ def test_only_what_is_used_is_read():
         ({"jets.dress": 0.1}, "without its pdg_id"),
         ({"leptons.scale": 1.01}, "without its name"),
         ({"jets.follows": "muons"}, "for a missing momentum"),
+        ({"met.follows": "leptons"}, "no measured objects of its own"),
         ({"per": "jet"}, "did you mean 'jets'"),
         ({"scale_factors": [ScaleFactor(0.9, "muon")]}, "did you mean 'muons'"),
         ({"jets.scal": 1.1}, "did you mean 'scale'"),
@@ -393,6 +394,8 @@ def test_warnings():
         leptonic(observable="len(jets)").with_settings({"jets": {"fiducial": None, "scale": 1.02}})(
             top_pairs()
         )
+    with pytest.warns(UnsmearWarning, match="pdg_id=13"):
+        z_jet("Muon", 11)(top_pairs())
     with pytest.warns(UnsmearWarning, match="far from 1"):
         z_jet().with_settings({"jets.scale": 0.02})(top_pairs())
     soft = z_jet("Muon", 13, "GenPart", None).with_settings({"jets.fiducial": "pt > 12"})

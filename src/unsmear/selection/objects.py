@@ -49,6 +49,10 @@ from unsmear.settings import (
 )
 
 
+PDG_IDS = {"Electron": 11, "Muon": 13, "Photon": 22}
+_OF_MANY_KINDS = ("Particle", "GenPart", "GenDressedLepton")
+
+
 class ObjectSelection(Configured):
     """An object selection is `Objects` or one of its presets, which all run on one engine."""
 
@@ -319,7 +323,7 @@ class Objects(ObjectSelection):
         if is_data:
             self._require_to_be_data(available)
             return ()
-        return (*self._unmoved_thresholds(), *self._unshifted_twins())
+        return (*self._unmoved_thresholds(), *self._unshifted_twins(), *self._other_species())
 
     def _require_to_be_data(self, available: Names[str]) -> None:
         """Refuse a flat file that has the weight but no truth: it may as well be a background."""
@@ -371,6 +375,19 @@ class Objects(ObjectSelection):
                 cautions.append(Diagnostic(cause, remedy, "correct both alike"))
         return cautions
 
+    def _other_species(self) -> list[Diagnostic]:
+        """Warn of measured leptons or photons whose particle level is of another kind."""
+        cautions = []
+        for name, one in self.collections.items():
+            expected = PDG_IDS.get(str(one.name))
+            is_mixed = one.gen in _OF_MANY_KINDS and (one.pdg_id or not one.gen_cut)
+            if expected and is_mixed and expected not in listed(one.pdg_id):
+                taken = f"those with pdg_id {one.pdg_id}" if one.pdg_id else "of every kind"
+                cause = f"the measured {name} are {one.name}, but the true ones are {taken}"
+                remedy = Remedy("give {}", Setting("Collection", pdg_id=expected))
+                cautions.append(Diagnostic(cause, remedy))
+        return cautions
+
     def _role(self, key: str) -> str:
         if key.startswith("collections."):
             return Collection.setting_roles[key.rpartition(".")[2]]
@@ -414,6 +431,8 @@ class Objects(ObjectSelection):
             if name not in self.collections:
                 advice = suggest(name, self.collections)
                 raise InputError(f"{what} names {name!r}, which is no collection; {advice}")
+            if what.endswith(".follows") and self.collections[name].name is None:
+                raise InputError(f"{what} names {name!r}, which has no measured objects of its own")
         known = [*self.collections, *(self.define or ()), *(self.gen_define or ())]
         by_direction = [("match", text) for text in self.match or ()]
         for owner, one in self.collections.items():
