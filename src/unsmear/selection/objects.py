@@ -48,7 +48,6 @@ from unsmear.settings import (
     with_role,
 )
 
-
 PDG_IDS = {"Electron": 11, "Muon": 13, "Photon": 22}
 _OF_MANY_KINDS = ("Particle", "GenPart", "GenDressedLepton")
 
