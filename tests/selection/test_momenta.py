@@ -9,7 +9,7 @@ import uproot
 from numpy.testing import assert_allclose
 from support import DATA
 
-from unsmear import Collection, InclusiveJets, Objects, Smearing, with_variations
+from unsmear import Collection, DrellYan, InclusiveJets, Objects, Smearing, with_variations
 
 
 @cache
@@ -49,6 +49,18 @@ def test_a_scales_uncertainty_is_looked_up_at_the_smeared_pt():
     pairs = with_variations(selection, {"jes": shift})(delphes())
     smeared = measured(pairs)
     assert_allclose(measured(pairs.variations["jes"].up), smeared * np.where(smeared > 50, 1.1, 1))
+
+
+def test_the_presets_leptons_have_a_scale_and_a_resolution():
+    selection = DrellYan(
+        flavour="electron", observable="lepton1_pt", mass_window=None, min_jets=0, lepton_scale=1.1
+    )
+    smeared = selection.with_settings({"lepton_resolution": 1.5})
+    pairs = with_variations(smeared, {"scale": {"lepton_scale": 1.1 * 1.01}})(delphes())
+    assert_allclose(measured(pairs.variations["scale"].up), 1.01 * measured(pairs))
+    assert not np.allclose(measured(pairs), measured(selection(delphes())))
+    plain = selection.uncorrected(delphes().fields)
+    assert_allclose(measured(selection(delphes())), 1.1 * measured(plain(delphes())))
 
 
 def test_a_calibration_comes_before_the_smearing():

@@ -213,10 +213,10 @@ def test_a_lepton_is_smeared_about_its_dressed_truth():
 
 
 def test_observables_with_different_needs_share_one_pass():
-    bins = {"pt": [30, 500], "rapidity": [-3, 3], "dimuon_pt": [0, 500]}
+    bins = {"pt": [30, 500], "rapidity": [-2, 2], "dimuon_pt": [0, 500]}
     together = unsmear.process(DATA / "ttbar.root", bins, selection=DrellYan(jet_pt=30))
     alone = DrellYan(jet_pt=30, observable="rapidity")
-    assert together["rapidity"] == unsmear.process(DATA / "ttbar.root", [-3, 3], selection=alone)
+    assert together["rapidity"] == unsmear.process(DATA / "ttbar.root", [-2, 2], selection=alone)
 
 
 @pytest.mark.filterwarnings(

@@ -7,18 +7,34 @@ from collections.abc import Collection as Names
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
+from unsmear.corrections.correction import Formula, as_formula
+from unsmear.corrections.jet_energy import Smearing
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.ntuples.formula.evaluation import require_expression
 from unsmear.ntuples.schemas import Schema
-from unsmear.selection.collections import Collection, as_factors, listed
+from unsmear.selection.collections import (
+    Collection,
+    NominalSmearing,
+    as_factors,
+    as_resolution,
+    listed,
+)
 from unsmear.selection.engine.planning import MATCH_DR
 from unsmear.selection.engine.sources import find_leaf, is_stored
 from unsmear.selection.jet_preset import JetSelection, as_cuts, lower_limits_on_pt, number
 from unsmear.selection.limits import named_edges
 from unsmear.selection.quantities import JETS, LEPTON_QUANTITIES, LEPTONS
-from unsmear.settings import choose, require_count, require_flag, require_number, settle, with_role
+from unsmear.settings import (
+    FrozenDict,
+    choose,
+    require_count,
+    require_flag,
+    require_number,
+    settle,
+    with_role,
+)
 
 Preset = TypeVar("Preset", bound=JetSelection)
 
@@ -36,7 +52,10 @@ PROMPT = {"statusFlags": "(statusFlags & 1) == 1", "hasTauAnc": "!hasTauAnc"}
 leptons have no flags, and those from hadrons are left out of them already."""
 RAPIDITY_MARGIN = 0.1
 """A jet's |η| exceeds its |y| by ½ ln(1 + m²/pT²), which is seldom more than this."""
-_OF_LEPTONS = "muon_pt muon_eta muon_cut gen_muon_cut muons gen_muons prompt_muons jet_muon_dr"
+_OF_LEPTONS = (
+    *("muon_pt", "muon_eta", "muon_cut", "gen_muon_cut", "muon_scale", "muon_resolution"),
+    *("muons", "gen_muons", "prompt_muons", "jet_muon_dr"),
+)
 
 
 def _with_aliases(kind: type[Preset]) -> type[Preset]:
@@ -158,6 +177,10 @@ class DrellYan(JetSelection):
     jet_resolution
         A `Smearing` of those jets after ``jet_scale``, or just its factor. A variation of
         ``jet_scale`` or ``jet_branches`` shifts the jets that the nominal has smeared.
+    muon_scale, lepton_scale
+        As ``jet_scale``, for the muons.
+    muon_resolution, lepton_resolution
+        As ``jet_resolution``, for the muons.
     is_data
         Whether files with no particle level are collision data even if they have a generator
         weight.
@@ -183,13 +206,14 @@ class DrellYan(JetSelection):
     quantities: ClassVar[tuple[str, ...]] = (*JetSelection.quantities, *LEPTON_QUANTITIES)
     collections: ClassVar[tuple[str, ...]] = ("muons", "jets", "gen_muons", "gen_jets")
     aliases: ClassVar[Mapping[str, str]] = {
-        name.replace("muon", "lepton"): name for name in _OF_LEPTONS.split()
+        name.replace("muon", "lepton"): name for name in _OF_LEPTONS
     }
     setting_roles: ClassVar[Mapping[str, str]] = (
         with_role("cut", "flavour mass mass_window jet_muon_dr muon_pt muon_eta muon_cut")
         | with_role("cut", "opposite_charge min_jets all_jets")
         | with_role("truth", "dress prompt_muons gen_muons gen_muon_cut")
         | with_role("storage", "muons")
+        | with_role("correction", "muon_scale muon_resolution")
     )
     always_described: ClassVar[frozenset[str]] = frozenset(
         {"observable", "mass", "mass_window", "jet_eta", "jet_muon_dr", "jet_pt", "muon_pt"}
@@ -213,6 +237,8 @@ class DrellYan(JetSelection):
     gen_muon_cut: str | None = None
     flavour: str = "muon"
     dress: float | None = None
+    muon_scale: Formula | Mapping[str, Any] | None = None
+    muon_resolution: Smearing | Formula | Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flavour", choose(self.flavour, FLAVOURS, "flavour"))
@@ -223,6 +249,8 @@ class DrellYan(JetSelection):
         settle(self, partial(require_number, zero=True), "jet_muon_dr", "muon_pt")
         settle(self, partial(require_count, low=0, high=100), "min_jets")
         settle(self, require_expression, "muon_cut", "gen_muon_cut")
+        settle(self, as_formula, "muon_scale")
+        settle(self, as_resolution, "muon_resolution")
         object.__setattr__(self, "min_jets", self.min_jets or 0)
         if self.all_jets and self.match_dr is None:
             object.__setattr__(self, "match_dr", MATCH_DR)
@@ -231,6 +259,15 @@ class DrellYan(JetSelection):
         """Return the name and the settings as files record them, with "lepton" for electrons."""
         spelt = {name: self._spelt(name) for name in self.aliases.values()}
         return {spelt.get(key, key): value for key, value in super().description().items()}
+
+    def as_member_of(self, nominal: Any) -> Self:
+        """Return the selection as a variation of ``nominal``, whose smearing it keeps."""
+        member = super().as_member_of(nominal)
+        if not isinstance(self.muon_resolution, Smearing) or self.muon_scale == nominal.muon_scale:
+            return member
+        mass = FrozenDict({"mass": FLAVOURS[self.flavour].mass})
+        smearing = NominalSmearing(self.muon_resolution, mass, nominal.muon_scale)
+        return dataclasses.replace(member, muon_resolution=smearing)  # type: ignore[arg-type]
 
     def fiducial_cuts(self) -> dict[str, str]:
         """Return the cuts of the particle level in words, by what they are about."""
@@ -322,6 +359,8 @@ class DrellYan(JetSelection):
             cut=self.muon_cut,
             gen_cut=[*prompt, *listed(self.gen_muon_cut)],
             keep=2,
+            scale=self.muon_scale,  # type: ignore[arg-type]
+            resolution=self.muon_resolution,  # type: ignore[arg-type]
             branches={"mass": flavour.mass},
             gen_branches={"mass": flavour.mass},
         )
@@ -363,6 +402,7 @@ class DrellYan(JetSelection):
     def _words(self) -> dict[str, str]:
         settings = {"name": "muons", "gen": "gen_muons", "cut": "muon_cut"}
         settings |= {"gen_cut": "gen_muon_cut", "fiducial": "the muons' limit"}
+        settings |= {"scale": "muon_scale", "resolution": "muon_resolution"}
         own = {f"{LEPTONS}.{key}": self._spelt(word) for key, word in settings.items()}
         return super()._words() | own | {LEPTONS: f"{self.flavour}s"}
 
