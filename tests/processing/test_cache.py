@@ -88,6 +88,15 @@ def test_a_second_run_opens_nothing_and_a_new_or_changed_file_only_itself(cached
     assert len(list(files[0].parent.glob("cache/*/*"))) == 3
 
 
+def test_a_second_run_agrees_to_the_last_bit_in_whatever_order_files_were_filled(cached, files):
+    for path, weight in zip(files, (0.1, 0.2, 0.3), strict=True):
+        path.unlink()
+        write_tree(path, {"truth": [30.0], "measured": [30.0], "weight": [weight]})
+    cached(files[1:])
+    sums = [cached().migration.values()[0, 0] for _ in range(2)]
+    assert sums[0] == sums[1] == 0.1 + 0.2 + 0.3 != 0.2 + 0.3 + 0.1
+
+
 def test_observables_variations_and_a_skims_sums_come_back_whole(tmp_path, cached, opened):
     path = write_skim(tmp_path / "skim.root", EVENTS, np.arange(len(EVENTS)) % 3 > 0)
     bins = {"pt": BINS, "abs_eta": [0, 1, 2.5]}

@@ -83,6 +83,7 @@ class Job:
         """The ``skimmed`` of each file whose sums come from its Runs tree."""
         self._stamps: dict[Source, Stamp] = {}
         self._total: Any = copy.copy(empty)
+        self._added: list[Source] = []
         self._events: dict[Source, int] = {}
         self._done = 0
 
@@ -157,7 +158,21 @@ class Job:
             cautions.append(_PART_SKIPPED)
         inputs = tuple(sorted(map(str, counted)))
         notes = Provenance(inputs=inputs, skipped=skipped, cautions=tuple(cautions))
-        return noted(self._total, notes)
+        return noted(self._total_in_order(counted), notes)
+
+    def _total_in_order(self, counted: list[Source]) -> Any:
+        """Return the total to the last bit as a later job will find it in the cache.
+
+        Workers finish in any order, and a reweighting made from the total is part of the next key.
+        """
+        if self._added == counted:
+            return self._total
+        total: Any = copy.copy(self._empty)
+        for source in counted:
+            if (entry := self._cache.whole(self._key(source))) is None:
+                return self._total
+            total += entry["filled"]
+        return total
 
     def _plan(
         self, sources: Sequence[Source], pool: Workers, progress: ProgressReport
@@ -230,6 +245,7 @@ class Job:
         if (provenance := each_tally(filled)[0].provenance).skim_sums:
             self._with_runs[source] = provenance.skimmed
         self._total += filled
+        self._added.append(source)
 
     def _keep(self, source: Source, plan: Plan, filled: Filled, span: Span | None = None) -> None:
         self._fingerprint.require_unchanged()
