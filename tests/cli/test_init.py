@@ -3,6 +3,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import awkward as ak
 import jsonschema
 import numpy as np
 import pytest
@@ -106,6 +107,25 @@ def test_the_branches_of_an_ntuple_are_guessed(run):
         True,
         "my files/1.root",
     )
+
+
+def test_the_flavours_of_the_files_are_noticed(run):
+    assert run("init", DATA / "zll_mc.root", DATA / "zll_data.root")[::2] == (0, [])
+    assert written()["channels"] == {
+        f"{flavour}s": {"selection": {"flavour": flavour}} for flavour in ("muon", "electron")
+    }
+    flags = "--no-plots", "--no-checks", "--estimator", "histogram"
+    assert run("run", "--config", "unsmear.toml", *flags)[::2] == (0, [])
+
+    with uproot.open(DATA / "zll_data.root") as file, uproot.recreate("stream.root") as stream:
+        leaves = file["Delphes"].arrays(filter_name=["Electron.*", "Muon.*", "Jet.*"], how=dict)
+        has_electrons = ak.num(leaves["Electron.PT"]) > 1
+        stream["Delphes"] = {
+            name.replace(".", "_"): values[has_electrons] for name, values in leaves.items()
+        }
+    assert run("init", DATA / "zll_mc.root", "stream.root", "--force")[::2] == (0, [])
+    assert (written()["selection"]["flavour"], "channels" in written()) == ("electron", False)
+    assert "has muons too" in Path("unsmear.toml").read_text()
 
 
 def test_an_xaod_file_is_not_guessed_at(run):

@@ -6,9 +6,10 @@ import re
 import shlex
 import textwrap
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from unsmear.analysis.wording import as_toml
 from unsmear.cli import terminal
 from unsmear.cli.suggest import FEWEST_FOR_BINS, Guess, guesses, propose_edges, sample
 from unsmear.estimators.sample import FEWEST_PAIRS
+from unsmear.events.pairs import Pairs
 from unsmear.events.urls import is_url
 from unsmear.exceptions import InputError, warn
-from unsmear.ntuples.paths import Source, expand
+from unsmear.ntuples.paths import BadFile, Source, expand
 from unsmear.ntuples.readers import open_events
+from unsmear.numerics.arrays import Floats
 from unsmear.processing.read import Reading
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import resolve_selection
@@ -29,6 +32,7 @@ from unsmear.staging import staged
 from unsmear.tally.tallies import Tallies, each_tally
 from unsmear.tally.tally import Tally
 
+_ALIKE = 1.3  # beyond this ratio of the flavours' yields, the data are one trigger's
 _MORE = """\
 # What an analysis usually adds; `unsmear schema` lists every key.
 # [backgrounds.top]
@@ -56,6 +60,7 @@ class _Draft:
     notes: list[str] = field(default_factory=list)
     guess: Guess | None = None
     edges: list[float] | None = None
+    flavours: list[str] = field(default_factory=list)
     too_few_to_smooth: bool = False
 
 
@@ -142,29 +147,71 @@ def _has_truth(source: Source, options: argparse.Namespace) -> bool:
     )
 
 
+class _Look(NamedTuple):
+    """A look is what one guess selects in a sample of the files."""
+
+    guess: Guess
+    pairs: Pairs
+    """The simulated events that pass at both levels."""
+    counted: list[tuple[Floats, float]]
+    """Their true values and the data's measured ones, each with the events that one stands for."""
+
+    @property
+    def events(self) -> list[float]:
+        """The events of the simulation and then of the data, in all their files."""
+        return [len(values) * worth for values, worth in self.counted]
+
+
+def _look(guess: Guess, draft: _Draft, tree: str | None) -> _Look:
+    selection: Any = resolve_selection(guess.settings)
+    pairs, worth = sample(Reading(selection, tree).plans(draft.mc))
+    pairs = pairs[~np.isnan(pairs.truth + pairs.measured)]
+    counted = [(pairs.truth, worth)]
+    if draft.data != draft.mc and holds_events(draft.data[0]):
+        with open_events(draft.data[0], tree) as file:
+            selection = selection.uncorrected(file.columns)
+        data, worth = sample(Reading(selection, tree).plans(draft.data))
+        counted.append((data.measured[~np.isnan(data.measured)], worth))
+    return _Look(guess, pairs, counted)
+
+
+def _best_look(draft: _Draft, candidates: list[Guess], tree: str | None) -> _Look:
+    """Return the flavour that the data have most of, or else the last guess.
+
+    If the data have both flavours as the simulation does, the draft gets a channel for each.
+    """
+    looks: list[_Look] = []
+    for guess in candidates[:-1]:
+        with suppress(BadFile) if looks else nullcontext():  # the data may lack the second
+            looks.append(_look(guess, draft, tree))
+    looks = [look for look in looks if len(look.pairs) >= FEWEST_FOR_BINS]
+    if len(looks) < 2:
+        return looks[0] if looks else _look(candidates[-1], draft, tree)
+    ratios = [look.events[-1] / look.events[0] for look in looks]
+    is_ample = min(len(look.pairs) for look in looks) >= 2 * FEWEST_PAIRS
+    if is_ample and max(ratios) < _ALIKE * min(ratios):
+        draft.flavours = [look.guess.settings["flavour"] for look in looks]
+        shared = {key: own for key, own in looks[1].guess.settings.items() if key != "flavour"}
+        note = "The leading jet in events with a Z. The result is for one flavour."
+        return looks[1]._replace(guess=Guess(shared, [note]))
+    other, best = sorted(looks, key=lambda look: look.events[-1])
+    draft.notes.append(
+        f"The simulation has {other.guess.settings['flavour']}s too. To measure with both "
+        "flavours, give each a [channels.NAME] with its data and its selection.flavour."
+    )
+    return best
+
+
 def _look_at_events(draft: _Draft, options: argparse.Namespace) -> None:
-    """Take the first selection that enough events pass, and propose bins for it."""
+    """Choose a selection that enough events pass, and propose bins for it."""
     with open_events(draft.mc[0], options.tree) as file:
         candidates = list(guesses(file, options.truth, options.measured))
-    for draft.guess in candidates:
-        selection: Any = resolve_selection(draft.guess.settings)
-        pairs, worth = sample(Reading(selection, options.tree).plans(draft.mc))
-        both = ~np.isnan(pairs.truth + pairs.measured)
-        if both.sum() >= FEWEST_FOR_BINS:
-            break
-    counted = [(pairs.truth[both], worth)]
-    if draft.data != draft.mc and holds_events(draft.data[0]):
-        with open_events(draft.data[0], options.tree) as file:
-            selection = (
-                selection.for_data(file.columns) if isinstance(selection, Columns) else selection
-            )
-        data, worth = sample(Reading(selection, options.tree).plans(draft.data))
-        counted.append((data.measured[~np.isnan(data.measured)], worth))
+    draft.guess, pairs, counted = _best_look(draft, candidates, options.tree)
     try:
-        draft.edges = propose_edges(pairs.truth[both], pairs.measured[both], counted)
+        draft.edges = propose_edges(pairs.truth, pairs.measured, counted)
     except InputError as error:
         raise InputError(f"{draft.mc[0]}: no bins can be proposed, as {error}") from None
-    inside = pairs.weight[both & (pairs.truth >= draft.edges[0]) & (pairs.truth < draft.edges[-1])]
+    inside = pairs.weight[(pairs.truth >= draft.edges[0]) & (pairs.truth < draft.edges[-1])]
     # Twice the least, as the closure fits half of the simulation.
     draft.too_few_to_smooth = inside.sum() ** 2 < 2 * FEWEST_PAIRS * np.sum(inside**2)
 
@@ -201,6 +248,8 @@ def _text(draft: _Draft, given: dict[str, list[Source]], path: Path, tree: str |
         settings = (_setting(key, value) for key, value in draft.guess.settings.items())
         lines += ["", *_comments(draft.guess.notes), "[selection]", *settings]
         lines += [_JET_HINTS.rstrip()] * ("observable" in draft.guess.settings)
+    for flavour in draft.flavours:
+        lines += ["", f"[channels.{flavour}s]", _setting("selection.flavour", flavour)]
     return "\n".join([*lines, "", _MORE])
 
 

@@ -45,13 +45,12 @@ def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterato
             yield _flat(file, "truth", "measured", [])
     elif has_particle_level(columns):
         layout = recognise(columns)
-        if all(
-            layout.has(layout.collections[setting], columns) for setting in ("muons", "gen_muons")
-        ):
-            yield Guess(
-                {"name": "drell_yan", "observable": "pt"},
-                ["The leading jet in events with Z -> mu mu."],
-            )
+        for flavour in ("muon", "electron"):
+            stored = layout.collections[f"{flavour}s"], layout.collections["gen_muons"]
+            if all(layout.has(collection, columns) for collection in stored):
+                settings = {"name": "drell_yan", "flavour": flavour, "observable": "pt"}
+                settings |= _dressing(columns) if flavour == "electron" else {}
+                yield Guess(settings, [f"The leading jet in events with a Z in two {flavour}s."])
         yield Guess(
             {"name": "inclusive_jets", "observable": "pt"},
             ["Every jet, matched between the two levels."],
@@ -63,6 +62,12 @@ def guesses(file: EventFile, truth: str | None, measured: str | None) -> Iterato
         )
     elif pairs := _paired_branches(columns):
         yield _paired(file, pairs)
+
+
+def _dressing(columns: Collection[str]) -> dict[str, Any]:
+    """Return the settings that give leptons their photons back, as a calorimeter does."""
+    is_stored = "GenDressedLepton_pt" in columns  # NanoAOD keeps too few photons to do it again
+    return {"gen_leptons": "GenDressedLepton"} if is_stored else {"dress": 0.1}
 
 
 def _paired(file: EventFile, pairs: Sequence[tuple[str, str]]) -> Guess:
