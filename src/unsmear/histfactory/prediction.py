@@ -187,7 +187,7 @@ class Expectation:
     @property
     def by_sample(self) -> Floats:
         """Each sample's counts, as [cell, sample]."""
-        return self.shapes * self.weights
+        return np.asarray(self.shapes * self.weights)
 
     @cached_property
     def _log_slopes(self) -> Floats:

@@ -45,7 +45,7 @@ def profile_limits(best: Evaluation, covariance: Floats, rows: Floats, z: float)
     limits = sides * np.concatenate([_furthest(best, covariance, each, z) for each in batches])
     for index in np.flatnonzero(np.isnan(limits)):
         limits[index] = profile_limit(best, covariance, rows[index % len(rows)], sides[index] * z)
-    return limits.reshape(2, -1)
+    return np.asarray(limits.reshape(2, -1))
 
 
 @np.errstate(all="ignore")  # a limit that overflows is left to the slow search

@@ -158,9 +158,7 @@ def _detector(channels: Sequence[ChannelModel]) -> Detector:
     )
     numbers = Axis(tuple(map(float, range(len(matrix) + 1))), "Bin number", regular=True)
     sums = matrix * truth, (1 - matrix.sum(0)) * truth, fakes
-    counts = MigrationCounts(
-        channels[0].model.detector.truth_bins,
-        Binning((numbers,)),
-        *(WeightSums(each, np.broadcast_to(0.0, each.shape)) for each in sums),
-    )
+    migration, lost, exact_fakes = (WeightSums(each, np.zeros(each.shape)) for each in sums)
+    truth_bins = channels[0].model.detector.truth_bins
+    counts = MigrationCounts(truth_bins, Binning((numbers,)), migration, lost, exact_fakes)
     return Detector(counts, matrix, truth, Noise.of_counts(matrix.shape))

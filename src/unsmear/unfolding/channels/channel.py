@@ -183,8 +183,8 @@ def _shared_samples(one: Assembled, other: Assembled) -> Iterator[str]:
     """Yield the simulation and the backgrounds that two channels fill with the same events."""
     if not one.model.detector.measured_bins.matches(other.model.detector.measured_bins):
         return
-    counts = (each.model.detector.counts.migration for each in (one, other))
-    if _are_same_events(*counts, one.response.provenance, other.response.provenance):
+    ours, theirs = (each.model.detector.counts.migration for each in (one, other))
+    if _are_same_events(ours, theirs, one.response.provenance, other.response.provenance):
         yield "simulation"
     for name in one.backgrounds.keys() & other.backgrounds.keys():
         first, second = (each.backgrounds[name][1] for each in (one, other))

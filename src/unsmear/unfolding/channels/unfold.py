@@ -20,6 +20,7 @@ from unsmear.unfolding.inputs.data import Data, named
 from unsmear.unfolding.joined import JoinedModel
 from unsmear.unfolding.method import Method, Solution
 from unsmear.unfolding.methods.tikhonov import LeastSquares
+from unsmear.unfolding.model import Model
 from unsmear.unfolding.result.result import Result
 from unsmear.unfolding.result.spectrum import Measurement, Unfolded
 from unsmear.unfolding.uncertainties.empty_bins import at_least_one_event
@@ -123,18 +124,26 @@ def unfold_channels(
     return with_warnings(result, [*of_estimators, *warned])
 
 
-def _alone(
-    method: Method, given: Assembled, asked: Bootstrap | str, non_closure: bool, name: str
-) -> Result:
-    """Unfold one channel by itself, to its own counts."""
-    with about(f"channel {name!r}" + " alone" * method.fits_channels) as warned:
-        try:
-            result = solve_assembled(method, given, asked, non_closure)
-        except InputError:
-            if not method.fits_channels or not given.model.observed.values.any():
-                raise
-            result = _undetermined(given, asked)
-    return with_warnings(result, [*given.response.estimate.complaints, *warned])
+def _each_alone(
+    method: Method,
+    model: Model,
+    given: Mapping[str, Assembled],
+    asked: Bootstrap | str,
+    non_closure: bool,
+) -> dict[str, Result]:
+    """Unfold each of a model's channels by itself, per unit of its luminosity."""
+    results = {}
+    for name, own in given.items():
+        with about(f"channel {name!r}" + " alone" * method.fits_channels) as warned:
+            try:
+                result = solve_assembled(method, own, asked, non_closure)
+            except InputError:
+                if not method.fits_channels or not own.model.observed.values.any():
+                    raise
+                result = _undetermined(own, asked)
+        result = with_warnings(result, [*own.response.estimate.complaints, *warned])
+        results[name] = result.per_luminosity(model.channels[name].luminosity)
+    return results
 
 
 def _undetermined(given: Assembled, asked: Bootstrap | str) -> Result:
@@ -158,12 +167,7 @@ def _fitted(
     """Fit all channels together, and then each alone."""
     responses = {name: each.response for name, each in given.items()}
     result = solve_model(method, model, _response(model), _data(model, given), asked, responses)
-    alone = {
-        name: _alone(method, each, asked, non_closure, name).per_luminosity(
-            model.channels[name].luminosity
-        )
-        for name, each in given.items()
-    }
+    alone = _each_alone(method, model, given, asked, non_closure)
     unfolded = result.unfolded
     if biased := [each.unfolded for each in alone.values() if NON_CLOSURE in each.unfolded.shifts]:
         weights = ratio(1, np.array([each.matrices["data"].diagonal() for each in biased]))
@@ -181,28 +185,14 @@ def _combined(
     non_closure: bool,
 ) -> Result:
     """Unfold each channel alone, and combine the results."""
-
-    def each_alone(
-        inputs: Mapping[str, Assembled], propagation: Bootstrap | str
-    ) -> dict[str, Result]:
-        return {
-            name: _alone(method, each, propagation, non_closure, name).per_luminosity(
-                model.channels[name].luminosity
-            )
-            for name, each in inputs.items()
-        }
-
-    weighed = alone = each_alone(given, asked)
+    weighed = alone = _each_alone(method, model, given, asked, non_closure)
     if not model.errors:  # the weights need the derivatives all the same
-        linear = {"errors": True, "simulation": False, "variations": {}}
+        linear = {
+            name: each._replace(model=replace(each.model.bare(), errors=True, simulation=False))
+            for name, each in given.items()
+        }
         with quietly():
-            weighed = each_alone(
-                {
-                    name: each._replace(model=replace(each.model, **linear))
-                    for name, each in given.items()
-                },
-                "none",
-            )
+            weighed = _each_alone(method, model, linear, "none", False)
     solution = combine(method, model, weighed, asked != "none")
     unfolded = Unfolded(model.detector.truth_bins, solution.values)
     if model.errors:
@@ -212,9 +202,8 @@ def _combined(
     else:
         solution = Solution(solution.values, held=method, expected=solution.expected)
     response = _response(model)
-    settings = settings_of(method, model, response) | {
-        "simulation": next(iter(alone.values())).settings["simulation"]
-    }
+    settings = settings_of(method, model, response)
+    settings["simulation"] = next(iter(alone.values())).settings["simulation"]
     measurement = Measurement(_data(model, given), model, solution)
     return _with_channels(Result(unfolded, measurement, response, method, settings), alone)
 

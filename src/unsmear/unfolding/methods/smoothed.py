@@ -82,7 +82,6 @@ def smoothed_covariance(model: Model, values: Floats, by_data: Floats, by_truth:
     modes = [
         folding.spectrum_modes @ (by_total @ summing - by_data @ (matrix * by_cell)).T,
         folding.fake_modes @ (by_data * excess @ merging).T * model.fakes,
+        folding.noise(folding.spectrum * by_cell) @ (by_data @ merging).T,
     ]
-    if folding.noise:
-        modes.append(folding.noise(folding.spectrum * by_cell) @ (by_data @ merging).T)
     return np.asarray(np.vstack(modes).T @ np.vstack(modes))

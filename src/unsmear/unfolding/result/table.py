@@ -1,6 +1,5 @@
 """A result's numbers are shown as rows of text."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +21,7 @@ SMOOTH_NOTE = "the error rests mostly on the smoothness; without it, the error i
 
 def method_in_words(method: Method, settings: Mapping[str, Any]) -> str:
     """Return a method's name, its strength, and those of its ``settings`` that are not defaults."""
-    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    fields = getattr(method, "__dataclass_fields__", {}).values()
     defaults = {each.name: describe(each.default) for each in fields}
     words = [method.name]
     for key, value in settings.items():

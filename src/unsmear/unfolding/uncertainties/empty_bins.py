@@ -18,7 +18,7 @@ def per_unseen_event(model: Model) -> Floats:
     if not empty.any():
         return np.zeros(matrix.shape[1])
     without_events = measurable(matrix, model.detector.truth) & (empty @ matrix > matrix.sum(0) / 2)
-    return without_events * ratio(1, ratio(empty, observed.typical_weights) @ matrix)
+    return np.asarray(without_events * ratio(1, ratio(empty, observed.typical_weights) @ matrix))
 
 
 def one_event(model: Model) -> Floats:
@@ -36,4 +36,4 @@ def at_least_one_event(covariance: Floats, model: Model) -> Floats:
     if not without_events.any():
         return covariance
     lacking = np.maximum(one_event(model) ** 2 - covariance.diagonal(), 0)
-    return covariance + np.diag(lacking * without_events)
+    return np.asarray(covariance + np.diag(lacking * without_events))

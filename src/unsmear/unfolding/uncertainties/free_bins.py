@@ -50,7 +50,7 @@ def rough_spectrum(model: Model) -> Floats:
     values = truth * max(model.net.sum(), 0.01 * counts.sum()) / (matrix @ truth).sum()
     for _ in range(_ROUGH_STEPS):
         values = values * ratio(ratio(counts, matrix @ values + known) @ matrix, matrix.sum(0))
-    return np.maximum(values, _LEAST * one_event(model))
+    return np.asarray(np.maximum(values, _LEAST * one_event(model)))
 
 
 def scale_of(model: Model) -> Floats:
@@ -65,11 +65,9 @@ def data_covariance_at(model: Model, expected: Floats) -> Floats:
     counted = np.where(observed.variances > 0, observed.variances, weights**2)
     growth = ratio(weights * np.maximum(expected, _LEAST * weights), counted)
     # The variance of a sum of signed weights that is not positive does not follow its value.
-    known = (observed.values > 0) & (observed.variances > 0) | (observed.variances == 0) & (
-        observed.values == 0
-    )
-    factors = np.sqrt(np.where(known & (growth > 0), growth, 1))
-    return as_matrix(model.covariance) * np.outer(factors, factors)
+    is_counted = np.where(observed.variances > 0, observed.values > 0, observed.values == 0)
+    factors = np.sqrt(np.where(is_counted & (growth > 0), growth, 1))
+    return np.asarray(as_matrix(model.covariance) * np.outer(factors, factors))
 
 
 def measured_uncertainties(
@@ -134,18 +132,17 @@ def fit_free_bins(model: Model, sources: Collection[str], within_bins: Floats | 
     columns = measurable(model.detector.matrix, model.detector.truth)
     free = [each.spectrum.values for each in model.backgrounds.values() if each.free]
     widths = _PRIOR * scale_of(model)[columns]
-    reach = [
-        _PRIOR * max(1, np.abs(ratio(model.observed.values.sum(), each.sum()))) for each in free
-    ]
+    sizes = np.abs(ratio(model.observed.values.sum(), [each.sum() for each in free]))
+    reach = _PRIOR * np.maximum(sizes, 1)  # a free background may be all of the data
     design = np.column_stack([matrix[:, columns], *free]) * np.r_[widths, reach]
 
     # Data in a bin that nothing is expected in are left out, as every method leaves them out.
     explained = design.any(1) | (model.background != 0)
     total = np.sum(list(by_source(matrices, shifts).values()), axis=0)
     whitening = whiten(total * np.outer(explained, explained))
-    left, right = _inverse(whitening @ design)
-    by_data = spread_out(widths[:, None] * (left @ whitening)[: len(widths)], columns)
-    by_prior = spread_out(widths[:, None] * right[: len(widths)], columns)
+    by_whitened, by_centres = _inverse(whitening @ design)
+    by_data = spread_out(widths[:, None] * (by_whitened @ whitening)[: len(widths)], columns)
+    by_prior = spread_out(widths[:, None] * by_centres[: len(widths)], columns)
 
     expected = matrix @ rough + model.background
     covariances = {name: propagate(by_data, each) for name, each in matrices.items()}

@@ -261,7 +261,9 @@ def by_luminosity(model: Model, solution: Solution, channel: str | None = None) 
     """
     channels = model.channels
     if channel is None:
-        return np.sum([by_luminosity(model, solution, name) for name in channels], axis=0)
+        return np.asarray(
+            np.sum([by_luminosity(model, solution, name) for name in channels], axis=0)
+        )
     own = channels[channel]
     share = solution.values
     if len(channels) > 1:
