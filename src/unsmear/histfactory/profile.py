@@ -70,7 +70,8 @@ def _furthest(best: Evaluation, covariance: Floats, outwards: Floats, z: float) 
         slope = np.sqrt(np.maximum(room, 0) / _dot(outwards, along))[:, None]
         steps = slope * along - downhill
         points, lengths = points + steps, _dot(steps, slope * outwards - gradients)
-        found = (np.abs(lengths) < _TOLERANCE**2) & (room > 0)
+        risen = np.abs(2 * (values - best.value) - z**2) < 10 * z * _TOLERANCE
+        found = risen & (np.abs(lengths) < _TOLERANCE**2) & (room > 0)
         limits[active[found]] = _dot(outwards, points)[found]
         going = ~found & np.isfinite(lengths)
         if not going.any():
