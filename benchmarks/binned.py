@@ -117,7 +117,7 @@ def delphes(_):
     }
     rows = []
     for name, bins in binnings.items() if files else ():
-        tallies, figures = [Tally(bins).fill(pairs) for pairs in files], []
+        tallies, figures, counted = [Tally(bins).fill(pairs) for pairs in files], [], []
         for tally in tallies:
             others = sum(other for other in tallies if other is not tally).counts
             response, said = quietly(unsmear.estimate, tally)
@@ -135,7 +135,10 @@ def delphes(_):
                     bool(said),
                 ]
             )
-        rows.append(row(name, np.transpose(figures)))
+            scatter = tally.counts.matrix_variances + others.matrix_variances
+            counted.append(((tally.counts.matrix - others.matrix) ** 2 < scatter)[cells].mean())
+        by_counting = {"Counting, within one sigma": f"{np.mean(counted):.0%}"}
+        rows.append(row(name, np.transpose(figures)) | by_counting)
     if rows:
         table("Delphes events in pT and |η|", rows)
 

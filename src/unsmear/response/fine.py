@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from unsmear.histograms.sumw import WeightSums
-from unsmear.numerics.arrays import Bools, Floats, Ints, first_of_each, ratio, shares_within
+from unsmear.numerics.arrays import Bools, Floats, Ints, first_of_each, ratio, shares_within, sum_by
 from unsmear.response.counted import counted_cells, smoothed_truth
 from unsmear.response.fakes import SmoothFakes, overlaps
 from unsmear.response.folding import CountedPart, FittedFolding, Folding, TruthCells
@@ -30,6 +30,7 @@ from unsmear.tally.grid import Grid
 
 # A smaller share of the spectrum is not worth a parameter in the fit to the data.
 _LEAST_OF_SPECTRUM = 0.2
+_NARROW = 4  # blocks in a narrow column, which is then about a resolution wide
 
 
 class _Choices(NamedTuple):
@@ -111,6 +112,8 @@ class _Counts:
         The block of each truth cell.
     in_flow
         The blocks beyond the ends of a histogram, whose events are among the ``fakes``.
+    from_flow
+        Those of the ``fakes`` whose truth is below and above all cells, as [piece, 2].
     fine_fakes, fine_genuine
         The same events in each cell of the measured ``grid``.
     """
@@ -119,6 +122,7 @@ class _Counts:
     fakes: WeightSums
     block: Ints
     in_flow: Bools
+    from_flow: Floats
     grid: Grid
     fine_fakes: WeightSums
     fine_genuine: WeightSums
@@ -138,12 +142,16 @@ class _Counts:
             return np.asarray((into_pieces @ fine.tocsr()).toarray())
 
         paired, fake = weights.map(tabulated), column == blocks
+        along, known = cells.truth_grid.shape[0], truth < cells.truth_grid.absent
+        ends = (known & (truth % along == end) for end in (0, along - 1))
+        from_flow = [sum_by(measured[end], weights.measured.values[end], size) for end in ends]
         true = weights.truth.grouped(column, blocks + 1).at(np.s_[:-1])
         return cls(
             CountTable(paired.at(np.s_[:, :-1]), true),
             paired.measured.at(np.s_[:, -1]),
             block,
             ~np.isin(np.arange(blocks), block_of_fine),
+            into_pieces @ np.transpose(from_flow),
             grid,
             weights.measured.at(fake).grouped(measured[fake], size),
             weights.measured.at(~fake).grouped(measured[~fake], size),
@@ -230,6 +238,9 @@ def _with_fit(
     replaced = np.clip(ratio(fakes, from_flow), 0, 1)
     matrix[:, flow] *= replaced[:, None]
 
+    placed = np.clip(ratio(replaced * from_flow, counts.from_flow.sum(1)), 0, 1)
+    unplaced = counts.from_flow * (1 - placed)[:, None]
+
     joint = np.abs(matrix) * spectrum
     fitted_part = np.maximum(1 - ratio(joint @ shares[counts.block], joint.sum(1)), 0)
     # The spectrum's broad flaws are the fit's to mend, so the square stands for the narrow ones.
@@ -243,24 +254,36 @@ def _with_fit(
         fitted.fit_modes * np.sqrt(fitted_part),
         fake_modes,
         spectrum_modes,
-        CountedPart(counts.table, counts.block, totals, noisy, unseen),
+        CountedPart(counts.table, counts.block, totals, noisy, unseen, unplaced),
     )
     return folding, _Choices(shares, taken, of_fakes, curves)
 
 
 def _matrix_shares(counts: _Counts, table: CountTable, fitted: FittedFolding) -> Floats:
-    """Test the fit in the measured spectrum, and in each truth bin and each range beyond them."""
+    """Test the fit in the measured spectrum, and in wide and in narrow columns.
+
+    The wide ones are the truth bins, and the ranges beyond them.
+    """
     cells, first = fitted.cells, first_of_each(counts.block)
     matrix = ratio(counts.summed(fitted.matrix * fitted.spectrum), counts.summed(fitted.spectrum))
     bins, slices = cells.bins[first], cells.slices[first]
-    group = np.cumsum(np.r_[False, (np.diff(bins) != 0) | (np.diff(slices) != 0)])
-    starts = first_of_each(group)
-    merged = table.merged_columns(starts)
-    expected = ratio(np.add.reduceat(matrix * table.truth.values, starts, 1), merged.truth.values)
-    by_group = Shares.largest(test(expected, merged) for test in (column_shares, efficiency_shares))
-    least = np.where(bins >= 0, fitted.least_shares[bins], 0)
-    shares = np.max([folded_shares(matrix, table).values, by_group.values[group], least], axis=0)
-    return np.asarray(shares * ~counts.in_flow)
+    starts_bin = np.r_[True, (np.diff(bins) != 0) | (np.diff(slices) != 0)]
+    starts_run = np.arange(len(bins)) % _NARROW == 0
+    shares = [
+        folded_shares(matrix, table).values,
+        np.where(bins >= 0, fitted.least_shares[bins], 0),
+    ]
+    for test, starts_group in (
+        (efficiency_shares, starts_bin),
+        (column_shares, starts_bin),
+        (column_shares, starts_bin | starts_run),
+    ):
+        starts = np.flatnonzero(starts_group)
+        merged = table.merged_columns(starts)
+        joint = np.add.reduceat(matrix * table.truth.values, starts, 1)
+        found = test(ratio(joint, merged.truth.values), merged)
+        shares.append(found.values[starts_group.cumsum() - 1])
+    return np.asarray(np.max(shares, axis=0) * ~counts.in_flow)
 
 
 def _mixed_matrix(counts: _Counts, fitted: FittedFolding, shares: Floats) -> tuple[Floats, Floats]:

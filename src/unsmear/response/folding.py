@@ -64,6 +64,8 @@ class CountedPart:
         The share of the counts' variance that each block carries.
     unseen
         The variance of each block's truth that the smooth spectrum may lack.
+    unplaced
+        The fakes that truly lie below and above all cells, at an unknown distance, as [piece, 2].
     """
 
     table: CountTable
@@ -71,6 +73,7 @@ class CountedPart:
     totals: Floats
     shares: Floats
     unseen: Floats
+    unplaced: Floats | None = None
 
     def summed(self, values: Floats) -> Floats:
         """Sum the last axis from the cells into the blocks."""
@@ -153,6 +156,14 @@ class Folding:
         if len(spectrum) < len(truth):
             within = counted.summed(self.matrix * (truth - scale[counted.block] * self.spectrum))
             modes = _UNCHECKED * np.column_stack([within, within.sum(1)])
+            covariance += modes @ modes.T
+        if counted.unplaced is not None:
+            # A fit scales fakes as the events around them, but these may go like the outermost.
+            outermost = ratio(truth, self.spectrum)[
+                [self.cells.low.argmin(), self.cells.high.argmax()]
+            ]
+            local = ratio(self.matrix @ truth, self.matrix @ self.spectrum)
+            modes = counted.unplaced * (outermost - local[:, None])
             covariance += modes @ modes.T
         return np.asarray(covariance)
 
