@@ -55,7 +55,8 @@ def as_histograms(tally):
     ):
         fine, bins = grid.edges[0], np.array(grid.binning.axes[0].edges)
         first, last = np.searchsorted(fine, bins[[0, -1]])
-        outer = np.r_[np.arange(first, first - 61, -6), np.arange(last, last + 61, 6)]
+        outer = np.r_[np.arange(first, first - 61, -2), np.arange(last, last + 61, 2)]
+        outer = outer[fine[outer] > 0] if bins[0] > 0 else outer
         kept = np.union1d(np.arange(first, last, step), outer)
         axes.append(hist.axis.Variable(fine[kept]))
         places.append(np.where(cell == grid.absent, -1, np.searchsorted(kept, cell - 1, "right")))

@@ -245,6 +245,8 @@ def _with_fit(
     fitted_part = np.maximum(1 - ratio(joint @ shares[counts.block], joint.sum(1)), 0)
     # The spectrum's broad flaws are the fit's to mend, so the square stands for the narrow ones.
     unseen = np.maximum(allowed.values**2 - taken, 0) * table.truth.variances
+    mixed, fit = counts.summed(joint), counts.summed(fitted.matrix * spectrum)
+    misplaced = ratio(np.abs(mixed - fit).sum(0), np.maximum(mixed, fit).sum(0))
     noisy = shares if fitted.knows_noise else np.ones(len(shares))
     folding = Folding(
         fitted.cells,
@@ -254,7 +256,7 @@ def _with_fit(
         fitted.fit_modes * np.sqrt(fitted_part),
         fake_modes,
         spectrum_modes,
-        CountedPart(counts.table, counts.block, totals, noisy, unseen, unplaced),
+        CountedPart(counts.table, counts.block, totals, noisy, unseen, unplaced, misplaced),
     )
     return folding, _Choices(shares, taken, of_fakes, curves)
 

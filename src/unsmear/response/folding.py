@@ -66,6 +66,8 @@ class CountedPart:
         The variance of each block's truth that the smooth spectrum may lack.
     unplaced
         The fakes that truly lie below and above all cells, at an unknown distance, as [piece, 2].
+    misplaced
+        The part of each block's events that the fit misplaces.
     """
 
     table: CountTable
@@ -74,6 +76,7 @@ class CountedPart:
     shares: Floats
     unseen: Floats
     unplaced: Floats | None = None
+    misplaced: Floats | float = 0.0
 
     def summed(self, values: Floats) -> Floats:
         """Sum the last axis from the cells into the blocks."""
@@ -123,7 +126,9 @@ class Folding:
         of_fit = self.fit_modes * ratio(self.matrix @ truth, self.matrix @ self.spectrum)
         if self.counted is None:
             return of_fit
-        return np.vstack([of_fit, square_root(self._counted_covariance(self.counted, truth))])
+        unchecked = self._unchecked_modes(self.counted, truth)
+        covariance = self._counted_covariance(self.counted, truth) + unchecked.T @ unchecked
+        return np.vstack([of_fit, square_root(covariance)])
 
     @property
     def events(self) -> Floats:
@@ -152,20 +157,36 @@ class Folding:
         of_truth = weights * table.truth.variances + scale**2 * counted.unseen
         own = table.paired.measured.variances @ weights
         own += _one_more_event(table, np.sqrt(counted.shares * weights))
-        covariance = np.diag(own) - crossed - crossed.T + (matrix * of_truth) @ matrix.T
+        return np.asarray(np.diag(own) - crossed - crossed.T + (matrix * of_truth) @ matrix.T)
+
+    def _unchecked_modes(self, counted: CountedPart, truth: Floats) -> Floats:
+        """Return the errors of not knowing where in a block, or in a flow bin, events come from.
+
+        They vanish for a truth that has the simulation's shape.
+        """
+        modes = [np.zeros((0, len(self.fakes)))]
+        spectrum, ratios = counted.summed(self.spectrum), ratio(truth, self.spectrum)
         if len(spectrum) < len(truth):
-            within = counted.summed(self.matrix * (truth - scale[counted.block] * self.spectrum))
-            modes = _UNCHECKED * np.column_stack([within, within.sum(1)])
-            covariance += modes @ modes.T
+            departures = ratios - ratio(counted.summed(truth), spectrum)[counted.block]
+            joint = self.matrix * self.spectrum
+            by_kernel = _UNCHECKED * counted.summed(joint * departures).T
+            # What the kernel misplaces may come from anywhere in the block.
+            spread = np.sqrt(ratio(counted.summed(self.spectrum * departures**2), spectrum))
+            by_misfit = (counted.summed(joint) * counted.misplaced * spread).T
+            modes += [by_kernel, by_kernel.sum(0, keepdims=True), by_misfit]
+        if counted.unplaced is not None and len(spectrum) > 1:
+            # A simulation may end anywhere in its outermost blocks.
+            ends, inner = [0, -1], [1, -2]
+            by_block = ratio(counted.summed(truth), spectrum)
+            folded = counted.summed(self.matrix * self.spectrum)[:, ends]
+            beyond = self.cells.bins[ends] < 0
+            modes.append((folded * beyond * (by_block[ends] - by_block[inner]) / 2).T)
         if counted.unplaced is not None:
             # A fit scales fakes as the events around them, but these may go like the outermost.
-            outermost = ratio(truth, self.spectrum)[
-                [self.cells.low.argmin(), self.cells.high.argmax()]
-            ]
+            outermost = ratios[[self.cells.low.argmin(), self.cells.high.argmax()]]
             local = ratio(self.matrix @ truth, self.matrix @ self.spectrum)
-            modes = counted.unplaced * (outermost - local[:, None])
-            covariance += modes @ modes.T
-        return np.asarray(covariance)
+            modes.append(counted.unplaced.T * (outermost[:, None] - local))
+        return np.vstack(modes)
 
 
 def _one_more_event(table: CountTable, scale: Floats) -> Floats:

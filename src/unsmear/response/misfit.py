@@ -121,7 +121,11 @@ def column_misfit(matrix: Floats, table: CountTable) -> Misfit:
     trace = np.maximum(a * first - b * second, 0)
     dof = np.maximum(ratio(trace**2, a**2 * second - 2 * a * b * third + (b * second) ** 2), 1)
     # A heavy event makes the counts noisier than the typical weight says, as their variance shows.
-    shown = table.dispersion * ratio(table.scatter(table.matrix).sum(0), truth.values**2)
+    # Where a cell has more events than expected, the variance at a third of the way to them makes
+    # the square of its pull close to Poisson's deviance.
+    on_the_way = np.clip((2 * ratio(matrix, table.matrix) + 1) / 3, 1 / 3, 1)
+    scatter = (table.scatter(table.matrix) * on_the_way).sum(0)
+    shown = table.dispersion * ratio(scatter, truth.values**2)
     noise = np.maximum(ratio(trace, events), shown)
     distance = ratio(((table.matrix - matrix) ** 2).sum(0), noise)
     return Misfit(distance, dof * (noise > 0) * (events > 0), events)
