@@ -52,7 +52,7 @@ def test_the_true_matrix_is_rarely_rejected_nor_for_a_replica():
 
 def test_one_heavy_event_is_not_a_misfit():
     """Where hardly any event migrates, the multinomial's noise is fifty times smaller than this
-    one's effect. It counts as one event where none is expected, which is a χ² of 3.
+    one's effect. It moves two cells, and that where none is expected has a third of its variance.
     """
     pairs = Pairs([0.5] * 3, [0.5, 1.5, 2.5], [99_000, 1000, 2000])
     given = Tally([0, 1], [0, 1, 2, 3]).fill(pairs).counts
@@ -62,7 +62,7 @@ def test_one_heavy_event_is_not_a_misfit():
     )
     assert column_misfit(
         np.array([[0.99], [0.01], [0]]), table(given)
-    ).distance.item() == pytest.approx(3, abs=0.3)
+    ).distance.item() == pytest.approx(2 / (1 + 1 / 3), abs=0.1)
 
 
 def test_the_share_minimises_the_squared_error():

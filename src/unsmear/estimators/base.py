@@ -20,7 +20,7 @@ from unsmear.exceptions import Diagnostic, FitWarning, InputError, UnsmearWarnin
 from unsmear.histograms.binning import Binning
 from unsmear.numerics.arrays import one_blas_thread, ratio
 from unsmear.response.detector import Estimate, Simulation
-from unsmear.response.estimator import USE_COUNTING, USE_SPLINE, Estimator
+from unsmear.response.estimator import USE_COUNTING, USE_EITHER, Estimator
 from unsmear.settings import choose
 from unsmear.tally.grid import OUTER_CELLS, Grid
 
@@ -151,4 +151,4 @@ def grid_complaints(sample: FineSample) -> tuple[Diagnostic, ...]:
     if entries[spread < _FEWEST_CELLS**2 * resolved].sum() < _NOTICEABLE * entries.sum():
         return ()
     cause = "the resolution is too fine for the tally's grid, which blurs this estimate"
-    return (Diagnostic(cause, more_subdivisions(sample.subdivisions), USE_SPLINE, USE_COUNTING),)
+    return (Diagnostic(cause, more_subdivisions(sample.subdivisions), USE_EITHER),)

@@ -13,7 +13,7 @@ from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums, event_weight, non_negative, pools
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.numerics.bspline import Coordinate
-from unsmear.response.estimator import USE_COUNTING, USE_SPLINE
+from unsmear.response.estimator import USE_COUNTING, USE_EITHER
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import OUTER_CELLS, Grid
 
@@ -224,5 +224,5 @@ def _require_fine_line(grid: Grid) -> None:
         dimensions = len(grid.binning.axes)
         found = f"has {dimensions} dimensions" if dimensions > 1 else "came from histograms"
         cause = "this estimator takes the events of a one-dimensional observable, and the tally"
-        raise InputError(Diagnostic(f"{cause} {found}", USE_SPLINE, USE_COUNTING))
+        raise InputError(Diagnostic(f"{cause} {found}", USE_EITHER))
     require_few_bins(grid.binning)

@@ -11,8 +11,10 @@ from unsmear.response.detector import Estimate, Noise, Simulation
 from unsmear.settings import Named
 from unsmear.tally.migration import MigrationCounts
 
-USE_COUNTING = Remedy("use {}", Setting("Histogram"))
-USE_SPLINE = Remedy("use {}", Setting("Spline"))
+# These names are the same in Python and in a config file.
+USE_COUNTING = Remedy('use the "histogram" estimator')
+USE_EITHER = Remedy('use the "spline" or "histogram" estimator')
+USE_SPLINE = Remedy("use a smooth estimator, such as {}", Setting("Spline"))
 
 
 class Estimator(Named, ABC):
