@@ -30,9 +30,11 @@ class Tally(Summarised):
     It has misses, fakes, variations and the cut flow. The variances of its histograms are sums of
     squared weights, as ROOT's are.
 
-    Only occupied cells are kept, so the grid bounds the size however many events are filled. ``+``
-    merges. Where only one of two tallies has a variation, the other's nominal stands in for it,
-    with a warning.
+    Only occupied cells are kept, so the grid bounds the size however many events are filled. The
+    nominal and each member of a variation take 16 bytes for a cell, or 40 with two weights.
+
+    ``+`` merges, member by member. Where only one of two tallies has a variation, the other's
+    nominal stands in for it, with a warning. One name with two different rules is refused.
 
     Parameters
     ----------
