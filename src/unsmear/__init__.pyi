@@ -49,8 +49,8 @@ from .selection.base import Selection as Selection
 from .selection.collections import Collection as Collection
 from .selection.flat import Columns as Columns
 from .selection.objects import Objects as Objects
-from .selection.presets import DrellYan as DrellYan
-from .selection.presets import InclusiveJets as InclusiveJets
+from .selection.presets.drell_yan import DrellYan as DrellYan
+from .selection.presets.jets import InclusiveJets as InclusiveJets
 from .selection.systematics import with_variations as with_variations
 from .tally.samples import add_periods as add_periods
 from .tally.samples import add_slices as add_slices

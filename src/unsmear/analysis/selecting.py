@@ -24,7 +24,7 @@ from unsmear.selection.compatibility import (
 from unsmear.selection.configured import Configured
 from unsmear.selection.flat import Columns
 from unsmear.selection.registry import default_selection
-from unsmear.selection.systematics import applies_to_data, at_particle_level, changed_selection
+from unsmear.selection.systematics import applies_to_data, at_particle_level
 from unsmear.settings import describe
 from unsmear.tally.tally import Tally
 from unsmear.variations import Varied, map_members
@@ -152,19 +152,19 @@ class DatasetReading:
             values, asked = selection.setting_values(), _changed(common, of_dataset) if own else ()
             selection = selection.uncorrected(columns)
             if lost := {key: values[key] for key in asked if key in values}:
-                selection = changed_selection(selection, lost)
+                selection = selection.with_settings(lost)
         return selection, as_data
 
     def _in_region(self, selection: Selection, like: Template | None) -> Selection:
         """Return the control region's selection, unless a variation would lead out of it."""
-        changed = changed_selection(selection, self.region or {})
+        changed = selection.with_settings(self.region or {})
         if not (defining := _changed(selection, changed)):
             raise InputError("changes nothing, so it is the signal region")
         for name, varied in self.variations(like).items():
             tables = [
                 one for one in varied if isinstance(one, Mapping) and "scale_factor" not in one
             ]
-            if any(defining & _changed(changed, changed_selection(changed, one)) for one in tables):
+            if any(defining & _changed(changed, changed.with_settings(one)) for one in tables):
                 raise InputError(
                     f"variation {name!r} changes one of its settings, and so would leave that "
                     "region; name it in the background's skip_variations"
@@ -175,13 +175,13 @@ class DatasetReading:
         """Merge in an observable's changes. Its name is the observable unless they give another."""
         own: Changes = self.config.observables[name].selection
         if not own:
-            return changed_selection(selection, {"observable": name})
+            return selection.with_settings({"observable": name})
         changed = chosen("selection", selection, own)
         is_stated = any(not isinstance(one, Mapping) or has_key(one, "observable") for one in own)
         if is_stated or not hasattr(changed, "observable"):
             return changed
         try:
-            named = changed_selection(changed, {"observable": name})
+            named = changed.with_settings({"observable": name})
             named.prepare_nominal(columns)
         except InputError:
             changed.prepare_nominal(columns)

@@ -25,6 +25,10 @@ class Pairs:
 
     NaN, None or a masked value marks a level that failed: no ``measured`` is a miss, and no
     ``truth`` a fake. Rows with neither are dropped, after their weights are summed.
+    Infinite values are refused, and negative weights are fine.
+
+    ``pairs[mask]`` is a further cut at both levels, which leaves the provenance as it is. A slice
+    or an array of row numbers is a part of the sample, with its share of the events and weights.
 
     Parameters
     ----------

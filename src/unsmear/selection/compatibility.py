@@ -9,7 +9,7 @@ from unsmear.exceptions import Diagnostic, InputError
 from unsmear.selection.collections import listed
 from unsmear.selection.configured import Configured
 from unsmear.selection.members.kinds import applies_to_data
-from unsmear.selection.presets import DrellYan
+from unsmear.selection.presets.drell_yan import DrellYan
 from unsmear.selection.registry import SELECTIONS, resolve_selection
 from unsmear.settings import describe
 

@@ -84,10 +84,6 @@ class Configured(Selection):
         """
         return {}
 
-    def particle_level(self) -> Self:
-        """Return the selection for files with no detector level. All its rows are misses."""
-        return self.with_settings({"truth_only": True})
-
     def description(self) -> dict[str, Any]:
         """Return the name and the settings as files record them, without most of the defaults."""
         usual = at_defaults(self) - self.always_described

@@ -69,7 +69,8 @@ def stray_marker(values: Floats) -> float | None:
 class Columns(Configured):
     """This selection takes the branches of a flat ntuple, or expressions of them.
 
-    A branch holds a number for each event, or a vector with one for each matched object.
+    A branch holds a number for each event, or a vector with one for each matched object. The
+    vectors of the two levels are of equal length, or one of them is empty.
 
     Parameters
     ----------
@@ -83,7 +84,9 @@ class Columns(Configured):
     missing
         The value or values that mean "absent" in a branch, besides NaN and an empty vector.
     check_missing
-        Whether to refuse a branch that seems to use such a value when it is not in ``missing``.
+        Whether to refuse a branch that seems to use such a value when it is not in ``missing``:
+        −1, −99, ±999 or the like, as an extreme with no other value even halfway to it, or as a
+        spike 30 times as frequent as its neighbours. That 0 means "absent" cannot be told.
     measured_weight
         The whole weight at the detector level, where that differs.
     scale_factors
@@ -94,7 +97,8 @@ class Columns(Configured):
     gen_event_cut
         Likewise at the particle level, where a row that fails is a fake.
     event
-        The branch that numbers the events, in an ntuple with an entry for each object.
+        The branch that numbers the events, in an ntuple with an entry for each object. An event
+        that spans two chunks counts as two.
     corrections
         Each `Correction` under the name by which expressions use it.
     sample_cut

@@ -3,16 +3,13 @@
 import dataclasses
 import keyword
 import re
-from abc import abstractmethod
 from collections.abc import Collection as Names
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from unsmear.corrections.correction import Correction, ScaleFactor
-from unsmear.corrections.lumi_mask import as_lumi_mask
-from unsmear.events.pairs import Pairs
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest
 from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import names_in, require_expression
@@ -20,22 +17,16 @@ from unsmear.ntuples.formula.parsing import parse
 from unsmear.ntuples.namespace import Namespace
 from unsmear.ntuples.schemas import generator_weight
 from unsmear.numerics.arrays import Floats
-from unsmear.selection.base import Needs
 from unsmear.selection.collections import Collection, listed, table_of
-from unsmear.selection.configured import (
-    Configured,
-    at_defaults,
-    fields_of,
-    formulas_in,
-    require_names,
-)
+from unsmear.selection.configured import at_defaults, fields_of, require_names
+from unsmear.selection.engine.base import ObjectSelection
 from unsmear.selection.engine.level import split_position
+from unsmear.selection.engine.limits import pt_limits
 from unsmear.selection.engine.planning import Analysis, Dialect, has_truth, truth_factor
 from unsmear.selection.engine.recipe import Recipe
 from unsmear.selection.engine.steps import branches_of
-from unsmear.selection.limits import pt_limits
+from unsmear.selection.labels import objects_label
 from unsmear.selection.members.weights import EventFactor
-from unsmear.selection.quantities import objects_label
 from unsmear.settings import (
     FrozenDict,
     from_table,
@@ -50,67 +41,6 @@ from unsmear.settings import (
 
 PDG_IDS = {"Electron": 11, "Muon": 13, "Photon": 22}
 _OF_MANY_KINDS = ("Particle", "GenPart", "GenDressedLepton")
-
-
-class ObjectSelection(Configured):
-    """An object selection is `Objects` or one of its presets, which all run on one engine."""
-
-    setting_roles: ClassVar[Mapping[str, str]] = (
-        with_role("cut", "observable event_cut final_cut")
-        | with_role("truth", "gen_event_cut")
-        | with_role("storage", "weight is_data")
-        | with_role("data", "lumi_mask")
-    )
-
-    weight: str | bool
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        settle(self, require_expression, "event_cut", "gen_event_cut")
-        settle(self, lambda given, _: as_lumi_mask(given), "lumi_mask")
-        if not isinstance(self.weight, bool):
-            require_name(self.weight, "weight")
-
-    @abstractmethod
-    def _recipe(self, available: Names[str]) -> Recipe:
-        """Return the steps for an input with these columns."""
-
-    @abstractmethod
-    def _cautions(self, available: Names[str], *, is_data: bool) -> tuple[str, ...]:
-        """Return warnings of settings that do not do what they seem to."""
-
-    def needs(self, available: Names[str]) -> Needs:
-        """Return the branches to read among those ``available``, or refuse the file."""
-        recipe = self._known_recipe(available)
-        columns, cautions = recipe.needs(available)
-        is_data = recipe.weight.is_data
-        cautions += self._cautions(available, is_data=is_data)
-        return Needs(recipe.kind, {column: column for column in columns}, is_data, cautions)
-
-    def select(self, columns: Mapping[str, Any]) -> Pairs:
-        """Return the nominal Pairs of these ``columns``."""
-        chunk = Chunk.of(columns)
-        return self._known_recipe(chunk).pairs(chunk)
-
-    def _known_recipe(self, available: Names[str]) -> Recipe:
-        """Return the recipe, which takes as long to make as 30,000 events take to select."""
-        if not type(self).__module__.startswith("unsmear."):  # whose fields may not be hashable
-            return self._recipe(available)
-        # Equal settings may yet list their cuts in another order, or name a file that has changed.
-        formulas = formulas_in(self)
-        order = tuple(one if isinstance(one, str) else tuple(one.arguments()) for one in formulas)
-        return _remembered(self, order, _columns(tuple(available)))
-
-
-@lru_cache(maxsize=2048)
-def _remembered(selection: ObjectSelection, order: Hashable, columns: Names[str]) -> Recipe:
-    return selection._recipe(columns)
-
-
-@lru_cache(maxsize=64)
-def _columns(names: tuple[str, ...]) -> frozenset[str]:
-    """Return one set for all files with these columns, so that the recipes' keys share it."""
-    return frozenset(names)
 
 
 @dataclass(frozen=True)

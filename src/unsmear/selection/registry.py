@@ -7,7 +7,8 @@ from unsmear.selection.base import FunctionSelection, Selection
 from unsmear.selection.configured import Configured
 from unsmear.selection.flat import Columns
 from unsmear.selection.objects import Objects
-from unsmear.selection.presets import DrellYan, InclusiveJets
+from unsmear.selection.presets.drell_yan import DrellYan
+from unsmear.selection.presets.jets import InclusiveJets
 from unsmear.settings import resolve
 
 SELECTIONS: dict[str, type[Configured]] = {

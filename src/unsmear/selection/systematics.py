@@ -67,11 +67,6 @@ def applies_to_data(member: Any, nominal: Selection) -> bool:
     return parse_member(member).for_data(nominal) is not None
 
 
-def changed_selection(nominal: Selection, changes: Mapping[str, Any]) -> Selection:
-    """Return the selection with some other settings. See `Selection.with_settings`."""
-    return nominal.with_settings(changes)
-
-
 def at_particle_level(selection: Any) -> Selection:
     """Return a selection for files that may have no detector level, such as a prediction's.
 
@@ -141,7 +136,7 @@ class WithVariations(Composite):
         if self.observable is not None and hasattr(selection, "observable"):
             selection = selection.with_settings({"observable": self.observable})
         if self.truth_only and isinstance(selection, Configured):
-            return selection.particle_level()
+            return selection.with_settings({"truth_only": True})
         return selection
 
     def _adapted_member(self, member: Member) -> Member:

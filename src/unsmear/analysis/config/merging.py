@@ -18,8 +18,7 @@ from unsmear.analysis.config.values import (
     located,
 )
 from unsmear.selection.flat import Columns
-from unsmear.selection.presets import DrellYan
-from unsmear.selection.systematics import changed_selection
+from unsmear.selection.presets.drell_yan import DrellYan
 from unsmear.settings import respell, same_name
 from unsmear.variations import Variation
 
@@ -63,7 +62,7 @@ def _changed(what: str, common: Any, own: Any) -> Any:
         return built(what, own)
     changes = {name: value for name, value in own.items() if not same_name(name, "name")}
     if what == "selection":
-        return changed_selection(common, changes) if changes else common
+        return common.with_settings(changes) if changes else common
     known = [field.name for field in dataclasses.fields(common) if field.init]
     return dataclasses.replace(common, **respell(changes, known, f"{common.name} setting"))
 

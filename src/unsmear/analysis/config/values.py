@@ -27,7 +27,7 @@ from unsmear.histograms.binning import Binning
 from unsmear.response.estimator import Estimator
 from unsmear.selection.flat import Columns
 from unsmear.selection.objects import Objects
-from unsmear.selection.presets import DrellYan
+from unsmear.selection.presets.drell_yan import DrellYan
 from unsmear.selection.registry import SELECTIONS, resolve_selection
 from unsmear.settings import resolve, respell, same_name
 from unsmear.unfolding.inputs.fakes import parse_fakes

@@ -1,27 +1,18 @@
 """The presets' observables, such as ``dimuon_pt``, each have a meaning and an axis label."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.formula.evaluation import names_in, quoted
+from unsmear.selection.labels import SYMBOLS
 from unsmear.settings import same_name
 
 JETS, LEPTONS = "selected_jets", "selected_leptons"
 """The presets' collections have names that no file is likely to have."""
 
-_SYMBOLS = {
-    "pt": "$p_T$ [GeV]",
-    "eta": r"$\eta$",
-    "abs_eta": r"$|\eta|$",
-    "phi": r"$\phi$",
-    "mass": "mass [GeV]",
-    "rapidity": "$y$",
-    "abs_rapidity": "$|y|$",
-}
 _OF_EVENT = {"n_jets": "Number of jets", "ht": "$H_T$ [GeV]"}
 _OWNERS = {"jet2_": "Second jet", "dimuon_": "Di{}", "muon1_": "Leading {}", "muon2_": "Second {}"}
-_RANKS = ("Leading", "Second", "Third", "Fourth", "Fifth", "Sixth")
 
 
 def _of(objects: str, prefix: str, names: Collection[str]) -> dict[str, str]:
@@ -36,9 +27,9 @@ def _of(objects: str, prefix: str, names: Collection[str]) -> dict[str, str]:
 def jet_quantities(*, of_every_jet: bool) -> dict[str, str]:
     """Return the meaning of each quantity of jets. A bare name is the row's jet, or the leading."""
     return (
-        _of(JETS if of_every_jet else f"{JETS}[0]", "", _SYMBOLS)
+        _of(JETS if of_every_jet else f"{JETS}[0]", "", SYMBOLS)
         | {"n_jets": f"len({JETS})", "ht": f"sum({JETS}.pt)"}
-        | _of(f"{JETS}[1]", "jet2_", _SYMBOLS)
+        | _of(f"{JETS}[1]", "jet2_", SYMBOLS)
     )
 
 
@@ -83,25 +74,6 @@ def preset_label(text: str, jet: str, flavour: str) -> str:
     """Return the axis label of a preset's observable. ``jet`` is what the row's jet is called."""
     name = text.replace("lepton", "muon")
     owner = next((owner for owner in _OWNERS if name.startswith(owner)), "")
-    if (quantity := name.removeprefix(owner)) in _SYMBOLS:
-        return f"{_OWNERS.get(owner, jet).format(flavour)} {_SYMBOLS[quantity]}"
+    if (quantity := name.removeprefix(owner)) in SYMBOLS:
+        return f"{_OWNERS.get(owner, jet).format(flavour)} {SYMBOLS[quantity]}"
     return _OF_EVENT.get(text, text.replace("$", r"\$"))
-
-
-def objects_label(text: str, definitions: Mapping[str, str]) -> str:
-    """Return the axis label of an observable of `Objects`, with its unit if that is plain."""
-    meaning = "".join(definitions.get(text, text).split())
-    if counted := re.fullmatch(r"len\((\w+)\)", meaning):
-        return f"Number of {counted[1]}"
-    if summed := re.fullmatch(r"sum\((\w+)\.pt\)", meaning):
-        return f"$H_T$ of {summed[1]} [GeV]"
-    inner = re.fullmatch(r"abs\((.*)\)", meaning)
-    of_object = re.fullmatch(r"(\w+)(?:\[([0-5])\])?\.(\w+)", inner[1] if inner else meaning)
-    symbol = of_object and _SYMBOLS.get(f"abs_{of_object[3]}" if inner else of_object[3])
-    if of_object and symbol:
-        name, rank = of_object[1], of_object[2]
-        owner = f"{_RANKS[int(rank)]} {name.removesuffix('s')}" if rank else name.capitalize()
-        return f"{owner} {symbol}"
-    has_unit = re.fullmatch(r"(\(.*\)|sum\(\w+\))\.(pt|mass)|transverse_mass\([^()]*\)", meaning)
-    is_product = re.search(r"[*/]", meaning)
-    return text.replace("$", r"\$") + (" [GeV]" if has_unit and not is_product else "")

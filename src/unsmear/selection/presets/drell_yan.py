@@ -1,4 +1,4 @@
-"""`DrellYan` and `InclusiveJets` are presets of `Objects`."""
+"""`DrellYan` selects Z bosons that decay to two leptons, with jets."""
 
 import dataclasses
 import functools
@@ -14,18 +14,12 @@ from unsmear.corrections.jet_energy import Smearing
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.ntuples.formula.evaluation import require_expression
 from unsmear.ntuples.schemas import Schema
-from unsmear.selection.collections import (
-    Collection,
-    NominalSmearing,
-    as_factors,
-    as_resolution,
-    listed,
-)
+from unsmear.selection.collections import Collection, NominalSmearing, as_resolution, listed
+from unsmear.selection.engine.limits import named_edges
 from unsmear.selection.engine.planning import MATCH_DR
 from unsmear.selection.engine.sources import find_leaf, is_stored
-from unsmear.selection.jet_preset import JetSelection, as_cuts, lower_limits_on_pt, number
-from unsmear.selection.limits import named_edges
-from unsmear.selection.quantities import JETS, LEPTON_QUANTITIES, LEPTONS
+from unsmear.selection.presets.jets import JetSelection, as_cuts, lower_limits_on_pt, number
+from unsmear.selection.presets.quantities import JETS, LEPTON_QUANTITIES, LEPTONS
 from unsmear.settings import (
     FrozenDict,
     choose,
@@ -122,13 +116,15 @@ class DrellYan(JetSelection):
         Whether particle-level muons from hadrons and taus are left out, by NanoAOD's
         ``statusFlags``.
     jet_pt
-        Jets have a pT above this.
+        Jets have a pT above this. Without it every stored jet counts, so set it for any observable
+        but a jet's own pT.
     jet_eta
         Jets have |η| at most this.
     jet_rapidity
         Jets have |y| at most this.
     jet_muon_dr, jet_lepton_dr
-        Jets are further than this in ΔR from both muons.
+        Jets are further than this in ΔR from both muons. It removes jets and not events, since the
+        generator's jets include the leptons themselves.
     min_jets
         Events have at least this many jets. With 0, the dimuon's observables are inclusive.
     match_dr
@@ -136,13 +132,14 @@ class DrellYan(JetSelection):
     all_jets
         A row for every jet, matched one to one within ``match_dr`` (0.2 unless given).
     muons, leptons
-        The collection of measured muons, if it is not the layout's usual one.
+        The collection of measured leptons, if it is not ``Muon`` or ``Electron``.
     jets
-        Likewise for jets.
+        Likewise for ``Jet``.
     gen_muons, gen_leptons
-        Likewise at the particle level, such as "GenDressedLepton".
+        Likewise for the stable leptons of ``Particle`` or ``GenPart``, such as "GenDressedLepton",
+        which ends at |η| = 2.5.
     gen_jets
-        Likewise for jets at the particle level.
+        Likewise for ``GenJet``.
     weight
         True for the generator's weight, False for none, or a branch or an expression. It counts at
         both levels.
@@ -410,89 +407,3 @@ class DrellYan(JetSelection):
 def _widest(edges: Sequence[float]) -> list[float]:
     """Return the first and the last edge of an axis, unless they are infinite."""
     return [edge for edge in (edges[0], edges[-1]) if abs(edge) < float("inf")]
-
-
-@dataclass(frozen=True, kw_only=True)
-class InclusiveJets(JetSelection):
-    """This preset of `Objects` takes every jet of a Delphes or NanoAOD file.
-
-    The jets of one event are known as such, so that statistical errors have their correlation.
-    Energies are in GeV, and a cut that is None is off. One selection serves simulation and data.
-
-    Parameters
-    ----------
-    observable
-        The jet's "pt", "eta", "phi", "mass" or "rapidity"; "abs_eta" or "abs_rapidity"; the event's
-        "n_jets" or "ht"; or an expression of those. A list of two or three is an observable of as
-        many dimensions.
-    jet_pt
-        Jets have a pT above this, at both levels.
-    jet_eta
-        Jets have |η| at most this, at both levels.
-    jet_rapidity
-        Jets have |y| at most this, at both levels.
-    match_dr
-        Jets are matched one to one within this ΔR, the closest first. The others are misses and
-        fakes.
-    jets
-        The collection of measured jets, if it is not the layout's usual one.
-    gen_jets
-        Likewise at the particle level.
-    weight
-        True for the generator's weight, False for none, or a branch or an expression. It counts at
-        both levels.
-    event_cut
-        An expression of branches, such as a trigger, at the detector level only: an event that
-        fails is a miss.
-    jet_cut
-        Likewise for each jet, with its leaves by their short names, as in "jetId >= 2".
-    gen_event_cut
-        As ``event_cut``, at the particle level only.
-    gen_jet_cut
-        As ``jet_cut``, at the particle level only.
-    final_cut
-        An expression of what an observable may be, which each row must pass at either level by
-        itself.
-    lumi_mask
-        The path of a certification JSON, or its contents. It applies to collision data only.
-    scale_factors
-        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector
-        level only.
-    jet_branches
-        Other leaves or expressions for the measured jets' "pt" and "mass", as in
-        ``{"pt": "pt_nom"}``.
-    jet_scale
-        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an
-        expression or a `Correction`.
-    jet_resolution
-        A `Smearing` of those jets after ``jet_scale``, or just its factor. A variation of
-        ``jet_scale`` or ``jet_branches`` shifts the jets that the nominal has smeared.
-    is_data
-        Whether files with no particle level are collision data even if they have a generator
-        weight.
-    corrections
-        Each `Correction` under the name by which expressions use it.
-    sample_cut
-        An expression of branches. A simulated event that fails is removed from both levels, but
-        stays in the generated sum, as stitching samples requires.
-    truth_only
-        Whether to select the particle level alone, from files that need have no other.
-
-    Examples
-    --------
-    >>> jets = unsmear.InclusiveJets(observable=("pt", "abs_rapidity"), jet_pt=30, jet_rapidity=2.5)
-    >>> unsmear.read("data/dy_mc.root", jets).truth.shape[1]
-    2
-    """
-
-    name: ClassVar[str] = "inclusive_jets"
-
-    match_dr: float = 0.2
-
-    def __post_init__(self) -> None:
-        if any("muon" in (factor.per or "") for factor in as_factors(self.scale_factors)):
-            raise InputError(
-                "InclusiveJets selects no muons, so none of its scale_factors can be per muon"
-            )
-        super().__post_init__()
-        require_number(self.match_dr, "match_dr")

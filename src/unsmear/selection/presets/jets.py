@@ -1,4 +1,4 @@
-"""The presets share their settings for events and jets, and translate them to `Objects`."""
+"""`InclusiveJets` selects every jet, by the settings for events and jets that presets share."""
 
 import dataclasses
 from collections.abc import Collection as Names
@@ -14,11 +14,12 @@ from unsmear.ntuples.formula.evaluation import names_in, require_expression
 from unsmear.ntuples.schemas import DELPHES, Schema, generator_weight, recognise
 from unsmear.selection.collections import Collection, as_resolution, listed
 from unsmear.selection.configured import require_names
+from unsmear.selection.engine.base import ObjectSelection
+from unsmear.selection.engine.limits import pt_limits
 from unsmear.selection.engine.planning import Dialect, has_truth
 from unsmear.selection.engine.recipe import Recipe
-from unsmear.selection.limits import pt_limits
-from unsmear.selection.objects import Objects, ObjectSelection
-from unsmear.selection.quantities import JETS, as_observable, jet_quantities, preset_label
+from unsmear.selection.objects import Objects
+from unsmear.selection.presets.quantities import JETS, as_observable, jet_quantities, preset_label
 from unsmear.settings import (
     FrozenDict,
     choose,
@@ -250,6 +251,88 @@ class JetSelection(ObjectSelection):
         settings |= {key: f"jet_{key}" for key in ("branches", "scale", "resolution")}
         settings["fiducial"] = "the jets' limit"
         return {JETS: "jets"} | {f"{JETS}.{key}": word for key, word in settings.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class InclusiveJets(JetSelection):
+    """This preset of `Objects` takes every jet of a Delphes or NanoAOD file.
+
+    The jets of one event are known as such, so that statistical errors have their correlation.
+    Energies are in GeV, and a cut that is None is off. One selection serves simulation and data.
+
+    Parameters
+    ----------
+    observable
+        The jet's "pt", "eta", "phi", "mass" or "rapidity"; "abs_eta" or "abs_rapidity"; the event's
+        "n_jets" or "ht"; or an expression of those. A list of two or three is an observable of as
+        many dimensions.
+    jet_pt
+        Jets have a pT above this, at both levels.
+    jet_eta
+        Jets have |η| at most this, at both levels.
+    jet_rapidity
+        Jets have |y| at most this, at both levels.
+    match_dr
+        Jets are matched one to one within this ΔR, the closest first. The others are misses and
+        fakes.
+    jets
+        The collection of measured jets, if it is not the layout's usual one.
+    gen_jets
+        Likewise at the particle level.
+    weight
+        True for the generator's weight, False for none, or a branch or an expression. It counts at
+        both levels.
+    event_cut
+        An expression of branches, such as a trigger, at the detector level only: an event that
+        fails is a miss.
+    jet_cut
+        Likewise for each jet, with its leaves by their short names, as in "jetId >= 2".
+    gen_event_cut
+        As ``event_cut``, at the particle level only.
+    gen_jet_cut
+        As ``jet_cut``, at the particle level only.
+    final_cut
+        An expression of what an observable may be, which each row must pass at either level by
+        itself.
+    lumi_mask
+        The path of a certification JSON, or its contents. It applies to collision data only.
+    scale_factors
+        A list of branches, expressions or `ScaleFactor`s, which weigh the simulation's detector
+        level only.
+    jet_branches
+        Other leaves or expressions for the measured jets' "pt" and "mass", as in
+        ``{"pt": "pt_nom"}``.
+    jet_scale
+        A factor on the pT and mass of the simulation's measured jets, before any cut: a number, an
+        expression or a `Correction`.
+    jet_resolution
+        A `Smearing` of those jets after ``jet_scale``, or just its factor. A variation of
+        ``jet_scale`` or ``jet_branches`` shifts the jets that the nominal has smeared.
+    is_data
+        Whether files with no particle level are collision data even if they have a generator
+        weight.
+    corrections
+        Each `Correction` under the name by which expressions use it.
+    sample_cut
+        An expression of branches. A simulated event that fails is removed from both levels, but
+        stays in the generated sum, as stitching samples requires.
+    truth_only
+        Whether to select the particle level alone, from files that need have no other.
+
+    Examples
+    --------
+    >>> jets = unsmear.InclusiveJets(observable=("pt", "abs_rapidity"), jet_pt=30, jet_rapidity=2.5)
+    >>> unsmear.read("data/dy_mc.root", jets).truth.shape[1]
+    2
+    """
+
+    name: ClassVar[str] = "inclusive_jets"
+
+    match_dr: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number(self.match_dr, "match_dr")
 
 
 def lower_limits_on_pt(
