@@ -71,6 +71,6 @@ def test_a_variation_keeps_little_through_the_fit():
 )
 def test_too_many_members_are_refused_with_the_limit(monkeypatch, limit, value):
     monkeypatch.setattr(limits, limit, value)
-    with pytest.raises(InputError, match=r"have 8 members, .* at most \d\b.*Histogram"):
+    with pytest.raises(InputError, match=r'have 8 members, .* at most \d\b.*"histogram"'):
         unsmear.estimate(with_members(8))
     assert len(unsmear.estimate(with_members(8), "histogram").variations["pdf"]) == 8
