@@ -12,6 +12,7 @@ import toy
 
 import unsmear
 from unsmear import Hessian, InputError, Pairs, Tally, limits
+from unsmear.studies.sliced import DoubleDifferential, as_histograms
 
 BINS = toy.EDGES[3:-2]
 
@@ -41,6 +42,23 @@ def test_unfolding_runs_no_estimator_before_or_after_a_pickle_or_a_file(tmp_path
         assert not [name for name in files if "/unsmear/estimators/" in name]
         np.testing.assert_allclose(result.spectrum.values(), first.values(), rtol=1e-9)
         np.testing.assert_allclose(result.spectrum.variances(), first.variances(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [*toy.ESTIMATORS, "histograms", "slices"])
+def test_every_kind_of_response_pickles_after_use(kind):
+    rng, estimator = np.random.default_rng(0), kind if kind in toy.ESTIMATORS else "spline"
+    pairs, bins = toy.pairs(2000), BINS
+    if kind == "slices":
+        pairs, bins = DoubleDifferential().pairs(2000, rng), ([450, 550, 700], [0, 1, 2.5])
+    factors = rng.uniform(0.8, 1, len(pairs))
+    tally = Tally(bins).fill(Pairs(pairs.truth, pairs.measured, measured_weight=factors))
+    if kind == "histograms":
+        tally = Tally.from_histograms(*as_histograms(pairs, toy.EDGES), bins=BINS[:-1:2])
+    response = unsmear.estimate(tally, estimator)
+    edges = np.array(response.detector.measured_bins.axes[0].edges)
+    before = response.detector.fine.folding(edges).matrix
+    again = pickle.loads(pickle.dumps(response))
+    np.testing.assert_array_equal(again.detector.fine.folding(edges).matrix, before)
 
 
 def test_nothing_keeps_a_used_response_alive():

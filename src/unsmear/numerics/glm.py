@@ -5,6 +5,7 @@ A curve is a line, a penalised spline, and any steps that the events demand.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from unsmear.numerics.bspline import following, penalised_basis
 from unsmear.numerics.penalised import Block, Derivatives, Fit, Likelihood, LinearScore
 from unsmear.numerics.refit import Excess, follow
 
+_Derived = tuple[float, Floats, Floats]
 _HALF = 0.5  # of an event, which gives an empty cell a finite logarithm
 
 
@@ -23,7 +25,7 @@ _HALF = 0.5  # of an event, which gives an empty cell a finite logarithm
 class Family:
     """A family holds the data in each cell, and their likelihood."""
 
-    likelihood: Callable[[Floats], tuple[float, Floats, Floats]]
+    likelihood: Callable[[Floats], _Derived]
     """The log likelihood, and each cell's derivative and information, from the predictor."""
     events: Floats
     rough: Floats
@@ -34,42 +36,49 @@ class Family:
 
 def poisson(counts: Floats, offset: Floats) -> Family:
     """Return the family of counts whose mean is exp(predictor + offset)."""
-
-    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
-        expected = np.exp(predictor + offset)
-        return float(counts @ predictor - expected.sum()), counts - expected, expected
-
+    likelihood = partial(_poisson, counts, offset)
     return Family(likelihood, counts, np.log(counts + _HALF) - offset, counts + _HALF)
+
+
+def _poisson(counts: Floats, offset: Floats, predictor: Floats) -> _Derived:
+    expected = np.exp(predictor + offset)
+    return float(counts @ predictor - expected.sum()), counts - expected, expected
 
 
 def binomial(passed: Floats, failed: Floats) -> Family:
     """Return the family of events that pass with the probability 1 / (1 + exp(−predictor))."""
     trials = passed + failed
-
-    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
-        chance = expit(predictor)
-        value = passed @ predictor - trials @ np.logaddexp(0, predictor)
-        return float(value), passed - trials * chance, trials * chance * (1 - chance)
-
+    likelihood = partial(_binomial, passed, trials)
     rough = np.log((passed + _HALF) / (failed + _HALF))
     return Family(likelihood, trials, rough, 1 / (1 / (passed + _HALF) + 1 / (failed + _HALF)))
+
+
+def _binomial(passed: Floats, trials: Floats, predictor: Floats) -> _Derived:
+    chance = expit(predictor)
+    value = passed @ predictor - trials @ np.logaddexp(0, predictor)
+    return float(value), passed - trials * chance, trials * chance * (1 - chance)
 
 
 def normal(sums: Floats, events: Floats, variance: Floats) -> Family:
     """Return the family of sums over so many events of a quantity whose mean is the predictor, with
     this variance for one event.
     """
-
-    def likelihood(predictor: Floats) -> tuple[float, Floats, Floats]:
-        value = (predictor * (sums - events * predictor / 2)) @ (1 / variance)
-        return float(value), (sums - events * predictor) / variance, events / variance
-
+    likelihood = partial(_normal, sums, events, variance)
     return Family(likelihood, events, ratio(sums, events), (events + _HALF) / variance)
+
+
+def _normal(sums: Floats, events: Floats, variance: Floats, predictor: Floats) -> _Derived:
+    value = (predictor * (sums - events * predictor / 2)) @ (1 / variance)
+    return float(value), (sums - events * predictor) / variance, events / variance
 
 
 def linear_likelihood(design: Floats, family: Family, keys: Ints | None = None) -> Likelihood:
     """Return the likelihood of a family whose predictor is ``design @ coefficients``."""
-    return lambda coefficients: LinearScore(design, *family.likelihood(design @ coefficients), keys)
+    return partial(_linear_score, design, family, keys)
+
+
+def _linear_score(design: Floats, family: Family, keys: Ints | None, at: Floats) -> LinearScore:
+    return LinearScore(design, *family.likelihood(design @ at), keys)
 
 
 T = TypeVar("T")
