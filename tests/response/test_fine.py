@@ -80,3 +80,17 @@ def test_a_narrow_flaw_within_a_bin_is_taken_from_the_counts(fake):
     counted = np.histogram(pairs.measured, edges)[0]
     pulls = (folding.matrix @ folding.spectrum + folding.fakes - counted) / np.sqrt(counted)
     assert np.abs(pulls).max() < stats.norm.isf(1e-4 / len(pulls))
+
+
+@pytest.mark.filterwarnings("ignore:the spline does not describe")
+def test_a_tail_that_no_event_confirms_does_not_swamp_a_steep_spectrum():
+    """The weights fall by 1e16. Outliers give the kernel a tail, which soft events never show."""
+    rng, bins = np.random.default_rng(0), np.geomspace(10, 400, 7)
+    x = np.geomspace(5, 500, 50_000)
+    y = x * (1 + 0.05 * np.clip(rng.standard_t(3, len(x)), -15, 15))
+    tally = Tally(bins).fill(Pairs(x, y, x**-8.0))
+    detector, counted = unsmear.estimate(tally).detector, tally.counts.measured
+    folding, errors = detector.smooth.folding(bins), np.sqrt(counted.variances)
+    for folded in detector.measured, folding.matrix @ folding.spectrum + folding.fakes:
+        assert (np.abs(folded - counted.values) < 4 * errors).all()
+    assert (np.sqrt((folding.noise(folding.spectrum) ** 2).sum(0)) < 1.5 * errors).all()

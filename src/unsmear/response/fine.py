@@ -5,7 +5,7 @@ column K₀, and the counted migration M and truth t. The share λ follows from 
 spectrum and the fakes have shares of their own. A counted response has λ = 1 throughout.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,6 +40,7 @@ class _Choices(NamedTuple):
     spectrum: Floats
     fakes: Floats
     fake_curves: list[SmoothFakes]
+    unconfirmed: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class FineResponse:
     cells: FineCells
     fitted: FittedFolding | None = None
     nominal: "FineResponse | None" = None
-    _last: dict[bytes, tuple[Folding, _Choices]] = field(default_factory=dict, repr=False)
+    _last: dict[bytes, tuple[Folding, _Choices | None]] = field(default_factory=dict, repr=False)
 
     @property
     def known_edges(self) -> Floats | None:
@@ -80,7 +81,7 @@ class FineResponse:
             return self.fitted.cells
         return self.nominal._truth_cells if self.nominal else counted_cells(self.cells)
 
-    def _mixed(self, edges: Floats) -> tuple[Folding, _Choices]:
+    def _mixed(self, edges: Floats) -> tuple[Folding, _Choices | None]:
         """Mix the fit with the counts.
 
         A nominal keeps its last answer, as a result, its checks and its variations ask for the
@@ -90,7 +91,7 @@ class FineResponse:
             return found
         counts = _Counts.of(self.cells, self._truth_cells, edges)
         if self.fitted is None:
-            found = _counted(counts, self._truth_cells)
+            found = _counted(counts, self._truth_cells), None
         else:
             kept = self.nominal._mixed(edges)[1] if self.nominal else None
             found = _with_fit(counts, self.fitted.between(edges), kept)
@@ -185,14 +186,14 @@ def _into_pieces(grid: Grid, edges: Floats) -> sparse.csr_array:
     return matrix
 
 
-def _counted(counts: _Counts, cells: TruthCells) -> tuple[Folding, _Choices]:
+def _counted(counts: _Counts, cells: TruthCells) -> Folding:
     """Return the folding whose columns and fakes are the counts'."""
     table, ones = counts.table, np.ones(len(cells.low))
     spectrum, spectrum_modes = smoothed_truth(cells, table.truth)
     fakes = counts.fakes
     # The fakes count as a fraction, whose denominator moves with the simulation's spectrum.
     by_spectrum = -fakes.values * ratio(spectrum_modes @ table.matrix.T, table.matrix @ spectrum)
-    folding = Folding(
+    return Folding(
         cells,
         spectrum,
         table.matrix,
@@ -202,7 +203,6 @@ def _counted(counts: _Counts, cells: TruthCells) -> tuple[Folding, _Choices]:
         spectrum_modes,
         CountedPart(table, counts.block, table.truth.values, ones, 0 * ones),
     )
-    return folding, _Choices(ones, ones, np.ones(len(fakes.values)), [])
 
 
 def _with_fit(
@@ -210,6 +210,8 @@ def _with_fit(
 ) -> tuple[Folding, _Choices]:
     """Return the folding that moves a fit towards the counts, by the shares ``kept`` if given."""
     table = CountTable(counts.table.paired, counts.table.truth, fitted.dispersion)
+    unconfirmed = kept.unconfirmed if kept else table.unconfirmed
+    fitted = _without(unconfirmed, counts, fitted)
     shares = kept.matrix if kept else _matrix_shares(counts, table, fitted)
     matrix, totals = _mixed_matrix(counts, fitted, shares)
 
@@ -258,7 +260,16 @@ def _with_fit(
         spectrum_modes,
         CountedPart(counts.table, counts.block, totals, noisy, unseen, unplaced, misplaced),
     )
-    return folding, _Choices(shares, taken, of_fakes, curves)
+    return folding, _Choices(shares, taken, of_fakes, curves, unconfirmed)
+
+
+def _without(unconfirmed: Bools, counts: _Counts, fitted: FittedFolding) -> FittedFolding:
+    """Drop the fit's ``unconfirmed`` tails, and hold those pieces' errors to the counts' own."""
+    errors = np.sqrt((fitted.fit_modes**2).sum(0))
+    of_counts = np.sqrt(counts.table.paired.measured.variances.sum(1))
+    kept = np.where(unconfirmed.any(1), np.minimum(ratio(of_counts, errors), 1), 1)
+    matrix = fitted.matrix * ~unconfirmed[:, counts.block]
+    return replace(fitted, matrix=matrix, fit_modes=fitted.fit_modes * kept)
 
 
 def _matrix_shares(counts: _Counts, table: CountTable, fitted: FittedFolding) -> Floats:
@@ -272,7 +283,7 @@ def _matrix_shares(counts: _Counts, table: CountTable, fitted: FittedFolding) ->
     starts_bin = np.r_[True, (np.diff(bins) != 0) | (np.diff(slices) != 0)]
     starts_run = np.arange(len(bins)) % _NARROW == 0
     shares = [
-        folded_shares(matrix, table).values,
+        folded_shares(matrix, table).rounded,
         np.where(bins >= 0, fitted.least_shares[bins], 0),
     ]
     for test, starts_group in (
@@ -284,7 +295,7 @@ def _matrix_shares(counts: _Counts, table: CountTable, fitted: FittedFolding) ->
         merged = table.merged_columns(starts)
         joint = np.add.reduceat(matrix * table.truth.values, starts, 1)
         found = test(ratio(joint, merged.truth.values), merged)
-        shares.append(found.values[starts_group.cumsum() - 1])
+        shares.append(found.rounded[starts_group.cumsum() - 1])
     return np.asarray(np.max(shares, axis=0) * ~counts.in_flow)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 from unsmear.histograms.sumw import PairedSums, WeightSums
-from unsmear.numerics.arrays import Floats, Ints, ratio
+from unsmear.numerics.arrays import Bools, Floats, Ints, ratio
 
 # A model that is right still has a bias of 0.07%, as the quadrature here is no better. Otherwise
 # the prior is flat in log B from there to a bias of 5%. It then falls as 1 / B, or else a few
@@ -25,6 +25,8 @@ _PRIOR = 1 / (1 + _BIASES / 0.05**2)
 _PRIOR /= _PRIOR.sum()
 _ODDS_OF_BIAS = 0.5  # against a model that is right, before the counts are seen
 _GROWTH = 3  # from one width of the runs of cells that are tested to the next
+_HEAVY = 10.0  # times a row's error that one event must weigh, to swamp it
+_NEARLY_ALL = 0.9  # a share beyond which the fit would save under 5% of the error
 _DECISIVE = 3.0  # log Bayes factor
 
 
@@ -49,6 +51,11 @@ class Shares(NamedTuple):
         """Return the largest share that any of several tests asks for in each place."""
         values, evidence = zip(*tests, strict=True)
         return cls(np.max(values, axis=0), max(evidence))
+
+    @property
+    def rounded(self) -> Floats:
+        """The shares, with 1 for those that leave too little of the fit to be worth its risks."""
+        return np.where(self.values > _NEARLY_ALL, 1, self.values)
 
     @property
     def proven(self) -> bool:
@@ -94,6 +101,18 @@ class CountTable:
         """Return the variances of Σv − ``matrix`` × Σw that the events themselves show."""
         others = np.maximum(self.truth.variances - self.paired.truth.variances, 0)
         return np.asarray(self.paired.difference_variances(matrix) + others * matrix**2)
+
+    @property
+    def unconfirmed(self) -> Bools:
+        """The empty cells in which a fit's far tail could swamp a row, so that they stay empty.
+
+        In a steep, weighted spectrum one soft event outweighs all the hard ones, and no counts can
+        check a chance of a millionth that it lands among them.
+        """
+        variances = self.paired.measured.variances
+        of_rows = variances.sum(1, keepdims=True)
+        heavy = self.truth.typical_weights**2 > _HEAVY**2 * of_rows
+        return np.asarray(heavy & (variances == 0) & (of_rows > 0))
 
     @property
     def factors(self) -> tuple[Floats, Floats]:

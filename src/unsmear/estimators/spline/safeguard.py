@@ -25,7 +25,6 @@ from unsmear.response.misfit import (
 _WORTH_TAKING = 0.3
 # The log Bayes factor at which a variation is not rejected merely as the nominal only just passed.
 _BEYOND_DOUBT = 15.0
-_NEARLY_ALL = 0.9  # a share beyond which the fit would save under 5% of the error
 _GROSS = 0.1  # the part of a column's events that the kernel must misplace, to be warned of
 _MIGRATIONS = "the migrations between slices, as when the errors of the two axes are correlated,"
 _UNCONVERGED = Diagnostic("the spline fit did not converge", "check its goodness of fit")
@@ -43,12 +42,15 @@ class Safeguard:
     allowed
         The share of the counts' variance that a folded spectrum has: at least ``taken``, and with
         the bias that the counts cannot exclude.
+    unconfirmed
+        The cells that are counted whatever their column's share, as [measured, truth].
     complaints
         A warning if the kernel is grossly wrong.
     """
 
     taken: Floats
     allowed: Floats
+    unconfirmed: Bools | bool = False
     complaints: tuple[Diagnostic, ...] = ()
 
     @classmethod
@@ -58,7 +60,7 @@ class Safeguard:
         """Test the matrix that the fit expects of the counts. ``forced`` columns are counted."""
         counts, table = simulation.counts, _table(simulation)
         forced = np.zeros(expected.shape[1], bool) if forced is None else forced
-        expected = np.where(forced, counts.matrix, expected)
+        expected = np.where(forced | table.unconfirmed, counts.matrix, expected)
         by_column = column_shares(expected, table)
         tests = [by_column, efficiency_shares(expected, table), folded_shares(expected, table)]
         faults = {"the simulation": _misplaced(expected, table, by_column)}
@@ -70,9 +72,7 @@ class Safeguard:
             tests.append(column_shares(expected * away, leaving))
             faults[_MIGRATIONS] = _misplaced(expected * away, leaving, tests[-1])
         shares = Shares.largest(tests)
-        allowed = np.where(
-            forced | (shares.values > _NEARLY_ALL), 1, shares.values * (counts.truth.values > 0)
-        )
+        allowed = np.where(forced, 1, shares.rounded * (counts.truth.values > 0))
         due = shares.proven or by_column.values.max() > _WORTH_TAKING
         taken = allowed if due else forced.astype(float)
         complaints = [
@@ -84,7 +84,7 @@ class Safeguard:
             for what, wrong in faults.items()
             if wrong.any()
         ]
-        return cls(taken, allowed, tuple(complaints[-1:]))
+        return cls(taken, allowed, table.unconfirmed, tuple(complaints[-1:]))
 
     def with_convergence(self, converged: bool) -> tuple[Diagnostic, ...]:
         """Return the complaints, and one of a fit that did not converge if the matrix rests on it.
@@ -95,7 +95,8 @@ class Safeguard:
 
     def correction(self, expected: Floats, simulation: Simulation) -> Floats:
         """Return what to add to the smooth matrix, as [measured, truth]."""
-        return np.asarray(self.taken * (simulation.counts.matrix - expected))
+        shares = np.maximum(self.taken, self.unconfirmed)
+        return np.asarray(shares * (simulation.counts.matrix - expected))
 
     def rejects(self, expected: Floats, simulation: Simulation) -> bool:
         """Say whether a variation's counts contradict its fit even after the correction."""
@@ -110,7 +111,7 @@ class Safeguard:
         The counts have the fit's own variance and more besides, and a share λ of that excess is
         taken or left as a bias. So the variances mix by λ, and the modes by its root.
         """
-        rest = np.sqrt(1 - self.taken)
+        rest = np.sqrt(1 - np.maximum(self.taken, self.unconfirmed))
         modes *= rest
         dropped = np.flatnonzero(np.concatenate([fit.dropped for fit in fits]))
         counted, allowed = np.sqrt(self.taken), np.sqrt(self.allowed)

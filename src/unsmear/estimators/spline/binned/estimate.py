@@ -104,7 +104,7 @@ def _variation(
     filled = ~is_empty(simulation.counts.truth)
     # Events in a bin that the nominal has no column for can only be counted.
     shares = np.where(nominal.filled, nominal.safeguard.taken, 1) * filled
-    safeguard = Safeguard(shares, shares)
+    safeguard = Safeguard(shares, shares, nominal.safeguard.unconfirmed)
     if safeguard.rejects(smooth.expected, simulation):
         return None
     beyond = flows(fitted.inputs, nominal.flows)
