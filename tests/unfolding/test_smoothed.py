@@ -104,6 +104,23 @@ def test_chi2_passes_the_truth_and_fails_another_slope(responses, method):
     assert result.effective_parameters < 20
 
 
+def test_chi2_folds_the_theory_with_the_datas_shape_if_there_is_a_kernel():
+    rng, edges = np.random.default_rng(0), np.array([30, 45, 70, 120.0])
+
+    def events(power):
+        truth = 15 * rng.random(300_000) ** (-1 / power)
+        return unsmear.Pairs(truth, rng.normal(truth, np.sqrt(truth)))
+
+    tally, data = unsmear.Tally(edges).fill(events(2)), events(2.7)
+    truth = -300_000 * np.diff((edges / 15) ** -2.7)
+    smooth, counted = (
+        unfold(data, unsmear.estimate(tally, each)) for each in ("spline", "histogram")
+    )
+    assert smooth.chi2(truth).p_value > 1e-3
+    assert smooth.chi2(smooth.spectrum).p_value < 1e-6
+    assert counted.chi2(truth).p_value < 1e-6
+
+
 def test_chi2_without_regularisation_is_the_usual_one():
     result = unfold(toy.pairs(seed=1), toy.response(), "least_squares")
     theory, own = result.truth.values(), np.diag(result.truth.values())

@@ -229,8 +229,8 @@ class Result(Summarised):
     def free_bins(self) -> Unfolded:
         """The same measurement without regularisation, as plain arrays in this result's unit.
 
-        It is the method's own fit of free bins, or else a least-squares fit through the matrix. For
-        a result that regularisation has not changed, it is that result.
+        It is a fit through the kernel with the data's shape or, without a kernel, a least-squares
+        fit through the matrix. For a result that regularisation has not changed, it is that result.
         """
         return self._inference.free_bins
 

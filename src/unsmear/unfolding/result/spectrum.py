@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unsmear.exceptions import Diagnostic, InputError
+from unsmear.exceptions import Diagnostic, InputError, quietly
 from unsmear.histfactory.uncertainties import SMOOTHING
 from unsmear.histograms.binning import Binning
 from unsmear.histograms.sumw import WeightSums
@@ -15,9 +15,15 @@ from unsmear.numerics.covariance import propagate
 from unsmear.unfolding.inputs.data import Data
 from unsmear.unfolding.linear_problem import measurable
 from unsmear.unfolding.method import Solution, by_source, solve
+from unsmear.unfolding.methods.forward_fold import ForwardFold
 from unsmear.unfolding.methods.linear import as_solved
 from unsmear.unfolding.model import Model
-from unsmear.unfolding.uncertainties.free_bins import fit_free_bins, with_systematics
+from unsmear.unfolding.uncertainties.free_bins import (
+    fit_free_bins,
+    rough_spectrum,
+    with_systematics,
+)
+from unsmear.unfolding.uncertainties.non_closure import NAME as NON_CLOSURE
 from unsmear.variations import Varied
 
 _ROUNDING = 1e-6  # of the effective number of parameters
@@ -149,19 +155,32 @@ class Measurement:
         own = replace(self.solution, covariances=counts.matrices, shifts=counts.shifts)
         if not self.regularised:
             return own
-        free = self.solution.free_bins
-        if free is None and self.solution.curve is not None and self.solution.held:
-            free = solve(self.solution.held, self.model).free_bins  # files of format 2 lack it
+        free = self.solution.free_bins or self._with_data_shape("simulation" in counts.sources)
+        shifts = dict(own.shifts)
         if free is None:
             free = fit_free_bins(self.model, counts.sources, self.within_bins)
         else:
-            free = with_systematics(free, self.model, self.solution.values)
+            free = with_systematics(free, self.model, rough_spectrum(self.model))
+            shifts.pop(NON_CLOSURE, None)  # a fit with the data's shape has no such bias
         matrices = {name: each for name, each in own.covariances.items() if name != SMOOTHING}
         return replace(
-            free,
-            covariances=matrices | dict(free.covariances),
-            shifts={**own.shifts, **free.shifts},
+            free, covariances=matrices | dict(free.covariances), shifts=shifts | dict(free.shifts)
         )
+
+    def _with_data_shape(self, simulation: bool) -> Solution | None:
+        """Fit free bins through the kernel, if there is one.
+
+        The matrix holds the simulation's spectrum within the bins, and so fails a true theory
+        wherever the data's differs.
+        """
+        if not all(each.model.detector.smooth for each in self.model.channels.values()):
+            return None
+        model = replace(self.model, variations={}, simulation=simulation)
+        try:
+            with quietly():
+                return solve(ForwardFold(), model).free_bins
+        except InputError:  # such as for data that have no likelihood
+            return None
 
     @property
     def _solved(self) -> Model:
