@@ -65,6 +65,13 @@ def test_the_true_spectrum_passes_however_far_the_prior_is(events):
     assert (typical >= stats.binom.ppf(1e-3, trials, 0.5)).all()
 
 
+def test_few_events_that_fluctuated_down_do_not_fail_a_true_theory():
+    response = unsmear.Response.from_matrix(np.eye(2), [1, 1], [0, 1, 2])
+    found = unfold([100, 1], response, "likelihood").chi2([90, 6]).chi2
+    likelihood_ratio = 2 * (6 - 1 + np.log(1 / 6))
+    assert found - 1 == pytest.approx(likelihood_ratio, rel=0.15)
+
+
 def test_bins_that_the_data_cannot_tell_apart_add_no_degrees_of_freedom():
     pairs = np.kron(np.eye(5), [0.9, 0.9])
     response = unsmear.Response.from_matrix(pairs, TRUTH, EDGES, EDGES[::2])

@@ -1,7 +1,7 @@
 """A result's intervals, limits and comparisons are worked out in the bins that were unfolded."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from unsmear.unfolding.uncertainties.free_bins import (
     rough_spectrum,
     scale_of,
     templates,
+    with_few_events_raised,
     with_variances_at,
 )
 from unsmear.unfolding.uncertainties.sources import by_luminosity, by_simulation
@@ -124,6 +125,12 @@ class Inference:
         """The counts without regularisation."""
         return self.measurement.free_bins(self.counts.with_errors())
 
+    @property
+    def _own(self) -> Solution:
+        """The result's own solution, with all its sources."""
+        counts = self.counts
+        return replace(self.measurement.solution, covariances=counts.matrices, shifts=counts.shifts)
+
     @cached_property
     def is_regularised(self) -> bool:
         """Whether the result differs from one of free bins, in its values or in its errors."""
@@ -153,14 +160,15 @@ class Inference:
         """Set a user's theory against the free bins."""
         model, sums, present = self.measurement.model, self.sums, self.present
         wanted = read_theory(theory, present.with_errors())
-        if not self.is_regularised:
-            counting = sums**2 @ counting_variances(model, self.counts.values) / self.divisors**2
-            measured = measured_combinations(present.sources["data"], counting, _ROUNDING)
-            return TheoryTest(present, wanted, measured)
         # Merged bins share their theory as they share the data.
         rough = rough_spectrum(model)
         factors = ratio(wanted * self.divisors, sums @ rough) @ (sums > 0) + ~sums.any(0)
         expected = templates(model) @ (factors * rough) + model.background
+        if not self.is_regularised:
+            counting = sums**2 @ counting_variances(model, self.counts.values) / self.divisors**2
+            measured = measured_combinations(present.sources["data"], counting, _ROUNDING)
+            free = self._as_present(with_few_events_raised(self._own, model, expected))
+            return TheoryTest(free, wanted, measured)
         free = self._as_present(with_variances_at(self.free, model, expected))
         independent = sums @ self.free.covariances["data"].diagonal() > 0
         if self.step and self.step.normalised:

@@ -30,6 +30,7 @@ _FEW = 3  # events, added to a bin's yield to make the scale on which it could d
 # Of that scale. No positive spectrum lies much further off, so a prior this wide takes nothing from
 # the data; it only keeps bins that they cannot tell apart finite.
 _PRIOR = 3.0
+_GAUSSIAN = 10  # events, from which a count's own variance serves in a χ²
 
 
 def templates(model: Model) -> Floats:
@@ -198,3 +199,17 @@ def with_variances_at(free: Solution, model: Model, expected: Floats) -> Solutio
     return replace(
         free, covariances={**free.covariances, "data": free.covariances["data"] + change}
     )
+
+
+def with_few_events_raised(free: Solution, model: Model, expected: Floats) -> Solution:
+    """Raise the variance of measured bins with few events to (n + 2μ) / 3, and leave the others.
+
+    A bin that fluctuated down has a small variance of its own, and would fail a true hypothesis.
+    """
+    assert free.by_data is not None
+    observed, weights = model.observed.values, model.observed.event_weights
+    lacking = (
+        2 / 3 * weights * np.maximum(expected - observed, 0) * (observed < _GAUSSIAN * weights)
+    )
+    raised = free.covariances["data"] + propagate(free.by_data, lacking)
+    return replace(free, covariances={**free.covariances, "data": raised})
