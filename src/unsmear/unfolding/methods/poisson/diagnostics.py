@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import exprel
 
 from unsmear.exceptions import Diagnostic, Remedy, Setting
 from unsmear.histfactory.uncertainties import Errors
@@ -176,39 +177,59 @@ def _of_reach(
 def _missed(channel: FoldedChannel, yields: Floats, inwards: Ints, step: int) -> Floats:
     """Return the events in each measured piece that would come from beyond one end of one slice.
 
-    If spectrum and kernel go on beyond the end as they are at it, the density that arrives at y is
-    the spectrum's times the chance that an event at the end is measured further in than y. Fakes
-    stand in for those events where there are enough; what is then missed is the change of the
+    Fakes stand in for those events where there are enough. What is then missed is the change of the
     data's ratio to the simulation on their way.
     """
     folding, widths = channel.folding, np.diff(channel.cells.edges)[::step]
-    end, missed = inwards[0], np.zeros(len(folding.fakes))
-    low, high = folding.cells.low[end], folding.cells.high[end]
-    # A kernel that was fitted to few events spills over even an edge that nothing can cross.
-    if (np.abs(_NATURAL_ENDS - (low + high) / 2) < 0.51 * (high - low)).any():
+    low, high = folding.cells.low[inwards], folding.cells.high[inwards]
+    missed = np.zeros(len(folding.fakes))
+    if not _may_be_cut(channel, low[0], high[0]):
         return missed
-    pieces = (folding.cells.slices[end] * len(widths) + np.arange(len(widths)))[::step]
+    pieces = (folding.cells.slices[inwards[0]] * len(widths) + np.arange(len(widths)))[::step]
     columns = folding.matrix[np.ix_(pieces, inwards)]
     depth = in_resolutions(np.maximum(columns.T, 0))
     inner = min(int(np.searchsorted(depth, _INWARDS)), len(inwards) - 1)
-    chances = columns[:, 0]
-    keeps_events = chances.sum() > _TIGHT * columns[:, inner].sum()
+    chances = columns[:, 0] * (columns[:, 0] > _SMALL * columns[:, 0].max())  # without outliers
+    keeps_events = columns[:, 0].sum() > _TIGHT * columns[:, inner].sum()
     if keeps_events and (chances / widths)[0] > (chances / widths).max() / 2:
         return missed
-    density = yields[end] / (folding.cells.high - folding.cells.low)[end]
-    arriving = density * widths * (chances[::-1].cumsum()[::-1] - chances / 2) * (chances > 0)
+
+    density = yields[inwards] / (high - low)
+    fall = ratio(np.log(density[inner] / density[0]), np.abs(low[inner] - low[0]))
+    room = low[0] if step == 1 and low[0] > 0 else np.inf
+    arriving = density[0] * _from_beyond(chances, widths, float(fall), room)
     scales = yields[inwards] / folding.spectrum[inwards]
-    fakes = (
-        folding.fakes[pieces]
-        * channel.model.fakes
-        * scales[0]
-        * (arriving > _SMALL * arriving.max())
-    )
+    reached = arriving > _SMALL * arriving.max()
+    fakes = folding.fakes[pieces] * channel.model.fakes * scales[0] * reached
     if fakes.sum() < _STAND_INS * arriving.sum():
         missed[pieces] = arriving
-    # They come from about one resolution beyond the end, and follow the data about one within it.
     else:
-        missed[pieces] = np.minimum(fakes, arriving) * np.expm1(
-            2 * ratio(np.log(scales[0] / scales[inner]), depth[inner])
-        )
+        # They come from about one resolution beyond the end, and follow the data one within it.
+        slope = ratio(np.log(scales[0] / scales[inner]), depth[inner])
+        missed[pieces] = np.minimum(fakes, arriving) * np.expm1(2 * slope)
     return missed
+
+
+def _may_be_cut(channel: FoldedChannel, low: float, high: float) -> bool:
+    """Say whether the truth cell between ``low`` and ``high`` may be the last before a cut.
+
+    A kernel that was fitted to few events spills over even an edge that nothing can cross. And the
+    flow bins of a histogram hold all events beyond it, wherever their cells end.
+    """
+    centre, simulated = (low + high) / 2, channel.model.detector.cells
+    given = simulated.truth_grid.given if simulated else None
+    in_flow = given is not None and not given[0] < centre < given[-1]
+    return not (in_flow or (np.abs(_NATURAL_ENDS - centre) < 0.51 * (high - low)).any())
+
+
+def _from_beyond(chances: Floats, widths: Floats, fall: float, room: float) -> Floats:
+    """Return what a density of 1 at an end would add to each measured piece if it went on.
+
+    The pieces have these ``widths``, counted inwards, and an event at the end has these ``chances``
+    to be measured in them. One from further out is measured as much further out. The density goes
+    on for the distance ``room``, and its logarithm keeps any ``fall`` per unit that it has.
+    """
+    edges = np.r_[0, widths.cumsum()]
+    distances = np.clip((edges[1:] + edges[:-1]) / 2 - edges[:, None], 0, room)
+    events_within = distances * exprel(-max(fall, 0) * distances)
+    return np.asarray(-np.diff(events_within, axis=0) @ chances * (chances > 0))
