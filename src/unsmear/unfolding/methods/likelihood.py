@@ -43,7 +43,14 @@ class Likelihood(Method):
     Those are the backgrounds' normalisations and statistics, the luminosity, the variations and the
     simulation's statistics. The result's ``intervals`` are profile-likelihood ones, ``nuisances``
     has the pulls, constraints and impacts, and ``details`` the goodness of fit. Without a penalty,
-    bins should be no narrower than the resolution, and a yield may come out negative.
+    bins should be no narrower than the resolution. A yield may come out negative, as a bound on the
+    yields would bias their sums.
+
+    A background has a parameter for its normalisation, and one for the statistics of each bin. A
+    variation up and down has one, with HistFactory's interpolation, and a single side is mirrored.
+    `Hessian` and `Replicas` have one for each member. An `Envelope`, and a variation that moves the
+    data, are never profiled. Weighted data enter as effective events. Correlated data keep their
+    covariance: as much of it as can be is Poisson, and the rest is Gaussian.
 
     Parameters
     ----------
@@ -95,11 +102,10 @@ class Likelihood(Method):
     def __post_init__(self) -> None:
         require_number(self.tau, "tau", zero=True)
         if isinstance(self.float_beyond, str):
-            object.__setattr__(self, "float_beyond", choose(self.float_beyond, SIDES, "side"))
+            beyond: bool | str = choose(self.float_beyond, SIDES, "side")
         else:
-            object.__setattr__(
-                self, "float_beyond", require_flag(self.float_beyond, "float_beyond")
-            )
+            beyond = require_flag(self.float_beyond, "float_beyond")
+        object.__setattr__(self, "float_beyond", beyond)
         names = [self.unprofiled] if isinstance(self.unprofiled, str) else self.unprofiled
         is_list = isinstance(names, list | tuple | set)
         if not (is_list and all(isinstance(name, str) for name in names)):
@@ -137,35 +143,31 @@ class Likelihood(Method):
             The data, the response, the backgrounds and the variations.
         """
         smooth = self._smooth_fit(model)
-        inputs = self._likelihood(model, smooth)
-        objective, narrow = inputs.objective, self._narrow_bins(inputs, smooth)
-        self._require_enough(
-            len(objective.data.counts),
-            objective.coefficients,
-            len(objective.prediction.free),
-            narrow,
-        )
+        inputs = self._likelihood(model, smooth, _fits_simulation(model, smooth))
+        objective, free = inputs.objective, len(inputs.objective.prediction.free)
+        found = list(narrow_bins(smooth, inputs.columns)) if smooth and not self.tau else []
+        self._require_enough(len(objective.data.counts), objective.coefficients, free, found)
         best, converged = minimise(objective, inputs.start)
-        errors = Errors(best)
-        found = narrow or self._failures(inputs, errors, converged)
+        errors, slopes = Errors(best), inputs.slopes(best)
+        failures = list(self._failures(inputs, errors, converged))
         solution = replace(inputs.solution(errors), details={"converged": converged})
         if model.errors:
             fit = self._goodness(inputs, errors, smooth)
-            details = {**fit, "effective_parameters": errors.effective_parameters}
+            fit["effective_parameters"] = errors.effective_parameters
             solution = replace(
                 solution,
-                details={**details, **solution.details},
+                details={**fit, **solution.details},
                 refit_model=partial(inputs.refit, best),
                 with_shared_rows=bool(inputs.setup.simulation) and not _is_fine(smooth),
             )
             if self.tau and (smooth or self.float_beyond):  # else `Result` can fit them itself
                 solution = replace(solution, free_bins=inputs.without_smoothness())
-            slopes = inputs.slopes(best)
-            found = found or [*self._misfit(fit), *doubts(model, errors, slopes, self._keep_out)]
+            if not failures:
+                found += [*_misfit(fit), *doubts(model, errors, slopes, self._keep_out)]
         if smooth:
-            found += of_response(smooth, errors, inputs.slopes(best), exact_too=True)
+            found += of_response(smooth, errors, slopes, shape_wanted=True)
             solution = replace(solution, curve=smooth.curve())
-        return replace(solution, complaints=tuple(each.given(self) for each in found))
+        return replace(solution, complaints=tuple(each.given(self) for each in found + failures))
 
     @one_blas_thread()
     def intervals(
@@ -194,7 +196,7 @@ class Likelihood(Method):
                 f"{np.flatnonzero(missing).tolist()}, so those are NaN"
             )
             warn(Diagnostic(cause, "use wider bins or more simulation", "float less"), FitWarning)
-        # A result that was saved by release 0.2.0 has these among its own.
+        # `Result` adds the unprofiled variations, except those that a file of format 2 has here.
         apart = [solution.shifts[name] for name in inputs.unprofiled if name in solution.shifts]
         variances = sum(((each.modes() @ sums.T) ** 2).sum(0) for each in apart)
         lower, upper = np.sqrt((limits - values) ** 2 + z**2 * variances)
@@ -208,32 +210,31 @@ class Likelihood(Method):
         ----------
         model : Model
         """
-        return self._likelihood(model, self._smooth_fit(model))
+        smooth = self._smooth_fit(model)
+        return self._likelihood(model, smooth, _fits_simulation(model, smooth))
 
     def _smooth_fit(self, model: Model) -> SpectrumFit | None:
-        """Fit the data's shape, if it is wanted. Labelled bins have none."""
-        if self.shape == "simulation" or model.detector.truth_bins.axes[0].categories:
+        """Fit the data's shape, if it is wanted. Labels and whole numbers have none."""
+        if self.shape == "simulation" or model.detector.truth_bins.axes[0].discrete:
             return None
         require_unused(model, SHAPE)
         return fit_curve(folded_setup(model, self._profiled(model), counted=True), apart=True)
 
-    def _likelihood(self, model: Model, smooth: SpectrumFit | None) -> LikelihoodInputs:
+    def _likelihood(
+        self, model: Model, smooth: SpectrumFit | None, simulation: bool
+    ) -> LikelihoodInputs:
+        """Build the likelihood, with the statistics of the ``simulation`` or without them."""
         sides = [side for side in SIDES if self.float_beyond in (True, side)]
         if smooth and _is_fine(smooth):
-            inputs = with_data_shape(smooth, sides, model.simulation)
+            inputs = with_data_shape(smooth, sides, simulation)
         else:
-            # Where an estimator cannot say its noise, `unfold` bootstraps it around the fit.
-            known = all(each.model.detector.noise is not None for each in model.channels.values())
-            simulation = model.simulation and known
             inputs = with_simulated_shape(model, self._profiled(model), sides, simulation)
-        return self._penalised(inputs)
-
-    def _penalised(self, inputs: LikelihoodInputs) -> LikelihoodInputs:
         if not self.tau:
             return inputs
-        require_unused(inputs.setup.model, SMOOTHING)
-        problem = replace(linear_problem(inputs.setup.model), columns=inputs.columns)
-        return inputs.penalised(np.sqrt(self.tau) * differences(problem, 2))
+        require_unused(model, SMOOTHING)
+        problem = replace(linear_problem(model), columns=inputs.columns)
+        penalty = np.sqrt(self.tau) * differences(problem, 2)
+        return replace(inputs, objective=replace(inputs.objective, penalty=penalty))
 
     def _profiled(self, model: Model) -> list[str]:
         """List the variations that can be profiled, and that were not to be left out."""
@@ -252,34 +253,25 @@ class Likelihood(Method):
         """Test the fit, allowing for the simulation's statistics even where the fit does not."""
         if inputs.setup.simulation:
             return goodness(errors)
-        model = inputs.setup.model
-        sides = [side for side in SIDES if self.float_beyond in (True, side)]
-        if smooth and _is_fine(smooth):
-            inputs = with_data_shape(smooth, sides, simulation=True)
-        else:
-            inputs = with_simulated_shape(model, self._profiled(model), sides, simulation=True)
-        inputs = self._penalised(inputs)
+        inputs = self._likelihood(inputs.setup.model, smooth, simulation=True)
         return goodness(Errors(minimise(inputs.objective, inputs.start).at))
 
     def _require_enough(
         self, cells: int, yields: int, free: int, narrow: Sequence[Diagnostic] = ()
     ) -> None:
+        """Refuse fewer cells than unknowns, with any wider bins that were proposed."""
         if cells < yields + free and not self.tau:
             floating = f" and {free} free normalisation(s)" if free else ""
             cause = f"{cells} measured bins cannot determine {yields} truth bins{floating}"
             wider = [each.remedies[0] for each in narrow]
             raise InputError(Diagnostic(cause, *wider, "use more measured bins", _PENALTY))
 
-    def _narrow_bins(
-        self, inputs: LikelihoodInputs, smooth: SpectrumFit | None
-    ) -> list[Diagnostic]:
-        return list(narrow_bins(smooth, inputs.columns)) if smooth and not self.tau else []
-
     def _failures(
         self, inputs: LikelihoodInputs, errors: Errors, converged: bool
-    ) -> list[Diagnostic]:
-        """List what makes the fit worthless: that it is degenerate, or did not converge."""
+    ) -> Iterator[Diagnostic]:
+        """Yield what makes the fit worthless: that it is degenerate, or did not converge."""
         size, flat = inputs.objective.coefficients, errors.undetermined
+        remedies: list[Remedy | str] = ["use wider truth bins"]
         if flat.any():
             bins = spread_out(flat[:size].astype(float), inputs.columns) > 0
             named = inputs.setup.model.detector.truth_bins.list_bins(bins)
@@ -290,36 +282,40 @@ class Likelihood(Method):
                 f"the fit is degenerate: the data do not determine {' and '.join(parts)}, whose "
                 "values and errors mean nothing"
             )
-            penalty = [] if self.tau else [_PENALTY]
-            return [Diagnostic(cause, "use wider truth bins", "float less", *penalty)]
-        if not converged:
+            yield Diagnostic(cause, *remedies, "float less", *[_PENALTY] * (not self.tau))
+        elif not converged:
+            if inputs.setup.profiled:
+                apart = Setting("Likelihood", unprofiled=...)
+                remedies.append(Remedy("keep noisy variations out of it with {}", apart))
             cause = "the fit did not converge, so its values and errors are unreliable"
-            apart = Remedy("keep noisy variations out of it with {}", _setting(unprofiled=...))
-            return [
-                Diagnostic(cause, "use wider truth bins", *[apart] * bool(inputs.setup.profiled))
-            ]
-        return []
-
-    def _misfit(self, fit: Mapping[str, float]) -> Iterator[Diagnostic]:
-        if fit.get("p_value", 1) < _HOPELESS:
-            yield Diagnostic(
-                f"the fit does not describe the data (χ² / ndf = {fit['chi2']:.0f} / "
-                f"{fit['ndf']:.3g}), so its pulls and errors cannot be trusted",
-                "look for a missing background or variation",
-                Remedy(
-                    "use {} for a spectrum unlike the simulation's within the bins",
-                    _setting(shape="data"),
-                ),
-            )
+            yield Diagnostic(cause, *remedies)
 
     def _keep_out(self, names: list[str]) -> Remedy:
-        return Remedy("use {}", _setting(unprofiled=[*self.unprofiled, *names]))
+        """Return the remedy that leaves some more variations out of the fit."""
+        return Remedy("use {}", Setting("Likelihood", unprofiled=[*self.unprofiled, *names]))
 
 
-_setting = partial(Setting, "Likelihood")
+def _misfit(fit: Mapping[str, float]) -> Iterator[Diagnostic]:
+    """Yield a diagnostic if the goodness of fit is beyond chance."""
+    if fit.get("p_value", 1) < _HOPELESS:
+        own_shape = Setting("Likelihood", shape="data")
+        yield Diagnostic(
+            f"the fit does not describe the data (χ² / ndf = {fit['chi2']:.0f} / "
+            f"{fit['ndf']:.3g}), so its pulls and errors cannot be trusted",
+            "look for a missing background or variation",
+            Remedy("use {} for a spectrum unlike the simulation's within the bins", own_shape),
+        )
 
 
 def _is_fine(smooth: SpectrumFit | None) -> bool:
     """Say whether a smooth fit knows the spectrum on finer cells than the bins."""
-    channels = smooth.setup.channels.values() if smooth else ()
-    return any(each.is_fine for each in channels)
+    return smooth is not None and any(each.is_fine for each in smooth.setup.channels.values())
+
+
+def _fits_simulation(model: Model, smooth: SpectrumFit | None) -> bool:
+    """Say whether the simulation's statistics are fitted.
+
+    If they are wanted and a matrix's noise is not known, `unfold` bootstraps it around the fit.
+    """
+    known = all(each.model.detector.noise is not None for each in model.channels.values())
+    return model.simulation and (known or _is_fine(smooth))

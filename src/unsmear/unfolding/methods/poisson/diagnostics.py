@@ -27,12 +27,13 @@ _ALIKE = 0.3  # the overlap of two bins' measured spectra, below which merging t
 
 
 def of_response(
-    fit: SpectrumFit, errors: Errors, slopes: Floats, exact_too: bool = False
+    fit: SpectrumFit, errors: Errors, slopes: Floats, shape_wanted: bool = False
 ) -> Iterator[Diagnostic]:
     """Yield where a response knows too little for a result that rests on a smooth ``fit``.
 
     ``errors`` and ``slopes`` are those of the result, on the same measured cells if the response is
-    fine. A matrix without errors is taken to be meant as it is, unless ``exact_too``.
+    fine. Unless the data's shape is expressly wanted, a bias below `_SMALL` is let pass, and a
+    matrix without errors is taken to be meant as it is.
     """
     size = errors.at.objective.coefficients
     own_errors = np.sqrt((slopes @ errors.covariance[:size, :size] * slopes).sum(1))
@@ -44,7 +45,9 @@ def of_response(
         found = list(_left_out(channel))
         if channel.is_fine:
             found += _of_reach(fit, channel, by_cell[name], allowed)
-        elif exact_too or channel.model.detector.counts.migration.variances.any():
+        elif shape_wanted:
+            found += _of_columns(fit, channel, own_errors)
+        elif channel.model.detector.counts.migration.variances.any():
             found += _of_columns(fit, channel, allowed)
         yield from (each.about(f"channel {name!r}") if name else each for each in found)
 
@@ -131,13 +134,14 @@ def _of_columns(fit: SpectrumFit, channel: FoldedChannel, allowed: Floats) -> It
     stability = ratio(stayed, detector.matrix.sum(0))
     purity = ratio(stayed * detector.truth, same @ detector.measured)
     relative = np.abs(fit.into_bins @ change) * (1 - purity) * stability
-    if not (biased := relative * (fit.into_bins @ yields) > allowed).any():
+    biased = relative * (fit.into_bins @ yields) > allowed
+    if not biased.any() or detector.truth_bins.axes[0].discrete:
         return
     remedies: list[Remedy | str] = ["give the response as events, or in finer truth bins"]
     if detector.fine:
         finer = detector.fine.folding(channel.cells.edges).cells.bins
         if len(np.unique(finer[finer >= 0])) == np.count_nonzero(finer >= 0):
-            return  # a multiplicity has no spectrum within its bins
+            return  # whole numbers, though the axis does not say so
         remedies = [
             Remedy("use {}", Setting("Likelihood", shape="data")),
             Remedy("estimate the response with {}", Setting("Spline")),
@@ -201,7 +205,8 @@ def _missed(channel: FoldedChannel, yields: Floats, inwards: Ints, step: int) ->
     scales = yields[inwards] / folding.spectrum[inwards]
     reached = arriving > _SMALL * arriving.max()
     fakes = folding.fakes[pieces] * channel.model.fakes * scales[0] * reached
-    if fakes.sum() < _STAND_INS * arriving.sum():
+    error = scales[0] * np.linalg.norm(folding.fake_modes[:, pieces] @ reached)
+    if fakes.sum() + 3 * error * channel.model.fakes < _STAND_INS * arriving.sum():
         missed[pieces] = arriving
     else:
         # They come from about one resolution beyond the end, and follow the data one within it.

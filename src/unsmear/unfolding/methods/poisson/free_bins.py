@@ -49,10 +49,6 @@ class LikelihoodInputs:
         profiled = self.setup.profiled or ()
         return tuple(name for name in self.setup.model.variations if name not in profiled)
 
-    def penalised(self, penalty: Floats) -> "LikelihoodInputs":
-        """Return the likelihood in which −2 ln L gains |``penalty`` @ coefficients|²."""
-        return replace(self, objective=replace(self.objective, penalty=penalty))
-
     def slopes(self, at: Evaluation) -> Floats:
         """Return the derivatives of all the bins' values, as [bin, coefficient]."""
         return spread_out(at.yield_jacobian, self.columns)
@@ -186,9 +182,7 @@ def _rough_fit(
 
 
 def _iterated(counts: Floats, matrix: Floats, known: Floats, sizes: Floats, steps: int) -> Floats:
-    """Take D'Agostini's steps towards the positive sizes for which ``matrix @ sizes + known`` best
-    describes the counts.
-    """
+    """Take D'Agostini's steps towards sizes for which the counts are ``matrix @ sizes + known``."""
     for _ in range(steps):
         sizes = sizes * ratio(ratio(counts, matrix @ sizes + known) @ matrix, matrix.sum(0))
     return sizes
