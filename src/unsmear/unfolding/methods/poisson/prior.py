@@ -13,7 +13,7 @@ _OWN_BENDS = 16  # of the smoothest columns, which each slice has besides the co
 _FREE = 10.0  # a prior this wide on the logarithm only keeps a fit of one or two bins determined
 _BEYOND = 0.3  # about how far a simulation misjudges the ratio of one jet multiplicity to the next
 _HATS = np.arange(-2, 2.1, 0.5)  # in resolutions from a feature
-_ENDS = 0.5 ** np.arange(1, 5)  # of the bins' range: the stretches over which an end may turn
+_ENDS = np.geomspace(1 / 2, 1 / 8, 5)  # of the bins' range: over these stretches an end may turn
 _BUMPS = 8  # within the bins' range
 
 
