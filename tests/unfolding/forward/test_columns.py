@@ -1,5 +1,7 @@
 """The forward fold through a matrix's columns, against closed forms and toys."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import toy
@@ -155,3 +157,42 @@ def test_the_curve_sums_to_the_bins():
 def test_refusals(settings, cause):
     with pytest.raises(InputError, match=cause):
         fold(MATRIX @ (1e4 * SHAPE), method=ForwardFold(**settings))
+
+
+STEEP = np.geomspace(3e6, 40, 20)
+STEEP_EDGES = np.geomspace(100, 2500, 21)
+UNSMEARED = unsmear.Response.from_matrix(np.eye(20), STEEP, STEEP_EDGES)
+
+
+def test_a_tail_of_few_events_is_not_known_from_the_middle_of_the_spectrum():
+    """One smoothness for the whole curve covers this rise of 17% in a fifth of the trials."""
+    truth = STEEP * (1 + 0.17 * (STEEP_EDGES[1:] / 2500) ** 6)
+    rng, trials, covered = np.random.default_rng(4), 30, 0
+    for _ in range(trials):
+        result = fold(rng.poisson(truth), UNSMEARED)
+        lower, upper = result.intervals(0.95)
+        covered += lower.values()[-1] < truth[-1] < upper.values()[-1]
+    assert covered >= stats.binom.ppf(0.01, trials, 0.9)
+    # Where the data hint at nothing, the smoothness still counts for something.
+    plain = fold(STEEP, UNSMEARED)
+    assert (plain.unfolded.errors < plain.free_errors).all()
+
+
+def test_the_curve_follows_a_tail_that_the_data_show_and_can_be_fitted_again():
+    truth = STEEP * (1 + 0.6 * (STEEP_EDGES[1:] / 2500) ** 12)
+    result = fold(truth, UNSMEARED)
+    stiff = fold(truth, UNSMEARED, ForwardFold(local_bend=0))
+    assert abs(result.unfolded.values - truth)[-1] < abs(stiff.unfolded.values - truth)[-1] / 2
+    again = fold(truth, UNSMEARED, result.method)
+    np.testing.assert_allclose(again.unfolded.values, result.unfolded.values, 1e-4)
+    assert fold(STEEP, UNSMEARED).method.local_bend == 0
+
+
+def test_the_memory_does_not_grow_with_the_number_of_events():
+    peaks = []
+    for events in (1e5, 1e11):
+        tracemalloc.start()
+        fold(np.round(MATRIX @ (events * SHAPE)))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]

@@ -286,3 +286,20 @@ def test_a_saved_result_keeps_its_curve_and_intervals(tmp_path):
     assert loaded.intervals(0.9) == result.intervals(0.9)
     x = np.linspace(45, 65, 401)
     assert np.trapezoid(loaded.curve(x), x) == pytest.approx(result.spectrum.values()[2], 1e-3)
+
+
+def test_a_physical_edge_with_few_events_and_a_multiplicity_raise_no_warning():
+    def angles(seed, slope):
+        true = np.pi - np.minimum(
+            rng(seed).exponential(slope, 20_000), np.pi * rng(seed + 1).random(20_000)
+        )
+        return Pairs(true, np.arccos(np.cos(true + rng(seed + 2).normal(0, 0.03, len(true)))))
+
+    def jets(seed, mean):
+        true = rng(seed).poisson(mean, 100_000)
+        return Pairs(true, rng(seed + 1).binomial(true, 0.85))
+
+    for draw, bins in ((angles, [0, 0.8, 1.6, 2.4, 2.9, 3.15]), (jets, np.arange(5) - 0.5)):
+        data = draw(24, 0.9)
+        result = fold(data, unsmear.estimate(Tally(bins).fill(draw(27, 0.7))))
+        assert np.abs(pulls(result, np.histogram(data.truth, bins)[0])).max() < FAR
