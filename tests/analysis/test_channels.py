@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import DATA
 
 import unsmear
 
@@ -76,3 +77,17 @@ def test_channels_that_would_give_a_wrong_sum_are_not_combined_in_silence(config
     del second["luminosity"]
     with pytest.raises(unsmear.UnsmearWarning, match="each takes the common luminosity of 16"):
         unsmear.run({**config, "luminosity": 16})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"flavour": "electron", "lepton_pt": 25}, "particle-level cuts on muons differ"),
+        ({"jet_cut": "abs(eta) < 1"}, "same simulated events"),
+    ],
+)
+def test_simulations_that_do_not_combine_are_warned_of_before_reading(changes, message):
+    files = {"mc": DATA / "zll_mc.root", "data": DATA / "zll_data.root"}
+    config = {**files, "bins": EDGES, "selection": {"lepton_pt": 20}}
+    with pytest.warns(unsmear.UnsmearWarning, match=message):
+        unsmear.run({**config, "channels": {"a": {}, "b": {"selection": changes}}}, dry_run=True)

@@ -22,7 +22,7 @@ def config(sample, monkeypatch):
     def unreachable(*_, **__):
         pytest.fail("events were read")
 
-    monkeypatch.setattr("unsmear.analysis.samples.process", unreachable)
+    monkeypatch.setattr("unsmear.analysis.samples.reader.process", unreachable)
     return {"mc": "mc.root", "data": "data.root", "bins": EDGES}
 
 

@@ -13,7 +13,7 @@ from support import DATA, FIXTURES, REPO, shared
 
 import unsmear
 from unsmear.analysis.config.file import read_config
-from unsmear.cli.schema import schema
+from unsmear.cli.commands.schema import schema
 from unsmear.cli.suggest import propose_edges
 
 

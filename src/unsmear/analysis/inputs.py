@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from unsmear.analysis import contents
 from unsmear.analysis.config import Config
-from unsmear.analysis.plan import SIGNAL, ChannelPlan, SidePlan
-from unsmear.analysis.samples import PreparedSample, Reader, by_observable, skipped_files
+from unsmear.analysis.samples import contents
+from unsmear.analysis.samples.plan import SIGNAL, ChannelPlan, SidePlan
+from unsmear.analysis.samples.reader import PreparedSample, Reader, by_observable, skipped_files
 from unsmear.estimators.estimate import estimate
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError, warn
@@ -17,13 +17,14 @@ from unsmear.observables.reweighting import reweight_to_data
 from unsmear.response.response import Response, announce
 from unsmear.tally.reweighting import Reweighting
 from unsmear.tally.samples import subtract
-from unsmear.tally.tallies import each_tally
+from unsmear.tally.tallies import Tallies, each_tally
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import require_level
 from unsmear.unfolding.inputs.data import Background
 from unsmear.variations import Variation, Varied, map_members
 
 _NOMINAL = object()  # for an input that a side leaves as it is
+_TOO_MANY = 1.6  # two periods that each take the whole luminosity give 2
 _NOTICEABLE_LEAK = 0.05  # a cross section that is 20% off then moves the result by 1%
 
 
@@ -96,6 +97,7 @@ def read_channel(reader: Reader, plan: ChannelPlan) -> FilledChannel:
             require_level(tally, level, "the simulation")
     data = reader.read(plan.data)
     _require_luminosity(config, skipped_files(plan.data, data))
+    _warn_of_counting_twice(config, simulation, data)
     backgrounds, subtractions = {}, {}
     for name, own in config.backgrounds.items():
         spectrum, subtractions[name] = _read_background(reader, plan, name, simulation)
@@ -148,6 +150,18 @@ def _require_luminosity(config: Config, skipped: list[str]) -> None:
         )
     if config.remaining_luminosity is not None and not skipped:
         raise InputError("remaining_luminosity is given, but no data file was skipped; take it out")
+
+
+def _warn_of_counting_twice(config: Config, simulation: Any, data: Any) -> None:
+    """Warn if several datasets together expect far more events than the data have."""
+    is_scaled = config.luminosity and len(config.mc) > 1 and config.mc[0].cross_section
+    seen = _total(data) if is_scaled and isinstance(data, Tally | Tallies) else 0
+    if seen > 0 and (excess := _total(simulation) / seen) > _TOO_MANY:
+        warn(
+            f"the datasets of mc expect {excess:.1f} times the data's events, so they may "
+            "overlap; give each period its own luminosity, and stitch samples with "
+            "selection.sample_cut"
+        )
 
 
 def _read_background(

@@ -6,9 +6,9 @@ from typing import Any
 
 from unsmear.analysis.config import Config
 from unsmear.analysis.config.datasets import PredictionSection, Side, parse_variation
-from unsmear.analysis.plan import ChannelPlan
-from unsmear.analysis.samples import PreparedSample, Reader
-from unsmear.analysis.selecting import Role
+from unsmear.analysis.samples.plan import ChannelPlan
+from unsmear.analysis.samples.reader import PreparedSample, Reader
+from unsmear.analysis.samples.selecting import Role
 from unsmear.exceptions import InputError, suggest
 from unsmear.ntuples.paths import expand
 from unsmear.predictions.prediction import Prediction

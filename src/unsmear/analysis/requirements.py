@@ -2,23 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from unsmear import limits
-from unsmear.analysis import contents
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.datasets import Dataset
 from unsmear.analysis.config.values import located
-from unsmear.analysis.plan import ChannelPlan
-from unsmear.analysis.samples import EventFiles, PreparedSample, SavedFiles, files_of
-from unsmear.analysis.selecting import Template
+from unsmear.analysis.samples import contents
+from unsmear.analysis.samples.plan import ChannelPlan
+from unsmear.analysis.samples.reader import EventFiles, PreparedSample, SavedFiles, files_of
+from unsmear.analysis.samples.selecting import Template
 from unsmear.events.urls import public
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest, warn
 from unsmear.ntuples.paths import expand, identity
+from unsmear.selection.compatibility import differing_cuts, selection_for_data
 from unsmear.unfolding.inputs.fakes import Fakes, parse_fakes
 from unsmear.unfolding.requirements import require_possible
 
+_OF_FLAVOUR = ("flavour", "pdg_id", "name", "gen")
 _FOR_ONE_DIMENSION = ("kernel", "local_kernel", "local_linear", "location_scale")
 
 
@@ -121,12 +123,14 @@ def check_measurement(config: Config, plans: Mapping[str, ChannelPlan]) -> None:
     for (name, plan), (other_name, other) in itertools.combinations(plans.items(), 2):
         with located(f"channels {name} and {other_name}"):
             _check_pair(plan, other)
-            _check_luminosities(config, name, other_name, plans)
+        _check_luminosities(config, name, other_name, plans)
+        for doubt in _differences(plan, other):
+            warn(doubt.about(f"channels {name} and {other_name}"))
     sources = {source for plan in plans.values() for source in _sources(plan)}
     for channel in config.channels.values():
         if isinstance(parts := channel.luminosity_uncertainty, dict):
             sources |= {f"luminosity_{part}" for part in parts}
-    for name in config.correlations.keys() - sources - {"luminosity", "fakes"}:
+    for name in config.correlations.keys() - sources - {"luminosity", "fakes", "reweighting"}:
         raise InputError(
             f"correlations names {name!r}, which is no source; {suggest(name, sources)}"
         )
@@ -160,6 +164,33 @@ def _check_pair(plan: ChannelPlan, other: ChannelPlan) -> None:
                 f"they take the same events from {public(min(common)[0])}, which count twice; "
                 "give each its own data or selection"
             )
+
+
+def _differences(plan: ChannelPlan, other: ChannelPlan) -> Iterator[Diagnostic]:
+    """Yield what makes the simulations of two channels unfit to be combined as they are."""
+    ours, theirs = (next(iter(each.templates.values())).provenance for each in (plan, other))
+    first, second = selection_for_data(ours), selection_for_data(theirs)
+    if first is None or second is None or first.name != second.name:
+        return
+    values = first.setting_values()
+    shared = values.keys() & second.setting_values().keys()
+    flavour = {key: values[key] for key in shared if key.rpartition(".")[2] in _OF_FLAVOUR}
+    cuts, other_cuts = first.fiducial_cuts(), second.with_settings(flavour).fiducial_cuts()
+    if differing := [key for key in cuts | other_cuts if cuts.get(key) != other_cuts.get(key)]:
+        cause = (
+            f"their particle-level cuts on {', '.join(differing)} differ, and so do their spectra"
+        )
+        yield Diagnostic(cause, "cut alike there, and put what differs in the detector's cuts")
+    files = [_identities(one.config, one.simulation.parts[0]) for one in (plan, other)]
+    stitching = [[record.get("sample_cut") for record in one.selections] for one in (ours, theirs)]
+    is_one_sample = files[0] & files[1] and stitching[0] == stitching[1]
+    if is_one_sample and cuts == second.fiducial_cuts() and differing_cuts(ours, theirs):
+        yield Diagnostic(
+            "they select from the same simulated events, whose statistical errors are taken as "
+            "independent, and so too small",
+            "give each its own files",
+            "share the events out with selection.sample_cut",
+        )
 
 
 def _identities(config: Config, part: EventFiles | SavedFiles) -> set[tuple[str, str]]:

@@ -12,7 +12,6 @@ from unsmear.analysis.config.values import located
 from unsmear.analysis.inputs import read_channel
 from unsmear.analysis.measure import joined, measure
 from unsmear.analysis.outcome import Outcome
-from unsmear.analysis.plan import ChannelPlan, plan_channel
 from unsmear.analysis.predictions import SimulatedPrediction, plan_prediction
 from unsmear.analysis.requirements import (
     check_channel,
@@ -20,7 +19,8 @@ from unsmear.analysis.requirements import (
     check_measurement,
     require_consistent,
 )
-from unsmear.analysis.samples import Progress, Reader, no_progress, reader
+from unsmear.analysis.samples.plan import ChannelPlan, plan_channel
+from unsmear.analysis.samples.reader import Progress, Reader, no_progress, reader
 from unsmear.analysis.wording import in_config_keys, recorded
 from unsmear.exceptions import InputError
 from unsmear.predictions.prediction import Prediction

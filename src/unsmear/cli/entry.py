@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with interrupts.caught(), relayed():
             # The numerical libraries load only here, which keeps --help quick.
             with interrupts.uncollected(for_good=is_whole_process):
-                module = importlib.import_module(f"unsmear.cli.{options.command}")
+                module = importlib.import_module(f"unsmear.cli.commands.{options.command}")
             module.command(options)
     except UsageError as error:
         options.parser.error(str(error))

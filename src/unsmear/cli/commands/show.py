@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from unsmear.analysis.config import Config
-from unsmear.analysis.contents import (
+from unsmear.analysis.samples.contents import (
     classes_in,
     holds_events,
     is_ours,

@@ -9,11 +9,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-from unsmear.analysis import contents
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.datasets import Dataset
 from unsmear.analysis.config.values import parse_bins
-from unsmear.analysis.selecting import DatasetReading, Role, Template
+from unsmear.analysis.samples import contents
+from unsmear.analysis.samples.selecting import DatasetReading, Role, Template
 from unsmear.events.provenance import Provenance
 from unsmear.events.urls import is_url, public
 from unsmear.exceptions import InputError, suggest, warn

@@ -2,8 +2,8 @@
 
 import argparse
 
-from unsmear.analysis.contents import refuse_overwriting
-from unsmear.analysis.samples import files_of, tally_files
+from unsmear.analysis.samples.contents import refuse_overwriting
+from unsmear.analysis.samples.reader import files_of, tally_files
 from unsmear.cli import terminal
 from unsmear.cli.flags import configure_one_sample
 from unsmear.exceptions import InputError

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unsmear.analysis.config import Config
-from unsmear.analysis.contents import holds_events, is_spectrum, load_simulation
+from unsmear.analysis.samples.contents import holds_events, is_spectrum, load_simulation
 from unsmear.analysis.wording import as_toml
 from unsmear.cli import terminal
 from unsmear.cli.suggest import FEWEST_FOR_BINS, Guess, guesses, propose_edges, sample

@@ -5,7 +5,7 @@ import functools
 import json
 from dataclasses import asdict
 
-from unsmear.analysis.samples import by_observable, tally_files
+from unsmear.analysis.samples.reader import by_observable, tally_files
 from unsmear.checks import compare_estimators
 from unsmear.cli import terminal
 from unsmear.cli.flags import configure_one_sample
