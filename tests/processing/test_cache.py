@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import uproot
 from events.samples import branches, crowded_events, refusal, write_tree
-from ntuples.skimmed import EVENTS, VARIATIONS, generated_sums, sums_of, write_skim
+from ntuples.skimmed import EVENTS, VARIATIONS, columns_of, generated_sums, sums_of, write_skim
 
 import unsmear
 from unsmear import Columns, Correction, DrellYan, Pairs, UnsmearWarning, process
@@ -140,6 +140,20 @@ def test_whatever_could_change_a_tally_is_in_the_key(tmp_path, cached, files, mo
     assert digests[0] == digests[2] != digests[1]
     monkeypatch.setattr(unsmear.version, "__version__", "99")
     assert Fingerprint(masks[0]).digest != digests[0]
+
+
+def test_a_file_that_only_a_variation_names_is_in_the_key(tmp_path, cached):
+    data = write_tree(tmp_path / "data.root", columns_of(EVENTS[["Muon", "Jet"]]))
+    mask, correction = tmp_path / "mask.json", tmp_path / "sf.json"
+    for value, last in ((0.75, 100), (0.875, 200)):
+        table = dataclasses.asdict(write_correction(correction, value))
+        table["inputs"] = dict(table["inputs"])
+        tally = cached(variations={"sf": {"scale_factors": [table]}}, selection=Columns())
+        assert tally.variations["sf"].up.measured.sum().value == pytest.approx(90 * value)
+
+        mask.write_text(json.dumps({run: [[run, run]] for run in range(last)}))
+        tally = cached(data, variations={"runs": {"lumi_mask": str(mask)}}, selection=DrellYan())
+        assert tally.variations["runs"].up.cutflow["detector"]["lumi_mask"] == last
 
 
 def test_a_users_code_is_always_run_again(cached, files):

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from unsmear import version
-from unsmear.corrections.correction import Correction
 from unsmear.exceptions import InputError
+from unsmear.settings import letters_of
+
+_NAMING_FILES = ("file", "lumimask")
+"""A key that ends so has a path for its value, in a `Correction` or in a variation's table."""
 
 
 class Fingerprint:
-    """A fingerprint digests the contents of settings, and of the files of their corrections.
+    """A fingerprint digests the contents of settings, and of the files that they name.
 
     It covers the package's own code too. What a user's function or class does cannot be known, so
     settings that hold one have no `digest`.
@@ -35,7 +38,7 @@ class Fingerprint:
         return self._hash.hexdigest() if self._is_known else None
 
     def require_unchanged(self) -> None:
-        """Refuse to go on if the file of a correction has changed since the digest was taken."""
+        """Refuse to go on if a correction or a mask has changed since the digest was taken."""
         for file, stamp in self._files.items():
             if _stamp(file) != stamp:
                 raise InputError(f"{file}: changed while the job was using it; run again")
@@ -61,8 +64,6 @@ class Fingerprint:
             self._note(value.__module__, value.__qualname__)
         elif _is_ours(kind):
             self._add((kind, _state(value)))
-            if isinstance(value, Correction):
-                self._add_file(value.file)
         else:
             self._is_known = False
 
@@ -72,6 +73,11 @@ class Fingerprint:
             items = sorted(items, key=repr)
         for item in items.items() if isinstance(items, Mapping) else items:
             self._add(item)
+        # A variation keeps its changes as they were written, so a file may be known only by path.
+        for key, value in items.items() if isinstance(items, Mapping) else ():
+            is_path = isinstance(key, str) and isinstance(value, str | os.PathLike)
+            if is_path and letters_of(key).endswith(_NAMING_FILES):
+                self._add_file(os.path.abspath(os.path.expanduser(value)))  # noqa: PTH100, PTH111
 
     def _add_file(self, file: str) -> None:
         if file in self._files:
@@ -79,8 +85,8 @@ class Fingerprint:
         self._files[file] = _stamp(file)
         try:
             self._note(hashlib.sha256(Path(file).read_bytes()).digest())
-        except OSError:  # which is reported where the correction is used, if it is
-            self._is_known = False
+        except OSError:  # which is reported where the file is used, if it is
+            self._note(None)
 
 
 def _is_ours(code: Any) -> bool:
