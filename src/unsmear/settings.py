@@ -1,6 +1,7 @@
 """Settings (of selections, estimators and methods) are checked, and kept as plain data."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import numbers
@@ -61,9 +62,15 @@ def respell(options: Mapping[str, Any], known: Iterable[str], what: str) -> dict
     return result
 
 
+@functools.lru_cache(maxsize=256)
+def arguments_of(kind: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters that a class takes, by name."""
+    return inspect.signature(kind).parameters
+
+
 def build(kind: type[T], options: Mapping[str, Any], what: str) -> T:
     """Return a settings dataclass from plain options, whose keys may be any of its arguments."""
-    parameters = inspect.signature(kind).parameters
+    parameters = arguments_of(kind)
     if options and not parameters:
         raise InputError(f"{what} takes no settings, but got {', '.join(options)}")
     options = respell(options, parameters, f"{what} setting")

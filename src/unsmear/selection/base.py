@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -24,7 +23,7 @@ from unsmear.ntuples.schemas import generator_weight, is_collision_data, kind_of
 from unsmear.selection.bound import BoundSelection, EventFunction, recorded, require_pairs
 from unsmear.selection.members.filling import bind_variations
 from unsmear.selection.members.weights import EventFactor
-from unsmear.settings import ROLES, Named, choose, describe, respell
+from unsmear.settings import ROLES, Named, arguments_of, choose, describe, respell
 
 MOST_ITEMS, MOST_DEPTH, MOST_LETTERS = 100, 4, 1_000
 """Beyond these, an attribute is no setting but data, or refers back to its owner."""
@@ -127,7 +126,7 @@ class Selection(Named, ABC):
 
     def setting_values(self) -> dict[str, Any]:
         """Return the value of each setting that a variation can change."""
-        arguments = inspect.signature(type(self)).parameters
+        arguments = arguments_of(type(self))
         return {name: getattr(self, name) for name in arguments if hasattr(self, name)}
 
     @classmethod
@@ -153,7 +152,7 @@ class Selection(Named, ABC):
         if dataclasses.is_dataclass(self) and values:
             return dataclasses.replace(self, **respell(changes, values, f"{self.name} setting"))
         # A class that computes its attributes from its arguments would do so a second time.
-        is_whole = values and values.keys() == inspect.signature(type(self)).parameters.keys()
+        is_whole = values and values.keys() == arguments_of(type(self)).keys()
         if not is_whole or type(self)(**values).description() != self.description():
             raise InputError(
                 f"the settings ({', '.join(map(str, changes))}) of a selection cannot be changed "
@@ -167,7 +166,7 @@ class Selection(Named, ABC):
 
         Each setting that corrects the simulation has its default.
         """
-        roles, arguments = self.roles_of_settings(), inspect.signature(type(self)).parameters
+        roles, arguments = self.roles_of_settings(), arguments_of(type(self))
         defaults = {
             name: argument.default
             for name, argument in arguments.items()

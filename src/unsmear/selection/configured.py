@@ -122,6 +122,8 @@ class Configured(Selection):
 
         An entry may also be named with a dot, as in ``corrections.veto``. False or None removes it.
         """
+        if not changes:
+            return self
         known = [*fields_of(self), *self.aliases]
         new: dict[str, Any] = {}
         # Whole settings come first, so that the entries of a table are merged into them.
@@ -140,7 +142,8 @@ class Configured(Selection):
 
     def uncorrected(self, available: Collection[str]) -> Self:
         """Return the selection for files that play the data, whatever is ``available`` in them."""
-        corrections = [key for key in self.setting_values() if self._role(key) == "correction"]
+        given = [key for key, value in self.setting_values().items() if value not in (None, ())]
+        corrections = [key for key in given if self._role(key) == "correction"]
         return self.with_settings(dict.fromkeys(corrections))
 
     def with_scale_factor(self, factor: ScaleFactor) -> Self:

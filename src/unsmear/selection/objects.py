@@ -163,12 +163,10 @@ class Objects(ObjectSelection):
 
     def description(self) -> dict[str, Any]:
         """Return the name and the settings as files record them, without the defaults."""
-        collections = {
-            name: {
-                key: value for key, value in fields_of(one).items() if key not in at_defaults(one)
-            }
-            for name, one in self.collections.items()
-        }
+        collections = {name: fields_of(one) for name, one in self.collections.items()}
+        for name, collection in self.collections.items():
+            for key in at_defaults(collection):
+                del collections[name][key]
         return super().description() | {"collections": collections}
 
     def setting_values(self) -> dict[str, Any]:
@@ -198,7 +196,8 @@ class Objects(ObjectSelection):
             name: own.as_member_of(nominal.collections.get(name, own))
             for name, own in self.collections.items()
         }
-        return dataclasses.replace(self, collections=collections)
+        is_same = collections == self.collections
+        return self if is_same else dataclasses.replace(self, collections=collections)
 
     def uncorrected(self, available: Names[str]) -> Self:
         """Return the selection for files that play the data, which have these ``available``."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Collection as Names
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -72,6 +72,13 @@ def _remembered(selection: ObjectSelection, order: Hashable, columns: Names[str]
 
 
 @lru_cache(maxsize=64)
-def _columns(names: tuple[str, ...]) -> frozenset[str]:
+def _columns(names: tuple[str, ...]) -> Names[str]:
     """Return one set for all files with these columns, so that the recipes' keys share it."""
-    return frozenset(names)
+    return _ColumnNames(names)
+
+
+class _ColumnNames(frozenset[str]):
+    """These names are listed in one order, so that a message is the same in every run."""
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted(super().__iter__()))
