@@ -53,6 +53,9 @@ class Provenance:
     roles
         The role of each setting in ``selections``, which decides whether data must share it. None
         if it was not recorded.
+    parts
+        What the ``Runs`` tree of each skim or part of a split file says, by the file's UUID. None
+        if there is none.
     """
 
     events: int = 0
@@ -69,9 +72,10 @@ class Provenance:
     thresholds: Mapping[str, float] = field(default_factory=dict)
     unread: Mapping[str, int] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
-    # Older pickles lack these two, so their defaults must be plain class attributes.
+    # Older pickles lack these, so their defaults must be plain class attributes.
     kind: str | None = field(default=None, compare=False)
     roles: Mapping[str, str] | None = field(default=None, compare=False)
+    parts: Mapping[str, Mapping[str, Any]] | None = field(default=None, compare=False)
 
     def record(self) -> dict[str, Any]:
         """Return the plain data that a file keeps, under keys that no renaming changes."""
@@ -92,6 +96,7 @@ class Provenance:
             "cautions": self.cautions,
             "kind": self.kind,
             "roles": None if self.roles is None else dict(self.roles),
+            "parts": self.parts,
         }
 
     @classmethod
@@ -165,6 +170,7 @@ class Provenance:
             cautions=tuple(dict.fromkeys([*self.cautions, *other.cautions])),
             kind=self.kind or other.kind,
             roles={**(self.roles or {}), **(other.roles or {})} if has_roles else None,
+            parts={**(self.parts or {}), **(other.parts or {})} or None,
         )
 
     def require_sum_weights(self, whose: str = "") -> None:
