@@ -6,7 +6,7 @@ The fine cells are drawn directly; "events" confirms that once with events drawn
 import argparse
 import time
 import warnings
-from collections import defaultdict
+from typing import NamedTuple
 
 import hist
 import numpy as np
@@ -27,6 +27,7 @@ from unsmear.studies.toys import (
 Z_JET_BINS = np.array([30, 40, 50, 65, 85, 110, 150, 220, 400.0])
 CHARGED_BINS = np.array([10, 15, 20, 25, 30, 40, 50, 60, 80, 100, 150.0])
 MOST_DATA = 1e11
+FITS = [(method, factor) for factor in (1, 1000) for method in ("forward_fold", "likelihood")]
 ALARMS = "converge", "does not describe", "peak or a step", "describes the data"
 
 
@@ -82,56 +83,64 @@ def watched(work, *arguments):
     return found, [alarm for alarm in ALARMS if any(alarm in each for each in said)]
 
 
+class Trial(NamedTuple):
+    """A trial's pulls and relative errors are [fit, bin], for the four `FITS`."""
+
+    distances: np.ndarray  # of the smooth matrix and of the counted one from the truth, squared
+    pulls: np.ndarray
+    errors: np.ndarray
+    warned: list
+
+
 def trial(cells, shape, events, source, rng):
-    """Yield each fit's name, pulls, relative errors and false warnings; first the matrix's."""
     tally = cells.simulation(events, rng)
-    response, alarms = watched(unsmear.estimate, as_histograms(tally) if source else tally)
-    yield "matrix", response.matrix.values(), tally.counts.matrix, alarms
-    for data_events in (events, min(1000 * events, MOST_DATA)):
+    given = as_histograms(tally) if source == "histograms" else tally
+    response, alarms = watched(unsmear.estimate, given)
+    matrices = np.array([response.matrix.values(), tally.counts.matrix])
+    pulls, errors, warned = [], [], []
+    for method, factor in FITS:
         # `Likelihood` takes the spectrum within the bins from the simulation.
-        for method, own in (("forward_fold", shape), ("likelihood", np.ones_like)):
-            truth, data = cells.data(data_events, rng, own)
-            result, more = watched(unsmear.unfold, data, response, method)
-            values, errors = result.spectrum.values(), np.sqrt(result.spectrum.variances())
-            name = method, data_events > events
-            yield name, (values - truth) / errors, errors / truth, alarms + more
+        own = shape if method == "forward_fold" else np.ones_like
+        truth, data = cells.data(min(factor * events, MOST_DATA), rng, own)
+        result, more = watched(unsmear.unfold, data, response, method)
+        values, error = result.spectrum.values(), np.sqrt(result.spectrum.variances())
+        pulls.append((values - truth) / error)
+        errors.append(error / truth)
+        warned.append(bool(alarms + more))
+    return Trial(((matrices - cells.matrix) ** 2).sum((1, 2)), pulls, errors, warned)
+
+
+def summary(by_size):
+    """Return the figures of some trials, which are given as [size, trial]."""
+    distances, pulls, errors, warned = (
+        np.array([[each[field] for each in trials] for trials in by_size]) for field in range(4)
+    )
+    covered = np.mean(np.abs(pulls) < 1.96, axis=(0, 1))
+    row = {
+        f"{method}, {factor} ×": f"{own.mean():.0%}, {own.min():.0%}"
+        for (method, factor), own in zip(FITS, covered, strict=True)
+    }
+    row["Matrix"] = f"{np.sqrt(np.divide(*distances.mean(1).T)).max():.2f}"
+    typical = np.median(errors, axis=1)
+    row["Growth"] = f"{np.max(typical[1:] / typical[:-1]):.2f}" if len(by_size) > 1 else ""
+    return row | {"RMS pull": f"{np.sqrt(np.mean(pulls**2)):.2f}", "Warned": f"{warned.mean():.1%}"}
 
 
 def coverage(arguments):
-    rows = []
+    print("Each fit, with so many times the simulation's events, has the mean and the lowest bin's")
+    print("coverage of 95% intervals. Matrix is its error over counting's, and Growth the factor")
+    print("on a bin's error from one size to the next; of several sizes, both are the largest.")
     for name in arguments.cases:
-        cells, shape = case(name)
-        exact = cells.matrix()
+        (cells, shape), rows = case(name), []
         for source in arguments.sources:
-            before = None
-            for events in arguments.sizes:
-                found = defaultdict(list)
-                for seed in range(arguments.trials):
-                    rng = np.random.default_rng([arguments.seed, seed, int(events)])
-                    for fit, *outcome in trial(cells, shape, events, source == "histograms", rng):
-                        found[fit].append(outcome)
-                smooth, counted, _ = zip(*found.pop("matrix"), strict=True)
-                distances = [np.mean((np.array(each) - exact) ** 2) for each in (smooth, counted)]
-                row = {"Toy": name, "From": source, "Events": f"{events:.0e}"}
-                row["Matrix"] = f"{np.sqrt(np.divide(*distances)):.2f}"
-                errors, alarms = [], []
-                for (method, more), outcomes in found.items():
-                    pulls, relative, said = zip(*outcomes, strict=True)
-                    covered = np.mean(np.abs(pulls) < 1.96, axis=0)
-                    spread = np.sqrt(np.mean(np.square(pulls)))
-                    row[method + ", more data" * more] = (
-                        f"{covered.mean():.0%}, {covered.min():.0%}, {spread:.2f}"
-                    )
-                    errors.append(np.median(relative, axis=0))
-                    alarms += said
-                row["Growth"] = "" if before is None else f"{np.max(np.divide(errors, before)):.2f}"
-                kinds = " ".join(sorted({alarm for each in alarms for alarm in each}))
-                row["Warned"] = f"{np.mean([bool(each) for each in alarms]):.0%} {kinds}"
-                before = errors
-                rows.append(row)
-    print("Each fit has the mean and the lowest coverage of 95% intervals, and the RMS pull.")
-    print("Matrix is its error over counting's; Growth the most that a bin's error is multiplied.")
-    table(f"By the simulation's size, {arguments.trials} trials", rows)
+            by_size = []
+            for size in arguments.sizes:
+                rng = np.random.default_rng([arguments.seed, int(size), source == "events"])
+                trials = [trial(cells, shape, size, source, rng) for _ in range(arguments.trials)]
+                by_size.append(trials)
+                rows.append({"From": source, "Events": f"{size:.0e}"} | summary([trials]))
+            rows.append({"From": source, "Events": "all"} | summary(by_size))
+        table(f"{name}, {arguments.trials} trials of each size", rows)
 
 
 def events(arguments):

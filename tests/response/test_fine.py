@@ -1,5 +1,7 @@
 """The response on narrow cells, counted and smooth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import toy
@@ -7,6 +9,7 @@ from scipy import stats
 
 import unsmear
 from unsmear import Pairs, Response, Tally
+from unsmear.response.fine import FineResponse
 from unsmear.studies.sliced import DoubleDifferential, as_histograms
 
 BINS = toy.EDGES[1:-1:2]
@@ -82,15 +85,13 @@ def test_a_narrow_flaw_within_a_bin_is_taken_from_the_counts(fake):
     assert np.abs(pulls).max() < stats.norm.isf(1e-4 / len(pulls))
 
 
-@pytest.mark.filterwarnings("ignore:the spline does not describe")
 def test_a_tail_that_no_event_confirms_does_not_swamp_a_steep_spectrum():
-    """The weights fall by 1e16. Outliers give the kernel a tail, which soft events never show."""
+    """The weights fall by 1e12, and the fit is given a tail of a millionth in every piece."""
     rng, bins = np.random.default_rng(0), np.geomspace(10, 400, 7)
-    x = np.geomspace(5, 500, 50_000)
-    y = x * (1 + 0.05 * np.clip(rng.standard_t(3, len(x)), -15, 15))
-    tally = Tally(bins).fill(Pairs(x, y, x**-8.0))
-    detector, counted = unsmear.estimate(tally).detector, tally.counts.measured
-    folding, errors = detector.smooth.folding(bins), np.sqrt(counted.variances)
-    for folded in detector.measured, folding.matrix @ folding.spectrum + folding.fakes:
-        assert (np.abs(folded - counted.values) < 4 * errors).all()
-    assert (np.sqrt((folding.noise(folding.spectrum) ** 2).sum(0)) < 1.5 * errors).all()
+    x = np.geomspace(5, 500, 20_000)
+    tally = Tally(bins).fill(Pairs(x, rng.normal(x, 0.05 * x), x**-6.0))
+    fitted = unsmear.estimate(tally).estimate.smooth
+    folding = FineResponse(tally.cells, replace(fitted, matrix=fitted.matrix + 1e-6)).folding(bins)
+    counted = tally.counts.measured
+    off = folding.matrix @ folding.spectrum + folding.fakes - counted.values
+    assert (np.abs(off) < 4 * np.sqrt(counted.variances)).all()

@@ -36,7 +36,7 @@ def test_the_drawn_cells_are_those_of_events():
     full = expected > 10
     chi2 = ((events.migration.values - expected)[full] ** 2 / expected[full]).sum()
     assert stats.chi2.sf(chi2, full.sum()) > 1e-4
-    np.testing.assert_allclose(z_jet().matrix(), SIMULATION.matrix(BINS, MEASURED), atol=1e-5)
+    np.testing.assert_allclose(z_jet().matrix, SIMULATION.matrix(BINS, MEASURED), atol=1e-5)
 
 
 def test_errors_fall_and_stay_true_up_to_a_billion_events():

@@ -297,8 +297,9 @@ class ToyCells:
         counts = rng.poisson(np.tensordot(spectrum, self._chances)[1:-2]).astype(float)
         return truth, Binning.of(self.grids[1].edges[0]).hist(counts, counts)
 
+    @cached_property
     def matrix(self) -> Floats:
-        """Return the true response in the bins, as [measured, truth]."""
+        """The true response in the bins, as [measured, truth]."""
         expected = self._expected(self._spectrum)
         truth, measured = np.nonzero(expected)
         sums = WeightSums(expected[truth, measured], expected[truth, measured])
