@@ -21,7 +21,7 @@ from unsmear.histograms.sumw import WeightSums, event_weight, non_negative
 from unsmear.numerics import penalised
 from unsmear.numerics.bspline import penalised_basis
 from unsmear.numerics.penalised import Block
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 from unsmear.response.detector import Simulation
 
 
@@ -119,7 +119,7 @@ def test_a_linear_model_against_its_exact_posterior_and_evidence():
     assert sum(found.dof.values()) == pytest.approx(np.trace(posterior @ design.T @ design))
 
     other = y + rng.normal(size=60)
-    shifted = follow(
+    shifted = refit(
         found, lambda at: Excess((other - y - design @ (at - found.coefficients)) @ design, 1.0)
     )
     np.testing.assert_allclose(shifted.coefficients, posterior @ design.T @ other)
@@ -251,6 +251,6 @@ def test_a_row_of_a_flat_spectrum_is_its_own_box():
 def test_a_large_shift_is_followed_to_its_own_optimum():
     u = np.linspace(-1, 1, 40)
     nominal = fit_counts(u, 1000 * np.exp(-u), np.zeros(40))
-    varied = fit_counts(u, 1000 * np.exp(-2 * u), np.zeros(40), like=nominal)
+    varied = fit_counts(u, 1000 * np.exp(-2 * u), np.zeros(40), nominal=nominal)
     assert varied.fits["counts"].design is nominal.fits["counts"].design
     np.testing.assert_allclose(varied.values, 1000 * np.exp(-2 * u), rtol=3e-3)

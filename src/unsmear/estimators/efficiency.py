@@ -21,7 +21,7 @@ def fit_factor(
     paired: PairedSums,
     weight: Floats,
     stiffening: float = 1.0,
-    like: Curve | None = None,
+    nominal: Curve | None = None,
 ) -> Curve:
     """Return the mean scale factor r = Σv / Σw, given each cell's typical ``weight``.
 
@@ -50,11 +50,11 @@ def fit_factor(
         paired.measured.values - rough * paired.truth.values + rough * weights
     ) / mean - weights
     family = normal(excess / weight, weights / weight, variance)
-    fit = fit_curve(u, family, stiffening, like.fits.get("factor") if like else None)
+    fit = fit_curve(u, family, stiffening, nominal.fits.get("factor") if nominal else None)
     return Curve(mean * np.maximum(1 + fit.predictor, 0), mean * fit.variations, {"factor": fit})
 
 
-def fit_spectrum(sample: FineSample, like: Curve | None = None) -> Curve:
+def fit_spectrum(sample: FineSample, nominal: Curve | None = None) -> Curve:
     """Return the expected weight of true events in each cell; 0 outside the sample's support."""
     span = sample.support
     u, weight = sample.coordinate(sample.x[span]), sample.total_weight[span]
@@ -62,14 +62,16 @@ def fit_spectrum(sample: FineSample, like: Curve | None = None) -> Curve:
         non_negative(sample.total.values[span]) / weight,
         np.log(sample.x_widths[span] / weight),
     )
-    events = fit_counts(u, counts, offset, like=like)
+    events = fit_counts(u, counts, offset, nominal=nominal)
     spectrum = replace(
         events, values=events.values * weight, variations=events.variations * weight[:, None]
     )
     return spectrum.padded(span, len(sample.x), with_zeros=True)
 
 
-def fit_efficiency(sample: FineSample, stiffening: float = 1.0, like: Curve | None = None) -> Curve:
+def fit_efficiency(
+    sample: FineSample, stiffening: float = 1.0, nominal: Curve | None = None
+) -> Curve:
     """Return the detector-level weight for each unit of true weight: the probability to be
     measured, times the scale factor.
 
@@ -83,9 +85,9 @@ def fit_efficiency(sample: FineSample, stiffening: float = 1.0, like: Curve | No
             non_negative(part.values[span]) / weight
             for part in (sample.paired.truth, sample.missed)
         )
-        efficiency = fit_fraction(u, passed, failed, stiffening, like)
+        efficiency = fit_fraction(u, passed, failed, stiffening, nominal)
     if not sample.paired.one_weight:
         efficiency = efficiency.times(
-            fit_factor(u, sample.paired.at(span), weight, stiffening, like)
+            fit_factor(u, sample.paired.at(span), weight, stiffening, nominal)
         )
     return efficiency.padded(span, len(sample.x))

@@ -11,7 +11,7 @@ from unsmear.estimators.spline.estimator import Spline
 from unsmear.exceptions import Diagnostic, InputError, warn
 from unsmear.response.detector import Simulation
 from unsmear.response.estimator import USE_COUNTING, Estimator, Histogram, run_estimator
-from unsmear.response.response import Response, announce
+from unsmear.response.response import Response, announce, without_kernel
 from unsmear.settings import resolve
 from unsmear.tally.tally import Tally
 from unsmear.tally.validate import require_level, warn_of_skim
@@ -82,7 +82,7 @@ def require_few_members(members: int, terms: int = 1) -> None:
 def _variation(nominal: Response, name: str, tallies: Varied[Tally]) -> Varied[Response]:
     """Return the members' responses, with one warning of a fault that the nominal lacks."""
     try:
-        responses = tallies.map(lambda member: nominal.varied(member).without_kernel())
+        responses = tallies.map(lambda member: without_kernel(nominal.varied(member)))
     except InputError as error:
         raise InputError(_in_variation(name, error)) from error
     if not all(response.estimate.matrix.any() for response in responses):

@@ -50,7 +50,7 @@ class PlugIn:
         the ``nominal``.
         """
         fitted = fit_spectrum(sample, nominal.fitted if nominal else None)
-        efficiency = fit_efficiency(sample, like=nominal.efficiency if nominal else None)
+        efficiency = fit_efficiency(sample, nominal=nominal.efficiency if nominal else None)
         counted = WeightSums(*map(sample.by_bin, sample.total)).total(1)
         events, expected = (
             weight / sample.total_weight for weight in (sample.total.values, fitted.values)

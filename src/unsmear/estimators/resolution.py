@@ -16,7 +16,7 @@ from unsmear.numerics import penalised
 from unsmear.numerics.arrays import Floats, Ints, sum_by
 from unsmear.numerics.bspline import Basis, Coordinate, following, penalised_basis
 from unsmear.numerics.penalised import Block, Derivatives, Fit
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 from unsmear.settings import require_number, resolve
 
 Function = Callable[[Floats], Any]
@@ -311,7 +311,7 @@ class TrendFit:
                 likelihood.gradient(by_row), float(np.mean((by_row**2).sum(1) / known.sum(1)))
             )
 
-        fit = follow(self.fit, excess)
+        fit = refit(self.fit, excess)
         return TrendFit(likelihood, fit) if fit else None
 
 

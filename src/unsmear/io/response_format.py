@@ -17,7 +17,7 @@ from unsmear.io.records import Arrays, Record, variations_of, variations_record
 from unsmear.response.detector import Estimate, Noise, Simulation
 from unsmear.response.estimator import Estimator
 from unsmear.response.folding import FittedFolding, TruthCells
-from unsmear.response.response import Response
+from unsmear.response.response import Response, with_smooth_fit
 from unsmear.settings import describe, resolve
 from unsmear.tally.cells import FineCells
 from unsmear.tally.grid import Grid
@@ -128,7 +128,7 @@ def response_of(record: Record, arrays: Arrays, tally: Tally | None) -> Response
         response = Response(
             counts, _estimate_of(fit, arrays), estimator, simulation, nominal=nominal, cells=cells
         )
-        return response if "smooth" in fit else response.with_smooth_fit()
+        return response if "smooth" in fit else with_smooth_fit(response)
 
     nominal, variations = made(record, tally), {}
     for name, fits in variations_of(record.get("variations", {}), dict).items():

@@ -50,23 +50,25 @@ class Curve:
         return replace(self, values=values * kept, variations=variations * kept[:, None])
 
 
-def fit_counts(u: Floats, counts: Floats, offset: Floats, like: Curve | None = None) -> Curve:
+def fit_counts(u: Floats, counts: Floats, offset: Floats, nominal: Curve | None = None) -> Curve:
     """Return the means of Poisson counts at the coordinates ``u``, as exp(offset + a smooth
     function).
     """
     # Normalised so, a variation's function is near the nominal's whatever its number of events.
     offset = offset + np.log(max(counts.sum(), 1) / np.exp(offset).sum())
-    fit = fit_curve(u, poisson(counts, offset), like=like.fits.get("counts") if like else None)
+    fit = fit_curve(
+        u, poisson(counts, offset), nominal=nominal.fits.get("counts") if nominal else None
+    )
     expected = np.exp(fit.predictor + offset)
     return Curve(expected, expected[:, None] * fit.variations, {"counts": fit})
 
 
 def fit_fraction(
-    u: Floats, passed: Floats, failed: Floats, stiffening: float = 1.0, like: Curve | None = None
+    u: Floats, passed: Floats, failed: Floats, stiffening: float = 1.0, nominal: Curve | None = None
 ) -> Curve:
     """Return the probability to pass, whose logit is a smooth function, from counts of events."""
     fit = fit_curve(
-        u, binomial(passed, failed), stiffening, like.fits.get("fraction") if like else None
+        u, binomial(passed, failed), stiffening, nominal.fits.get("fraction") if nominal else None
     )
     chance = expit(fit.predictor)
     return Curve(

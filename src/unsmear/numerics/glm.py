@@ -15,7 +15,7 @@ from unsmear.numerics import penalised
 from unsmear.numerics.arrays import Floats, Ints, ratio
 from unsmear.numerics.bspline import following, penalised_basis
 from unsmear.numerics.penalised import Block, Derivatives, Fit, Likelihood, LinearScore
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 
 _Derived = tuple[float, Floats, Floats]
 _HALF = 0.5  # of an event, which gives an empty cell a finite logarithm
@@ -123,12 +123,12 @@ class CurveFit:
 
 
 def fit_curve(
-    u: Floats, family: Family, stiffening: float = 1.0, like: CurveFit | None = None
+    u: Floats, family: Family, stiffening: float = 1.0, nominal: CurveFit | None = None
 ) -> CurveFit:
     """Fit cells at the coordinates ``u``. A variation keeps the knots, steps and penalties of
-    ``like`` if it can.
+    ``nominal`` if it can.
     """
-    if like and (held := _followed(like, family)):
+    if nominal and (held := _refitted(nominal, family)):
         return held
     bends = penalised_basis(following(u, family.events, KNOTS), 2, u, family.trust, stiffening)(u)
     smooth, level = (
@@ -196,7 +196,7 @@ def likeliest_step(
     return int(scores.argmax()) if scores.max() > least else None
 
 
-def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
+def _refitted(nominal: CurveFit, family: Family) -> CurveFit | None:
     """Move the nominal's curve to other data; return None if they need a structure it lacks."""
     level, design = nominal.level, nominal.design
     # With as much information as the nominal, the penalties smooth as much.
@@ -206,7 +206,7 @@ def _followed(nominal: CurveFit, family: Family) -> CurveFit | None:
         residual = scale * family.likelihood(level + design @ coefficients)[1] - nominal.residual
         return Excess(residual @ design, float(residual @ residual / nominal.information.sum()))
 
-    fit = follow(nominal.fit, excess)
+    fit = refit(nominal.fit, excess)
     if fit is None:
         return None
     varied = CurveFit.at(level, design, fit, family)

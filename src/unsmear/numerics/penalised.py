@@ -169,7 +169,7 @@ class Fit:
     @property
     def dropped(self) -> Bools:
         """Which of the `errors` belong to blocks that were held at 0."""
-        return np.arange(self.errors.shape[1]) >= self.spread.shape[1]
+        return np.asarray(np.arange(self.errors.shape[1]) >= self.spread.shape[1])
 
     @property
     def dof(self) -> dict[str, float]:

@@ -35,7 +35,7 @@ class Excess(NamedTuple):
     """
 
 
-def follow(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
+def refit(nominal: Fit, excess: Callable[[Floats], Excess]) -> Fit | None:
     """Return the fit of a variation; None if it cannot be reached from there.
 
     The shift has the nominal's penalties. But two samples of the same events differ far more

@@ -67,7 +67,7 @@ def _runs(bins: Ints, lengths: Floats, truth: WeightSums) -> list[tuple[int, int
 
     What is left at a bin's end joins the run before it. A bin without a positive weight has none.
     """
-    runs = []
+    runs: list[tuple[int, int]] = []
     starts = first_of_each(bins).tolist()
     length, weight, variance = (np.r_[0, each.cumsum()] for each in (lengths, *truth))
     for first, last in zip(starts, [*starts[1:], len(bins)], strict=True):

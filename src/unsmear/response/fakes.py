@@ -54,9 +54,10 @@ class SmoothFakes:
         slices = np.arange(len(grid.binning.first_axes)) + (len(grid.edges) > 1)
         spans = [slice(start + first, start + last) for start in grid.shape[0] * slices + 1]
         edges = grid.edges[0][first : last + 1]
+        kept: Sequence[SmoothFakes | None] = nominal if nominal else [None for _ in spans]
         return [
-            cls._fitted(edges, fakes.at(span), genuine.at(span), dispersion, kept)
-            for span, kept in zip(spans, nominal or [None] * len(spans), strict=True)
+            cls._fitted(edges, fakes.at(span), genuine.at(span), dispersion, kept[index])
+            for index, span in enumerate(spans)
         ]
 
     @classmethod
@@ -75,7 +76,7 @@ class SmoothFakes:
         y, weight = (edges[1:] + edges[:-1]) / 2, dispersion * event_weight(whole, pool)
         u = Coordinate.of(y, whole.entries, edges[0], edges[-1])(y)
         passed, failed = (non_negative(part.values) / weight for part in (fakes, genuine))
-        fraction = fit_fraction(u, passed, failed, like=nominal.fraction if nominal else None)
+        fraction = fit_fraction(u, passed, failed, nominal=nominal.fraction if nominal else None)
         return cls(edges, fraction, whole.values, pool)
 
     @staticmethod

@@ -7,7 +7,6 @@ import numpy as np
 from unsmear.numerics.arrays import Floats, eigh, ratio
 from unsmear.numerics.covariance import propagate, whiten
 from unsmear.response.detector import Detector, Noise
-from unsmear.tally.migration import MigrationCounts
 
 
 def folded_covariance(detector: Detector, values: Floats, fakes: bool) -> Floats:
@@ -90,17 +89,3 @@ class _Slopes:
         by_migration = by_matrix * ratio(_allowed(detector.assumed_noise), truth)
         by_truth = -by_migration * detector.counts.matrix - (excess * per_signal)[:, None] * matrix
         return cls(by_matrix, by_migration, by_truth, excess * fakes)
-
-
-def counted_covariance(counts: MigrationCounts, scale: Floats) -> Floats:
-    """Return the covariance of K x for the counted matrix K = M / t, at a fixed x = ``scale`` × t.
-
-    It moves by Σⱼ scaleⱼ (dMᵢⱼ − Kᵢⱼ dtⱼ), and each event of the migration M is part of the truth t
-    too.
-    """
-    weights, matrix = scale**2, counts.matrix
-    crossed = (counts.paired.cross * weights) @ matrix.T
-    of_truth = (matrix * weights * counts.truth.variances) @ matrix.T
-    return np.asarray(
-        np.diag(counts.migration.variances @ weights) - crossed - crossed.T + of_truth
-    )

@@ -132,8 +132,7 @@ class Response(Summarised):
         return cls(counts, count(counts), Histogram())
 
     def refitted(self, simulation: Tally | MigrationCounts, dispersion: float = 1.0) -> "Response":
-        """Return the same estimator's response for another simulation, without variations or
-        warnings.
+        """Return the same estimator's response for another simulation, without warnings.
 
         Parameters
         ----------
@@ -150,8 +149,7 @@ class Response(Summarised):
         )
 
     def varied(self, tally: Tally) -> "Response":
-        """Return the response of a systematic variation, fitted with this one's structure and
-        penalties.
+        """Return the response of a systematic variation, fitted with this one's structure.
 
         `estimate` does this for the variations that a tally holds. What the fit complains of is not
         raised here, but kept in ``estimate.complaints``.
@@ -166,30 +164,17 @@ class Response(Summarised):
                 "a response from histograms has no fit to keep; make the variation's in the same "
                 "way"
             )
-        if (tally.truth_grid, tally.measured_grid) != (
-            self.tally.truth_grid,
-            self.tally.measured_grid,
-        ):
+        grids = self.tally.truth_grid, self.tally.measured_grid
+        if (tally.truth_grid, tally.measured_grid) != grids:
             raise InputError(
                 "a variation's tally must have the bins and subdivisions of the nominal one"
             )
         given = Simulation.of(tally)
         fit = run_estimator(self.estimator, given, self._whole_fit)
+        # An earlier release's matrix differs from today's fit, and that is no part of the shift.
+        if (offset := self._fit.matrix - self._whole_fit.matrix).any():
+            fit = replace(fit, matrix=np.maximum(fit.matrix + offset, 0))
         return Response(given.counts, fit, self.estimator, copy.copy(tally), nominal=self)
-
-    def without_kernel(self) -> "Response":
-        """Return the response without its fitted kernel, which is fitted again if asked for."""
-        if not self.estimator.has_kernel:
-            return self
-        return replace(self, _fit=replace(self._fit, kernel=None, structure=None))
-
-    def with_smooth_fit(self) -> "Response":
-        """Return the response with its fit on narrow cells, which files before format 3 lack."""
-        try:
-            smooth = self._whole_fit.smooth
-        except InputError:
-            return self  # its columns can still be folded
-        return replace(self, _fit=replace(self._fit, smooth=smooth))
 
     @property
     def estimate(self) -> Estimate:
@@ -205,11 +190,8 @@ class Response(Summarised):
     def detector(self) -> Detector:
         """The response as plain arrays, which is all that a method sees of it."""
         fit, tally = self._fit, self.tally
-        cells, shared = (
-            (tally.cells, event_covariance_in_bins(tally))
-            if tally is not None
-            else (self.cells, None)
-        )
+        cells = self.cells if tally is None else tally.cells
+        shared = None if tally is None else event_covariance_in_bins(tally)
         nominal = self.nominal.detector.fine if self.nominal else None
         if nominal and not _same_cells(nominal.fitted, fit.smooth):
             nominal = None  # the variation was fitted afresh
@@ -365,6 +347,22 @@ class Response(Summarised):
         if self._fit.complaints:
             facts["Warning"] = "; ".join(self._fit.complaints)
         return Summary("Response", facts)
+
+
+def without_kernel(response: Response) -> Response:
+    """Return a response without its fitted kernel, which is fitted again if it is asked for."""
+    if not response.estimator.has_kernel:
+        return response
+    return replace(response, _fit=replace(response.estimate, kernel=None, structure=None))
+
+
+def with_smooth_fit(response: Response) -> Response:
+    """Return a response with its fit on narrow cells, which files before format 3 lack."""
+    try:
+        smooth = response._whole_fit.smooth
+    except InputError:
+        return response  # its counts can still be folded
+    return replace(response, _fit=replace(response.estimate, smooth=smooth))
 
 
 def _same_cells(first: FittedFolding | None, second: FittedFolding | None) -> bool:

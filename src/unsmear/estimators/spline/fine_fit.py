@@ -20,7 +20,7 @@ from unsmear.numerics.arrays import Floats, Ints, ratio, sum_by
 from unsmear.numerics.bspline import Basis, Coordinate, following, penalised_basis
 from unsmear.numerics.jacobian import Jacobian
 from unsmear.numerics.penalised import Derivatives, Fit
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 
 _DRIFT_KNOTS = 12
 # The drift is this much stiffer where events are few, so a sparse tail keeps its neighbours' shape.
@@ -175,7 +175,7 @@ class NominalKernel:
                 self._jacobian.transposed_times(residual), float((residual**2).sum() / totals.sum())
             )
 
-        fit = follow(self.kernel.fit, excess)
+        fit = refit(self.kernel.fit, excess)
         return replace(self.kernel, fit=fit, stretch=stretch) if fit else None
 
     @cached_property

@@ -126,7 +126,8 @@ def _misplaced(expected: Floats, table: CountTable, shares: Shares) -> Bools:
     """Return the columns of which the fit surely misplaces a gross part."""
     moved = np.abs(table.matrix - expected).sum(0) / 2 * shares.values
     whole = np.maximum(table.matrix, expected).sum(0)
-    return (moved > _GROSS * whole) & (shares.values > 0.5) & (shares.evidence > _BEYOND_DOUBT)
+    sure = (shares.values > 0.5) & (shares.evidence > _BEYOND_DOUBT)
+    return np.asarray(sure & (moved > _GROSS * whole))
 
 
 def _away(expected: Floats, table: CountTable, bins: Binning) -> Bools:

@@ -31,7 +31,7 @@ from unsmear.numerics.arrays import Floats, Ints, ratio, sum_by
 from unsmear.numerics.bspline import Basis, penalised_basis
 from unsmear.numerics.glm import binomial, linear_likelihood, normal
 from unsmear.numerics.penalised import Block, Derivatives, Likelihood, Score, dispersion_between
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 
 _PATTERNS = 3  # along which a whole curve may change. A single number may change freely.
 # Of a change, that is allowed for as a bend: a line strays by this much from exp(x / 2) on [0, 1].
@@ -115,7 +115,7 @@ class SlicedFit:
             gradient = _gradient(varied, self.lifts) - _gradient(nominal, self.lifts)
             return Excess(gradient, dispersion_between(nominal, varied))
 
-        found = follow(self.found, excess)
+        found = refit(self.found, excess)
         return replace(self, likelihoods=likelihoods, found=found) if found else None
 
     @cached_property

@@ -17,7 +17,7 @@ from unsmear.numerics.bspline import Coordinate, following, penalised_basis
 from unsmear.numerics.curves import own_share
 from unsmear.numerics.glm import KNOTS, curve_blocks, likeliest_step, rough_coefficients, with_steps
 from unsmear.numerics.penalised import Derivatives, Fit, LinearScore, dispersion_between
-from unsmear.numerics.refit import Excess, follow
+from unsmear.numerics.refit import Excess, refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class Spectrum:
                 varied.gradient - nominal.gradient, dispersion_between([nominal], [varied])
             )
 
-        fit = follow(self.fit, excess) or model.fit(self.fit.coefficients)
+        fit = refit(self.fit, excess) or model.fit(self.fit.coefficients)
         return self._at(sample, model, fit, self.own)
 
     @classmethod
