@@ -70,7 +70,7 @@ def arguments_of(kind: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
 
 def build(kind: type[T], options: Mapping[str, Any], what: str) -> T:
     """Return a settings dataclass from plain options, whose keys may be any of its arguments."""
-    parameters = arguments_of(kind)
+    parameters = arguments_of(kind)  # type: ignore[arg-type]
     if options and not parameters:
         raise InputError(f"{what} takes no settings, but got {', '.join(options)}")
     options = respell(options, parameters, f"{what} setting")

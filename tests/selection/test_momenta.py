@@ -51,6 +51,27 @@ def test_a_scales_uncertainty_is_looked_up_at_the_smeared_pt():
     assert_allclose(measured(pairs.variations["jes"].up), smeared * np.where(smeared > 50, 1.1, 1))
 
 
+def test_a_scale_that_changes_through_a_definition_does_not_go_through_it_either():
+    jets = Collection("Jet", "GenJet", scale="k", resolution=SMEARING)
+    selection = Objects({"jets": jets}, define={"k": "1.1"}, per="jets", observable="pt")
+    pairs = with_variations(selection, {"jes": {"define.k": "1.1 * 1.02"}})(delphes())
+    assert_allclose(measured(pairs.variations["jes"].up), 1.02 * measured(pairs))
+
+
+def test_the_missing_momentum_follows_other_branches_unless_it_has_its_own():
+    collections = {
+        "jets": Collection("Jet", "GenJet", fiducial="pt > 30"),
+        "met": Collection("MissingET", "GenMissingET", follows="jets"),
+    }
+    branches = {"jets.branches": {"pt": "1.1 * pt"}}
+    members = [{"jets.scale": 1.1}, branches, branches | {"met.branches": {"pt": "2 * pt"}}]
+    selection = Objects(collections, observable="met.pt")
+    pairs = with_variations(selection, {"jes": {"envelope": members}})(delphes())
+    scaled, read, both_read = (member.measured for member in pairs.variations["jes"])
+    assert not np.allclose(scaled, pairs.measured)
+    assert_allclose([read, both_read], [scaled, 2 * pairs.measured])
+
+
 def test_the_presets_leptons_have_a_scale_and_a_resolution():
     selection = DrellYan(
         flavour="electron", observable="lepton1_pt", mass_window=None, min_jets=0, lepton_scale=1.1

@@ -18,7 +18,7 @@ class BoundSelection:
     kind: str
     columns: tuple[str, ...]
     run: Callable[[Chunk], Any]
-    """Gives Pairs, or Pairs by the name of each observable."""
+    """This gives Pairs, or Pairs by the name of each observable."""
     is_data: bool = False
     reads_more: bool = False
     """Whether it has a user's function, whose columns are not known before it runs."""

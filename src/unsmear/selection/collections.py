@@ -1,7 +1,7 @@
 """A `Collection` says where one kind of object is stored, and how it is corrected and cut."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -24,15 +24,6 @@ from unsmear.settings import (
     settle,
     with_role,
 )
-
-
-@dataclass(frozen=True)
-class NominalSmearing:
-    """A variation's objects are smeared by the factors that the nominal's momenta give."""
-
-    smearing: Smearing
-    branches: Mapping[str, Formula] | None
-    scale: Formula | None
 
 
 @dataclass(frozen=True)
@@ -124,7 +115,7 @@ class Collection:
     branches: Mapping[str, str | float] | None = None
     gen_branches: Mapping[str, str | float] | None = None
     scale: Formula | None = None
-    resolution: Smearing | NominalSmearing | Formula | None = None
+    resolution: Smearing | Formula | None = None
     scale_factors: Sequence[ScaleFactor] = ()
     follows: str | Sequence[str] | Mapping[str, str] | None = None
 
@@ -139,7 +130,7 @@ class Collection:
         settle(self, table_of(partial(require_number, zero=True), '{"leptons": 0.4}'), "away_from")
         settle(self, as_branches, "branches", "gen_branches")
         settle(self, as_formula, "scale")
-        settle(self, as_resolution, "resolution")
+        settle(self, as_smearing, "resolution")
         settle(self, _as_followed, "follows")
         object.__setattr__(self, "scale_factors", as_factors(self.scale_factors))
         for others in self.away_from or ():
@@ -184,14 +175,6 @@ class Collection:
                 "such a factor in the selection's scale_factors"
             )
 
-    def as_member_of(self, nominal: "Collection") -> "Collection":
-        """Return this collection as a variation of ``nominal``, whose smearing it keeps."""
-        is_shifted = (self.scale, self.branches) != (nominal.scale, nominal.branches)
-        if not (isinstance(self.resolution, Smearing) and is_shifted and self.name == nominal.name):
-            return self
-        smearing = NominalSmearing(self.resolution, nominal.branches, nominal.scale)
-        return replace(self, resolution=smearing)
-
 
 def listed(setting: Any) -> tuple[Any, ...]:
     """Return the items of a setting that may be None, one value, or several."""
@@ -225,11 +208,6 @@ def as_branches(given: Any, what: str) -> FrozenDict[Any] | None:
         return as_formula(formula, key)
 
     return table_of(checked, '{"pt": "pt_nom"}')(given, what)
-
-
-def as_resolution(given: Any, what: str) -> Smearing | NominalSmearing:
-    """Return a smearing from itself, its table or its factor."""
-    return given if isinstance(given, NominalSmearing) else as_smearing(given, what)
 
 
 def as_factors(given: Any) -> tuple[ScaleFactor, ...]:

@@ -23,7 +23,6 @@ from unsmear.selection.engine.base import ObjectSelection
 from unsmear.selection.engine.level import split_position
 from unsmear.selection.engine.limits import pt_limits
 from unsmear.selection.engine.planning import Analysis, Dialect, has_truth, truth_factor
-from unsmear.selection.engine.recipe import Recipe
 from unsmear.selection.engine.steps import branches_of
 from unsmear.selection.labels import objects_label
 from unsmear.selection.members.weights import EventFactor
@@ -190,15 +189,6 @@ class Objects(ObjectSelection):
         }
         return super().with_settings(in_full)
 
-    def as_member_of(self, nominal: "Objects") -> Self:
-        """Return the selection as a variation of ``nominal``, whose smearing it keeps."""
-        collections = {
-            name: own.as_member_of(nominal.collections.get(name, own))
-            for name, own in self.collections.items()
-        }
-        is_same = collections == self.collections
-        return self if is_same else dataclasses.replace(self, collections=collections)
-
     def uncorrected(self, available: Names[str]) -> Self:
         """Return the selection for files that play the data, which have these ``available``."""
         plain = super().uncorrected(available)
@@ -239,10 +229,10 @@ class Objects(ObjectSelection):
             settings[table] = settings[table] or FrozenDict({})
         return Analysis(**settings, dialect=dialect or Dialect())
 
-    def _recipe(self, available: Names[str]) -> Recipe:
+    def _analysis(self, available: Names[str]) -> Analysis:
         if self.observable is None:
             raise InputError('the selection needs an observable, as in observable = "jets[0].pt"')
-        return self.analysis().recipe(available)
+        return self.analysis()
 
     def _event_factor(self, text: str, chunk: Chunk) -> Floats:
         return truth_factor(self.analysis(), text, chunk)(chunk)

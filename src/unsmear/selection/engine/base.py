@@ -1,10 +1,11 @@
 """`Objects` and its presets have this base, which plans a recipe for each input and runs it."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection as Names
 from collections.abc import Hashable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from unsmear.corrections.lumi_mask import as_lumi_mask
 from unsmear.events.pairs import Pairs
@@ -12,6 +13,7 @@ from unsmear.ntuples.chunk import Chunk
 from unsmear.ntuples.formula.evaluation import require_expression
 from unsmear.selection.base import Needs
 from unsmear.selection.configured import Configured, formulas_in
+from unsmear.selection.engine.planning import Analysis
 from unsmear.selection.engine.recipe import Recipe
 from unsmear.settings import require_name, settle, with_role
 
@@ -27,6 +29,8 @@ class ObjectSelection(Configured):
     )
 
     weight: str | bool
+    _nominal: "ObjectSelection | None" = None
+    """The selection of which this one is a variation, while it is run as such."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,12 +40,18 @@ class ObjectSelection(Configured):
             require_name(self.weight, "weight")
 
     @abstractmethod
-    def _recipe(self, available: Names[str]) -> Recipe:
-        """Return the steps for an input with these columns."""
+    def _analysis(self, available: Names[str]) -> Analysis:
+        """Return the settings as the engine takes them, for an input with these columns."""
 
     @abstractmethod
     def _cautions(self, available: Names[str], *, is_data: bool) -> tuple[str, ...]:
         """Return warnings of settings that do not do what they seem to."""
+
+    def as_member_of(self, nominal: "ObjectSelection") -> Self:
+        """Return the selection as a variation of ``nominal``, from which its shifts are taken."""
+        member = copy.copy(self)
+        object.__setattr__(member, "_nominal", nominal)
+        return member
 
     def needs(self, available: Names[str]) -> Needs:
         """Return the branches to read among those ``available``, or refuse the file."""
@@ -63,16 +73,20 @@ class ObjectSelection(Configured):
         # Equal settings may yet list their cuts in another order, or name a file that has changed.
         formulas = formulas_in(self)
         order = tuple(one if isinstance(one, str) else tuple(one.arguments()) for one in formulas)
-        return _remembered(self, order, _columns(tuple(available)))
+        return _remembered(self, (order, self._nominal), _columns(tuple(available)))
+
+    def _recipe(self, available: Names[str]) -> Recipe:
+        nominal = self._nominal and self._nominal._analysis(available)
+        return self._analysis(available).recipe(available, nominal)
 
 
 @lru_cache(maxsize=2048)
-def _remembered(selection: ObjectSelection, order: Hashable, columns: Names[str]) -> Recipe:
+def _remembered(selection: ObjectSelection, context: Hashable, columns: frozenset[str]) -> Recipe:
     return selection._recipe(columns)
 
 
 @lru_cache(maxsize=64)
-def _columns(names: tuple[str, ...]) -> Names[str]:
+def _columns(names: tuple[str, ...]) -> frozenset[str]:
     """Return one set for all files with these columns, so that the recipes' keys share it."""
     return _ColumnNames(names)
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from unsmear.corrections.correction import ScaleFactor, far_from_one
+from unsmear.corrections.jet_energy import Smearing
 from unsmear.events.jagged import Column
 from unsmear.events.objects import Particles, neighbours
 from unsmear.exceptions import InputError
@@ -23,12 +24,7 @@ from unsmear.numerics.arrays import Floats
 from unsmear.selection.collections import Collection, listed
 from unsmear.selection.engine.expressions import EventRows, NamedObjects, Scope, nth, passing
 from unsmear.selection.engine.momenta import Cautions, Momenta, following
-from unsmear.selection.engine.sources import (
-    ObjectSource,
-    find_leaf,
-    stored_source,
-    with_usual_quantities,
-)
+from unsmear.selection.engine.sources import ObjectSource, find_leaf, stored_source
 from unsmear.selection.engine.steps import CHUNK, Step
 
 PHOTON = 22
@@ -58,7 +54,9 @@ class Level:
     words: Mapping[str, str]
     """What messages call a setting such as ``jets.cut``, if a preset has its own name for it."""
     particle: "Level | None" = None
-    """For the detector level, the particle level. None for the particle level itself."""
+    """The particle level that goes with a detector level, and None for the particle level."""
+    nominal: "Level | None" = None
+    """The nominal's detector level, if this is a variation's that may shift a momentum."""
     is_corrected: bool = False
     """Whether scales and resolutions apply, as they do to a simulation's detector level."""
 
@@ -198,45 +196,53 @@ class Level:
         return self._measured(name, settings) if self.particle else self._generated(name, settings)
 
     def _momenta(self, name: str) -> Momenta:
-        scope = Scope(self.available, self.defined)
-        return Momenta(name, scope, partial(self.called, name), self.cautions)
-
-    def _stored(self, name: str, setting: str, branches: Mapping[str, Any] | None) -> ObjectSource:
+        """Return a collection as the file has it, with what will change its momenta."""
+        settings = self.collections[name]
+        branches = settings.branches if self.particle else settings.gen_branches
+        called = partial(self.called, name)
         texts = [text for text in (branches or {}).values() if isinstance(text, str)]
-        leaves = [leaf for text in texts for leaf in names_in(text, self.called(name, "branches"))]
-        stored = str(self.stored_name(name))
-        return stored_source(stored, self.available, self.called(name, setting), *leaves)
+        leaves = [leaf for text in texts for leaf in names_in(text, called("branches"))]
+        setting = called("name" if self.particle else "gen")
+        stored = stored_source(str(self.stored_name(name)), self.available, setting, *leaves)
+        scope = Scope(self.available, self.defined)
+        return Momenta(name, stored, branches, settings.scale, scope, called, self.cautions)
 
-    def _uncorrected(self, name: str, settings: Collection) -> ObjectSource:
-        stored = self._stored(name, "name", settings.branches)
-        return with_usual_quantities(
-            self._momenta(name).with_branches(stored, settings.branches, "branches")
-        )
+    def _nominal_momenta(self, name: str) -> Momenta:
+        """Return the nominal's momenta of a collection, or its own if those are other objects."""
+        nominal = self.nominal or self
+        is_shared = name in nominal.names and nominal.stored_name(name) == self.stored_name(name)
+        return (nominal if is_shared else self)._momenta(name)
 
     def _measured(self, name: str, settings: Collection) -> ObjectSource:
-        source = self._uncorrected(name, settings)
+        momenta, nominal = self._momenta(name), self._nominal_momenta(name)
+        source = momenta.uncorrected()
         if not self.is_corrected:
             return source
         if settings.follows:
             if not source.is_transverse:
                 raise InputError(f"{name}.follows is for a missing momentum, not for {source.name}")
-            source = following(source, [self._moved(*item) for item in settings.followed.items()])
+            # Other branches of the missing momentum have taken up other branches of the objects.
+            is_read_anew = momenta.branches != nominal.branches
+            moved = [self._moved(*item, is_read_anew) for item in settings.followed.items()]
+            source = following(source, moved)
+        if not isinstance(settings.resolution, Smearing):
+            return momenta.scaled(source)
         assert self.particle is not None
-        gen = partial(self.particle.source, name) if settings.gen else None
-        stored = self._stored(name, "name", settings.branches)
-        return self._momenta(name).corrected(source, stored, settings, gen)
+        gen = self.particle.source(name) if settings.gen else None
+        return momenta.smeared(source, settings.resolution, gen, nominal)
 
-    def _moved(self, name: str, cut: str) -> tuple[ObjectSource, ObjectSource, Step[Particles]]:
+    def _moved(
+        self, name: str, cut: str, is_read_anew: bool
+    ) -> tuple[ObjectSource, ObjectSource, Step[Particles]]:
         """Return a collection before and after its corrections, and the objects that recoil."""
         source = self.source(name)
         objects = self._passing(NamedObjects(name, source, self.isolated(name)), cut, "follows")
-        return self._uncorrected(name, self.collections[name]), source, objects
+        before = self._momenta(name) if is_read_anew else self._nominal_momenta(name)
+        return before.uncorrected(), source, objects
 
     def _generated(self, name: str, settings: Collection) -> ObjectSource:
-        momenta, stored = self._momenta(name), self._stored(name, "gen", settings.gen_branches)
-        record = with_usual_quantities(
-            momenta.with_branches(stored, settings.gen_branches, "gen_branches")
-        )
+        momenta = self._momenta(name)
+        record = momenta.uncorrected()
         species = listed(settings.pdg_id)
         source = dataclasses.replace(record, candidates=_species(record, species, settings.status))
         if species and {*species} <= CHARGED_LEPTONS:

@@ -12,9 +12,8 @@ from unsmear.events.jagged import Column
 from unsmear.events.objects import Particles, close_pairs
 from unsmear.exceptions import Diagnostic, InputError
 from unsmear.numerics.arrays import Floats
-from unsmear.selection.collections import Collection, NominalSmearing
 from unsmear.selection.engine.expressions import NamedObjects, Scope
-from unsmear.selection.engine.sources import MOMENTUM, ObjectSource
+from unsmear.selection.engine.sources import MOMENTUM, ObjectSource, with_usual_quantities
 from unsmear.selection.engine.steps import Step
 
 ENOUGH_LEPTONS = 100
@@ -28,69 +27,56 @@ class Momenta:
     """The momenta of one collection are changed by formulas that see its leaves and branches."""
 
     name: str
+    stored: ObjectSource
+    branches: Mapping[str, Formula] | None
+    scale: Formula | None
     scope: Scope
     called: Callable[[str], str]
-    """Gives the words by which messages name one of the collection's settings."""
+    """This gives the words by which messages name one of the collection's settings."""
     cautions: list[Cautions]
-    """Collects the steps that give warnings."""
+    """The steps that give warnings are collected here."""
 
-    def with_branches(
-        self, source: ObjectSource, branches: Mapping[str, Formula] | None, setting: str
-    ) -> ObjectSource:
-        """Return the source with other leaves, or expressions of them, for some quantities."""
-        computed = {
-            quantity: Step(
-                _for_stored,
-                self._scope(source).values(formula, self.called(setting), source.candidates),
-                source.candidates,
-                source.shape,
-            )
-            for quantity, formula in (branches or {}).items()
-            if isinstance(formula, str)
-        }
-        for quantity, formula in (branches or {}).items():
+    def uncorrected(self) -> ObjectSource:
+        """Return the stored objects, with other leaves or expressions for some quantities."""
+        source, candidates = self.stored, self.stored.candidates
+        for quantity, formula in (self.branches or {}).items():
             if isinstance(formula, float):
                 source = source.with_constant(quantity, formula)
-        return source.with_quantities(**computed)
+            else:
+                values = self._scope(self.stored).values(
+                    formula, self.called("branches"), candidates
+                )
+                column = Step(_for_stored, values, candidates, source.shape)
+                source = source.with_quantities(**{quantity: column})
+        return with_usual_quantities(source)
 
-    def corrected(
-        self,
-        source: ObjectSource,
-        stored: ObjectSource,
-        settings: Collection,
-        gen: Callable[[], ObjectSource] | None,
+    def scaled(self, source: ObjectSource) -> ObjectSource:
+        """Return the source after the scale."""
+        return source if self.scale is None else _times(source, self._scale(source))
+
+    def smeared(
+        self, source: ObjectSource, smearing: Smearing, gen: ObjectSource | None, nominal: "Momenta"
     ) -> ObjectSource:
-        """Return the source after the scale and the resolution. ``stored`` is the file's own.
+        """Return the source after the scale and the resolution.
 
         A calibration comes before the smearing. An uncertainty of the scale comes after it, and is
         looked up at the smeared pT, as in CMS's tools: the smearing would stretch a shift that went
-        through it. So a variation is smeared as its nominal is, and then multiplied by its own
+        through it. So a variation is smeared as its ``nominal`` is, and then multiplied by its own
         scale over the nominal's.
         """
-        scale, smearing = settings.scale, settings.resolution
-        if smearing is None:
-            return self._scaled(source, scale)
-        nominal, calibration = source, scale
-        if isinstance(smearing, NominalSmearing):
-            nominal = self.with_branches(stored, smearing.branches, "branches")
-            calibration, smearing = smearing.scale, smearing.smearing
-        if isinstance(calibration, Correction) and calibration.sigmas is not None:
-            calibration = None
-
-        assert isinstance(smearing, Smearing)
-        factors = self._smearing(self._scaled(nominal, calibration), stored, smearing, gen)
-        if calibration is not None:
-            factors = Step(np.multiply, factors, self._scale(nominal, calibration))
+        if isinstance(nominal.scale, Correction) and nominal.scale.sigmas is not None:
+            nominal = dataclasses.replace(nominal, scale=None)
+        before = nominal.uncorrected()
+        factors = self._smearing(nominal.scaled(before), smearing, gen)
+        if nominal.scale is not None:
+            factors = Step(np.multiply, factors, nominal._scale(before))
         smeared = _times(source, factors)
-        if scale == calibration:
+
+        shift, undone = self._scale(smeared), nominal._scale(smeared)
+        if shift == undone:
             return smeared
-        shifted = _times(smeared, self._scale(smeared, scale))
-        if calibration is None:
-            return shifted
-        undone = self._scale(smeared, calibration)
-        return _times(
-            shifted, Step(np.reciprocal, undone) if isinstance(undone, Step) else 1 / undone
-        )
+        are_numbers = isinstance(shift, float) and isinstance(undone, float)
+        return _times(smeared, shift / undone if are_numbers else Step(np.divide, shift, undone))  # type: ignore[operator]
 
     def dressed(self, source: ObjectSource, photons: Step[Particles], reach: float) -> ObjectSource:
         """Return the leptons with each photon added to the nearest within ΔR < ``reach``."""
@@ -111,8 +97,9 @@ class Momenta:
     def _positive(self, source: ObjectSource, formula: Formula, what: str) -> Step[Floats]:
         return Step(_positive, self._scope(source).factors(formula, what, source.candidates), what)
 
-    def _scale(self, source: ObjectSource, scale: Formula | None) -> Step[Floats] | float:
+    def _scale(self, source: ObjectSource) -> Step[Floats] | float:
         """Return the scale of each candidate."""
+        scale = self.scale
         if scale is None:
             return 1.0
         if isinstance(scale, float):
@@ -127,11 +114,7 @@ class Momenta:
         return source if scale is None else _times(source, self._scale(source, scale))
 
     def _smearing(
-        self,
-        source: ObjectSource,
-        stored: ObjectSource,
-        smearing: Smearing,
-        gen: Callable[[], ObjectSource] | None,
+        self, source: ObjectSource, smearing: Smearing, gen: ObjectSource | None
     ) -> Step[Floats]:
         """Return the factor by which the smearing moves each candidate."""
         what = self.called("resolution")
@@ -140,13 +123,13 @@ class Momenta:
         if smearing.resolution is not None:
             sigma = self._positive(source, smearing.resolution, f"{what}'s resolution")
             # The random numbers follow from the stored momenta, which no variation changes.
-            seeding = stored if all(map(stored.has, ("pt", "eta", "phi"))) else source
+            is_whole = all(map(self.stored.has, ("pt", "eta", "phi")))
+            seeding = self.stored if is_whole else source
             random = Step(normals, seeding.located(source.candidates, "pt"), smearing.seed)
             noise = Step(np.multiply, sigma, random)
         gen_pt = None
         if gen is not None:
-            truth = gen()
-            true_objects = truth.located(truth.candidates, "pt")
+            true_objects = gen.located(gen.candidates, "pt")
             gen_pt = Step(own_gen_pt, objects, true_objects, sigma, smearing.match_dr)
         width = self._positive(source, smearing.factor, what)
         return Step(_hybrid, objects, gen_pt, width, noise)

@@ -77,8 +77,8 @@ class Analysis:
     truth_only: bool
     dialect: Dialect
 
-    def recipe(self, available: Names[str]) -> Recipe:
-        """Return the steps for an input with these columns, or refuse it."""
+    def recipe(self, available: Names[str], nominal: "Analysis | None") -> Recipe:
+        """Return the steps for an input with these columns, as a variation of any ``nominal``."""
         layout = self._layout(available)
         has_particles = self.truth_only or has_truth(self.collections, available)
         # A background is often kept without its particle level, but never without its weight.
@@ -86,10 +86,9 @@ class Analysis:
         is_data = not has_particles and (is_unweighted if self.is_data is None else self.is_data)
 
         particle = self.particle_level(available)
-        defined: dict[str, str | LookupTable] = {**self.define, **self.corrections}
-        detector = Level(
-            available, self.collections, defined, self.dialect.words, particle, not is_data
-        )
+        detector = self.detector_level(available, particle)
+        detector.is_corrected = not is_data
+        detector.nominal = nominal and nominal.detector_level(available, particle)
         if is_data and self.lumi_mask is not None:
             detector.apply("lumi_mask", certified(detector, self.lumi_mask), "lumi_mask")
         if not is_data and self.sample_cut is not None:
@@ -125,6 +124,11 @@ class Analysis:
         defined: dict[str, str | LookupTable] = {**self.define, **self.gen_define}
         defined |= self.corrections
         return Level(available, self.collections, defined, self.dialect.words)
+
+    def detector_level(self, available: Names[str], particle: Level) -> Level:
+        """Return the detector level before any cut on its events."""
+        defined: dict[str, str | LookupTable] = {**self.define, **self.corrections}
+        return Level(available, self.collections, defined, self.dialect.words, particle)
 
     def fiducial_cuts(self) -> dict[str, str]:
         """Return the cuts of the particle level in words, with the definitions that they use."""

@@ -70,7 +70,7 @@ class Recipe:
     """A recipe holds the last steps, from which all the others hang."""
 
     kind: str
-    """Such as "Delphes simulation"."""
+    """The kind of input is such as "Delphes simulation"."""
     rows: Step[ObservedRows]
     are_objects: bool
     """Whether an event may have several rows."""

@@ -59,7 +59,7 @@ class ObjectSource:
     computed: Mapping[str, Step[Column]] = field(default_factory=dict)
     """The quantities that are not taken as they are stored."""
     parents: Sequence["ObjectSource"] = ()
-    """For a merged collection, the sources from which any other quantity is taken."""
+    """A merged collection takes its quantities from these sources."""
     is_transverse: bool = False
     """Whether this is a missing momentum: one in each event, with no direction along the beam."""
 

@@ -16,7 +16,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 CHUNK = object()
-"""As an argument of a step, this stands for the chunk itself."""
+"""This argument of a step stands for the chunk itself."""
 
 _FLEETING: set[Callable[..., Any]] = set()
 _STEPS: "weakref.WeakValueDictionary[Hashable, Step[Any]]" = weakref.WeakValueDictionary()

@@ -45,7 +45,7 @@ class BoundMember(NamedTuple):
 
     columns: Sequence[str]
     vary: Callable[[Chunk, Pairs], Selected]
-    """Makes the member's Pairs from the events and their nominal Pairs."""
+    """This makes the member's Pairs from the events and their nominal Pairs."""
     reads_more: bool = False
     is_blind: bool = False
     """Whether it selects anew without having been told which observable is wanted."""
@@ -113,7 +113,8 @@ class ChangeSettings(Member):
         described = {key: nominal.recorded_value(value) for key, value in changes.items()}
         is_correction = {*roles.values()} <= {"correction"} and roles.keys() == changes.keys()
         kind = "recut" if _cuts(roles) else "correct" if is_correction else "replace"
-        prepared = other.as_member_of(nominal).prepare_nominal(available)
+        may_shift = {*roles.values()} & {"correction", "storage"}
+        prepared = (other.as_member_of(nominal) if may_shift else other).prepare_nominal(available)
         return _selecting(prepared, described, kind, roles)
 
     def for_data(self, nominal: Variable) -> "ChangeSettings | None":

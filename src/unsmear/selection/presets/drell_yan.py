@@ -7,28 +7,20 @@ from collections.abc import Collection as Names
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from unsmear.corrections.correction import Formula, as_formula
-from unsmear.corrections.jet_energy import Smearing
+from unsmear.corrections.jet_energy import Smearing, as_smearing
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.ntuples.formula.evaluation import require_expression
 from unsmear.ntuples.schemas import Schema
-from unsmear.selection.collections import Collection, NominalSmearing, as_resolution, listed
+from unsmear.selection.collections import Collection, listed
 from unsmear.selection.engine.limits import named_edges
 from unsmear.selection.engine.planning import MATCH_DR
 from unsmear.selection.engine.sources import find_leaf, is_stored
 from unsmear.selection.presets.jets import JetSelection, as_cuts, lower_limits_on_pt, number
 from unsmear.selection.presets.quantities import JETS, LEPTON_QUANTITIES, LEPTONS
-from unsmear.settings import (
-    FrozenDict,
-    choose,
-    require_count,
-    require_flag,
-    require_number,
-    settle,
-    with_role,
-)
+from unsmear.settings import choose, require_count, require_flag, require_number, settle, with_role
 
 Preset = TypeVar("Preset", bound=JetSelection)
 
@@ -247,7 +239,7 @@ class DrellYan(JetSelection):
         settle(self, partial(require_count, low=0, high=100), "min_jets")
         settle(self, require_expression, "muon_cut", "gen_muon_cut")
         settle(self, as_formula, "muon_scale")
-        settle(self, as_resolution, "muon_resolution")
+        settle(self, as_smearing, "muon_resolution")
         object.__setattr__(self, "min_jets", self.min_jets or 0)
         if self.all_jets and self.match_dr is None:
             object.__setattr__(self, "match_dr", MATCH_DR)
@@ -256,15 +248,6 @@ class DrellYan(JetSelection):
         """Return the name and the settings as files record them, with "lepton" for electrons."""
         spelt = {name: self._spelt(name) for name in self.aliases.values()}
         return {spelt.get(key, key): value for key, value in super().description().items()}
-
-    def as_member_of(self, nominal: Any) -> Self:
-        """Return the selection as a variation of ``nominal``, whose smearing it keeps."""
-        member = super().as_member_of(nominal)
-        if not isinstance(self.muon_resolution, Smearing) or self.muon_scale == nominal.muon_scale:
-            return member
-        mass = FrozenDict({"mass": FLAVOURS[self.flavour].mass})
-        smearing = NominalSmearing(self.muon_resolution, mass, nominal.muon_scale)
-        return dataclasses.replace(member, muon_resolution=smearing)  # type: ignore[arg-type]
 
     def fiducial_cuts(self) -> dict[str, str]:
         """Return the cuts of the particle level in words, by what they are about."""

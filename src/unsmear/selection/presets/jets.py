@@ -8,16 +8,15 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 from unsmear.corrections.correction import Correction, Formula, ScaleFactor, as_formula
-from unsmear.corrections.jet_energy import Smearing
+from unsmear.corrections.jet_energy import Smearing, as_smearing
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.ntuples.formula.evaluation import names_in, require_expression
-from unsmear.ntuples.schemas import DELPHES, Schema, generator_weight, recognise
-from unsmear.selection.collections import Collection, as_resolution, listed
+from unsmear.ntuples.schemas import Schema, generator_weight, recognise
+from unsmear.selection.collections import Collection, listed
 from unsmear.selection.configured import require_names
 from unsmear.selection.engine.base import ObjectSelection
 from unsmear.selection.engine.limits import pt_limits
-from unsmear.selection.engine.planning import Dialect, has_truth
-from unsmear.selection.engine.recipe import Recipe
+from unsmear.selection.engine.planning import Analysis, Dialect, has_truth
 from unsmear.selection.objects import Objects
 from unsmear.selection.presets.quantities import JETS, as_observable, jet_quantities, preset_label
 from unsmear.settings import (
@@ -90,7 +89,7 @@ class JetSelection(ObjectSelection):
         settle(self, require_expression, "jet_cut", "gen_jet_cut")
         settle(self, _as_branches, "jet_branches")
         settle(self, as_formula, "jet_scale")
-        settle(self, as_resolution, "jet_resolution")
+        settle(self, as_smearing, "jet_resolution")
         require_flag(self.is_data, "is_data")
         for factor in self._listed_factors():
             if factor.per is not None:
@@ -109,13 +108,6 @@ class JetSelection(ObjectSelection):
             return self
         is_unmasked = self.lumi_mask is not None and not has_truth(objects.collections, available)
         return dataclasses.replace(super().uncorrected(available), is_data=is_unmasked)
-
-    def as_member_of(self, nominal: "JetSelection") -> Self:
-        """Return the selection as a variation of ``nominal``, whose smearing it keeps."""
-        if self.jet_resolution is None:
-            return self
-        jets = self._jets(DELPHES).as_member_of(nominal._jets(DELPHES))
-        return dataclasses.replace(self, jet_resolution=jets.resolution)  # type: ignore[arg-type]
 
     def fiducial_cuts(self) -> dict[str, str]:
         """Return the cuts of the particle level in words, by what they are about."""
@@ -136,9 +128,9 @@ class JetSelection(ObjectSelection):
             limits += [("final_cut reaches", limit) for limit in pt_limits(self.final_cut)]
         return {f"{prefix}jets": max(limits, key=lambda limit: limit[1])} if limits else {}
 
-    def _recipe(self, available: Names[str]) -> Recipe:
+    def _analysis(self, available: Names[str]) -> Analysis:
         dialect = Dialect(self._words(), self._quantities())
-        return self._as_objects(available).analysis(dialect).recipe(available)
+        return self._as_objects(available).analysis(dialect)
 
     def _as_objects(self, available: Names[str]) -> Objects:
         """Return the same selection as `Objects`, for the layout of a file with these columns."""
@@ -158,18 +150,6 @@ class JetSelection(ObjectSelection):
             scale_factors=factors,
             is_data=not has_truth(collections, available) and (self.is_data or is_unweighted),
             **{setting: getattr(self, setting) for setting in _SHARED},
-        )
-
-    def _jets(self, layout: Schema) -> Collection:
-        return Collection(
-            self.jets or layout.collections["jets"],
-            self.gen_jets or layout.collections["gen_jets"],
-            fiducial=self._jet_limits(),
-            cut=self.jet_cut,
-            gen_cut=self.gen_jet_cut,
-            branches=self.jet_branches,
-            scale=self.jet_scale,  # type: ignore[arg-type]
-            resolution=self.jet_resolution,  # type: ignore[arg-type]
         )
 
     def _jet_limits(self) -> list[str]:
@@ -233,7 +213,17 @@ class JetSelection(ObjectSelection):
         return name
 
     def _collections(self, layout: Schema, available: Names[str]) -> dict[str, Collection]:
-        return {JETS: self._jets(layout)}
+        jets = Collection(
+            self.jets or layout.collections["jets"],
+            self.gen_jets or layout.collections["gen_jets"],
+            fiducial=self._jet_limits(),
+            cut=self.jet_cut,
+            gen_cut=self.gen_jet_cut,
+            branches=self.jet_branches,
+            scale=self.jet_scale,  # type: ignore[arg-type]
+            resolution=self.jet_resolution,  # type: ignore[arg-type]
+        )
+        return {JETS: jets}
 
     def _event_cuts(self) -> dict[str, str]:
         return {"has_jet": f"len({JETS}) >= 1"}
