@@ -72,6 +72,28 @@ def test_the_missing_momentum_follows_other_branches_unless_it_has_its_own():
     assert_allclose([read, both_read], [scaled, 2 * pairs.measured])
 
 
+@pytest.mark.parametrize(
+    ("spelt", "usual"),
+    [
+        ("PT", "pt"),
+        ("jets.Mass", "mass"),
+        ("Px", "jets.px"),
+        ("px", "jets.px"),
+        ("jets.E", "jets.energy"),
+    ],
+)
+def test_every_spelling_of_a_momentum_is_scaled(spelt, usual):
+    events = delphes()
+    pt, eta, phi, mass = (events[f"Jet.{leaf}"] for leaf in ("PT", "Eta", "Phi", "Mass"))
+    events = ak.with_field(events, pt * np.cos(phi), "Jet.Px")
+    events = ak.with_field(events, np.hypot(pt * np.cosh(eta), mass), "Jet.E")
+    plain = Objects({"jets": Collection("Jet")}, per="jets", observable=usual)
+    expected = 1.5 * measured(plain(events))
+    scaled = plain.with_settings({"jets.scale": 1.5})
+    for text in (spelt, f"Jet.{spelt.removeprefix('jets.')}".replace("px", "Px")):
+        assert_allclose(measured(scaled.with_settings({"observable": text})(events)), expected)
+
+
 def test_the_presets_leptons_have_a_scale_and_a_resolution():
     selection = DrellYan(
         flavour="electron", observable="lepton1_pt", mass_window=None, min_jets=0, lepton_scale=1.1

@@ -234,15 +234,9 @@ class _Binding:
         (column,) = namespace.needs(name)
         if namespace.column(name) is None:  # a count, such as nJet, that the file does not store
             return Step(_lengths, branch(column))
-        corrected = scope.subject.source.replacements().get(column) if scope.subject else None
-        if corrected is None and scope.collections:
-            corrected = scope.collections.replacement(column)
-        return branch(column) if corrected is None else Step(_instead, corrected, branch(column))
-
-
-def _instead(corrected: Column, stored: Column) -> Column:
-    """Return a corrected quantity. The stored one is read too, or its name would be unknown."""
-    return corrected
+        own = scope.subject and scope.subject.source.replacement(column)
+        others = scope.collections.replacement if scope.collections else lambda column: None
+        return own or others(column) or branch(column)
 
 
 def _blame(formula: Formula, what: str) -> str:

@@ -24,7 +24,7 @@ from unsmear.numerics.arrays import Floats
 from unsmear.selection.collections import Collection, listed
 from unsmear.selection.engine.expressions import EventRows, NamedObjects, Scope, nth, passing
 from unsmear.selection.engine.momenta import Cautions, Momenta, following
-from unsmear.selection.engine.sources import ObjectSource, find_leaf, stored_source
+from unsmear.selection.engine.sources import ObjectSource, kinematic_leaf, stored_source
 from unsmear.selection.engine.steps import CHUNK, Step
 
 PHOTON = 22
@@ -125,11 +125,8 @@ class Level:
         """Return what is read in place of a column, if corrections have changed it."""
         for name, settings in self.collections.items() if self.particle else ():
             is_changed = settings.branches or (self.is_corrected and settings.is_corrected)
-            leaves = ("pt", "eta", "phi", "mass") if settings.name and is_changed else ()
-            if any(
-                find_leaf(str(settings.name), leaf, self.available) == column for leaf in leaves
-            ):
-                return self.source(name).replacements().get(column)
+            if is_changed and kinematic_leaf(str(settings.name), column):
+                return self.source(name).replacement(column)
         return None
 
     def in_events(self, name: str, events: Step[Particles]) -> NamedObjects:

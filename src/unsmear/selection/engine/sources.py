@@ -10,6 +10,7 @@ import numpy as np
 from unsmear.events.jagged import Column
 from unsmear.events.objects import Particles
 from unsmear.exceptions import InputError, suggest
+from unsmear.ntuples.formula.vectors import CARTESIAN, CONVERSIONS
 from unsmear.selection.engine.steps import Step, branch
 
 SPELLINGS = {
@@ -29,12 +30,19 @@ SPELLINGS = {
 """The leaves in which files keep each usual quantity. Delphes's come first, since coffea adds
 NanoAOD's names to them."""
 MOMENTUM = ("pt", "eta", "phi", "mass")
+_KINEMATIC = {leaf: name for name in (*MOMENTUM, *CARTESIAN) for leaf in SPELLINGS[name]}
 
 
 def find_leaf(name: str, leaf: str, available: Collection[str]) -> str | None:
     """Return the column with a leaf of the collection ``name``, as a record or as a prefix."""
     columns = (f"{name}{joint}{one}" for one in SPELLINGS.get(leaf, (leaf,)) for joint in "._")
     return next((column for column in columns if column in available), None)
+
+
+def kinematic_leaf(name: str, column: str) -> str | None:
+    """Return the leaf of a column that holds a part of the collection's four-vectors."""
+    leaf = column[len(name) + 1 :]
+    return leaf if column.startswith((f"{name}.", f"{name}_")) and leaf in _KINEMATIC else None
 
 
 def is_stored(name: str, available: Collection[str]) -> bool:
@@ -62,6 +70,8 @@ class ObjectSource:
     """A merged collection takes its quantities from these sources."""
     is_transverse: bool = False
     """Whether this is a missing momentum: one in each event, with no direction along the beam."""
+    is_moved: bool = False
+    """Whether the momenta are no longer those that the file stores."""
 
     @classmethod
     def stored(cls, name: str, available: Collection[str], shape: Step[Column]) -> "ObjectSource":
@@ -81,7 +91,7 @@ class ObjectSource:
         """Say whether the objects have a quantity of this name."""
         if self.parents:
             return all(parent.has(leaf) for parent in self.parents)
-        if self.is_transverse and leaf in ("eta", "mass"):
+        if self.is_transverse and self._usual(leaf) in ("eta", "mass", "pz", "energy"):
             return False
         return leaf in self.computed or self.column(leaf) is not None
 
@@ -97,7 +107,10 @@ class ObjectSource:
             raise InputError(f"collection {self.name!r} has no {leaf!r}{self._advice(leaf)}")
         if leaf in self.computed:
             return self.computed[leaf]
-        return Step(_alike, branch(str(self.column(leaf))), self.shape, self.name)
+        stored = branch(str(self.column(leaf)))
+        if (changed := self._changed(self._usual(leaf))) is not None:
+            return Step(_instead, changed, stored)
+        return Step(_alike, stored, self.shape, self.name)
 
     def located(self, objects: Step[Particles], *leaves: str) -> Step[Particles]:
         """Return these of the objects with their η and φ, and any further ``leaves``, as fields."""
@@ -106,16 +119,18 @@ class ObjectSource:
 
     def with_quantities(self, **computed: Step[Column]) -> "ObjectSource":
         """Return the source with these quantities in place of its own."""
-        return dataclasses.replace(self, computed={**self.computed, **computed})
+        is_moved = self.is_moved or bool(computed.keys() & {"pt", "eta", "phi"})
+        return dataclasses.replace(self, computed={**self.computed, **computed}, is_moved=is_moved)
 
     def with_constant(self, leaf: str, value: float) -> "ObjectSource":
         """Return the source with a quantity that is the same for all objects."""
         return self.with_quantities(**{leaf: Step(_constant, value, self.shape)})
 
-    def replacements(self) -> dict[str, Step[Column]]:
-        """Return what expressions read in place of the columns that corrections have changed."""
-        changed = {leaf: self.column(leaf) for leaf in MOMENTUM if leaf in self.computed}
-        return {column: self.computed[leaf] for leaf, column in changed.items() if column}
+    def replacement(self, column: str) -> Step[Column] | None:
+        """Return what is read in place of one of the collection's columns, if it has changed."""
+        leaf = kinematic_leaf(self.name, column)
+        changed = self._changed(self._usual(leaf)) if leaf and self.has(leaf) else None
+        return changed and Step(_instead, changed, branch(column))
 
     def leaves(self) -> list[str]:
         """Return the names of the objects' quantities, for suggestions."""
@@ -129,6 +144,19 @@ class ObjectSource:
             for leaf in (*sorted(stored), *inherited, *self.computed, *MOMENTUM)
             if self.has(leaf)
         ]
+
+    def _usual(self, leaf: str) -> str:
+        """Return the usual name of a leaf such as ``PT``, unless it is a quantity of its own."""
+        usual = _KINEMATIC.get(leaf, leaf)
+        is_same = leaf.lower() == usual or self.column(leaf) == self.column(usual)
+        return usual if is_same else leaf
+
+    def _changed(self, quantity: str) -> Step[Column] | None:
+        """Return a quantity, by its usual name, if its stored values no longer hold."""
+        if quantity in CARTESIAN and self.is_moved:
+            components = CONVERSIONS[f"{quantity} of polar"].components
+            return Step(_from_polar, quantity, *map(self.quantity, components))
+        return self.computed.get(quantity)
 
     def _advice(self, leaf: str) -> str:
         if self.is_transverse and leaf in ("eta", "mass"):
@@ -162,7 +190,7 @@ def stored_source(
         for quantity, needed in components.items()
         if all(map(source.has, needed))
     }
-    return source.with_quantities(**polar)
+    return dataclasses.replace(source, computed=polar)
 
 
 def with_usual_quantities(source: ObjectSource) -> ObjectSource:
@@ -243,6 +271,16 @@ def _from_cartesian(quantity: str, *components: Column) -> Column:
         values = getattr(vectors, quantity)
     # Rounding leaves a light particle with a negative mass as often as not.
     return Column(np.maximum(values, 0) if quantity == "mass" else values, components[0].counts)
+
+
+def _from_polar(quantity: str, *components: Column) -> Column:
+    values = CONVERSIONS[f"{quantity} of polar"].function(*(one.floats for one in components))
+    return Column(values, components[0].counts)
+
+
+def _instead(changed: Column, stored: Column) -> Column:
+    """Return a changed quantity. The stored one is read too, or its name would be unknown."""
+    return changed
 
 
 def _merged_lists(*parts: Column) -> Column:
