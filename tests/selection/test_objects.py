@@ -202,6 +202,15 @@ def test_cuts_of_one_level_and_a_collection_that_only_one_level_has():
     assert pairs.measured[~np.isnan(pairs.measured)].tolist() == measured
 
 
+def test_each_level_may_have_a_branch_of_its_own():
+    selection = leptonic(define={"n": "nJet"}, gen_define={"n": "nGenJet"}, observable="n")
+    pairs, counts = (
+        selection(top_pairs()),
+        (ak.num(top_pairs()[f"{name}.PT"]) for name in ("GenJet", "Jet")),
+    )
+    assert [pairs.truth.tolist(), pairs.measured.tolist()] == [own.tolist() for own in counts]
+
+
 def test_a_lepton_is_smeared_about_its_dressed_truth():
     selection = leptonic(per="electrons", observable="pt").with_settings(
         {"electrons.fiducial": None}
@@ -368,6 +377,9 @@ def test_only_what_is_used_is_read():
         ({"leptons.scale": 1.01}, "without its name"),
         ({"jets.follows": "muons"}, "for a missing momentum"),
         ({"met.follows": "leptons"}, "no measured objects of its own"),
+        ({"observable": "Jet.PT[0]"}, "at both levels"),
+        ({"fiducial": "nMuon >= 2"}, "at both levels"),
+        ({"define.n": "nJet", "jets.fiducial": "pt > n"}, "at both levels"),
         ({"per": "jet"}, "did you mean 'jets'"),
         ({"scale_factors": [ScaleFactor(0.9, "muon")]}, "did you mean 'muons'"),
         ({"jets.scal": 1.1}, "did you mean 'scale'"),

@@ -56,6 +56,10 @@ class Collections(Protocol):
     def names(self) -> Collection[str]:
         """The names of the collections."""
 
+    @property
+    def branches(self) -> dict[str, set[str]]:
+        """The branches that each setting names directly, which its binding adds to."""
+
     def source(self, name: str) -> ObjectSource:
         """Return a collection before its cuts."""
 
@@ -232,6 +236,8 @@ class _Binding:
             if difflib.get_close_matches(head.lower(), [word.lower() for word in ours], 1, 0.7):
                 raise InputError(f"no branch {name!r}, for {namespace.what}; {suggest(head, ours)}")
         (column,) = namespace.needs(name)
+        if scope.collections:
+            scope.collections.branches.setdefault(self.blame, set()).add(name)
         if namespace.column(name) is None:  # a count, such as nJet, that the file does not store
             return Step(_lengths, branch(column))
         own = scope.subject and scope.subject.source.replacement(column)

@@ -64,6 +64,7 @@ class Level:
     """The events that pass all cuts so far."""
     cutflow: dict[str, Step[Particles]] = field(default_factory=dict)
     cautions: list[Cautions] = field(default_factory=list)
+    branches: dict[str, set[str]] = field(default_factory=dict)
     checks: list[Step[None]] = field(default_factory=list)
     """The steps that refuse bad events."""
     _fiducial: Step[Particles] = ALL_EVENTS

@@ -105,6 +105,7 @@ class Analysis:
 
         read = [level for level, own in ((particle, truth), (detector, measured)) if own.rows]
         every = [level.selected(name) for level in read for name in level.names if level.has(name)]
+        _require_own_branches(particle, detector)
         kind = "data" if is_data else "simulation" if has_particles else "simulation with no truth"
         return Recipe(
             f"{layout.name if layout else 'flat'} {kind}",
@@ -233,6 +234,17 @@ def has_truth(collections: Mapping[str, Collection], available: Names[str]) -> b
 def truth_factor(analysis: Analysis, text: str, available: Names[str]) -> Step[Floats]:
     """Return an expression of branches and particle-level objects, for every event."""
     return analysis.particle_level(available).scope.factors(text, "the weight factor", ALL_EVENTS)
+
+
+def _require_own_branches(particle: Level, detector: Level) -> None:
+    """Refuse a setting that gives both levels the same branch, which only one of them can own."""
+    for setting, names in particle.branches.items():
+        for name in sorted(names & detector.branches.get(setting, set())):
+            raise InputError(
+                f"{setting} would read the branch {name!r} at both levels; use a collection's "
+                "objects, move a cut to event_cut or gen_event_cut, or give each level its own "
+                "branch with define and gen_define"
+            )
 
 
 def _with_observable(rows: Particles, values: Floats) -> Particles:
