@@ -87,7 +87,7 @@ def test_every_spelling_of_a_momentum_is_scaled(spelt, usual):
     pt, eta, phi, mass = (events[f"Jet.{leaf}"] for leaf in ("PT", "Eta", "Phi", "Mass"))
     events = ak.with_field(events, pt * np.cos(phi), "Jet.Px")
     events = ak.with_field(events, np.hypot(pt * np.cosh(eta), mass), "Jet.E")
-    plain = Objects({"jets": Collection("Jet")}, per="jets", observable=usual)
+    plain = Objects({"jets": Collection("Jet", cut="pt > 0")}, per="jets", observable=usual)
     expected = 1.5 * measured(plain(events))
     scaled = plain.with_settings({"jets.scale": 1.5})
     for text in (spelt, f"Jet.{spelt.removeprefix('jets.')}".replace("px", "Px")):
