@@ -130,7 +130,7 @@ def test_a_missing_collection_gets_near_matches():
     assert message.startswith(f"{DATA / 'dy_mc.root'}: no collection 'Jets'")
     assert "did you mean 'Jet'" in message
     message = refusal(read, DATA / "dy_mc.root", DrellYan(jets="AK8"))
-    assert message.endswith("choose from Particle, GenJet, Jet, Muon")
+    assert message.endswith("choose from GenJet, Jet, Muon, Particle")
 
 
 def test_an_unknown_layout_points_to_columns(tmp_path):

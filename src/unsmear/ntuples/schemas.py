@@ -105,7 +105,7 @@ def recognise(available: Collection[str], other_collections: Iterable[str] = ())
         collections = [*telling, *others]
         if any(layout.column(collection, "pt", available) for collection in collections):
             return layout
-    names = list(available)
+    names = sorted(available)
     shown = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
     raise InputError(
         Diagnostic(
