@@ -262,6 +262,21 @@ def test_a_correction_that_changes_during_a_job_is_noticed(tmp_path, cached):
     assert not list(tmp_path.glob("cache/*/*"))
 
 
+def test_a_worker_with_another_correction_or_version_is_refused(tmp_path, cached, monkeypatch):
+    def change_file():
+        write_correction(tmp_path / "sf.json", 0.625)
+
+    def change_version():
+        monkeypatch.setattr(unsmear.version, "__version__", "0.1.0")
+
+    for start, said in [(change_file, "not the same on a worker"), (change_version, "has unsmear")]:
+        selection = Columns(scale_factors=[write_correction(tmp_path / "sf.json", 0.75)])
+        with ThreadPoolExecutor(1, initializer=start) as executor:
+            options = {"selection": selection, "executor": executor, "skip_bad_files": True}
+            assert said in refusal(cached, **options)
+    assert not list(tmp_path.glob("cache/*/*"))
+
+
 def test_the_dry_run_reads_no_event(tmp_path, cached, files, opened, loaded):
     options = OPTIONS | {"cache": tmp_path / "cache"}
     assert check_files(files, BINS, **options)[:3] == (3, 0, 3)
@@ -284,8 +299,12 @@ def test_other_facts_about_files_are_remembered_too(tmp_path, files):
     assert ask("a", 5) == 5
 
 
-def test_a_small_file_of_many_branches_is_opened_once(tmp_path, opened, monkeypatch):
-    monkeypatch.setattr(job, "MANY_COLUMNS", 10)
+@pytest.mark.parametrize(("columns", "few"), [(10, 0), (500, 1)])
+def test_a_small_file_of_many_branches_or_among_few_is_opened_once(
+    tmp_path, opened, monkeypatch, columns, few
+):
+    monkeypatch.setattr(job, "MANY_COLUMNS", columns)
+    monkeypatch.setattr(job, "FEW_FILES", few)
     path = write_tree(tmp_path / "a.root", branches(crowded_events()[:20]))
     calls = []
     tally = process(path, BINS, progress=lambda *counts: calls.append(counts))

@@ -7,7 +7,7 @@ import types
 from collections.abc import Mapping
 from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,26 @@ from unsmear.settings import letters_of
 
 _NAMING_FILES = ("file", "lumimask")
 """A key that ends so has a path for its value, in a `Correction` or in a variation's table."""
+
+
+class Setup(NamedTuple):
+    """A setup is what a worker on another machine must share with the job that it works for."""
+
+    version: str
+    contents: Mapping[str, bytes | None]
+    """The digest of each correction's or mask's file."""
+
+    def require_here(self) -> None:
+        """Refuse to work in a process that has another version, or other contents at a path."""
+        if version.__version__ != self.version:
+            raise InputError(
+                f"a worker has unsmear {version.__version__}, and the job {self.version}; install "
+                "the same on both"
+            )
+        for file, expected in self.contents.items():
+            # A file that is not there is reported where it is used.
+            if _contents(file) not in (expected, None):
+                raise InputError(f"{file}: is not the same on a worker as when the job began")
 
 
 class Fingerprint:
@@ -30,12 +50,18 @@ class Fingerprint:
         self._hash = hashlib.sha256(version.__version__.encode() + _source_digest())
         self._is_known = True
         self._files: dict[str, tuple[int, int] | None] = {}
+        self._contents: dict[str, bytes | None] = {}
         self._add(settings)
 
     @property
     def digest(self) -> str | None:
         """The digest in hexadecimal, or None if the settings hold a user's code."""
         return self._hash.hexdigest() if self._is_known else None
+
+    @property
+    def setup(self) -> Setup:
+        """What the digest takes for granted of a worker."""
+        return Setup(version.__version__, self._contents)
 
     def require_unchanged(self) -> None:
         """Refuse to go on if a correction or a mask has changed since the digest was taken."""
@@ -80,13 +106,9 @@ class Fingerprint:
                 self._add_file(os.path.abspath(os.path.expanduser(value)))  # noqa: PTH100, PTH111
 
     def _add_file(self, file: str) -> None:
-        if file in self._files:
-            return
-        self._files[file] = _stamp(file)
-        try:
-            self._note(hashlib.sha256(Path(file).read_bytes()).digest())
-        except OSError:  # which is reported where the file is used, if it is
-            self._note(None)
+        if file not in self._files:
+            self._files[file], self._contents[file] = _stamp(file), _contents(file)
+            self._note(self._contents[file])
 
 
 def _is_ours(code: Any) -> bool:
@@ -116,6 +138,13 @@ def _stamp(file: str) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns
+
+
+def _contents(file: str) -> bytes | None:
+    try:
+        return hashlib.sha256(Path(file).read_bytes()).digest()
+    except OSError:
+        return None
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from unsmear.events.pairs import Selected
 from unsmear.events.provenance import Provenance
@@ -15,9 +15,11 @@ from unsmear.ntuples.paths import BadFile, Source, Stamp
 from unsmear.ntuples.readers import Span
 from unsmear.processing.cache import Cache, CacheKey, Folder
 from unsmear.processing.executors import Workers
-from unsmear.processing.fingerprint import Fingerprint
+from unsmear.processing.fingerprint import Fingerprint, Setup
 from unsmear.processing.read import OneKind, Plan, Reading, sharing_runs
 from unsmear.tally.tallies import Filled, each_tally, noted
+
+T = TypeVar("T")
 
 CHUNKS_PER_TASK = 10
 """A task has at most so many chunks. It opens its file and returns a tally once for all of them."""
@@ -25,6 +27,8 @@ MANY_COLUMNS = 500
 """To open a tree with so many columns, as NanoAOD has, costs as much as to read a chunk of it."""
 FEW_CHUNKS = 2
 """Such a tree is read in the pass that plans it if it has no more chunks, and so is opened once."""
+FEW_FILES = 8
+"""So is any tree in a job of no more files, since a bad one among them still shows in seconds."""
 REQUESTS_AT_ONCE = 8
 """So many remote files are asked for their size and time together."""
 
@@ -86,6 +90,7 @@ class Job:
         self._added: list[Source] = []
         self._events: dict[Source, int] = {}
         self._done = 0
+        self._reported_early: tuple[int, int] | None = None
 
     def check(self) -> FileCheck:
         """Check that every file is there, and that the first to be read has the branches."""
@@ -126,8 +131,9 @@ class Job:
         """Add these files. All are opened first, so most faults stop the job before long work."""
         unfinished = self._plan(sources, pool, progress)
         events = sum(self._events.values())
-        progress(self._done, events)
-        fill = functools.partial(_fill, self._empty)
+        if (self._done, events) != self._reported_early:
+            progress(self._done, events)
+        fill = self._for_workers(pool, _fill, self._empty)
         with closing(pool.run(fill, self._tasks(unfinished, pool))) as outcomes:
             for (source, plan, spans), outcome in outcomes:
                 file, covered = unfinished[source], (spans[0][0], spans[-1][1])
@@ -182,7 +188,8 @@ class Job:
         given = {source.absolute() if pool.executor else source: source for source in sources}
         tasks = [(sent, source in self._sharing) for sent, source in given.items()]
         unfinished = {}
-        plan_file = functools.partial(_plan, self._reading, self._empty)
+        few_files = len(sources) <= FEW_FILES
+        plan_file = self._for_workers(pool, _plan, self._reading, self._empty, few_files)
         with closing(pool.run(plan_file, tasks)) as outcomes:
             for (sent, _), outcome in outcomes:
                 source = given[sent]
@@ -193,21 +200,33 @@ class Job:
                 self._kinds.admit(source, plan.selection.kind)
                 self._events[source] = plan.entries
                 if filled is not None:
-                    self._finish(source, plan, filled)
-                    self._report_early(plan.entries, progress)
+                    self._finish_early(source, plan, filled, progress)
                 elif (file := self._resumed(source, plan)).spans_left:
                     unfinished[source] = file
                 else:
                     self._finish(source, plan, file.filled)
         return {source: unfinished[source] for source in sources if source in unfinished}
 
-    def _report_early(self, events: int, progress: ProgressReport) -> None:
-        """Report events that were read while planning, when their total can only be estimated."""
+    def _for_workers(
+        self, pool: Workers, function: Callable[..., T], *given: Any
+    ) -> Callable[..., T]:
+        """Return the function with its first arguments. A borrowed worker is checked each time."""
+        task = functools.partial(function, *given)
+        if pool.executor is None or pool.is_own:
+            return task
+        return functools.partial(_in_setup, self._fingerprint.setup, task)
+
+    def _finish_early(
+        self, source: Source, plan: Plan, filled: Filled, progress: ProgressReport
+    ) -> None:
+        """Add a file that was read while planning, when the total can only be estimated."""
         expected_files = len(self._sources) - len(self._skipped)
         total = sum(self._events.values()) * expected_files // len(self._events)
         if not self._done:
             progress(0, total)
-        self._done += events
+        self._finish(source, plan, filled)
+        self._done += plan.entries
+        self._reported_early = self._done, total
         progress(self._done, total)
 
     def _resumed(self, source: Source, plan: Plan) -> _Unfinished:
@@ -295,7 +314,12 @@ _PART_SKIPPED = Diagnostic(
 )
 
 
-# These three run on the workers. They return a file's fault, which tells it from a worker's.
+# These run on the workers. They return a file's fault, which tells it from a worker's.
+
+
+def _in_setup(setup: Setup, function: Callable[[Any], T], task: Any) -> T:
+    setup.require_here()
+    return function(task)
 
 
 def _stamp(source: Source) -> Stamp | BadFile:
@@ -306,11 +330,12 @@ def _stamp(source: Source) -> Stamp | BadFile:
 
 
 def _plan(
-    reading: Reading, empty: Filled, task: tuple[Source, bool]
+    reading: Reading, empty: Filled, few_files: bool, task: tuple[Source, bool]
 ) -> tuple[Plan, Filled | None] | BadFile:
     try:
         with reading.opened(*task) as (plan, file):
-            if len(file.columns) < MANY_COLUMNS or len(plan.spans) > FEW_CHUNKS:
+            is_worthwhile = few_files or len(file.columns) >= MANY_COLUMNS
+            if not is_worthwhile or len(plan.spans) > FEW_CHUNKS:
                 return plan, None
             return plan, _filled(empty, plan.read_from(file, plan.spans))
     except BadFile as error:

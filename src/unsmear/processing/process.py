@@ -62,8 +62,8 @@ def process(
     skip_bad_files
         Go on without a bad file. None of it counts, and ``provenance.skipped`` lists it.
     progress
-        A function, called as ``progress(events_done, events_in_all)``. For small NanoAOD files,
-        the total is an estimate until all have been opened.
+        A function, called as ``progress(events_done, events_in_all)``. For small files, the
+        total is an estimate until all have been opened.
     variations
         By name: one member, a pair (up, down), or an `Envelope`, `Replicas` or `Hessian` of
         members. A member is a factor on the weight (text or a function), a dict of the selection's
