@@ -46,6 +46,7 @@ def test_scales_are_taken_from_their_central_one_even_if_all_are_halved():
     usual = ratios[:, [0, 1, 3, 5, 7, 8]]
     for weights in (ratios, ratios / 2, ratios + 0.05):
         assert_allclose(members("LHEScaleWeight", weights), usual)
+    assert_allclose(members("LHEScaleWeight", ratios + 0.05, [2, 6], "up_down"), ratios[:, [2, 6]])
     with pytest.warns(UnsmearWarning, match=r"LHEScaleWeight\[4\] is far from 1"):
         members("LHEScaleWeight", 3 * ratios)
 

@@ -86,8 +86,7 @@ def weight_set(
     central
         The position of the set's own central member c, which need not be what the sample was
         generated with. Member k then has the factor 1 + w[k] − w[c]. By default it is 0 for
-        "LHEPdfWeight" and 4 for the usual choices of nine scales. False takes the shifts from the
-        nominal.
+        "LHEPdfWeight" and 4 for nine scales. False takes the shifts from the nominal.
     size
         The length that the list must have. Give it for members that you have looked up in a list
         of an unusual length, which is otherwise refused or warned of.
@@ -107,11 +106,12 @@ def weight_set(
     """
     branch = "Weight.Weight" if require_name(weights, "weights") == "Weight" else weights
     if branch not in _RECIPES and (members is None or combine is None):
-        raise InputError(
+        cause = (
             f"the weights {weights!r} need their members and how to combine them, which depend on "
-            'the sample: for a PDF set of 100 eigenvectors, members={"first": 1, "last": 100} and '
-            'combine="hessian"'
+            "the sample"
         )
+        usual = Setting("weight_set", members={"first": 1, "last": 100}, combine="hessian")
+        raise InputError(Diagnostic(cause, Remedy("for 100 PDF eigenvectors, give {}", usual)))
     if members is None and size not in (None, _usual_size(branch)):
         raise InputError(f"a list of {size} {weights!r} has no usual members; give them")
     rules = ["envelope", "replicas", "hessian", Variation.name]
@@ -217,7 +217,7 @@ def _central(stored: StoredWeight, size: int | None) -> int | None:
     if stored.central is not True:
         return None if stored.central is False else stored.central
     if stored.branch == SCALES:
-        return _CENTRAL_SCALE if stored.size == _usual_size(SCALES) else None
+        return _CENTRAL_SCALE if size == _usual_size(SCALES) else None
     if stored.branch != PDF:
         return None
     if size in _WITHOUT_CENTRAL and stored.lowest == 1:
