@@ -17,12 +17,15 @@ import numpy as np
 
 from unsmear.events.pairs import Pairs, Selected, each_pairs
 from unsmear.events.provenance import Provenance
+from unsmear.events.urls import public
 from unsmear.exceptions import InputError
 from unsmear.ntuples.paths import blamed_on
 from unsmear.ntuples.readers import TREE_CLASSES, EventFile, Span
+from unsmear.ntuples.split_files import Part, digest
 from unsmear.numerics.arrays import Floats
 
-RUNS, GENERATOR = "Runs", "genWeight"
+RUNS, BLOCKS, GENERATOR = "Runs", "LuminosityBlocks", "genWeight"
+_BLOCK = "luminosityBlock"
 WEIGHT_SETS = {
     "LHEScaleWeight": "LHEScaleSumw",
     "LHEPdfWeight": "LHEPdfSumw",
@@ -32,6 +35,7 @@ WEIGHT_SETS = {
 _SCALES, _CENTRAL = 9, 4  # in the usual 3 × 3 set of scales, the middle one is the nominal
 # No set of uncertainties moves the total by half, while two files' ratios add to 2.
 _SUMMED_RATIOS = 1.5
+_MANY_WEIGHTS = 10
 
 Factors = tuple[str, ...] | None
 
@@ -60,6 +64,8 @@ class Skim:
 
     Without that branch, each event is taken to have the mean.
     """
+    parts: Mapping[str, Mapping[str, Any]] | None = None
+    """The file's `Part` as the provenance keeps it, under the file's UUID."""
 
     def restored(self, pairs: Pairs, span: Span) -> Pairs:
         """Return a chunk's pairs and variations, with the chunk's share of the generated sums."""
@@ -75,7 +81,8 @@ class Skim:
 
         varied = {name: variation.map(with_sums) for name, variation in pairs.variations.items()}
         nominal = with_sums(pairs).with_variations(varied)
-        return nominal.with_provenance(nominal.provenance + Provenance(cautions=tuple(cautions)))
+        notes = Provenance(cautions=tuple(cautions), parts=self.parts)
+        return nominal.with_provenance(nominal.provenance + notes)
 
     def counted_elsewhere(self) -> "Skim":
         """Return the skim for a second tree of the same file, whose sums must not count again."""
@@ -136,13 +143,9 @@ def _estimated(factors: Factors) -> str:
 
 def read_skim(file: EventFile) -> Skim | None:
     """Return a file's skim, or None if it has no ``Runs`` tree or just the events that it lists."""
-    name = posixpath.join(posixpath.dirname(file.tree or ""), RUNS)
     with blamed_on(file.path):
-        classes = {} if file.directory is None else file.directory.classnames(cycle=False)
-        if classes.get(name) not in TREE_CLASSES:
-            return None
-        runs = file.directory[name]
-        if not _spellings(runs, "genEventSumw"):  # as in collision data
+        runs = _tree_beside(file, RUNS)
+        if runs is None or not _spellings(runs, "genEventSumw"):  # as in collision data
             return None
         counts, sums = (_rows(runs, column) for column in ("genEventCount", "genEventSumw"))
         count = sum(counts) if counts or not sums else None
@@ -153,7 +156,8 @@ def read_skim(file: EventFile) -> Skim | None:
                 "has a genEventSumw in its Runs tree that is not a number; make the file again"
             )
         whole, has_weights = float(sum(sums)), GENERATOR in file.columns
-        kept = float(np.sum(_first(file, GENERATOR, file.entries), dtype=float))
+        weights = _first(file, GENERATOR, file.entries)
+        kept = float(np.sum(weights, dtype=float))
         if count is None:
             # Without a count, only the sums can tell, to genWeight's single precision.
             if not has_weights or np.isclose(kept, whole, rtol=1e-5, atol=0):
@@ -165,7 +169,47 @@ def read_skim(file: EventFile) -> Skim | None:
         for weight, ratios in _weight_ratios(file, runs).items():
             totals = np.asarray(sums) @ ratios
             generated |= {_key(f"{weight}[{k}]"): float(total) for k, total in enumerate(totals)}
-        return Skim(file.entries, int(count) - file.entries, generated, kept)
+        part = _part(file, runs, counts or [0] * len(sums), weights)
+        key = digest((file.directory.file.hex_uuid, posixpath.dirname(file.tree or "")))
+        return Skim(file.entries, int(count) - file.entries, generated, kept, {key: part._asdict()})
+
+
+def _tree_beside(file: EventFile, name: str) -> Any:
+    """Return the tree of this name in the folder of the file's events, or None."""
+    path = posixpath.join(posixpath.dirname(file.tree or ""), name)
+    classes = {} if file.directory is None else file.directory.classnames(cycle=False)
+    return file.directory[path] if classes.get(path) in TREE_CLASSES else None
+
+
+def _part(file: EventFile, runs: Any, counts: list[int], weights: Floats) -> Part:
+    """Return what is needed to tell whether a sample has all of this file's fellow parts, once."""
+    sums = _rows(runs, "genEventSumw")
+    sets = [rows for column in WEIGHT_SETS.values() if (rows := _rows(runs, column))]
+    rows = zip(counts, sums, *sets, strict=True)
+    digests = [[digest(row), int(row[0])] for row in rows if row[1]]
+    # Ratios that are placeholders are whole numbers, or halves.
+    has_free_ratios = any(2 * ratio % 1 > 0 for rows in sets for row in rows for ratio in row)
+    has_free_weights = len(np.unique(np.abs(weights))) > max(len(weights) / 2, _MANY_WEIGHTS)
+
+    # A simulation has one run, so its blocks are known by their numbers alone.
+    own = _first(file, _BLOCK, file.entries)
+    blocks = _tree_beside(file, BLOCKS)
+    listed = [] if blocks is None else list(dict.fromkeys(_rows(blocks, _BLOCK)))
+    has_events = set(np.unique(own).tolist())
+    is_listed = bool(listed) and _BLOCK in file.columns and has_events <= {*listed}
+    places = [place for place, block in enumerate(listed) if is_listed and block in has_events]
+    first, last = (places[0], places[-1]) if places else (0, 0)
+    return Part(
+        name=posixpath.basename(public(file.path)),
+        entries=file.entries,
+        runs=digests,
+        is_distinctive=bool(has_free_ratios or has_free_weights),
+        listing=digest(listed) if is_listed else None,
+        before=first,
+        spanned=last - first + 1,
+        awaited=listed[last:] if is_listed else [],
+        ends=[*own[:1].tolist(), *own[-1:].tolist()],
+    )
 
 
 def _weight_ratios(file: EventFile, runs: Any) -> dict[str, Floats]:
