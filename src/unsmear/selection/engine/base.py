@@ -76,7 +76,7 @@ class ObjectSelection(Configured):
         return _remembered(self, (order, self._nominal), _columns(tuple(available)))
 
     def _recipe(self, available: Names[str]) -> Recipe:
-        nominal = self._nominal and self._nominal._analysis(available)
+        nominal = self._nominal._analysis(available) if self._nominal else None
         return self._analysis(available).recipe(available, nominal)
 
 

@@ -110,9 +110,6 @@ class Momenta:
         self.cautions.append(Step(far_from_one, scale, factors, self.called("scale")))
         return factors
 
-    def _scaled(self, source: ObjectSource, scale: Formula | None) -> ObjectSource:
-        return source if scale is None else _times(source, self._scale(source, scale))
-
     def _smearing(
         self, source: ObjectSource, smearing: Smearing, gen: ObjectSource | None
     ) -> Step[Floats]:

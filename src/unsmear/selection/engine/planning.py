@@ -88,7 +88,7 @@ class Analysis:
         particle = self.particle_level(available)
         detector = self.detector_level(available, particle)
         detector.is_corrected = not is_data
-        detector.nominal = nominal and nominal.detector_level(available, particle)
+        detector.nominal = nominal.detector_level(available, particle) if nominal else None
         if is_data and self.lumi_mask is not None:
             detector.apply("lumi_mask", certified(detector, self.lumi_mask), "lumi_mask")
         if not is_data and self.sample_cut is not None:
