@@ -9,6 +9,7 @@ import uproot
 import unsmear
 
 EDGES = [10, 30, 60, 120]
+_SCALED = {"files": "mc.root", "cross_section": 1}
 
 
 @pytest.fixture
@@ -40,6 +41,8 @@ def config(sample, monkeypatch):
         ({"backgrounds": {"top": "histograms.root:coarse"}}, "no edge at 30"),
         ({"backgrounds": {"top": {"uncertainty": 0.1}}}, "backgrounds.top: needs files"),
         ({"backgrounds": {"top": {"files": "top.root", "cross_section": 1}}}, "the luminosity"),
+        ({"mc": [_SCALED | {"luminosity": 5}, _SCALED | {"files": "top.root"}]}, "the data's too"),
+        ({"bins": "500:0:100", "estimator": "histogram", "method": "svd"}, "400 bins"),
         ({"fakes": "luminosity"}, "fakes that follow the luminosity need"),
         ({"reweight_to_data": "pt"}, r"add \[observables.pt\]"),
         ({"axis_label": ["x", "y"]}, "2 label"),

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from unsmear.analysis.config import Config
 from unsmear.analysis.samples import contents
 from unsmear.analysis.samples.plan import SIGNAL, ChannelPlan, SidePlan
-from unsmear.analysis.samples.reader import PreparedSample, Reader, by_observable, skipped_files
+from unsmear.analysis.samples.reader import PreparedSample, Reader, skipped_files
+from unsmear.analysis.samples.saved import by_observable
 from unsmear.estimators.estimate import estimate
 from unsmear.events.urls import public
 from unsmear.exceptions import InputError, warn

@@ -47,9 +47,12 @@ def plan_prediction(
     for key in sorted(unused | section.model_fields_set & {"luminosity", "truth_axis"}):
         kind = "histograms" if is_histograms else "events, as it names no histograms"
         raise InputError(f"{key} does not apply to a prediction from {kind}")
-    if not is_histograms:
-        return _of_events(reader, section, name, plan)
-    prediction = _of_histograms(section)
+    if is_histograms:
+        prediction = _of_histograms(section)
+    elif (simulated := _of_events(reader, section, name, plan)).sample.events:
+        return simulated
+    else:
+        prediction = simulated.read(reader)
     for observable in prediction.spectra.keys() - plan.templates.keys():
         if len(plan.templates) > 1 or (observable and "" not in plan.templates):
             raise InputError(

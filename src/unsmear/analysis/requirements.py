@@ -11,7 +11,8 @@ from unsmear.analysis.config.datasets import Dataset
 from unsmear.analysis.config.values import located
 from unsmear.analysis.samples import contents
 from unsmear.analysis.samples.plan import ChannelPlan
-from unsmear.analysis.samples.reader import EventFiles, PreparedSample, SavedFiles, files_of
+from unsmear.analysis.samples.reader import EventFiles, PreparedSample, files_of
+from unsmear.analysis.samples.saved import SavedFiles
 from unsmear.analysis.samples.selecting import Template
 from unsmear.events.urls import public
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, suggest, warn
@@ -83,6 +84,8 @@ def _check_periods(sample: PreparedSample) -> None:
     """Warn unless the datasets that simulate one process share the luminosity between them."""
     whole = sample.config.data_luminosity
     datasets = [part.dataset for part in sample.parts if part.dataset.cross_section]
+    if whole is None and len({dataset.luminosity is None for dataset in datasets}) > 1:
+        raise InputError(f"some datasets of {sample} have a luminosity, so give the data's too")
     for dataset in datasets:
         if whole and dataset.luminosity and dataset.luminosity > 1.001 * whole:
             raise InputError(
@@ -137,12 +140,9 @@ def check_measurement(config: Config, plans: Mapping[str, ChannelPlan]) -> None:
     observables = list(next(iter(plans.values())).templates)
     for name in config.reweight_to_data:
         if name not in observables:
-            known = (
-                suggest(name, observables)
-                if ONLY not in observables
-                else f"add [observables.{name}]"
-            )
-            raise InputError(f"reweight_to_data names {name!r}, which is no observable; {known}")
+            is_single = ONLY in observables
+            hint = f"add [observables.{name}]" if is_single else suggest(name, observables)
+            raise InputError(f"reweight_to_data names {name!r}, which is no observable; {hint}")
     if any(sample.events for plan in plans.values() for sample in plan.samples()):
         for name in observables:
             with located(name and f"observable {name}"):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from unsmear.analysis import interrupts
+from unsmear.analysis import interrupts, outputs
 from unsmear.analysis.config import ONLY, Config
 from unsmear.analysis.config.file import as_config
 from unsmear.analysis.config.values import located
@@ -87,8 +87,6 @@ def planned(config: Config, files: Reader) -> RunPlan:
         with located(f"predictions.{name}"):
             predictions[name] = plan_prediction(files, section, name, channels)
     if config.output:
-        from unsmear.analysis import outputs
-
         with staged(config.output):
             outputs.check(config)
     return RunPlan(channels, predictions)
@@ -130,15 +128,13 @@ def analyse(config: Config, progress: Progress = no_progress) -> Outcome:
         return Outcome(config, joined(config, results, channels), predictions, warnings)
 
 
-def write(outcome: Outcome) -> Any:
+def write(outcome: Outcome) -> outputs.Written:
     """Write the output folder, and return what was written and what was refused."""
-    from unsmear.analysis import outputs
-
     with recorded(outcome.warnings[ONLY]):
         return outputs.write(outcome)
 
 
-def require_whole(written: Any) -> None:
+def require_whole(written: outputs.Written) -> None:
     """Raise if an export was refused, once all else is written."""
     if written.refused:
         refused = " and ".join(dict.fromkeys(written.refused))

@@ -8,8 +8,8 @@ from typing import Any
 from unsmear.analysis.config import Config
 from unsmear.analysis.config.datasets import BackgroundSection, Dataset, Side
 from unsmear.analysis.config.values import located
-from unsmear.analysis.samples.reader import PreparedSample, Reader, Templates
-from unsmear.analysis.samples.selecting import Role
+from unsmear.analysis.samples.reader import PreparedSample, Reader
+from unsmear.analysis.samples.selecting import Role, Templates
 from unsmear.exceptions import InputError, suggest
 from unsmear.io.root_read import load_histogram
 from unsmear.ntuples.paths import expand

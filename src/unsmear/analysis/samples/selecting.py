@@ -97,6 +97,10 @@ class Template:
         return cls(truth, measured, records, {}, cuts, [*filled, *selections[0].own_variations()])
 
 
+Templates = Mapping[str, Template]
+"""These are the templates of all observables, by name."""
+
+
 def _recorded(member: Tally) -> Any:
     return _UNKNOWN if (found := recorded_member(member.provenance)) is None else found
 

@@ -5,7 +5,8 @@ import functools
 import json
 from dataclasses import asdict
 
-from unsmear.analysis.samples.reader import by_observable, tally_files
+from unsmear.analysis.samples.reader import tally_files
+from unsmear.analysis.samples.saved import by_observable
 from unsmear.checks import compare_estimators
 from unsmear.cli import terminal
 from unsmear.cli.flags import configure_one_sample
