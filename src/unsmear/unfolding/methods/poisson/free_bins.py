@@ -132,10 +132,8 @@ def _floating_parts(model: Model, sides: Sequence[str]) -> dict[str, dict[str, F
     if not sides:
         return {name: {} for name in model.channels}
     if not all(each.model.fakes for each in model.channels.values()):
-        raise InputError(
-            "migration from beyond the bins is part of the fakes, so it cannot float with "
-            "fakes=False"
-        )
+        cause = "migration from beyond the bins cannot float without the fakes that it is part of"
+        raise InputError(Diagnostic(cause, Remedy("use {}", Setting("unfold", fakes=True))))
     detectors = {name: each.model.detector for name, each in model.channels.items()}
     has_sides = all(each.beyond is not None for each in detectors.values())
     if not has_sides and len(sides) < len(SIDES):
