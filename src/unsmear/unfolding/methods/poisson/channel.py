@@ -262,7 +262,7 @@ class FoldedChannel(ChannelCells):
         if folding.cells is self.grid.cells:
             return signal, np.ones(len(folding.spectrum), bool)
         fractions = overlaps(folding.cells, self.grid.cells)
-        return signal @ ratio(fractions, fractions.sum(0)), fractions.any(0)
+        return signal @ ratio(fractions, fractions.sum(0)), fractions.sum(0) > 0
 
     def _folding_of(self, detector: Detector) -> Folding | None:
         """Return another detector's folding on the same pieces, if it is known so finely."""

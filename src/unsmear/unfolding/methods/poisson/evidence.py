@@ -149,9 +149,8 @@ class Features:
         proportional to exp(gain) times its share of the prior odds, against none, of a feature
         ``anywhere`` and of a step ``between_bins``.
         """
-        odds = anywhere / len(self.places)
-        odds = odds + between_bins * ratio(self.between_bins, self.between_bins.sum())
-        odds = odds * np.exp(np.minimum(self.scores.gains, 100))
+        of_steps = between_bins * ratio(self.between_bins, self.between_bins.sum())
+        odds = (anywhere / len(self.places) + of_steps) * np.exp(np.minimum(self.scores.gains, 100))
         chances = odds / (1 + odds.sum())
         return np.asarray(self.changes * self.scores.amplitudes * np.sqrt(chances))
 

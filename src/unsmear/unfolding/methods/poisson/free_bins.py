@@ -92,7 +92,7 @@ def with_simulated_shape(
         own, parts = channel.model, floating[name]
         others = [each.spectrum.values for each in own.backgrounds.values()]
         others += [each.counts(own.detector) for each in parts.values()]
-        reached = np.column_stack([own.detector.matrix[:, columns], *others]).any(1)
+        reached = np.abs(np.column_stack([own.detector.matrix[:, columns], *others])).sum(1) > 0
         cells = whole_bins(own.detector.measured_bins, reached)
         channels[name] = BinnedChannel(channel, cells, columns, parts)
     setup = Setup(model, channels, profiled)
