@@ -2,7 +2,7 @@
 
 Run ``python benchmarks/fit_cost.py``, or name some of its jobs. Each runs in a process of its own,
 and its memory is that process's peak, inputs and Python included. Rabbit is compared if
-RABBIT_PYTHON names a Python that has ``rabbit-fit``; it takes a minute or two.
+RABBIT_PYTHON names a Python that has ``rabbit-fit`` and ``tf-keras``; it takes minutes.
 """
 
 import os
@@ -154,14 +154,15 @@ def many_variations(count=1000):
     def step(name, work):
         found, seconds = cpu_seconds(work)
         rows.append({"Step": name, "CPU s": f"{seconds:.0f}", "Peak MB so far": peak()})
+        print(rows[-1], file=sys.stderr)
         return found
 
     response = step("estimate", lambda: unsmear.estimate(tally))
-    step("Likelihood", lambda: unsmear.unfold(data, response, unsmear.Likelihood(shape="data")))
     result = step("ForwardFold", lambda: unsmear.unfold(data, response, "forward_fold"))
     with tempfile.TemporaryDirectory() as folder:
         step("save", lambda: unsmear.save(Path(folder) / "result.root", result))
         step("load", lambda: unsmear.load(Path(folder) / "result.root"))
+    step("Likelihood", lambda: unsmear.unfold(data, response, unsmear.Likelihood(shape="data")))
     table(f"{count:,} variations of a spline response in 12 bins", rows)
 
 

@@ -28,14 +28,18 @@ _BATCH = 32  # iterations whose derivatives by the matrix are summed in one prod
 class DAgostini(LinearMethod):
     """Iterate expectation-maximisation from a prior, and propagate errors through all the steps.
 
+    The data's covariance is used only for those errors.
+
     Parameters
     ----------
     iterations : int or "auto"
-        Fewer stay closer to the prior. "auto" chooses from the data, by ``criterion``.
+        Fewer stay closer to the prior. "auto" chooses up to 500 from the data, by ``criterion``.
     prior : "truth", "flat", histogram or array
         The simulation's truth, the same count in each bin, or a spectrum. Only its shape matters.
     criterion : str
-        "risk", "cross_validation", "l_curve" or "global_correlation".
+        "risk" takes the least variance plus squared bias, which it estimates from the distance to
+        less regularised solutions. "cross_validation" takes the least generalised score, "l_curve"
+        the largest curvature, and "global_correlation" the least mean of those coefficients.
     smooth : bool
         Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose
         noise otherwise passes into the result. It needs a smooth estimator.

@@ -121,14 +121,15 @@ class Tikhonov(LinearMethod):
         The strength, whose effect falls with the number of events. By default it is chosen from the
         data, by ``criterion``.
     penalty : str
-        L: "identity", "first_difference" or "second_difference".
+        L: "identity", "first_difference" or "second_difference". Differences are between
+        neighbouring bins along each axis, whatever their widths.
     bias : "truth", histogram or array, optional
         A spectrum to shrink towards; "truth" is the simulation's, as it is normalised.
     area_constraint : bool, optional
         Whether the refolded total must equal the data's, as in TUnfold. By default only if delta is
         to be chosen.
     criterion : str
-        "risk", "cross_validation", "l_curve" or "global_correlation".
+        How to choose the strength, as for `DAgostini`.
 
     References
     ----------
@@ -253,7 +254,7 @@ class SVD(LinearMethod):
     k : int, optional
         A smaller one regularises more. By default it is chosen from the data, by ``criterion``.
     criterion : str
-        "risk", "cross_validation", "l_curve" or "global_correlation".
+        How to choose the strength, as for `DAgostini`.
     smooth : bool
         Whether to take the simulation's fitted spectrum and fakes in place of its raw counts, whose
         noise otherwise passes into the result. It needs a smooth estimator.
