@@ -185,8 +185,8 @@ def _part(file: EventFile, runs: Any, counts: list[int], weights: Floats) -> Par
     """Return what is needed to tell whether a sample has all of this file's fellow parts, once."""
     sums = _rows(runs, "genEventSumw")
     sets = [rows for column in WEIGHT_SETS.values() if (rows := _rows(runs, column))]
-    rows = zip(counts, sums, *sets, strict=True)
-    digests = [[digest(row), int(row[0])] for row in rows if row[1]]
+    whole_rows = zip(counts, sums, *sets, strict=True)
+    digests = [[digest(row), int(row[0])] for row in whole_rows if row[1]]
     # Ratios that are placeholders are whole numbers, or halves.
     has_free_ratios = any(2 * ratio % 1 > 0 for rows in sets for row in rows for ratio in row)
     has_free_weights = len(np.unique(np.abs(weights))) > max(len(weights) / 2, _MANY_WEIGHTS)
