@@ -13,6 +13,7 @@ from unsmear.exceptions import Diagnostic, InputError, suggest, warn
 from unsmear.histograms.binning import Binning
 from unsmear.io.root_read import find_object
 from unsmear.ntuples.paths import open_root
+from unsmear.ntuples.split_files import require_all_parts
 from unsmear.numerics.arrays import Floats
 from unsmear.numerics.covariance import as_matrix
 from unsmear.predictions.reading import (
@@ -311,6 +312,7 @@ def _normalisation(tally: Tally, cross_section: float | None) -> tuple[float, bo
         )
     if cross_section is not None:
         provenance.require_sum_weights()
+        require_all_parts(provenance)
         return require_number(cross_section, "cross_section") / provenance.generated_weights, True
     return (1.0, False) if provenance.luminosity is None else (1 / provenance.luminosity, True)
 
