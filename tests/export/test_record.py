@@ -116,6 +116,12 @@ def test_the_record_has_every_observable_their_covariance_and_the_qualifiers(rec
     )
 
 
+def test_a_users_qualifier_replaces_the_cut_of_its_name(tmp_path):
+    unsmear.save_hepdata(tmp_path, published.results()["pt"], qualifiers={"jets": "R = 0.5"})
+    (column,) = tables(tmp_path)["Spectrum"]["dependent_variables"]
+    assert [each["value"] for each in column["qualifiers"] if each["name"] == "jets"] == ["R = 0.5"]
+
+
 def test_marked_bins_have_the_free_error_or_the_limit_beside_them(records):
     result, spectrum = published.marked(), tables(records / "marked" / "hepdata")["Spectrum"]
     _, free, limits = (

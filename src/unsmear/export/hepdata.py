@@ -4,7 +4,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -128,7 +128,8 @@ def _fiducial(
     def of(name: str) -> dict[str, str]:
         common = {key: value for key, value in given.items() if not isinstance(value, Mapping)}
         own = given[name] if isinstance(given.get(name), Mapping) else {}
-        return {str(k): str(v) for k, v in (_cuts(named[name]) | common | own).items()}
+        worded = {str(key): str(value) for key, value in (common | own).items()}
+        return _cuts(named[name], worded) | worded
 
     for name in given:
         if isinstance(given[name], Mapping) and name not in named:
@@ -138,18 +139,19 @@ def _fiducial(
     return [{"name": name, "value": value} for name, value in shared]
 
 
-def _cuts(result: Result) -> dict[str, str]:
-    """Return the fiducial cuts, with the channels' names where those differ in them."""
+def _cuts(result: Result, worded: Collection[str]) -> dict[str, str]:
+    """Return the cuts that the user has not ``worded``, naming the channels where those differ."""
     channels = result.channels or {"": result}
     cuts = {name: fiducial_cuts(each.response.provenance) for name, each in channels.items()}
-    merged = {}
-    for key in dict.fromkeys(key for own in cuts.values() for key in own):
-        texts = {name: own[key] for name, own in cuts.items() if key in own}
-        if len(texts) == len(cuts) and len(set(texts.values())) == 1:
-            merged[key] = texts.popitem()[1]
-        else:
-            merged |= {f"{key} ({name})": text for name, text in texts.items()}
-    return merged
+    users: dict[tuple[str, str], list[str]] = {}
+    for name, own in cuts.items():
+        for cut in own.items():
+            users.setdefault(cut, []).append(name)
+    return {
+        key if len(names) == len(channels) else f"{key} ({', '.join(names)})": text
+        for (key, text), names in users.items()
+        if key not in worded
+    }
 
 
 def _file_name(table: str, folder: Path) -> str:
