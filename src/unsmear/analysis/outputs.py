@@ -203,13 +203,9 @@ def _write_report(outcome: Outcome, agreement: Agreement, written: Written) -> N
 
 
 def _for_printing(files: list[Path], folder: Path) -> list[Path]:
-    """Return the files with the tables as one folder, and without those that the report links."""
-
-    def is_linked(path: Path) -> bool:
-        return path.suffix in (".png", ".pdf") or (path.name == REPORT and path.parent != folder)
-
-    shown = (path.parent if path.parent == folder / _TABLES else path for path in files)
-    return [path for path in dict.fromkeys(shown) if not is_linked(path)]
+    """Return what was written at the top of the folder, but for the figures of the report."""
+    entries = (folder / path.relative_to(folder).parts[0] for path in files)
+    return [path for path in dict.fromkeys(entries) if path.suffix not in (".png", ".pdf")]
 
 
 def _warn_of_stale(folder: Path, written: Collection[Path]) -> None:

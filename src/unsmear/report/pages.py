@@ -43,7 +43,7 @@ def observable_page(
         groups=spectrum_table(result, groups) if groups and result.unfolded.sources else None,
         sources=spectrum_table(result, None),
         compatibility=tables.compatibilities({page.observable: result}),
-        notable=notable.summary() if (notable := tables.notable_nuisances(result)) else None,
+        notable=tables.nuisance_table(result),
         nuisances=None if result.nuisances is None else result.nuisances.summary(),
         responses={name: each.response.summary() for name, each in channels.items()},
         cutflows={name: tables.cutflow(each) for name, each in channels.items()},

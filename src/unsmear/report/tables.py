@@ -39,8 +39,18 @@ def cutflow(result: Result) -> Summary:
 def overview(result: Result) -> list[Summary]:
     """Return what the terminal shows of a result. The inputs of channels are left to the report."""
     inputs = [] if result.channels else [cutflow(result), result.response.summary()]
-    nuisances = [notable.summary()] if (notable := notable_nuisances(result)) else []
-    return [*inputs, *nuisances, result.summary()]
+    nuisances = nuisance_table(result)
+    return [*inputs, *[nuisances] * bool(nuisances.rows), result.summary()]
+
+
+def nuisance_table(result: Result) -> Summary:
+    """Return the table of the `notable_nuisances`, which has no rows if there are none."""
+    notable = notable_nuisances(result)
+    if not notable:
+        return Summary("Nuisance parameters")
+    table = notable.summary()
+    shown = f"{len(result.nuisances)}, of which {len(table.rows)} are shown"
+    return replace(table, facts={"Fitted": shown})
 
 
 def notable_nuisances(result: Result) -> Nuisances | None:
