@@ -183,6 +183,10 @@ def test_several_observables_are_filled_in_one_pass(run, configured):
         result("out/direction").unit,
     ) == ((2,), "fb/GeV", "fb")
 
+    assert "2 bins from 30 to 400" in run("show", "out/results.root")[1]
+    assert "least_squares" in run("show", "out/results.root:direction")[1]
+    assert "pick one" in configured(text, "--mc", "out/results.root", "-o", "no")[2][-1]
+
     assert configured(text, "-o", "t.root", command="tally")[0] == 0
     saved = (
         "--data",
@@ -260,6 +264,33 @@ def test_masks_and_corrections_are_found_beside_the_config(run):
         for each in (tally, tally.variations["twice"].up)
     ]
     np.testing.assert_allclose(np.ravel(factors), [0.5, 0.25])
+
+
+def test_objects_named_corrections_and_limits_that_are_off(run):
+    veto = {"nodetype": "binning", "input": "phi", "edges": [-4.0, 0.0, 4.0], "content": [0.0, 1.0]}
+    inputs, output = [{"name": "phi", "type": "real"}], {"name": "veto", "type": "real"}
+    entry = {"name": "map", "version": 1, "inputs": inputs, "output": output}
+    corrections = [entry | {"data": veto | {"flow": "clamp"}}]
+    Path("set").mkdir()
+    Path("set/veto.json").write_text(json.dumps({"schema_version": 2, "corrections": corrections}))
+    Path("set/c.toml").write_text("""
+        [selection]
+        corrections.vetoed = { file = "veto.json", name = "map", inputs = { phi = "phi" } }
+        collections.jets = { name = "Jet", gen = "GenJet", cut = "!vetoed", fiducial = "pt > 50" }
+        [observables]
+        hard = { bins = [-4, 0, 4], selection.observable = "jets[0].phi" }
+        any.bins = [-4, 0, 4]
+        any.selection = { observable = "jets[0].phi", jets.fiducial = false }
+    """)
+    assert run("tally", DATA / "ttbar.root", "--config", "set/c.toml", "-o", "t.root")[::2] == (
+        0,
+        [],
+    )
+    with uproot.open(DATA / "ttbar.root:Delphes") as tree:
+        pt, phi = tree.arrays(["Jet.PT", "Jet.Phi"], how=tuple)
+    for name, lowest in {"hard": 50, "any": 0}.items():
+        expected = np.sum(np.any((pt > lowest) & (phi < 0), axis=1))
+        assert unsmear.load("t.root")[name].measured.values().tolist() == [expected, 0]
 
 
 def test_histograms_are_smoothed_merged_and_turned(run):

@@ -36,6 +36,11 @@ def is_ours(source: Source) -> bool:
     return not is_parquet(source.path) and METADATA in classes_in(source)
 
 
+def is_observable(source: Source) -> bool:
+    """Say whether the source names one observable of a file with several."""
+    return f"{OBSERVABLES}/{source.name}" in classes_in(source)
+
+
 def classes_in(source: Source) -> dict[str, str]:
     with open_root(source) as file:
         return dict(file.classnames(cycle=False))
@@ -84,8 +89,7 @@ def load_simulation(
         raise InputError(f"{source}: name three histograms, as file.root:response,truth,measured")
     classes = classes_in(source)
     if METADATA in classes and (source.name is None or f"{OBSERVABLES}/{source.name}" in classes):
-        found: Tally | Tallies | Response | Result = load(source)
-        return found.response if isinstance(found, Result) else found
+        return _as_simulation(load(source), source)
     with open_root(source) as file:
         name, truth, measured = names if len(names) == 3 else (names[0], None, None)
         if not as_tally:
@@ -99,6 +103,16 @@ def load_simulation(
         }
         tally = Tally.from_histograms(*find_response(file, name, truth, measured), **bins)
     return tally if as_tally else estimate(tally, "histogram")
+
+
+def _as_simulation(found: Any, source: Source) -> Tally | Tallies | Response:
+    if isinstance(found, Result) and found.channels:
+        raise InputError(f"{source}: combines several channels, so it holds no one response")
+    found = found.response if isinstance(found, Result) else found
+    if not isinstance(found, Tally | Tallies | Response):
+        first = next(iter(found))
+        raise InputError(f"{source}: has several observables; pick one, as file.root:{first}")
+    return found
 
 
 def other_bins(simulation: Tally | Response, config: Config) -> str | None:

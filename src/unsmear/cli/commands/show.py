@@ -10,6 +10,7 @@ from unsmear.analysis.config import Config
 from unsmear.analysis.samples.contents import (
     classes_in,
     holds_events,
+    is_observable,
     is_ours,
     is_spectrum,
     load_simulation,
@@ -65,13 +66,14 @@ def _summaries(source: Source, options: argparse.Namespace) -> Iterator[Summary]
 
 
 def _saved(source: Source, most: int | None) -> Iterator[Summary]:
-    item: Tally | Tallies | Response | Result = (
-        load(source) if source.name is None else load_simulation(source, Config(), as_tally=False)
-    )
+    is_ours_whole = source.name is None or is_observable(source)
+    item = load(source) if is_ours_whole else load_simulation(source, Config(), as_tally=False)
     if isinstance(item, Result):
         yield from (tables.settings(item), *tables.overview(item))
         return
     yield item.summary()
+    if not isinstance(item, Tally | Tallies | Response):  # the results or responses of several
+        return
     if isinstance(item, Tallies):
         yield from (
             replace(tally.summary(), title=f"Tally of {name}") for name, tally in item.items()
