@@ -1,13 +1,14 @@
 """The correlations between observables, and their common χ², against repeated experiments.
 
-    python benchmarks/observables_toys.py [TRIALS]
+    python benchmarks/observables_toys.py [TRIALS [MEASURED_BINS_IN_A_TRUTH_BIN]]
 
-Data and simulation are both drawn anew in each trial. The scatter from each is told apart by also
-unfolding one fixed set of data with every simulation.
+Data and simulation are both drawn anew in each trial. The scatter from each is found with the other
+held fixed. Misses are in sigmas of Fisher's z, so their rms should be 1.
 """
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,17 +43,16 @@ def compare(stated, values):
     return f"{ours.max():7.2f}{np.sqrt(np.mean(pulls**2)):6.2f}{np.abs(pulls).max():6.1f}"
 
 
-def main(trials):
-    large = toy.tallies(0, 100 * EVENTS, names=NAMES, subdivisions=None).scaled(0.01)
+def main(trials=120, split=1):
+    drawn = partial(toy.tallies, names=NAMES, subdivisions=None, split=split)
+    large = drawn(0, 100 * EVENTS).scaled(0.01)
     truth = {name: tally.truth.values() for name, tally in large.items()}
-    fixed_data = toy.tallies(1, EVENTS, names=NAMES, subdivisions=None)
-    fixed_simulation = toy.tallies(2, EVENTS, names=NAMES, subdivisions=None)
+    fixed_data = drawn(1, EVENTS)
+    fixed_simulation = drawn(2, EVENTS)
     fixed = {name: unsmear.estimate(fixed_simulation, name) for name in ("histogram", "spline")}
     rows = {case: [] for case in CASES}
     for trial in range(trials):
-        data, simulation = (
-            toy.tallies([trial, each], EVENTS, names=NAMES, subdivisions=None) for each in (3, 4)
-        )
+        data, simulation = (drawn([trial, each], EVENTS) for each in (3, 4))
         responses = {name: unsmear.estimate(simulation, name) for name in fixed}
         for case, (estimator, method) in CASES.items():
             of_data = unsmear.unfold(data, fixed[estimator], method).joint
@@ -79,4 +79,4 @@ def main(trials):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", unsmear.UnsmearWarning)
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 300)
+    main(*map(int, sys.argv[1:]))

@@ -54,11 +54,15 @@ def pairs(seed, size, *, softer=0.0, names=BINS, weighted=False, variations=None
     }
 
 
-def fill(events, reweighting=None, subdivisions=30):
-    """Return the tallies of `pairs`, as `reweight_to_data` wants them."""
+def fill(events, reweighting=None, subdivisions=30, split=1):
+    """Return the tallies of `pairs`, with ``split`` measured bins in each truth bin."""
     bins = {name: BINS[name] for name in events}
-    return empty_tallies(bins, None, subdivisions, reweighting).fill(events)
+    measured = {
+        name: np.interp(np.arange(split * (len(edges) - 1) + 1) / split, range(len(edges)), edges)
+        for name, edges in bins.items()
+    }
+    return empty_tallies(bins, measured, subdivisions, reweighting).fill(events)
 
 
-def tallies(*arguments, subdivisions=30, **options):
-    return fill(pairs(*arguments, **options), subdivisions=subdivisions)
+def tallies(*arguments, subdivisions=30, split=1, **options):
+    return fill(pairs(*arguments, **options), subdivisions=subdivisions, split=split)

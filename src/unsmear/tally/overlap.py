@@ -229,7 +229,7 @@ class _Vectors:
             and (events.v is events.w or self._has_detector_weights(event))
         )
         if self.is_simple:
-            self.cell = np.full(events.count, self.cells - 1, rows.cell.dtype)
+            self.cell = np.full(events.count, self.cells - 1, np.uint16)
             self.cell[event] = rows.cell
 
     def _has_detector_weights(self, event: Ints) -> bool:
@@ -291,9 +291,10 @@ class _Tables:
 
     def product(self, first: _Vectors, second: _Vectors) -> Floats:
         """Return the sum over events of the products of two observables' vectors and origins."""
-        np.multiply(first.cell, np.uint32(second.cells), out=self._cells)
-        self._cells += second.cell
-        self._index[:] = self._cells
+        narrow = np.min_scalar_type(first.cells * second.cells)
+        cells = self._cells.view(narrow)[: len(self._index)]
+        np.multiply(first.cell, second.cells, out=cells, dtype=narrow, casting="unsafe")
+        self._index[:] = np.add(cells, second.cell, out=cells)
         sums = {key: self._summed(first, second, each) for key, each in self._varying.items()}
         if self._constant:
             counts = self._summed(first, second, 1.0)
