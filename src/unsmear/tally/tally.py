@@ -9,8 +9,9 @@ import numpy as np
 
 from unsmear.events.pairs import Pairs
 from unsmear.events.provenance import Provenance, cuts_in_order
-from unsmear.exceptions import Diagnostic, InputError, warn
+from unsmear.exceptions import InputError, warn
 from unsmear.histograms.binning import Binning, Hist, matrix_hist
+from unsmear.ntuples.split_files import require_all_parts
 from unsmear.numerics.arrays import Floats
 from unsmear.settings import require_count, require_number
 from unsmear.summary import Summarised, Summary
@@ -309,13 +310,7 @@ class Tally(Summarised):
                 "generator's, and normalising divides by the whole weight's sum, which takes that "
                 "out; if it is a K factor or removes events, the cross section must include it"
             )
-        if self.provenance.skimmed < 0:
-            cause = (
-                f"the files have {-self.provenance.skimmed:,} more events than their Runs trees "
-                "say were generated, as when the first part of a split file is missing; they are "
-                "normalised to their own weights, which is wrong if they are a skim"
-            )
-            warn(Diagnostic(cause, "give all the parts"))
+        require_all_parts(self.provenance)
         for name, varied in self.variations.items():
             for member in varied:
                 member.provenance.require_sum_weights(f" of variation {name!r}")
