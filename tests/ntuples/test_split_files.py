@@ -6,7 +6,6 @@ from events.samples import refusal, write_tree
 
 import unsmear
 from unsmear import Columns, UnsmearWarning, process
-from unsmear.ntuples.split_files import require_all_parts
 
 SIZE, PER_BLOCK = 600, 20
 THIRDS = [slice(0, 190), slice(190, 410), slice(410, None)]
@@ -37,7 +36,7 @@ def tally_of(*files):
 
 
 def check(tally):
-    require_all_parts(tally.provenance)
+    tally.normalised(7)
 
 
 def test_a_missing_part_is_warned_of_also_among_other_skims_and_across_jobs(tmp_path):
