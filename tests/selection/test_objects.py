@@ -299,6 +299,8 @@ def test_single_objects_of_a_flat_file():
     }
     selection = Objects(collections, observable="(lepton + met).pt + len(lepton) + met[0].pt")
     assert_allclose(selection(events).measured, [10 + 1 + 20])
+    as_lists = {"observable": "any(lepton.pt > 25) + sum(lepton).pt"}
+    assert_allclose(selection.with_settings(as_lists)(events).measured, [31, 0, 0])
 
 
 def test_a_layout_that_is_not_known():
@@ -380,6 +382,7 @@ def test_only_what_is_used_is_read():
         ({"observable": "Jet.PT[0]"}, "at both levels"),
         ({"fiducial": "nMuon >= 2"}, "at both levels"),
         ({"define.n": "nJet", "jets.fiducial": "pt > n"}, "at both levels"),
+        ({"per": "jets", "observable": "pt / sum(pt)"}, "write jets.pt"),
         ({"per": "jet"}, "did you mean 'jets'"),
         ({"scale_factors": [ScaleFactor(0.9, "muon")]}, "did you mean 'muons'"),
         ({"jets.scal": 1.1}, "did you mean 'scale'"),

@@ -65,7 +65,8 @@ class Objects(ObjectSelection):
         An expression or a defined name, or a list of two or three for as many dimensions.
     per
         "event" for a row for each event, or a collection for a row for each of its objects. In
-        ``observable`` and ``final_cut``, that collection's name and leaves then mean the row's.
+        ``observable`` and ``final_cut``, that collection's name and leaves then mean the row's;
+        but within ``sum``, ``min``, ``len``, ``[]`` and their like, its name means all its objects.
     match
         A table of objects, such as "jets[0]" or "leptons", and a ΔR. An event in which one of
         them has no measured counterpart that close is a miss and a fake. With ``per``, the rows

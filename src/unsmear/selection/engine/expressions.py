@@ -157,15 +157,17 @@ class _Binding:
     def _bound(self, tree: Tree, *, in_list: bool, is_list: bool = False) -> Tree:
         """Rename each name after the position of its step among the inputs.
 
-        The tree is ``in_list`` anywhere within an operation on lists, and ``is_list`` if it is
-        that operation's own operand.
+        The tree is ``in_list`` anywhere within an operation on lists, and ``is_list`` if a
+        collection of single objects must give that operation its list.
         """
         if (step := self._shortcut(tree)) is not None:
             return self.inputs.setdefault(step, str(len(self.inputs)))
         if isinstance(tree, Call):
             on_lists = takes_lists(tree.operation)
             operands = (
-                self._bound(operand, in_list=in_list or on_lists, is_list=on_lists)
+                self._bound(operand, in_list=True, is_list=not self._has_list(operand))
+                if on_lists
+                else self._bound(operand, in_list=in_list, is_list=is_list)
                 for operand in tree.operands
             )
             return Call(tree.operation, tuple(operands))
@@ -173,6 +175,17 @@ class _Binding:
             return tree
         step = self._meaning(tree, in_list, is_list)
         return self.inputs.setdefault(step, str(len(self.inputs)))
+
+    def _has_list(self, tree: Tree) -> bool:
+        """Say whether a tree may give a list other than that of a single object."""
+        match tree:
+            case Call("[]" | "[:]" as symbol, (_, place, *_)):
+                return symbol == "[:]" or not isinstance(place, float)
+            case Call(operation, operands):
+                return not takes_lists(operation) and any(map(self._has_list, operands))
+            case str(name) if self.scope.collections and name.rpartition(".")[0] in self.names:
+                return not self.scope.collections.selected(name.rpartition(".")[0]).is_single
+        return isinstance(tree, str)
 
     def _shortcut(self, tree: Tree) -> Step[Column] | None:
         """Return the step for ``jets[0].pt`` or ``len(jets)``, which need no list to be made."""
@@ -199,6 +212,11 @@ class _Binding:
                 self.scope.collections.selected(head), leaf, in_list, is_list
             )
         is_leaf = subject is not None and self._is_leaf(name)
+        if subject and is_leaf and in_list and self.scope.prefers_definitions:
+            raise InputError(
+                f"{self.blame} has the row's own {name!r} where a list is needed; for that of all "
+                f"the {subject.name}, write {subject.name}.{name}"
+            )
         stored = subject.source.quantity(name) if subject and is_leaf else self._branch(name)
         if subject is None or in_list:
             return stored
