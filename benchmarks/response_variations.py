@@ -10,7 +10,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import table
 
 import unsmear
 from unsmear import Hessian, Pairs, Tally
@@ -32,13 +31,12 @@ def filled(members, rng):
 
 
 def main(members=1000):
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    print(f"{members} members in 40 bins, of {EVENTS} events")
 
     def note(step):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        rows.append(
-            {"After": step, "Peak": f"{peak:.2f} GB", "CPU": f"{time.process_time():.0f} s"}
-        )
+        print(f"After {step}: at most {peak:.2f} GB, {time.process_time():.0f} s", flush=True)
 
     tally = filled(members, rng)
     note("filling")
@@ -52,7 +50,6 @@ def main(members=1000):
         del tally, response, result
         unsmear.load(path)
         note("loading")
-    table(f"{members} members in 40 bins, of {EVENTS} events", rows)
 
 
 if __name__ == "__main__":
