@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 
-from unsmear.histograms.sumw import WeightSums
+from unsmear.histograms.sumw import PairedSums, WeightSums
 from unsmear.numerics.arrays import Bools, Floats, Ints, first_of_each, ratio, shares_within, sum_by
 from unsmear.response.counted import counted_cells, smoothed_truth
 from unsmear.response.fakes import SmoothFakes, overlaps
@@ -30,6 +31,9 @@ from unsmear.tally.grid import Grid
 
 # A smaller share of the spectrum is not worth a parameter in the fit to the data.
 _LEAST_OF_SPECTRUM = 0.2
+# A chance below which a piece is in a column's tail; over how many pieces its variance is spread;
+# and how many a slice must have, for neighbours to be alike.
+_TAIL, _NEIGHBOURS, _MANY_PIECES = 0.01, 2.5, 40
 _NARROW = 4  # blocks in a narrow column, which is then about a resolution wide
 
 
@@ -158,6 +162,29 @@ class _Counts:
             weights.measured.at(~fake).grouped(measured[~fake], size),
         )
 
+    @property
+    def evened(self) -> CountTable:
+        """The table with the variances of each column's tails spread over neighbouring pieces.
+
+        Where a few heavy events make a piece's error, one that lacks them by chance would seem the
+        most precise. A fit would follow such pieces, and come out high.
+        """
+        paired, slices = self.table.paired, len(self.grid.binning.first_axes)
+        if len(paired.cross) < _MANY_PIECES * slices:
+            return self.table
+        in_tail = np.abs(self.table.matrix) < _TAIL
+
+        def spread(sums: Floats) -> Floats:
+            tails = (sums * in_tail).reshape(slices, -1, sums.shape[1])
+            evenly = gaussian_filter1d(tails, _NEIGHBOURS, axis=1, truncate=2)
+            return np.asarray(sums * ~in_tail + evenly.reshape(sums.shape))
+
+        truth, measured = (
+            WeightSums(sums.values, spread(sums.variances))
+            for sums in (paired.truth, paired.measured)
+        )
+        return CountTable(PairedSums(truth, measured, spread(paired.cross)), self.table.truth)
+
     def summed(self, values: Floats) -> Floats:
         """Sum the last axis from the cells into the blocks."""
         return np.add.reduceat(values, first_of_each(self.block), -1)
@@ -201,7 +228,7 @@ def _counted(counts: _Counts, cells: TruthCells) -> Folding:
         np.zeros((0, len(fakes.values))),
         _used(np.vstack([np.diag(np.sqrt(fakes.variances)), by_spectrum])),
         spectrum_modes,
-        CountedPart(table, counts.block, table.truth.values, ones, 0 * ones),
+        CountedPart(counts.evened, counts.block, table.truth.values, ones, 0 * ones),
     )
 
 
@@ -258,7 +285,7 @@ def _with_fit(
         fitted.fit_modes * np.sqrt(fitted_part),
         fake_modes,
         spectrum_modes,
-        CountedPart(counts.table, counts.block, totals, noisy, unseen, unplaced, misplaced),
+        CountedPart(counts.evened, counts.block, totals, noisy, unseen, unplaced, misplaced),
     )
     return folding, _Choices(shares, taken, of_fakes, curves, unconfirmed)
 
