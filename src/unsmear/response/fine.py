@@ -276,7 +276,7 @@ def _with_fit(
     unseen = np.maximum(allowed.values**2 - taken, 0) * table.truth.variances
     mixed, fit = counts.summed(joint), counts.summed(fitted.matrix * spectrum)
     misplaced = ratio(np.abs(mixed - fit).sum(0), np.maximum(mixed, fit).sum(0))
-    noisy = shares if fitted.knows_noise else np.ones(len(shares))
+    noisy = np.where(table.heavy | (not fitted.knows_noise), 1, shares)
     folding = Folding(
         fitted.cells,
         spectrum,

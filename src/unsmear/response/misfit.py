@@ -26,6 +26,7 @@ _PRIOR /= _PRIOR.sum()
 _ODDS_OF_BIAS = 0.5  # against a model that is right, before the counts are seen
 _GROWTH = 3  # from one width of the runs of cells that are tested to the next
 _HEAVY = 10.0  # times a row's error that one event must weigh, to swamp it
+_OUTWEIGHING = 5.0  # times the mean weight
 _NEARLY_ALL = 0.9  # a share beyond which the fit would save under 5% of the error
 _DECISIVE = 3.0  # log Bayes factor
 
@@ -113,6 +114,18 @@ class CountTable:
         of_rows = variances.sum(1, keepdims=True)
         heavy = self.truth.typical_weights**2 > _HEAVY**2 * of_rows
         return np.asarray(heavy & (variances == 0) & (of_rows > 0))
+
+    @property
+    def heavy(self) -> Bools:
+        """The columns whose events far outweigh those among which they are measured.
+
+        A fit counts events, so it hardly minds these few, but a folded spectrum rests on them.
+        """
+        measured = self.paired.measured
+        size = np.abs(measured.values)
+        of_rows = ratio(size.sum(1), measured.entries.sum(1))
+        around = ratio(of_rows @ size, size.sum(0))
+        return np.asarray((around > 0) & (self.truth.typical_weights > _OUTWEIGHING * around))
 
     @property
     def factors(self) -> tuple[Floats, Floats]:
