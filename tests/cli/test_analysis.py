@@ -286,7 +286,7 @@ def test_objects_named_corrections_and_limits_that_are_off(run):
         0,
         [],
     )
-    with uproot.open(DATA / "ttbar.root:Delphes") as tree:
+    with uproot.open({DATA / "ttbar.root": "Delphes"}) as tree:
         pt, phi = tree.arrays(["Jet.PT", "Jet.Phi"], how=tuple)
     for name, lowest in {"hard": 50, "any": 0}.items():
         expected = np.sum(np.any((pt > lowest) & (phi < 0), axis=1))
