@@ -23,7 +23,9 @@ def years(sample):
 def test_each_period_has_its_own_luminosity(years):
     config, truth = years
     with pytest.warns(unsmear.UnsmearWarning, match="give each period its own luminosity"):
-        assert unsmear.run(config).spectrum.values().sum() > 1.15 * truth.sum()
+        wrong = unsmear.run(config)
+    assert wrong.spectrum.values().sum() > 1.15 * truth.sum()
+    assert "warning" in wrong.verdict
     unlike = [config["mc"][0], {**config["mc"][1], "cross_section": 1200}]
     with pytest.warns(unsmear.UnsmearWarning, match="times the data's events, so they may overlap"):
         unsmear.run({**config, "mc": unlike})

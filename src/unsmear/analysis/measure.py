@@ -50,15 +50,20 @@ def measure(whole: Config, observable: str, channels: Mapping[str, FilledChannel
 
 
 def joined(
-    config: Config, results: Mapping[str, Result], channels: Mapping[str, FilledChannel]
+    config: Config,
+    results: Mapping[str, Result],
+    channels: Mapping[str, FilledChannel],
+    warnings: Mapping[str, list[str]],
 ) -> Mapping[str, Result]:
     """Return named observables as `Results`, checked against each other, in the config's words."""
     if ONLY in results:
-        return {ONLY: worded(results[ONLY])}
+        return {ONLY: worded(results[ONLY], warnings[ONLY])}
     together = Results.of(results, {name: own.samples for name, own in channels.items()})
     if config.checks and config.errors:
         together = with_other_observables(together)
-    return together.map(worded)
+    return together.replace(
+        {name: worded(own, warnings[ONLY] + warnings[name]) for name, own in together.items()}
+    )
 
 
 def _files(config: Config, key: str) -> list[str]:

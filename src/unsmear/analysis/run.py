@@ -125,7 +125,8 @@ def analyse(config: Config, progress: Progress = no_progress) -> Outcome:
             results[name] = measure(config, name, channels)
         interrupts.check()
     with recorded(warnings[ONLY]):
-        return Outcome(config, joined(config, results, channels), predictions, warnings)
+        final = joined(config, results, channels, warnings)
+    return Outcome(config, final, predictions, warnings)
 
 
 def write(outcome: Outcome) -> outputs.Written:

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -77,14 +77,18 @@ def as_toml(value: Any) -> str:
     return "..."
 
 
-def worded(result: Result) -> Result:
-    """Return the result with its warnings and its checks in the config's keys."""
+def worded(result: Result, earlier: Iterable[str] = ()) -> Result:
+    """Return the result in the config's keys, with the ``earlier`` warnings before its own.
+
+    Its verdict, saved or printed, then counts all that the run warned of.
+    """
     checks = {
         name: replace(check, note=in_config_keys(check.note), advice=in_config_keys(check.advice))
         for name, check in result.checks.items()
     }
     channels = {name: worded(own) for name, own in result.channels.items()}
-    warned = tuple(Diagnostic(in_config_keys(each)) for each in result.warnings)
+    texts = dict.fromkeys([*earlier, *map(in_config_keys, result.warnings)])
+    warned = tuple(map(Diagnostic, texts))
     measurement = replace(result.measurement, warnings=warned)
     return replace(result, checks=checks, measurement=measurement, channels=channels)
 
