@@ -27,12 +27,9 @@ def output(tmp_path_factory):
 def true_counts():
     """Return the pseudo-data's particle level, averaged over the flavours."""
     bins = {name: own["bins"] for name, own in CONFIG["observables"].items()}
-    selections = (
-        unsmear.Objects(**{key: own for key, own in CONFIG["selection"].items() if key != "name"})
-        .with_settings({"leptons": {"name": name, "pdg_id": pdg_id}})
-        .particle_level()
-        for name, pdg_id in (("Electron", 11), ("Muon", 13))
-    )
+    settings = {key: own for key, own in CONFIG["selection"].items() if key != "name"}
+    muons = unsmear.Objects(**settings, truth_only=True)
+    selections = muons, muons.with_settings({"leptons": {"name": "Electron", "pdg_id": 11}})
     flavours = [unsmear.process(DATA / "zll_data.root", bins, selection=one) for one in selections]
     return {name: sum(one[name].truth.values() for one in flavours) / 2 for name in bins}
 

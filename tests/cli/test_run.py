@@ -274,8 +274,8 @@ def test_other_peoples_files(run, name):
         assert (status, len(messages), name in messages[0]) == (1, 1, True)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_an_interrupt_leaves_nothing(run, stop):
+def test_an_interrupt_leaves_nothing(run):
+    stop = signal.SIGINT
     command = [
         sys.executable,
         "-m",
@@ -301,11 +301,15 @@ def test_an_interrupt_leaves_nothing(run, stop):
     assert (process.returncode, Path("out").exists()) == (130, False)
 
 
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP])
 @pytest.mark.parametrize("instead", [None, ImportError])
-def test_an_interrupt_that_a_library_hides_still_stops(instead):
+def test_an_interrupt_that_a_library_hides_still_stops(instead, stop, request):
+    before = signal.signal(stop, signal.SIG_DFL)  # nohup would have it ignored
+    request.addfinalizer(lambda: signal.signal(stop, before))
+
     def work():
         try:
-            signal.raise_signal(signal.SIGTERM)
+            signal.raise_signal(stop)
         except KeyboardInterrupt:
             if instead:
                 raise instead from None
@@ -313,7 +317,7 @@ def test_an_interrupt_that_a_library_hides_still_stops(instead):
 
     with pytest.raises(KeyboardInterrupt), interrupts.caught():
         work()
-    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert signal.getsignal(stop) == signal.SIG_DFL
 
 
 def test_help_loads_nothing_heavy():
