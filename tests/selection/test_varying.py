@@ -138,7 +138,8 @@ def last_weight(events):
 
 
 @pytest.mark.parametrize(
-    "member", ["LHEScaleWeight[8]", last_weight, weight_set("LHEScaleWeight", [8])[0]]
+    "member",
+    ["LHEScaleWeight[8]", last_weight, weight_set("LHEScaleWeight", [8], central=False)[0]],
 )
 def test_a_weight_variation_has_the_nominal_rows_and_its_own_generated_sum(path, member):
     pairs = read([path], with_variations(DrellYan(**BASE), {"scale": member}))
