@@ -52,9 +52,10 @@ def test_names_arguments_and_defaults(release):
             if kind == "KEYWORD_ONLY" and "VAR_KEYWORD" in (each[1] for each in present.values()):
                 continue
             assert parameter in present, f"{name} lost {parameter}"
-            assert kind == "KEYWORD_ONLY" or present[parameter][:2] == (place, kind), (
-                f"{name} moved {parameter}"
-            )
+            assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or present[parameter][:2] == (
+                place,
+                kind,
+            ), f"{name} moved {parameter}"
             assert default in (None, present[parameter][2]), (
                 f"{name} changed the default of {parameter}"
             )

@@ -287,6 +287,28 @@ def test_format_version_2_opens():
     )
 
 
+def test_format_version_3_opens():
+    results, tallies = (
+        load(FIXTURES / "format_3" / name) for name in ("results.root", "tallies.root")
+    )
+    with uproot.open(FIXTURES / "format_3" / "results.root") as file:
+        for key, histogram in {
+            "covariance": results.covariance,
+            "covariance_top": results.covariances["top"],
+            "observables/pt/shift_reweighting_up": results["pt"].shifts["reweighting"].up,
+            "observables/abs_eta/channels/b/unfolded": results["abs_eta"].channels["b"].spectrum,
+        }.items():
+            np.testing.assert_allclose(histogram.values(), file[key].values(), rtol=1e-9)
+    assert results["abs_eta"].method.shape == "data"
+    assert results.chi2({name: each.spectrum.values() for name, each in results.items()}).ndf == 5
+
+    assert list(tallies.reweighting.truth) == ["pt"]
+    assert list(tallies["abs_eta"].variations) == ["jes", "reweighting"]
+    # Every event that is measured within the bins of pT is also within those of η.
+    in_both = tallies.covariance()[:3, 3:].sum(1)
+    np.testing.assert_allclose(in_both, tallies["pt"].measured.variances(), rtol=1e-3)
+
+
 def test_foreign_responses():
     path = FIXTURES / "roounfold" / "fakes.root"
     case = json.loads(path.with_suffix(".json").read_text())

@@ -14,11 +14,13 @@ from support import FIXTURES, REPO
 import unsmear
 from unsmear.tally.tallies import each_tally
 
-RELEASES = ["0.1.0", "0.2.0"]
+RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
 
 
 @cache
 def todays(release):
+    if release == "0.3.0":  # whose pickle has the same tallies
+        return todays("0.2.0")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(REPO)
         return released_pickles.tallies(release)

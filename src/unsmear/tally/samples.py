@@ -166,8 +166,8 @@ def subtract(control: OneOrMany, simulated: Sequence[OneOrMany]) -> OneOrMany:
     """
     _require_alike(simulated if simulated else [control], "subtract")
     _require_alike([control, *simulated], "subtract")
-    parts = [_measured_only(control, 1.0), *(_measured_only(each, -1.0) for each in simulated)]
-    return _joined(parts, add_pair)
+    taken_off = [_measured_only(each, -1.0) for each in simulated]
+    return _joined([_measured_only(control, 1.0), *taken_off], add_pair)
 
 
 def _measured_only(filled: OneOrMany, sign: float) -> OneOrMany:
