@@ -206,6 +206,7 @@ def test_a_result_of_channels_is_saved_and_pickled_whole(method, tmp_path):
     [
         (Channel([1], unsmear.Response.from_matrix([[1]], [1], [0, 4])), {}, "'b': its truth bins"),
         (Channel([1, 2], exact(np.eye(4))), {}, "channel 'b': the data"),
+        (Channel([0] * 4, exact(np.eye(4))), {"method": "likelihood"}, "'b': the data are empty"),
         (counted(1), {"correlations": {"jes": 0.5}}, "no systematic source"),
         (counted(1, luminosity_uncertainty=0.1), {"correlations": {"luminosity": 2}}, "at most 1"),
         (

@@ -72,5 +72,7 @@ def _joined(
     theta: Floats, polynomials: Floats, outside: tuple[Floats, Floats, Floats]
 ) -> Derivatives:
     """Evaluate ``polynomials[order, power, parameter]`` within ±1, and take ``outside`` beyond."""
+    if not theta.size:
+        return Derivatives(*outside)
     inside = [polyval(theta, each, tensor=False) for each in polynomials]
     return Derivatives(*np.where(np.abs(theta) < 1, inside, outside))

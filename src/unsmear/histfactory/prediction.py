@@ -64,11 +64,16 @@ class Morphs:
 
     def by_cell(self, entries: Floats) -> Floats:
         """Sum ``entries[row, entry]`` over the samples, into [row, cell]."""
-        return np.asarray((self._summing[0] @ entries.T).T)
+        return self._summed(entries, 0)
 
     def by_sample(self, entries: Floats) -> Floats:
         """Sum ``entries[row, entry]`` over the cells, into [row, sample]."""
-        return np.asarray((self._summing[1] @ entries.T).T)
+        return self._summed(entries, 1)
+
+    def _summed(self, entries: Floats, kept: int) -> Floats:
+        if not entries.size:  # which spares a small fit the sparse matrices
+            return np.zeros((len(entries), self.shape[kept]))
+        return np.asarray((self._summing[kept] @ entries.T).T)
 
     @cached_property
     def _summing(self) -> list[sparse.csr_array]:

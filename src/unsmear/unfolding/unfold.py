@@ -161,7 +161,7 @@ def solve_model(
 
     A model of several channels also needs the ``responses`` of each.
     """
-    _require_solvable(model)
+    require_solvable(model)
     solution = solve(method, model)
     of_solution(method, model, solution, response)
     held, propagation, responses = solution.held or method, None, responses or {"": response}
@@ -198,7 +198,8 @@ def settings_of(
 
 def with_warnings(result: Result, warned: Iterable[str]) -> Result:
     """Return a result that keeps these warnings, each once."""
-    warnings = tuple(dict.fromkeys(map(Diagnostic.of, warned)))
+    if not (warnings := tuple(dict.fromkeys(map(Diagnostic.of, warned)))):
+        return result
     return replace(result, measurement=replace(result.measurement, warnings=warnings))
 
 
@@ -213,7 +214,8 @@ def _with_non_closure(result: Result) -> Result:
     )
 
 
-def _require_solvable(model: Model) -> None:
+def require_solvable(model: Model) -> None:
+    """Refuse empty data, and a response through which nothing is measured."""
     detector = model.detector
     if not model.observed.values.any():
         raise InputError(

@@ -18,6 +18,7 @@ from unsmear.unfolding.joined import JoinedModel, joined
 from unsmear.unfolding.model import ChannelModel, Model
 from unsmear.unfolding.requirements import RESERVED, require_distinct
 from unsmear.unfolding.uncertainties.sources import parts_by_channel, sources_of
+from unsmear.unfolding.unfold import require_solvable
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ def assembled(channels: Any, correlations: Mapping[str, float]) -> dict[str, Ass
                 variations=channel.variations,
                 luminosity_uncertainty=math.hypot(*luminosity.values()),
             )
+            require_solvable(own.model)
             for other, earlier in given.items():
                 _require_alike(own.model, earlier.model, other)
         parts = _parts(own.model, luminosity, correlations, str(channel.period or name))

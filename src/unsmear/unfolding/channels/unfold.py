@@ -138,7 +138,7 @@ def _each_alone(
             try:
                 result = solve_assembled(method, own, asked, non_closure)
             except InputError:
-                if not method.fits_channels or not own.model.observed.values.any():
+                if not method.fits_channels:
                     raise
                 result = _undetermined(own, asked)
         result = with_warnings(result, [*own.response.estimate.complaints, *warned])

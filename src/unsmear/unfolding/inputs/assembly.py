@@ -161,6 +161,8 @@ def _with_variations(
         name: members.map(partial(_given_change, name, response)) for name, members in given.items()
     }
 
+    if not any(changes.values()):
+        return model
     bare = model.bare()
 
     def moved(by_owner: Mapping[str, Change]) -> Model:

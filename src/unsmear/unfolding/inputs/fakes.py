@@ -171,14 +171,11 @@ def warn_if_scaling_matters(
 
     ``by_data`` is its Jacobian as [truth, measured], and ``errors`` its total errors.
     """
-    detector = model.detector
+    detector, fakes = model.detector, _unmatched(response)
     factor, allowed = _NORMALISED if response.provenance.luminosity else _OTHERWISE
-    if (
-        detector.cells is None
-        or not 1 / factor < model.net.sum() / detector.measured.sum() < factor
-    ):
+    excess = model.net.sum() / detector.measured.sum()
+    if detector.cells is None or not fakes.any() or not 1 / factor < excess < factor:
         return
-    fakes = _unmatched(response)
     left_over = fakes * ratio(model.net, detector.measured) - np.minimum(fakes, np.abs(model.net))
     shifts = by_data @ left_over
     sigmas = np.abs(ratio(shifts, errors))
