@@ -166,7 +166,7 @@ def subtract(control: OneOrMany, simulated: Sequence[OneOrMany]) -> OneOrMany:
     """
     _require_alike(simulated if simulated else [control], "subtract")
     _require_alike([control, *simulated], "subtract")
-    taken_off = [_measured_only(each, -1.0) for each in simulated]
+    taken_off: list[Any] = [_measured_only(each, -1.0) for each in simulated]
     return _joined([_measured_only(control, 1.0), *taken_off], add_pair)
 
 
