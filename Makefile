@@ -1,8 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= demo speed reading variations likelihood spectrum binned accuracy regularisation \
-	simulation_errors response_fit false_alarms
+BENCHMARKS ?= $(filter-out common fit_cost_rabbit,$(basename $(notdir $(wildcard benchmarks/*.py))))
 
 .PHONY: demo test lint docs figures bench studies clean
 

@@ -1,9 +1,6 @@
-"""Draw the README's pictures, by running its own example and the Z + jets measurement."""
+"""Draw the README's picture, by running the Z + jets measurement."""
 
 import contextlib
-import re
-import subprocess
-import sys
 import tempfile
 import tomllib
 from pathlib import Path
@@ -12,14 +9,6 @@ import unsmear
 
 REPO = Path(__file__).parents[2]
 FIGURES, EXAMPLE = REPO / "docs" / "figures", REPO / "examples" / "z_jets"
-
-
-def draw_spectrum():
-    (example,) = re.findall(r"```python\n(.*?)```", (REPO / "README.md").read_text(), re.DOTALL)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("data").symlink_to(REPO / "data")
-        subprocess.run([sys.executable, "-c", example], check=True)
-        (FIGURES / "spectrum.png").write_bytes(Path("spectrum.png").read_bytes())
 
 
 def draw_z_jets():
@@ -33,5 +22,4 @@ def draw_z_jets():
 
 
 if __name__ == "__main__":
-    draw_spectrum()
     draw_z_jets()
