@@ -1,5 +1,4 @@
-"""The analysis of analysis.toml in coffea, with the selection and the variations taken from that
-file.
+"""The analysis of analysis.toml in coffea, with its settings taken from that file.
 
 python examples/cms_z_jet/make_samples.py
 python examples/cms_z_jet/with_coffea.py
