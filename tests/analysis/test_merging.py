@@ -92,3 +92,11 @@ def test_tables_merge_at_any_depth_and_other_values_replace():
 def test_a_mistake_at_a_lower_level_is_placed():
     with pytest.raises(unsmear.InputError, match=r"channels\.a: selection: .* mean 'jet_eta'"):
         as_config({"selection": {}, "channels": {"a": {"selection": {"jet_etta": 1}}}})
+
+
+def test_false_switches_off_what_a_dataset_lacks(sample, ntuple):
+    sample("mc.root", 500, 0)
+    fakes = {"files": ntuple("b.root", measured=[35, 60, 70]), "selection": {"truth": False}}
+    config = {**QUICK, "mc": "mc.root", "data": "mc.root", "backgrounds": {"b": fakes}}
+    result = unsmear.run({**config, "selection": {"truth": "truth", "event_cut": "measured != 70"}})
+    assert result.model.backgrounds["b"].spectrum.values.tolist() == [1, 1, 0]

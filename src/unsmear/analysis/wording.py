@@ -111,5 +111,5 @@ def recorded(seen: list[str], subject: str = "") -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UnsmearWarning)
-        warnings.showwarning = record
+        warnings.showwarning = record  # type: ignore[assignment]
         yield

@@ -199,7 +199,7 @@ class Reader:
 
     def _process(self, sample: PreparedSample, part: EventFiles, options: Mapping[str, Any]) -> Any:
         """Make one pass over a dataset's files, for every observable and variation."""
-        arguments = _arguments(sample.config, part) | dict(options, workers=sample.config.workers)
+        arguments = {**_arguments(sample.config, part), **options, "workers": sample.config.workers}
         with self.progress(f"Reading {sample.name}") as progress:
             return process(**arguments, executor=self.client, progress=progress)
 

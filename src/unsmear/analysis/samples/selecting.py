@@ -153,7 +153,10 @@ class DatasetReading:
             warn("the files have no truth branch, so they are tallied as collision data")
             as_data = True
         if as_data:  # the simulation's corrections go, but what the dataset asks for itself stays
-            values, asked = selection.setting_values(), _changed(common, of_dataset) if own else ()
+            values, asked = (
+                selection.setting_values(),
+                _changed(common, of_dataset) if common else (),
+            )
             selection = selection.uncorrected(columns)
             if lost := {key: values[key] for key in asked if key in values}:
                 selection = selection.with_settings(lost)

@@ -50,9 +50,10 @@ class _WithoutTitles(GenerateJsonSchema):
 
 def _one_of(registry: Mapping[str, type], *, named: bool) -> dict[str, Any]:
     """Return the schema of a name, or of a table with a name and that class's settings."""
-    tables = [_table(kind) | {"required": ["name"] * named} for kind in registry.values()]
+    tables = [_table(kind) for kind in registry.values()]
     for name, table in zip(registry, tables, strict=True):
         table["properties"] = {"name": {"const": name}, **table["properties"]}
+        table["required"] = ["name"] * named
     return {"anyOf": [{"enum": list(registry)}, *tables]}
 
 
