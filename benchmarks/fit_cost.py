@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -154,15 +155,14 @@ def many_variations(count=1000):
     def step(name, work):
         found, seconds = cpu_seconds(work)
         rows.append({"Step": name, "CPU s": f"{seconds:.0f}", "Peak MB so far": peak()})
-        print(rows[-1], file=sys.stderr)
         return found
 
-    response = step("estimate", lambda: unsmear.estimate(tally))
-    result = step("ForwardFold", lambda: unsmear.unfold(data, response, "forward_fold"))
+    response = step("estimate", partial(unsmear.estimate, tally))
+    result = step("ForwardFold", partial(unsmear.unfold, data, response, "forward_fold"))
     with tempfile.TemporaryDirectory() as folder:
-        step("save", lambda: unsmear.save(Path(folder) / "result.root", result))
+        step("save", partial(unsmear.save, Path(folder) / "result.root", result))
+        del tally, response, result  # another job would load it
         step("load", lambda: unsmear.load(Path(folder) / "result.root"))
-    step("Likelihood", lambda: unsmear.unfold(data, response, unsmear.Likelihood(shape="data")))
     table(f"{count:,} variations of a spline response in 12 bins", rows)
 
 
