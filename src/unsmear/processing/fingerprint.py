@@ -19,8 +19,8 @@ _NAMING_FILES = ("file", "lumimask")
 """A key that ends so has a path for its value, in a `Correction` or in a variation's table."""
 
 
-class Setup(NamedTuple):
-    """A setup is what a worker on another machine must share with the job that it works for."""
+class Installation(NamedTuple):
+    """An installation is what a worker on another machine must share with its job."""
 
     version: str
     contents: Mapping[str, bytes | None]
@@ -59,9 +59,9 @@ class Fingerprint:
         return self._hash.hexdigest() if self._is_known else None
 
     @property
-    def setup(self) -> Setup:
+    def setup(self) -> Installation:
         """What the digest takes for granted of a worker."""
-        return Setup(version.__version__, self._contents)
+        return Installation(version.__version__, self._contents)
 
     def require_unchanged(self) -> None:
         """Refuse to go on if a correction or a mask has changed since the digest was taken."""

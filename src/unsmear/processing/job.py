@@ -15,7 +15,7 @@ from unsmear.ntuples.paths import BadFile, Source, Stamp
 from unsmear.ntuples.readers import Span
 from unsmear.processing.cache import Cache, CacheKey, Folder
 from unsmear.processing.executors import Workers
-from unsmear.processing.fingerprint import Fingerprint, Setup
+from unsmear.processing.fingerprint import Fingerprint, Installation
 from unsmear.processing.read import OneKind, Plan, Reading, sharing_runs
 from unsmear.tally.tallies import Filled, each_tally, noted
 
@@ -317,7 +317,7 @@ _PART_SKIPPED = Diagnostic(
 # These run on the workers. They return a file's fault, which tells it from a worker's.
 
 
-def _in_setup(setup: Setup, function: Callable[[Any], T], task: Any) -> T:
+def _in_setup(setup: Installation, function: Callable[[Any], T], task: Any) -> T:
     setup.require_here()
     return function(task)
 
