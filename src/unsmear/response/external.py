@@ -108,7 +108,7 @@ def exact_response(
     if (spectrum < 0).any() or not spectrum.any():
         raise InputError("the truth must be positive, or 0 in some of its bins")
     parts = (values * spectrum, (1 - values.sum(0)) * spectrum, np.zeros(rows.size))
-    migration, lost, fakes = (WeightSums(part, np.zeros(part.shape)) for part in parts)
+    migration, lost, fakes = (WeightSums(part, np.broadcast_to(0.0, part.shape)) for part in parts)
     counts = MigrationCounts(columns, rows, migration, lost, fakes)
     return counts, Estimate(values, spectrum, Noise.of_counts(values.shape))
 
