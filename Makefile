@@ -26,7 +26,7 @@ figures: $(VENV)/.installed-dev
 	$(BIN)/python docs/tools/tutorial.py
 	$(BIN)/python docs/tools/readme.py
 	$(BIN)/python benchmarks/spectrum.py toy --figure docs/figures/forward_fold.png
-	$(BIN)/python benchmarks/accuracy.py docs/figures/hard_kernels.png
+	$(BIN)/python benchmarks/accuracy.py
 
 bench: $(VENV)/.installed-dev
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py; done
