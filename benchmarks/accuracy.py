@@ -1,8 +1,7 @@
 """The estimators' errors on the paper's two samples, and the spline's against counting on hard
 kernels.
 
-The argument is where to save the figure of the latter: docs/figures/hard_kernels.png for the
-manual's.
+The argument is where to save the figure of the latter.
 """
 
 import json
