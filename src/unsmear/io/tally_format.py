@@ -172,7 +172,11 @@ def write_tally(directory: Any, tally: Tally) -> None:
     record["values"] = sum(map(len, values))
     _write_record(directory, RECORDS, record)
     write_tree(directory, CELLS, dict(zip(_COLUMNS, columns, strict=True)))
-    write_tree(directory, VALUES, {"value": np.concatenate(values)})
+    tree = directory.mktree(VALUES, {"value": np.float64})
+    # A thousand members take gigabytes, so they are joined only a few at a time.
+    for start in range(0, len(values), 64):
+        if len(joined := np.concatenate(values[start : start + 64])):
+            tree.extend({"value": joined})
 
 
 def _sample_record(tally: Tally) -> Record:
