@@ -175,8 +175,9 @@ def write_tally(directory: Any, tally: Tally) -> None:
     tree = directory.mktree(VALUES, {"value": np.float64})
     # A thousand members take gigabytes, so they are joined only a few at a time.
     for start in range(0, len(values), 64):
-        if len(joined := np.concatenate(values[start : start + 64])):
-            tree.extend({"value": joined})
+        joined = np.concatenate(values[start : start + 64])
+        for row in range(0, len(joined), _BASKET_ROWS):
+            tree.extend({"value": joined[row : row + _BASKET_ROWS]})
 
 
 def _sample_record(tally: Tally) -> Record:
