@@ -148,8 +148,9 @@ def z_jet(trials):
 
 
 def jets(trials):
-    cases = [(shape, events) for shape in JET_SHAPES for events in SIZES[1:]]
-    coverage(InclusiveJets(), trials, cases=[("softer", 3e4), ("rising tail", 3e4), *cases])
+    """Every shape is tried with the most events, where a bias shows best."""
+    cases = [("rising tail", 3e4), ("falling tail", 1e6), *((shape, 1e8) for shape in JET_SHAPES)]
+    coverage(InclusiveJets(), trials, cases=cases)
 
 
 def counted(trials):
@@ -179,7 +180,8 @@ def published(trials):
         truth = np.add.reduceat(case["truth"], np.searchsorted(edges, wide[:-1] - 1e-9))
         data = case["data"][:trials]
         free, plain = (
-            [measured(each, response, truth, method) for each in data] for method in (FREE, PLAIN)
+            [measured(each, response, truth, method) for each in data[::step]]
+            for method, step in ((FREE, 1), (PLAIN, 3))
         )
         rows.append({"Case": path.stem, "Data sets": len(data), **summary(free, plain)})
     if rows:
@@ -218,12 +220,7 @@ def spline(trials):
     table(f"The simulation's noise in each bin, {trials // 3} simulations", rows)
 
 
-TAILS = {
-    "none": np.ones_like,
-    "+17%": lambda x: 1 + (x / 3500) ** 4,
-    "+50%": lambda x: 1 + 3 * (x / 3500) ** 4,
-    "-50%": lambda x: 1 / (1 + 6 * (x / 3500) ** 4),
-}
+TAILS = {"+17%": lambda x: 1 + (x / 3500) ** 4, "-50%": lambda x: 1 / (1 + 6 * (x / 3500) ** 4)}
 
 
 def _tail_trial(study, rng):

@@ -1,14 +1,13 @@
-"""The unfolded spectrum's error and coverage, where the data's spectrum is not the simulation's.
+"""ForwardFold's error and coverage, where the data's spectrum is not the simulation's.
 
 python benchmarks/spectrum.py [toy others published hard delphes features scale time] [--trials 300]
-[--figure FILE]
 """
 
 import argparse
 import warnings
 from functools import partial
+from time import process_time
 
-import matplotlib.pyplot as plt
 import numpy as np
 from common import DATA, samples, side_by_side, table
 
@@ -17,17 +16,10 @@ from unsmear.studies.toys import BINNINGS, HARD_KERNELS, SHAPES, SIMULATION, pse
 from unsmear.studies.trials import repeat
 
 LEVEL = 0.95
-WAYS = {
-    "counted": ("Counted matrix, D'Agostini", "0.35"),
-    "dagostini": ("Spline, D'Agostini", "#e76300"),
-    "forward_fold": ("Spline, ForwardFold", "#3f90da"),
-}
 
 
 def measured(data, response, truth, method="forward_fold", rebin=None):
-    """Each bin's relative error, whether its interval covers, and its relative width; and the
-    warnings.
-    """
+    """Return each bin's relative error, coverage and relative width, and the warnings."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         result = unsmear.unfold(data, response, method)
@@ -67,74 +59,29 @@ def _trial(toy, bins, simulated, cases, rng):
 
 
 def trials_of(toy, bins, simulated, cases, trials):
-    """For each case, its outcomes. Every trial has a new simulation, which its cases share."""
-    return list(
-        zip(
-            *repeat(partial(_trial, toy, bins, simulated, cases), trials, 0, None, None),
-            strict=True,
-        )
-    )
+    """Return each case's outcomes. Every trial has a new simulation, which its cases share."""
+    outcomes = repeat(partial(_trial, toy, bins, simulated, cases), trials, 0, None, None)
+    return list(zip(*outcomes, strict=True))
 
 
-def toy(trials, figure=None):
-    found = {}
-    for name, bins in BINNINGS.items():
-        keys = [(shape, events, "forward_fold") for shape in SHAPES for events in (3e4, 1e6)]
-        keys += [
-            (shape, 1e6, way) for way in ("dagostini", "counted") for shape in ("same", "softer")
-        ]
+def toy(trials):
+    rows = []
+    for name, events in (("40 bins", 1e6), ("7 bins", 3e4)):
+        bins, keys = BINNINGS[name], [(shape, "forward_fold") for shape in SHAPES]
+        if name == "40 bins":
+            keys += [
+                (shape, way) for way in ("dagostini", "counted") for shape in ("same", "softer")
+            ]
         cases = [
             (pseudo_data(reshaped(SIMULATION, SHAPES[shape]), bins, events), way)
-            for shape, events, way in keys
+            for shape, way in keys
         ]
-        outcomes = trials_of(SIMULATION, bins, 30_000, cases, trials)
-        found |= {(name, *key): each for key, each in zip(keys, outcomes, strict=True)}
-    rows = [
-        {"Bins": name, "Data": f"{shape}, {events:.0e}", "Method": way, **summary(outcomes)}
-        for (name, shape, events, way), outcomes in found.items()
-    ]
+        found = trials_of(SIMULATION, bins, 30_000, cases, trials)
+        rows += [
+            {"Bins": name, "Data": f"{shape}, {events:.0e}", "Method": way, **summary(outcomes)}
+            for (shape, way), outcomes in zip(keys, found, strict=True)
+        ]
     table(f"The Z+jet toy, 30,000 simulated events, {trials} trials", rows)
-    if figure:
-        draw(
-            {key: np.array([figures for figures, _ in each]) for key, each in found.items()}, figure
-        )
-
-
-def draw(found, path):
-    """``found`` has each case's errors, coverage and widths, as [trial, figure, bin]."""
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    bins = BINNINGS["40 bins"]
-    for way, (label, colour) in WAYS.items():
-        errors = np.sqrt(np.mean(found["40 bins", "same", 1e6, way][:, 0] ** 2, axis=0))
-        left.stairs(errors, bins, baseline=None, color=colour, linewidth=2, label=label)
-    left.set(
-        xlabel="True pT [GeV]",
-        ylabel="RMS relative error",
-        yscale="log",
-        title="Error, with 1e6 data events",
-    )
-    left.set_yticks([0.01, 0.03, 0.1, 0.3, 1], ["1%", "3%", "10%", "30%", "100%"])
-    left.legend(frameon=False)
-
-    kinds = [(name, events) for name in BINNINGS for events in (3e4, 1e6)]
-    for place, ((name, events), marker) in enumerate(zip(kinds, "os^D", strict=True)):
-        covered = 100 * np.array(
-            [found[name, shape, events, "forward_fold"][:, 1].mean(0) for shape in SHAPES]
-        )
-        x, mean = np.arange(len(covered)) + 0.17 * (place - 1.5), covered.mean(1)
-        spans = mean - covered.min(1), covered.max(1) - mean
-        label = f"{name}, {events:,.0f} events"
-        right.errorbar(
-            x, mean, spans, fmt=marker, color=WAYS["forward_fold"][1], markersize=5, label=label
-        )
-    right.axhline(100 * LEVEL, color="0.35", linewidth=1)
-    right.set_xticks(range(len(SHAPES)), list(SHAPES))
-    right.set(
-        xlabel="The data's shape", ylabel="Mean, lowest and highest bin [%]", ylim=(84, 100.5)
-    )
-    right.set_title("Coverage of ForwardFold's 95% intervals")
-    right.legend(frameon=False, ncols=2, loc="lower center")
-    figure.savefig(path, dpi=100)
 
 
 def _weighted(pairs, rng):
@@ -322,6 +269,7 @@ def time(_):
             lambda data=data, fresh=fresh: unsmear.unfold(data, fresh.pop(), "forward_fold"),
             partial(unsmear.unfold, data, unsmear.estimate(simulation), "forward_fold"),
             repeats=15,
+            clock=process_time,
         )
         times = {"Estimate": estimating, "ForwardFold": first, "Again with that response": again}
         rows.append(
@@ -341,8 +289,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--trials", type=int, default=300)
-    parser.add_argument("--figure", help="where to save the toy's")
     options = parser.parse_args()
-    parts["toy"] = partial(toy, figure=options.figure)
     for chosen in options.parts:
         parts[chosen](options.trials)
