@@ -203,7 +203,7 @@ def test_bins_that_are_too_narrow_get_wider_ones_proposed():
 
 
 def test_a_plain_matrix_cannot_follow_the_shape_and_says_so():
-    matrix = unsmear.Response.from_matrix(cells().matrix(), SIMULATION.truth(BINS), BINS)
+    matrix = unsmear.Response.from_matrix(cells().matrix, SIMULATION.truth(BINS), BINS)
     data = fit(cells().data(1e6, rng(18), SOFTER)[1]).data
     with pytest.warns(UnsmearWarning, match="within the bins.*in finer truth bins"):
         result = fit(data, matrix)
