@@ -128,7 +128,7 @@ def test_regularisation_does_not_cross_seams():
 
 @pytest.mark.parametrize("estimator", [name for name in toy.SMOOTH if name != "spline"])
 def test_the_papers_estimators_refuse_several_dimensions(estimator):
-    with pytest.raises(InputError, match=r"one-dimensional.*Histogram"):
+    with pytest.raises(InputError, match=r"one-dimensional.*histogram"):
         unsmear.estimate(Tally(AXES[:2]).fill(cube(2)), estimator)
 
 

@@ -1,5 +1,7 @@
 """The checks share how a χ² is judged, how sparse bins are merged, and how advice is given."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -40,7 +42,7 @@ def chi2_check(chi2: float, ndf: float, advice: str, unit: float = 1.0) -> Check
     )
 
 
-def verdict(passed: bool, note: str, figures: dict[str, object], advice: str) -> Check:
+def verdict(passed: bool, note: str, figures: Mapping[str, object], advice: str) -> Check:
     """Return a check that has the advice only if it failed."""
     return Check(bool(passed), note, figures, "" if passed else advice)
 

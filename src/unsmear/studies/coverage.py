@@ -9,7 +9,7 @@ import numpy as np
 
 from unsmear.estimators.estimate import ESTIMATORS, estimate
 from unsmear.numerics.arrays import Bools, Floats
-from unsmear.processing.process import ProgressReport
+from unsmear.processing.job import ProgressReport
 from unsmear.settings import choose, describe, require_count
 from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum
 from unsmear.studies.trials import repeat

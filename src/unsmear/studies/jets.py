@@ -7,7 +7,7 @@ import numpy as np
 
 from unsmear.estimators.estimate import estimate
 from unsmear.numerics.arrays import Floats
-from unsmear.processing.process import ProgressReport
+from unsmear.processing.job import ProgressReport
 from unsmear.response.response import Response
 from unsmear.settings import describe, require_count
 from unsmear.studies.jet_model import JET_EDGES, JETS, jet_spectrum

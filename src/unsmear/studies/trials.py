@@ -13,7 +13,7 @@ from unsmear.estimators.spline.estimator import Spline
 from unsmear.exceptions import quietly
 from unsmear.numerics.arrays import one_blas_thread
 from unsmear.processing.executors import local_cores, local_workers
-from unsmear.processing.process import ProgressReport
+from unsmear.processing.job import ProgressReport
 from unsmear.response.estimator import Estimator, Histogram
 from unsmear.settings import require_count, require_seed
 
