@@ -220,3 +220,22 @@ def test_a_result_of_channels_is_saved_and_pickled_whole(method, tmp_path):
 def test_bad_channels_are_refused(other, options, cause):
     with pytest.raises(InputError, match=cause):
         unfold_channels({"a": counted(1), "b": other}, **options)
+
+
+@pytest.mark.usefixtures("folder")
+def test_one_simulation_in_unlike_bins_is_not_silently_independent():
+    def channel(measured_bins):
+        tally = unsmear.process("data/dy_mc.root", [30, 60, 400], measured_bins)
+        return Channel(tally.measured, unsmear.estimate(tally, "histogram"))
+
+    with pytest.warns(UnsmearWarning, match="'simulation' from the same events"):
+        unfold_channels({"a": channel([30, 60, 400]), "b": channel([30, 45, 60, 400])})
+
+
+@pytest.mark.usefixtures("folder")
+def test_fakes_at_another_luminosity_are_warned_of():
+    tally = unsmear.process("data/dy_mc.root", [30, 60, 400])
+    response = unsmear.estimate(tally.normalised(358.0), "histogram")
+    channel = Channel(tally.measured, response, luminosity=84, fakes="luminosity")
+    with pytest.warns(UnsmearWarning, match="'fakes' was normalised to a luminosity of 1,"):
+        unfold_channels({"a": channel})

@@ -14,9 +14,12 @@ from unsmear.histograms.sumw import WeightSums
 from unsmear.settings import require_number
 from unsmear.unfolding.inputs.assembly import Assembled, assemble
 from unsmear.unfolding.inputs.data import named
+from unsmear.unfolding.inputs.fakes import NAME as FAKES
+from unsmear.unfolding.inputs.fakes import Fakes, parse_fakes
 from unsmear.unfolding.joined import JoinedModel, joined
 from unsmear.unfolding.model import ChannelModel, Model
 from unsmear.unfolding.requirements import RESERVED, require_distinct
+from unsmear.unfolding.result.cross_section import warn_of_other
 from unsmear.unfolding.uncertainties.sources import parts_by_channel, sources_of
 from unsmear.unfolding.unfold import require_solvable
 
@@ -103,6 +106,7 @@ def assembled(channels: Any, correlations: Mapping[str, float]) -> dict[str, Ass
                 luminosity_uncertainty=math.hypot(*luminosity.values()),
             )
             require_solvable(own.model)
+            _warn_of_the_fakes_luminosity(channel)
             for other, earlier in given.items():
                 _require_alike(own.model, earlier.model, other)
         parts = _parts(own.model, luminosity, correlations, str(channel.period or name))
@@ -120,6 +124,14 @@ def assembled(channels: Any, correlations: Mapping[str, float]) -> dict[str, Ass
         if require_number(correlation, f"the correlation of {name!r}", zero=True) > 1:
             raise InputError(f"the correlation of {name!r} is at most 1, not {correlation!r}")
     return given
+
+
+def _warn_of_the_fakes_luminosity(channel: Channel) -> None:
+    """Warn if fakes follow the luminosity, and the simulation was normalised to another."""
+    fakes = parse_fakes(channel.fakes)
+    if isinstance(fakes, Fakes) and fakes.scale is None and not fakes.free:
+        stated = None if channel.luminosity == 1 else channel.luminosity
+        warn_of_other(stated, {FAKES: {"luminosity": channel.response.provenance.luminosity}})
 
 
 def _require_alike(model: Model, other: Model, name: str) -> None:
@@ -184,6 +196,7 @@ def _channel_models(
 def _shared_samples(one: Assembled, other: Assembled) -> Iterator[str]:
     """Yield the simulation and the backgrounds that two channels fill with the same events."""
     if not one.model.detector.measured_bins.matches(other.model.detector.measured_bins):
+        _warn_of_shared_files(one, other)
         return
     ours, theirs = (each.model.detector.counts.migration for each in (one, other))
     if _are_same_events(ours, theirs, one.response.provenance, other.response.provenance):
@@ -202,8 +215,22 @@ def _are_same_events(
         return False
     factor = math.sqrt(one.variances.sum() / other.variances.sum())
     proportional = np.allclose(one.values, factor * other.values, rtol=1e-6, atol=0)
-    same_files = bool(ours.inputs) and (ours.inputs, ours.cutflow) == (
-        theirs.inputs,
-        theirs.cutflow,
-    )
-    return proportional or same_files
+    return proportional or _are_same_files(ours, theirs)
+
+
+def _are_same_files(ours: Provenance, theirs: Provenance) -> bool:
+    return bool(ours.inputs) and ours.inputs == theirs.inputs and ours.cutflow == theirs.cutflow
+
+
+def _warn_of_shared_files(one: Assembled, other: Assembled) -> None:
+    """Warn of samples that two channels share, which their unlike bins keep from correlating."""
+    samples = {"simulation": [each.response.provenance for each in (one, other)]}
+    for name in one.backgrounds.keys() & other.backgrounds.keys():
+        samples[name] = [each.backgrounds[name][1].provenance for each in (one, other)]
+    for name, provenances in samples.items():
+        if _are_same_files(*provenances):
+            cause = (
+                f"two channels take {name!r} from the same events, but have different measured "
+                "bins; its statistical errors are taken as independent, which is too small"
+            )
+            warn(Diagnostic(cause, "give those channels the same measured bins"))
