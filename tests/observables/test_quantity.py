@@ -84,3 +84,10 @@ def test_what_lies_beyond_the_last_edge_is_added_and_warned_of():
 def test_refusals(call, cause):
     with pytest.raises(InputError, match=cause):
         call(counted().quantity("n"), counted().quantity("y"))
+
+
+def test_densities_of_unlike_widths_are_not_added():
+    y = counted().quantity("y")
+    with pytest.raises(InputError, match="different bin widths"):
+        y[0] + y[1]
+    np.testing.assert_allclose((y[0].integral() + y[1].integral()).values, y.integral().values)

@@ -250,6 +250,8 @@ class Quantity(Summarised):
         is_exact = not other._linear.jacobian.any()
         if not is_exact and (self._widths is None) != (other._widths is None):
             raise InputError("one of these is divided by its bins' widths, and the other is not")
+        if not is_exact and not np.allclose(self._contents, other._contents):
+            raise InputError("these are divided by different bin widths; add their integral()s")
         widths = self._widths if len(self) >= len(other) else None
         return self._combined(other, self.values + other.values, 1.0, 1.0, widths)
 
