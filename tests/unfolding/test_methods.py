@@ -22,6 +22,9 @@ from unsmear import (
     unfold,
 )
 
+# These data are nearly of the simulation's size, which raises the question of how fakes scale.
+pytestmark = pytest.mark.filterwarnings("ignore:the fakes are taken to scale")
+
 
 @pytest.fixture(scope="module")
 def response():

@@ -43,6 +43,7 @@ def test_simulation_errors_match_independent_simulations(independent, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:the fakes are taken to scale")
 def test_linear_propagation_is_the_numerical_derivative(method):
     """By every count of the simulation: migrations, losses and fakes."""
     tally = toy.tally(bins=EDGES[::2])
@@ -79,12 +80,16 @@ def test_smooth_estimators_match_independent_simulations(estimator):
     scatter = np.std(
         [unfold(DATA, each, errors=False).spectrum.values() for each in responses], axis=0, ddof=1
     )
-    ways = [Bootstrap(40), "linear"] if estimator == "spline" else [Bootstrap(40)]
-    for simulation in ways:
-        claimed = errors(
-            unfold(DATA, responses[0], simulation=simulation).covariances["simulation"]
-        )
-        assert np.exp(np.mean(np.log(claimed / scatter))) == pytest.approx(1, abs=0.25)
+
+    def over_scatter(response, simulation):
+        claimed = errors(unfold(DATA, response, simulation=simulation).covariances["simulation"])
+        return np.exp(np.mean(np.log(claimed / scatter)))
+
+    assert over_scatter(responses[0], Bootstrap(40)) == pytest.approx(1, abs=0.25)
+    if estimator == "spline":
+        # These errors also allow for a misfit that the counts cannot exclude, and this toy lacks.
+        counted = toy.response("histogram", 5000, 0, bins=EDGES[::2])
+        assert 0.75 < over_scatter(responses[0], "linear") < over_scatter(counted, "linear")
 
 
 @pytest.mark.parametrize("seed", range(3))

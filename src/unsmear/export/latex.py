@@ -54,8 +54,10 @@ _DEEPEST = 20
 def as_latex(text: str) -> str:
     r"""Return LaTeX that prints the text. A plain formula between dollar signs stays a formula.
 
-    >>> print(as_latex(r"Jet $p_T$ & 5% of $\input{x}$"))
-    Jet $p_T$ \& 5\% of \$$\backslash$input$\{$x$\}$\$
+    >>> print(as_latex("Jet $p_T$ & 5%"))
+    Jet $p_T$ \& 5\%
+    >>> print(as_latex(r"$\input{x}$"))
+    \$$\backslash$input$\{$x$\}$\$
     """
     line = " ".join(unicodedata.normalize("NFC", text).split())
     for marked in (with_root_markup_as_mathematics(line), line):
