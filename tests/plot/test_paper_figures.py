@@ -78,7 +78,14 @@ def test_marked_bins_and_upper_limits(draw):
 
 def test_the_smooth_curve_goes_through_the_bins_in_any_unit():
     counts = published.marked().counts
-    for result in (counts, counts.rebin([120, 190, 300]).cross_section(normalised=True)):
+    assert "Smooth fit" not in texts(plot.spectrum(counts))  # unequal bins of regularised counts
+    free = published.with_the_datas_shape().rebin([100, 150, 300])
+    top = plot.spectrum(free).axes[0]
+    x, y = curve(top)
+    np.testing.assert_allclose(points(top.containers[0])[0], free.unfolded.values / [50, 150])
+    assert (y[0, -1], top.get_ylabel()) == (pytest.approx(y[1, 0]), "Events / unit")
+    shape = counts.rebin([120, 190, 300]).cross_section(normalised=True)
+    for result in (counts.rebin([240, 250, 260]), shape):
         x, y = curve(plot.spectrum(result).axes[0])
         means = np.trapezoid(y, x) / np.ptp(x, axis=1)
         np.testing.assert_allclose(means[:5], result.unfolded.values[:5], rtol=0.02)

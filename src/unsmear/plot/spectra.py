@@ -35,7 +35,8 @@ def spectrum(
 
     Give a pair of axes as ``ax`` for the spectrum and the ratio; a single one gets no ratio.
     Against pseudo-data's own truth, the ratio has that truth's statistical error as a band. Marked
-    bins and a fitted curve are drawn as in `cross_section`.
+    bins and a fitted curve are drawn as in `cross_section`. Counts in unequal free bins are drawn
+    per unit of the axis, so that the curve through them is one line.
 
     Parameters
     ----------
@@ -59,12 +60,21 @@ def spectrum(
     ['Events', 'Ratio']
     """
     unfolded = result.unfolded
-    reference = reference_of(result, truth)
+    (name, reference), widths = reference_of(result, truth), unfolded.bins.volumes
+    step = result.settings.get("cross_section", {})
+    # Unless unequal bins are divided by their widths, a curve through them would be a sawtooth.
+    stepped = not step.get("differential") and not np.allclose(widths, widths[0])
+    has_line = result.curve is not None and len(unfolded.bins.axes) == 1
+    per_unit = stepped and has_line and not step and not result.method.regularised
+    factors = 1 / widths if per_unit else np.ones(len(widths))
     with canvas(ax, style, label, **_WITH_RATIO) as axes:
-        _compare(axes, DataPoints.of(result, "Unfolded", intervals), reference, log)
-        draw_curve(np.ravel(axes)[0], result)
-        np.ravel(axes)[0].legend(loc="best")
-        np.ravel(axes)[0].set_ylabel(literal(result.quantity))
+        top, points = np.ravel(axes)[0], DataPoints.of(result, "Unfolded", intervals)
+        _compare(axes, points.times(factors), (name, reference * factors), log)
+        if per_unit or not stepped:
+            draw_curve(top, result, factors=factors)
+        top.legend(loc="best")
+        events_per_unit = f"Events / {result.axis_units[0] or 'unit'}"
+        top.set_ylabel(literal(events_per_unit if per_unit else result.quantity))
         for panel in np.ravel(axes)[1:] if truth is None and unfolded.truth is not None else ():
             _shade_fluctuations(panel, unfolded.bins, unfolded.truth)
         np.ravel(axes)[-1].set_xlabel(axis_label(unfolded.bins))
