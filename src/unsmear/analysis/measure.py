@@ -1,4 +1,4 @@
-"""From an observable's inputs to its final result."""
+"""An observable's inputs are unfolded, checked and taken to its final result here."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""From a kernel to a matrix: its average over each truth bin, weighted by the true spectrum.
+"""The matrix is the kernel's average over each truth bin, weighted by the true spectrum.
 
     K[i, j] = Σ f(x) ε(x) P(i | x) / Σ f(x),    over the cells x of truth bin j
 

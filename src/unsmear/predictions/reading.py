@@ -1,4 +1,4 @@
-"""From a theory's histograms, with their units and variations, to predicted spectra."""
+"""A theory's histograms, with their units and variations, become predicted spectra here."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""From a TOML file or a dict to a checked `Config`."""
+"""A TOML file or a dict becomes a checked `Config` here."""
 
 import codecs
 import os

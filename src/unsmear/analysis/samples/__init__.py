@@ -1,1 +1,1 @@
-"""From the files that a config names to checked samples, and to what they hold."""
+"""The files that a config names become checked samples, which are then read."""

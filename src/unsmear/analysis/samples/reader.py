@@ -1,4 +1,4 @@
-"""From the datasets that a config names to tallies, responses and histograms.
+"""The reader turns a config's datasets into tallies, responses and histograms.
 
 A sample is first prepared, which checks all that can be known without its events, and later read.
 """

@@ -1,4 +1,4 @@
-"""``unsmear compare``."""
+"""``unsmear compare`` ranks the estimators on a simulation."""
 
 import argparse
 import functools

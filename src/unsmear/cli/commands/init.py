@@ -1,4 +1,4 @@
-"""``unsmear init``: a first config file, from a look at the files."""
+"""``unsmear init`` writes a first config file, from a look at the files."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""``unsmear run``."""
+"""``unsmear run`` runs an analysis, and prints what it found."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""``unsmear schema``: the config file's JSON schema."""
+"""``unsmear schema`` prints the config file's JSON schema."""
 
 import argparse
 import dataclasses

@@ -1,4 +1,4 @@
-"""``unsmear show``: what a file holds."""
+"""``unsmear show`` prints what a file holds."""
 
 import argparse
 import re

@@ -1,4 +1,4 @@
-"""``unsmear study``."""
+"""``unsmear study`` repeats one of the studies, and writes its figures."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""``unsmear tally``."""
+"""``unsmear tally`` fills events into tallies, and saves them."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""From the fits to P(measured bin | node), and to how that changes with each of their errors.
+"""The fits give P(measured bin | node), and how that changes with each of their errors.
 
 P(bin | node) = Σ over the bin's cells of  scale factor(x) × P(cell | x) × P(measured slice | x, z)
 """
