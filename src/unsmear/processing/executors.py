@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting, UnsmearError
@@ -88,6 +89,7 @@ def _sheltering_new_workers(is_wanted: bool) -> Iterator[None]:
     if not (is_wanted and hasattr(signal, "pthread_sigmask")):
         yield
         return
+    resource_tracker.ensure_running()  # its start would let the signal through again
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
