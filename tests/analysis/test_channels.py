@@ -57,8 +57,11 @@ def test_each_channel_has_its_own_samples_bins_and_luminosity(config):
         "a": channel("a", EDGES, 4, luminosity_uncertainty=0.02),
         "b": channel("b", FINER, 12, luminosity_uncertainty={"own": 0.03}, period="late"),
     }
-    expected = unsmear.unfold_channels(channels, "likelihood", correlations={"scale": 0.5})
-    expected, result = expected.cross_section(), unsmear.run(config)
+    with pytest.warns(unsmear.UnsmearWarning, match="'top' from the same events"):
+        combined = unsmear.unfold_channels(channels, "likelihood", correlations={"scale": 0.5})
+    with pytest.warns(unsmear.UnsmearWarning, match="'top' from the same events"):
+        result = unsmear.run(config)
+    expected = combined.cross_section()
     np.testing.assert_allclose(result.spectrum.values(), expected.spectrum.values())
     assert {"scale", "scale_a", "scale_late", "luminosity", "luminosity_own"} < {
         *result.covariances
