@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS ?= $(filter-out common fit_cost_rabbit,$(basename $(notdir $(wildcard benchmarks/*.py))))
 
-.PHONY: demo test lint docs figures bench studies clean
+.PHONY: demo test examples lint docs figures bench studies clean
 
 demo: $(VENV)/.installed
 	$(BIN)/unsmear run --mc data/dy_mc.root --data data/dy_data.root --shape data \
@@ -11,7 +11,11 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q src  # or, under PYTHONDONTWRITEBYTECODE, every process compiles it anew
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not example"
+
+# The manual's code, the examples and the paper's studies, run as they are written.
+examples: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m example
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -25,6 +25,7 @@ def blocks(page, language):
 
 @pytest.mark.usefixtures("folder")
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
+@pytest.mark.example
 def test_examples(script):
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -37,6 +38,7 @@ def test_examples(script):
     [page for page in PAGES if blocks(page, "python") and page != TUTORIAL],
     ids=lambda path: path.name,
 )
+@pytest.mark.example
 def test_python_in_the_manual(page):
     done = subprocess.run(
         [sys.executable, "-c", "\n".join(blocks(page, "python"))], capture_output=True, text=True
@@ -46,6 +48,7 @@ def test_python_in_the_manual(page):
 
 
 @pytest.mark.usefixtures("folder")
+@pytest.mark.example
 def test_commands_in_the_tutorial():
     lines = [line for block in blocks(TUTORIAL, "sh") for line in block.splitlines()]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
@@ -55,6 +58,7 @@ def test_commands_in_the_tutorial():
 
 
 @pytest.mark.usefixtures("folder")
+@pytest.mark.example
 def test_the_tutorial_runs_as_its_notebook_and_prints_what_the_page_shows():
     tool, page = runpy.run_path(str(REPO / "docs" / "tools" / "tutorial.py")), TUTORIAL.read_text()
     notebook = nbformat.read(TUTORIAL.with_suffix(".ipynb"), 4)

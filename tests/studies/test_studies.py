@@ -8,6 +8,8 @@ import unsmear
 from unsmear import studies
 from unsmear.cli import main
 
+pytestmark = pytest.mark.example
+
 
 def test_the_jet_model_has_the_papers_numbers():
     truth, matrix = studies.jet_truth(), studies.jet_matrix()
