@@ -82,6 +82,13 @@ def test_a_shift_that_the_variations_allow_is_no_alarm(z_jets):
     assert not checks.free_bins_agreement(unsmear.unfold(bumped, response, unsmear.SVD(2))).passed
 
 
+def test_free_bins_on_finer_cells_are_not_held_to_the_bottom_line_of_the_bins(z_jets):
+    result, _ = unfolded(z_jets, 0, FREE, "histogram", events=1e4)
+    assert "Bottom line" not in checks.review(result).checks
+    with pytest.raises(unsmear.InputError, match="finer cells"):
+        checks.bottom_line(result)
+
+
 def test_the_reference_is_not_compared_with_itself(z_jets):
     result, _ = unfolded(z_jets, 0, FREE, "histogram", events=1e4, errors=False)
     assert "Free bins" not in checks.review(result).checks

@@ -13,6 +13,7 @@ from unsmear.checks.verdicts import (
     groups_of,
     verdict,
 )
+from unsmear.exceptions import InputError
 from unsmear.histograms.convert import read_spectrum
 from unsmear.histograms.sumw import WeightSums
 from unsmear.numerics.arrays import Floats, ratio
@@ -120,6 +121,11 @@ def bottom_line(result: Result, model: Any = None) -> Check:
     Cousins, May and Sun, Should unfolded histograms be used to test hypotheses?, arXiv:1607.07038.
     """
     result = result.counts
+    if not has_bottom_line(result):
+        raise InputError(
+            "free bins with the data's shape use finer cells than the measured bins, so they may "
+            "rightly tell a model from the data better than those bins do"
+        )
     measurement, values = result.measurement, result.unfolded.values
     through_kernel = result.curve is not None and measurement.model.detector.smooth
     problem = linear_problem(
@@ -147,6 +153,11 @@ def bottom_line(result: Result, model: Any = None) -> Check:
         FREE_BINS,
     )
     return verdict(unfolded <= (1 + _NONLINEAR) * smeared + NEGLIGIBLE, note, figures, advice)
+
+
+def has_bottom_line(result: Result) -> bool:
+    """Say whether `bottom_line` applies: it does not to an unregularised fit of finer cells."""
+    return result.method.regularised or result.curve is None
 
 
 def _unfolded_chi2(result: Result, residuals: Floats) -> float:

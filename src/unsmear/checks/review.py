@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from unsmear.checks.closure import closure, reweighted_closure, truth_agreement
 from unsmear.checks.free_bins import REFERENCE, free_bins_agreement
-from unsmear.checks.refolding import bottom_line, refold
+from unsmear.checks.refolding import bottom_line, has_bottom_line, refold
 from unsmear.checks.response import goodness_of_fit
 from unsmear.checks.verdicts import UNLIKELY, advice_for, chi2_check
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
@@ -75,6 +75,8 @@ def _checks_of_sample(result: Result) -> dict[str, Check]:
     }
     if isinstance(result.response.estimator, Histogram):
         del checks["Response fit"]
+    if not has_bottom_line(result):
+        del checks["Bottom line"]
     if result.truth is None:
         del checks["Own truth"]
     return {name: _made(check, result) for name, check in checks.items()}
