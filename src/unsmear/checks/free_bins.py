@@ -28,9 +28,9 @@ from unsmear.checks.verdicts import (
 )
 from unsmear.exceptions import InputError, Remedy, Setting, quietly
 from unsmear.histograms.sumw import WeightSums
-from unsmear.numerics.arrays import Floats, eigh, ratio
-from unsmear.numerics.covariance import as_matrix, propagate, whiten
-from unsmear.response.detector import Noise
+from unsmear.numerics.arrays import Floats, ratio
+from unsmear.numerics.covariance import as_matrix, positive_part, propagate, whiten
+from unsmear.response.estimator import count
 from unsmear.response.mc_statistics import folded_covariance
 from unsmear.unfolding.joined import sample_covariance
 from unsmear.unfolding.linear_problem import measurable
@@ -98,10 +98,10 @@ def free_bins_agreement(result: Result) -> Check:
 
 def _counted(model: Model) -> Model:
     """Return one channel's model with the raw counts as its response, and without variations."""
-    counts = model.detector.counts
-    noise = Noise.of_counts(counts.matrix.shape)
-    truth = np.maximum(counts.truth.values, 0)
-    detector = replace(model.detector, matrix=counts.matrix, truth=truth, noise=noise, smooth=None)
+    raw = count(model.detector.counts)
+    detector = replace(
+        model.detector, matrix=raw.matrix, truth=raw.truth, noise=raw.noise, smooth=None
+    )
     return replace(model, detector=detector, variations={}, simulation=True)
 
 
@@ -137,8 +137,10 @@ def _difference_covariance(result: Result, by_data: Floats, reference: Solution)
     references = np.sum(list(reference.covariances.values()), axis=0)
     return (
         propagate(by_data - reference.by_data, every)
-        + _excess(own, propagate(by_data, statistical))
-        + _excess(references, propagate(reference.by_data, statistical))
+        + positive_part(own - propagate(by_data, statistical), own.diagonal())
+        + positive_part(
+            references - propagate(reference.by_data, statistical), references.diagonal()
+        )
     )
 
 
@@ -156,10 +158,3 @@ def _systematic_covariance(model: Model, values: Floats) -> Floats:
         shift = background.uncertainty * background.spectrum.values
         covariance += np.outer(shift, shift)
     return covariance
-
-
-def _excess(covariance: Floats, part: Floats) -> Floats:
-    """Return ``covariance`` less ``part``, without the directions in which that is negative."""
-    scale = np.sqrt(np.abs(covariance.diagonal()))
-    sizes, directions = eigh(ratio(covariance - part, np.outer(scale, scale)))
-    return propagate(scale[:, None] * directions, np.maximum(sizes, 0))

@@ -25,6 +25,16 @@ def propagate(jacobian: Floats, covariance: Floats) -> Floats:
     return (result + result.T) / 2
 
 
+def positive_part(matrix: Floats, variances: Floats) -> Floats:
+    """Return a symmetric [bin, bin] matrix without the directions in which it is negative.
+
+    The directions are found in units of the roots of ``variances``, so that every bin counts alike.
+    """
+    scale = np.sqrt(np.abs(variances))
+    sizes, directions = eigh(ratio(matrix, np.outer(scale, scale)))
+    return propagate(scale[:, None] * directions, np.maximum(sizes, 0))
+
+
 def whiten(covariance: Floats) -> Floats:
     """Return a matrix W with WᵀW the inverse of the covariance.
 

@@ -11,8 +11,8 @@ import numpy as np
 from unsmear import limits
 from unsmear.exceptions import Diagnostic, InputError, Remedy, Setting
 from unsmear.histfactory.templates import parts_of
-from unsmear.numerics.arrays import Floats, eigh, ratio
-from unsmear.numerics.covariance import propagate
+from unsmear.numerics.arrays import Floats
+from unsmear.numerics.covariance import positive_part, propagate
 from unsmear.response.detector import Detector
 from unsmear.response.estimator import Histogram
 from unsmear.response.mc_statistics import folded_influence
@@ -310,10 +310,8 @@ def _with_shared_events(covariance: Floats, model: Model, solution: Solution) ->
         lambda each: of_shared_events(each.model, each.luminosity * solution.values),
     )
     total = covariance + propagate(solution.by_data, added)
-    scale = np.sqrt(np.abs(total.diagonal()))
-    sizes, directions = eigh(ratio(total, np.outer(scale, scale)))
     # The addition alone need not be positive.
-    return propagate(scale[:, None] * directions, np.maximum(sizes, 0))
+    return positive_part(total, total.diagonal())
 
 
 def _bootstrapped(
